@@ -1,0 +1,44 @@
+"""The `jaxcred` command."""
+
+import importlib
+import pkgutil
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from jaxcred.cli import commands
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _name in (module.name for module in pkgutil.iter_modules(commands.__path__)):
+    app.command(_name.replace("_", "-"))(
+        importlib.import_module(f"{commands.__name__}.{_name}").command
+    )
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxcred {version('jaxcred')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Differentiable credit-risk models. Start with `jaxcred demo`.
+
+    Exit status: 0 done; 2 bad input; 3 finished, but a fit is outside its tolerance.
+    """
+
+
+def main() -> None:
+    app(prog_name="jaxcred")

@@ -1,0 +1,40 @@
+"""`jaxcred price`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxcred.cli import options
+from jaxcred.cli.runner import run
+
+
+def command(
+    context: typer.Context,
+    job: Annotated[Path, typer.Argument(metavar="JOB.toml", help="See `jaxcred example`.")],
+    greeks: Annotated[bool, typer.Option("--greeks", help="Add every Greek.")] = False,
+    of: Annotated[
+        str | None,
+        typer.Option(metavar="DETAIL", help="Take the Greeks of a detail, not the value."),
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="The random seed.")] = None,
+    paths: Annotated[int | None, typer.Option(help="The total number of paths.")] = None,
+    devices: Annotated[int | None, typer.Option(help="How many devices share the paths.")] = None,
+    trade_date: options.TradeDate = None,
+    rate: options.Rate = None,
+    curve: options.CurveFile = None,
+    report: options.Report = None,
+    as_json: options.Json = False,
+) -> None:
+    """Price any product under any model. Flags replace the job's own keys."""
+
+    def work() -> Any:
+        from jaxcred.io.jobs import read_job
+        from jaxcred.io.priced import price_job
+
+        flags = {"seed": seed, "paths": paths, "devices": devices}
+        method = {name: value for name, value in flags.items() if value is not None}
+        read = read_job(job, market=options.market_keys(context), method=method)
+        return price_job(read, of or ("value" if greeks else None))
+
+    run(work, as_json=as_json, report=report, reads=[job, curve])

@@ -1,0 +1,117 @@
+"""What every computing command does around its work: warnings, errors, output and exit status."""
+
+import json
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from jaxcred.errors import FitWarning, InputError, JaxcredWarning
+
+if TYPE_CHECKING:
+    from jaxcred.io.outcome import Outcome
+
+BAD_INPUT, POOR_FIT, INTERRUPTED = 2, 3, 130
+
+
+def run(
+    work: Callable[[], "Outcome"],
+    *,
+    as_json: bool,
+    report: Path | None,
+    reads: Sequence[Path | None] = (),
+    writes: Sequence[Path | None] = (),
+) -> None:
+    """Do `work` and present its outcome. `reads` and `writes` are its own files."""
+    from jaxcred.cli import terminal
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxcredWarning)
+
+        def cautions() -> list[str]:
+            return list(
+                dict.fromkeys(
+                    str(w.message) for w in caught if issubclass(w.category, JaxcredWarning)
+                )
+            )
+
+        try:
+            _check_outputs(
+                [path for path in (*writes, report) if path], [path for path in reads if path]
+            )
+            with terminal.progress() as listener:
+                outcome = _interruptible(lambda: _compute(work, listener, report, cautions))
+        except InputError as error:
+            terminal.say(f"jaxcred: error: {error}")
+            raise typer.Exit(BAD_INPUT) from None
+        except KeyboardInterrupt:
+            terminal.say("jaxcred: interrupted")
+            os._exit(INTERRUPTED)  # a normal exit would wait for the compiled code to finish
+    if as_json:
+        from jaxcred.io.outcome import plain
+
+        print(json.dumps(outcome.data, default=plain, allow_nan=False))
+    else:
+        terminal.show(outcome)
+    sys.stdout.flush()
+    for caution in cautions():
+        terminal.say(f"jaxcred: warning: {caution}")
+    for path in filter(None, (*writes, report)):
+        terminal.say(f"jaxcred: wrote {path}")
+    if any(issubclass(warning.category, FitWarning) for warning in caught):
+        raise typer.Exit(POOR_FIT)
+
+
+def _check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+    from jaxcred.io.files import check_writable
+
+    for index, path in enumerate(outputs):
+        check_writable(path)
+        if path.resolve() in [other.resolve() for other in (*inputs, *outputs[:index])]:
+            raise InputError(
+                "is named twice, and would be overwritten. Pick another name.", place=str(path)
+            )
+
+
+def _compute(
+    work: Callable[[], "Outcome"],
+    listener: Any,
+    report: Path | None,
+    cautions: Callable[[], list[str]],
+) -> "Outcome":
+    from jaxcred.cli.runtime import start_jax
+
+    start_jax()
+    from jaxcred.io.files import write_text
+    from jaxcred.io.report import render_report
+    from jaxcred.numerics import progress
+
+    progress.listener.set(listener)
+    outcome = work()
+    if report is not None:
+        progress.announce("Writing the report")
+        write_text(report, render_report(outcome, cautions()))
+    return outcome
+
+
+def _interruptible(work: Callable[[], "Outcome"]) -> "Outcome":
+    """Work in another thread: Python sees Ctrl-C only between calls into compiled code."""
+    future: Future[Outcome] = Future()
+
+    def target() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    thread = threading.Thread(target=target, daemon=True)
+    thread.start()
+    while thread.is_alive():
+        thread.join(0.1)
+    return future.result()

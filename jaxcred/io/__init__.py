@@ -1,0 +1,1 @@
+"""Tables, job files, saved models and reports."""

@@ -1,0 +1,1 @@
+"""Per family: its model kinds in job files, its own file keys, and its pictures."""

@@ -1,0 +1,114 @@
+"""Price a job, and describe the outcome."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxcred.io.charts import bar_chart
+from jaxcred.io.family import family_of
+from jaxcred.io.jobs import Job, named_greeks
+from jaxcred.io.outcome import Chart, Outcome, figure_sheet
+from jaxcred.market.market import Market
+from jaxcred.models.base import MonteCarlo
+from jaxcred.numerics.result import Result
+from jaxcred.verbs.greeks import greeks
+from jaxcred.verbs.price import price
+
+_UNITS = (
+    "Per unit of notional and to the buyer, unless the job says otherwise. "
+    "Names that end in _bp are in basis points."
+)
+
+
+def _in_job_units(name: str, figure: Result) -> tuple[str, Result]:
+    """A detail that is a spread is shown in basis points."""
+    if name.endswith("spread"):
+        return f"{name}_bp", Result(figure.value * 1e4, figure.stderr * 1e4)
+    return name, figure
+
+
+def price_job(job: Job, of: str | None) -> Outcome:
+    """Price a job, with the Greeks of the figure `of` unless that is None."""
+    arguments = (job.model, job.product, job.market)
+    with job.naming():
+        if of is None:
+            result, slopes = price(*arguments, method=job.method, key=job.seed), {}
+        else:
+            figure = of.removesuffix("_bp") if of.endswith("spread_bp") else of
+            risk = greeks(*arguments, method=job.method, key=job.seed, of=figure)
+            result = risk.price
+            slopes = {key: _in_job_units(figure, x)[1] for key, x in named_greeks(risk).items()}
+            of = _in_job_units(figure, result)[0]
+    family = family_of(job.model.kind)
+    items = family.item_names(job)
+    details = dict(_in_job_units(*item) for item in result.details.items())
+    data = {"value": result.value, "stderr": result.stderr, "details": details}
+    sheets = [figure_sheet("Price", {"value": result} | details, _UNITS, items)]
+    if of is not None:
+        data["greeks"] = slopes
+        note = "Per unit of each job key. For quotes and spreads, per 1bp."
+        sheets.append(figure_sheet(f"Greeks of {of}", slopes, note, items))
+
+    def charts() -> Sequence[Chart]:
+        return [
+            *_price_charts(result),
+            *family.charts(job, result),
+            *_greek_charts(slopes, items, of),
+        ]
+
+    title = f"{job.product.kind} under {job.model.kind}, by {job.method.kind}"
+    settings = {f.name: getattr(job.method, f.name) for f in dataclasses.fields(job.method)}
+    settings |= {"seed": job.seed} if isinstance(job.method, MonteCarlo) else {}
+    stated = ", ".join(f"{name} = {x}" for name, x in settings.items() if x is not None)
+    inputs = {
+        "market": describe_market(job.market),
+        "method": f"{job.method.kind} {stated}",
+        job.name: job.text + "\n",
+    }
+    return Outcome(title[0].upper() + title[1:], inputs, data, sheets, charts)
+
+
+def describe_market(market: Market) -> str:
+    parts = [f"trade date {market.trade_date}"] if market.trade_date else []
+    parts += [] if market.rate is None else [f"flat rate {100 * float(market.rate):g}%"]
+    parts += [] if market.curve is None else [f"a curve of {len(market.curve.maturities)} points"]
+    return ", ".join(parts) or "none"
+
+
+def _price_charts(result: Result) -> list[Chart]:
+    wanted = ("value", "protection_leg", "expected_loss", "cva", "dva")
+    figures = {
+        k: x
+        for k, x in ({"value": result} | result.details).items()
+        if k in wanted and not x.value.ndim
+    }
+    if len(figures) < 2:
+        return []
+    values, errors = zip(*((x.value, x.stderr) for x in figures.values()), strict=True)
+    return [bar_chart("Price", list(figures), values, errors, "in units of the notional")]
+
+
+def _greek_charts(
+    slopes: dict[str, Result], items: Mapping[str, Sequence[str]], of: str | None
+) -> list[Chart]:
+    charts = []
+    for key, figure in slopes.items():
+        if key in items and figure.value.ndim == 1:
+            unit = "1bp" if key.endswith(("quotes", "spreads", "_bp")) else "unit"
+            charts.append(
+                bar_chart(
+                    f"Hedge: {key}",
+                    items[key],
+                    figure.value,
+                    figure.stderr,
+                    f"change in {of} per {unit}",
+                )
+            )
+    if single := {key: x for key, x in slopes.items() if np.ndim(x.value) == 0}:
+        values, errors = zip(*((x.value, x.stderr) for x in single.values()), strict=True)
+        labels = [key.removeprefix("model.") for key in single]
+        charts.append(
+            bar_chart("Greeks", labels, values, errors, f"change in {of} per unit of the key")
+        )
+    return charts

@@ -1,0 +1,123 @@
+"""One table of a job file, and how it becomes a model, a product or a method.
+
+A job key is a constructor's argument, with `_pct` or `_bp` added where its field states a unit. The
+constructors do the checking, so Python and job files refuse the same things in the same words.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from jaxcred.errors import InputError, suggestion
+from jaxcred.numerics.fields import UNITS, Node, kinds_of
+
+Built = TypeVar("Built", bound=Node)
+Value = TypeVar("Value")
+
+
+def job_key(field: dataclasses.Field[Any]) -> str:
+    unit = field.metadata.get("unit")
+    return f"{field.name}_{unit}" if unit else field.name
+
+
+class Section:
+    """The keys of one table. Each key is taken once, and any left over is an error."""
+
+    def __init__(self, name: str, keys: Any, folder: Path) -> None:
+        if not isinstance(keys, dict):
+            raise InputError(f"must be a table. Write it as [{name}].", key=name)
+        self.name, self.folder = name, folder
+        self._keys, self._known = dict(keys), []  # type: ignore[var-annotated]
+
+    def __contains__(self, key: str) -> bool:
+        self._known.append(key)
+        return key in self._keys
+
+    def full(self, key: str) -> str:
+        return f"{self.name}.{key}" if self.name else key
+
+    def error(self, key: str, message: str) -> InputError:
+        return InputError(message, key=self.full(key))
+
+    def take(self, key: str, default: Any = ...) -> Any:
+        if key in self:
+            return self._keys.pop(key)
+        if default is ...:
+            for other in self._keys:
+                if suggestion(other, [key]).startswith("Did") and other not in self._known:
+                    raise self.error(key, f"is missing. Is '{other}' a misspelling of it?")
+            raise self.error(key, "is missing. Add it; `jaxcred example` shows working jobs.")
+        return default
+
+    def table(self, key: str, *, optional: bool = False) -> "Section":
+        return Section(self.full(key), self.take(key, {} if optional else ...), self.folder)
+
+    def kind(self, kinds: Mapping[str, Value], default: Any = ...) -> Value:
+        """What the `kind` key picks."""
+        if "kind" not in self and default is ...:
+            raise self.error("kind", f"is missing. Use one of: {', '.join(kinds)}.")
+        kind = self.take("kind", default)
+        if not isinstance(kind, str) or kind not in kinds:
+            near = suggestion(kind, kinds)
+            choices = f" The choices are: {', '.join(kinds)}." if near.startswith("Did") else ""
+            raise self.error("kind", f"is {kind!r}, which is no choice here. {near}{choices}")
+        return kinds[kind]
+
+    def read(self, key: str, reader: Callable[..., Value]) -> Value:
+        """A file named by `key = "path"`, or by `key = {file = "path", sheet = ...}`."""
+        given = self.take(key)
+        options = dict(given) if isinstance(given, dict) else {"file": given}
+        if not isinstance(path := options.pop("file", None), str):
+            raise self.error(key, 'must name a file: "path", or {file = "path", ...}.')
+        try:
+            return reader(self.folder / path, **options)
+        except InputError as error:
+            raise self.error(key, str(error)) from None
+
+    def close(self) -> None:
+        for key in self._keys:
+            raise self.error(
+                key, f"is not a known key. {suggestion(key, dict.fromkeys(self._known))}"
+            )
+
+    @contextmanager
+    def naming(self, cls: type) -> Iterator[None]:
+        """Turn the argument that an error names into its job key."""
+        try:
+            yield
+        except InputError as error:
+            keys = {field.name: job_key(field) for field in dataclasses.fields(cls)}
+            if error.key is None or error.key.split(".")[0] in keys:
+                error.key = self.full(keys.get(error.key, error.key)) if error.key else self.name
+            raise
+
+    def build(self, cls: type[Built], **given: Any) -> Built:
+        """Construct `cls` from the keys that are left, and the arguments that are `given`."""
+        fields = [
+            field for field in dataclasses.fields(cls) if field.init and field.name not in given
+        ]
+        present = [field for field in fields if job_key(field) in self]
+        arguments = {field.name: self._argument(field) for field in present}
+        self.close()
+        for field in fields:
+            if field.name not in arguments and field.default is dataclasses.MISSING:
+                self.take(job_key(field))
+        with self.naming(cls):
+            return cls(**arguments, **given)
+
+    def _argument(self, field: dataclasses.Field[Any]) -> Any:
+        key = job_key(field)
+        if base := field.metadata.get("part"):
+            table, kinds = self.table(key), kinds_of(base)
+            if len(kinds) > 1 or (kinds and "kind" in table):
+                return table.build(table.kind(kinds))
+            return table.build(next(iter(kinds.values()), base))
+        value = self.take(key)
+        if unit := field.metadata.get("unit"):
+            try:
+                return field.metadata["clean"](value, UNITS[unit])
+            except InputError as error:
+                raise self.error(key, error.message) from None
+        return value

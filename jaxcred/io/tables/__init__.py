@@ -1,0 +1,1 @@
+"""The one table reader: files as people save them, DataFrames and arrays."""

@@ -1,0 +1,163 @@
+"""Numbers and dates as people spell them."""
+
+import datetime
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from dateutil import parser
+
+from jaxcred.errors import InputError
+from jaxcred.io.tables.sources import Cell
+
+_MISSING = {
+    "",
+    ".",
+    "-",
+    "--",
+    "–",
+    "—",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "#n/a n/a",
+    "nan",
+    "null",
+    "none",
+    "nd",
+}
+_NUMBER = re.compile(
+    r"(?P<open>\()?(?P<sign>[+-])? ?(?P<digits>[.,]?\d[\d.,' ]{0,40}?)(?P<power>e[+-]?\d{1,3})?"
+    r" ?(?P<unit>%|bps?|pct)?(?(open)\))"
+)
+_GROUPED = {
+    "point": re.compile(r"[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?"),
+    "comma": re.compile(r"[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?"),
+}
+_PLAIN = {"point": re.compile(r"\d*\.?\d*"), "comma": re.compile(r"\d*,?\d*")}
+_TIME = r"(?:[ t]\d{1,2}:\d\d.*)?"
+_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.m](\d{1,2})(?:[-/.](\d{1,2}))?|(\d\d)(\d\d))" + _TIME)
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)" + _TIME)
+_MONTH_NAME = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)")
+_SERIALS = (10_000, 110_000)  # spreadsheet day numbers for 1927 to 2201
+
+
+def _plain(text: str) -> str:
+    """Lower case, with typographic signs and spaces as their plain twins."""
+    if not text.isascii():
+        text = re.sub("[−–‐]", "-", unicodedata.normalize("NFKC", text)).replace("’", "'")
+    return text.lower().removeprefix("'")
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.lower() in _MISSING
+
+
+def looks_numeric(cell: Cell) -> bool:
+    return not isinstance(cell, str) or _NUMBER.fullmatch(_plain(cell)) is not None
+
+
+def _readings(digits: str) -> set[str]:
+    return {m for m in _PLAIN if _PLAIN[m].fullmatch(digits) or _GROUPED[m].fullmatch(digits)}
+
+
+def decimal_marks(cells: Iterable[Cell]) -> set[str]:
+    """The decimal marks that some cell proves: "10,34" proves a comma, and "1,185" nothing."""
+    matches = (_NUMBER.fullmatch(_plain(cell)) for cell in cells if isinstance(cell, str))
+    readings = (_readings(match["digits"].strip()) for match in matches if match)
+    return {mark for marks in readings if len(marks) == 1 for mark in marks}
+
+
+def parse_number(cell: Cell, mark: str | None, *, point_is_usual: bool) -> tuple[float, str | None]:
+    """A cell's number, and the unit that it states ("percent" or "bp")."""
+    match = _NUMBER.fullmatch(_plain(cell)) if isinstance(cell, str) else None
+    if not isinstance(cell, str):
+        value, unit = cell, None
+    elif match is None or not (marks := _readings(digits := match["digits"].strip())):
+        raise InputError(f"is '{cell[:60]}', which is no number. Correct it.")
+    else:
+        if len(marks) == 1:
+            if mark and marks != {mark} and not match["power"]:
+                raise InputError(f"is '{cell}', but the decimal mark is a {mark}. Correct it.")
+            (mark,) = marks
+        elif mark is None and ("," in digits or ("." in digits and not point_is_usual)):
+            raise InputError(
+                f"is '{cell}', whose mark could be a decimal mark or a thousands separator. "
+                "Set --decimal point or --decimal comma."
+            )
+        kept = re.sub(r"[^\d,]" if mark == "comma" else r"[^\d.]", "", digits).replace(",", ".")
+        value = float(kept + (match["power"] or "")) * (
+            -1 if match["sign"] == "-" or match["open"] else 1
+        )
+        unit = match["unit"] and ("bp" if match["unit"][0] == "b" else "percent")
+    if not math.isfinite(value):
+        raise InputError(f"is {cell}, which is not finite. Correct it.")
+    return value, unit
+
+
+def date_orders(cells: Iterable[Cell]) -> set[str]:
+    """The orders of day and month that some cell proves, by a number above 12."""
+    matches = [m for c in cells if isinstance(c, str) and (m := _YEAR_LAST.fullmatch(_plain(c)))]
+    return {o for m in matches for o, day in (("dmy", m[1]), ("mdy", m[3])) if int(day) > 12}
+
+
+def looks_like_date(cell: Cell) -> bool:
+    """Whether a cell is spelt as a date. Spreadsheet day numbers do not count."""
+    if not isinstance(cell, str) or len(cell) > 40:
+        return False
+    try:
+        return (
+            parse_date(cell, "dmy" if "mdy" not in date_orders([cell]) else "mdy", serials=False)
+            is not None
+        )
+    except InputError:
+        return False
+
+
+class _Names(parser.parserinfo):
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        return year if century_specified else _full_year(year)
+
+
+def _full_year(year: int) -> int:
+    return year if year >= 100 else year + (2000 if year < 50 else 1900)
+
+
+def parse_date(cell: Cell, order: str | None, *, serials: bool = True) -> datetime.date:
+    """A cell's date. A month alone is its first day, and a two-digit year is from 1950 to 2049."""
+    text = _plain(cell) if isinstance(cell, str) else f"{cell:.0f}"
+    try:
+        if match := _YEAR_FIRST.fullmatch(text):
+            if match[2] and not match[3] and text[4] == ".":
+                raise ValueError  # 1973.4 is a number
+            return datetime.date(
+                int(match[1]), int(match[2] or match[4]), int(match[3] or match[5] or 1)
+            )
+        if match := _YEAR_LAST.fullmatch(text):
+            first, second = int(match[1]), int(match[3])
+            order = order or ("dmy" if match[2] == "." or first == second else None)
+            if order is None:
+                raise InputError(
+                    f"is '{cell}', which could have the day or the month first. "
+                    "Set --date-order dmy or --date-order mdy."
+                )
+            day, month = (first, second) if order == "dmy" else (second, first)
+            return datetime.date(_full_year(int(match[4])), month, day)
+        if (
+            serials
+            and re.fullmatch(r"\d{5,6}(\.0*)?", text)
+            and _SERIALS[0] < float(text) < _SERIALS[1]
+        ):
+            return datetime.date(1899, 12, 30) + datetime.timedelta(int(float(text)))
+        if _MONTH_NAME.search(text) and re.search(r"\d{4}|\d\D+\d", text):
+            start = datetime.datetime(1, 1, 1)
+            date = parser.parse(text, _Names(dayfirst=True), default=start, ignoretz=True).date()
+            if date.year > 1:
+                return date
+    except InputError:
+        raise
+    except (ValueError, OverflowError):
+        pass
+    raise InputError(f"is '{str(cell)[:60]}', which is no date. Write it as 2007-01-31.")

@@ -1,0 +1,87 @@
+"""A discount curve through given points."""
+
+import datetime
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcred.errors import InputError
+from jaxcred.market.dates import When, as_whens, tenor_length, years_between
+from jaxcred.numerics.fields import Node, OptionalNumbers, checked, number
+from jaxcred.numerics.tracing import concrete
+
+RATE_HINT = "Rates are decimals: 0.05 is 5%."
+
+
+class Curve(Node):
+    """A discount curve, log-linear in discount factors, with its last forward rate carried on.
+
+    Attributes:
+        maturities: Dates, tenors from the trade date (with no roll), or years, in any order.
+        discount_factors: One per maturity, seen from the trade date.
+        zero_rates: Or instead, continuously compounded ACT/365F zero rates.
+    """
+
+    kind: ClassVar[str] = "curve"
+    maturities: tuple[When, ...] = checked(as_whens)
+    discount_factors: OptionalNumbers = number(default=None, above=0, below=5, ndim=(1,), greek="")
+    zero_rates: OptionalNumbers = number(
+        default=None, ndim=(1,), greek="", above=-0.2, below=1, hint=RATE_HINT
+    )
+
+    def check(self) -> None:
+        given = [row for row in (self.discount_factors, self.zero_rates) if row is not None]
+        if len(given) != 1:
+            raise InputError("Give either discount_factors or zero_rates.", key="curve")
+        if len(given[0]) != len(self.maturities):
+            raise InputError(
+                f"has {len(self.maturities)} maturities and {len(given[0])} figures. "
+                "Give one figure for each.",
+                key="curve",
+            )
+
+    def times(self, trade_date: datetime.date | None) -> Float[np.ndarray, " points"]:
+        """The model time of each maturity."""
+        times = np.array([_time(maturity, trade_date) for maturity in self.maturities])
+        factors = None if self.discount_factors is None else concrete(self.discount_factors)
+        for index, (maturity, time) in enumerate(zip(self.maturities, times, strict=True)):
+            is_one = factors is not None and abs(factors[index] - 1) < 1e-9
+            stale = index == times.argmin() and is_one and time > 7 / 365 and (factors != 1).any()  # type: ignore[union-attr]
+            if time < 0 or stale or (time == 0 and factors is not None and not is_one):
+                raise InputError(
+                    f"starts at {maturity}, which does not fit the trade date {trade_date}. "
+                    "Give the curve as seen from the trade date.",
+                    key="curve",
+                )
+            if time in times[:index]:
+                raise InputError(f"has two points at {maturity}. Keep one.", key="curve")
+        if times.max() == 0:
+            raise InputError("has no point after the trade date. Add one.", key="curve")
+        return times
+
+    def log_discount(
+        self, trade_date: datetime.date | None, time: ArrayLike
+    ) -> Float[Array, "..."]:
+        times = self.times(trade_date)
+        order = np.argsort(times)[int(times.min() == 0) :]
+        if self.discount_factors is not None:
+            logs = jnp.log(self.discount_factors)
+        else:
+            logs = -jnp.asarray(self.zero_rates) * times
+        knots, logs = np.append(0.0, times[order]), jnp.append(0.0, logs[order])
+        return jnp.interp(jnp.asarray(time, float), knots, logs, "extrapolate", "extrapolate")
+
+
+def _time(maturity: When, trade_date: datetime.date | None) -> float:
+    if isinstance(maturity, str):
+        length = tenor_length(maturity)
+        if trade_date is None:
+            return length.years + length.months / 12 + length.days / 365
+        return years_between(trade_date, trade_date + length)
+    if not isinstance(maturity, datetime.date):
+        return maturity
+    if trade_date is None:
+        raise InputError("is missing, and the curve has dates. Give it.", key="trade_date")
+    return years_between(trade_date, maturity)

@@ -1,0 +1,122 @@
+"""Dates, tenors and maturities. All of this runs on the host, before tracing."""
+
+import dataclasses
+import datetime
+import math
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+from dateutil.relativedelta import relativedelta
+
+from jaxcred.errors import InputError
+from jaxcred.numerics.fields import checked
+
+#: A date, a tenor such as "5Y", or a number of years.
+When = datetime.date | str | float
+
+MAX_YEARS = 100.0
+_TENOR = re.compile(r"(\d{1,4}(?:[.,]\d+)?)[\s_-]*([a-z]+)\.?")
+_TENOR_UNITS = {
+    "Y": ("y", "yr", "yrs", "year", "years"),
+    "M": ("m", "mo", "mos", "mth", "mths", "month", "months"),
+    "W": ("w", "wk", "wks", "week", "weeks"),
+    "D": ("d", "day", "days"),
+}
+
+
+def parse_tenor(text: str) -> str | None:
+    """The standard spelling of a tenor ("5 Yr" and "60M" are "5Y"), or None if it is not one."""
+    match = _TENOR.fullmatch(text.strip().lower())
+    unit = match and next((u for u, words in _TENOR_UNITS.items() if match[2] in words), None)
+    if not match or not unit:
+        return None
+    length = float(match[1].replace(",", "."))
+    if unit == "Y":
+        length, unit = length * 12, "M"
+    if length % 1:
+        return None
+    return f"{length // 12:.0f}Y" if unit == "M" and length % 12 == 0 else f"{length:.0f}{unit}"
+
+
+def tenor_length(tenor: str) -> relativedelta:
+    """The length of a tenor in its standard spelling."""
+    length, unit = int(tenor[:-1]), tenor[-1]
+    if unit in "YM":
+        return relativedelta(months=length * (12 if unit == "Y" else 1))
+    return relativedelta(days=length * (7 if unit == "W" else 1))
+
+
+def as_date(value: Any) -> datetime.date:
+    """A date from a date, a timestamp or ISO text."""
+    if isinstance(value, np.datetime64):
+        value = str(value.astype("datetime64[D]"))
+    if isinstance(value, datetime.datetime):
+        value = value.date()
+    try:
+        date = value if isinstance(value, datetime.date) else datetime.date.fromisoformat(value)
+    except (TypeError, ValueError):
+        raise InputError(f"is {value!r}, which is no date. Write it as 2007-01-31.") from None
+    if not 1800 <= date.year <= 2300:
+        raise InputError(f"is {date}. Give a date from the years 1800 to 2300.")
+    return date
+
+
+def as_when(value: Any) -> When:
+    """A date, a tenor in its standard spelling, or a number of years."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        if not (math.isfinite(value) and 0 <= float(value) <= MAX_YEARS):
+            raise InputError(f"is {value} years. Give from 0 to {MAX_YEARS:g} years.")
+        return float(value)
+    if isinstance(value, str) and (tenor := parse_tenor(value)):
+        length = tenor_length(tenor)
+        if length.years + length.days / 365 > MAX_YEARS:
+            raise InputError(f"is {tenor}. Give at most {MAX_YEARS:g} years.")
+        return tenor
+    try:
+        return as_date(value)
+    except InputError:
+        raise InputError(
+            f"is {value!r}. Give a date (2011-12-20), a tenor (5Y) or a plain number of years."
+        ) from None
+
+
+def as_whens(values: Any) -> tuple[When, ...]:
+    """A list of dates, tenors or numbers of years."""
+    if isinstance(values, str) or not np.iterable(values):
+        raise InputError(f"is {values!r}. Give a list of dates, tenors or numbers of years.")
+    return tuple(
+        as_when(v.item() if hasattr(v, "ndim") and v.dtype.kind != "M" else v) for v in values
+    )
+
+
+def when(*, default: Any = dataclasses.MISSING, kw_only: bool = True) -> Any:
+    """A field that holds a `When`. It fixes the schedule, so it is static."""
+    return checked(as_when, default=default, kw_only=kw_only)
+
+
+def standard_maturity(trade_date: datetime.date, tenor: str) -> datetime.date:
+    """The maturity of a tenor under the semi-annual roll of 20 March and 20 September."""
+    length = tenor_length(tenor)
+    if length.days or length.months % 3:
+        raise InputError(
+            f"is {tenor}, but a standard tenor is a multiple of 3 months. Give a date."
+        )
+    rolls = (
+        datetime.date(trade_date.year - back, month, 20) for back in (0, 1) for month in (9, 3)
+    )
+    last_roll = next(roll for roll in rolls if roll <= trade_date)
+    return last_roll + length + relativedelta(months=3)
+
+
+def coupon_dates(after: datetime.date, maturity: datetime.date) -> list[datetime.date]:
+    """Each 20 March, June, September and December strictly between two dates, then the maturity."""
+    years = range(after.year, maturity.year + 1)
+    twentieths = (datetime.date(year, month, 20) for year in years for month in (3, 6, 9, 12))
+    return [*(date for date in twentieths if after < date < maturity), maturity]
+
+
+def years_between(start: datetime.date, end: datetime.date) -> float:
+    """Model time: ACT/365F."""
+    return (end - start).days / 365

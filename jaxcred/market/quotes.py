@@ -1,0 +1,82 @@
+"""Index and tranche quotes."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcred.errors import InputError
+from jaxcred.market.dates import When, as_date, as_whens
+from jaxcred.numerics.fields import Node, Numbers, OptionalNumbers, checked, number
+from jaxcred.numerics.tracing import concrete
+
+MAX_QUOTES = 200
+
+
+def _as_flags(values: Any) -> tuple[bool, ...]:
+    return tuple(bool(value) for value in values)
+
+
+class Quotes(Node):
+    """Index and tranche quotes, one entry per row, in decimals. The 0 to 1 row is the index.
+
+    `read_quotes` makes these from a file, a DataFrame or a dictionary of columns.
+
+    Attributes:
+        maturity: A date, a tenor or years.
+        attachment: The lower strike.
+        detachment: The upper strike.
+        quoted: The quoted figure: the upfront where `is_upfront`, and otherwise the spread.
+        is_upfront: Which rows are quoted as an upfront.
+        coupon: The running spread that goes with an upfront. Other rows ignore it.
+        bid_ask: The width of each quoted figure, or 0 where it is unknown. It shares out the error
+            where no model fits.
+        trade_date: The date of the quotes, if they state one.
+    """
+
+    kind: ClassVar[str] = "quotes"
+    maturity: tuple[When, ...] = checked(as_whens)
+    attachment: Numbers = number(at_least=0, below=1, ndim=(1,), greek=False)
+    detachment: Numbers = number(above=0, at_most=1, ndim=(1,), greek=False)
+    quoted: Numbers = number(above=-2, below=5, ndim=(1,), unit="bp", greek="")
+    is_upfront: tuple[bool, ...] = checked(_as_flags)
+    coupon: Numbers = number(at_least=0, below=5, ndim=(1,), greek=False)
+    bid_ask: OptionalNumbers = number(default=None, at_least=0, ndim=(1,), greek=False)
+    trade_date: Any = checked(as_date, default=None)
+
+    def check(self) -> None:
+        if len(self.maturity) > MAX_QUOTES:
+            raise InputError(
+                f"has {len(self.maturity)} rows. The limit is {MAX_QUOTES}.", key="quotes"
+            )
+        for name in ("attachment", "detachment", "quoted", "is_upfront", "coupon", "bid_ask"):
+            column = getattr(self, name)
+            if column is not None and len(column) != len(self.maturity):
+                raise InputError(
+                    f"has {len(column)} entries for {len(self.maturity)} maturities. "
+                    "Give one per row.",
+                    key=name,
+                )
+        low, high = concrete(self.attachment), concrete(self.detachment)
+        if low is not None and high is not None and (low >= high).any():
+            row = int(np.argmax(low >= high))
+            raise InputError(f"of {self.label(row)} is not below its detachment.", key="attachment")
+
+    def __len__(self) -> int:
+        return len(self.maturity)
+
+    @property
+    def upfront(self) -> Float[Array, " rows"]:
+        return jnp.where(np.array(self.is_upfront), self.quoted, 0.0)
+
+    @property
+    def running(self) -> Float[Array, " rows"]:
+        return jnp.where(np.array(self.is_upfront), self.coupon, self.quoted)
+
+    def label(self, row: int) -> str:
+        """A row's name on the desk, such as "5Y 3-7%"."""
+        low, high = (100 * np.asarray(concrete(x))[row] for x in (self.attachment, self.detachment))
+        maturity = self.maturity[row]
+        term = f"{maturity:g}y" if isinstance(maturity, float) else maturity
+        return f"{term} index" if (low, high) == (0, 100) else f"{term} {low:g}-{high:g}%"

@@ -1,0 +1,49 @@
+"""Coupon schedules."""
+
+import datetime
+import itertools
+import math
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jaxcred.errors import InputError
+from jaxcred.market.dates import When, coupon_dates, years_between
+from jaxcred.market.market import Market
+
+_QUARTER = 0.25
+
+
+class Schedule(eqx.Module):
+    """Coupon periods in model time. Period i runs from `times[i]` to `times[i + 1]`."""
+
+    times: Float[np.ndarray, " periods+1"]
+    accruals: Float[np.ndarray, " periods"]
+
+
+def make_schedule(market: Market, maturity: When, start: When = 0.0) -> Schedule:
+    """Quarterly periods from `start` to `maturity`, with any short period first.
+
+    With a dated maturity, coupons fall on the quarterly twentieths and accrue ACT/360. With years,
+    they fall every 0.25 back from the maturity, and accrue their length.
+    """
+    first, last = market.time_of(start, "start", today=True), market.time_of(maturity)
+    if first >= last - 1e-4:
+        raise InputError(f"is {start}, but must come before the maturity {maturity}.", key="start")
+    end = market.date_of(maturity)
+    if end is None:
+        periods = math.ceil((last - first) / _QUARTER - 1e-4)
+        times = np.append(first, last - _QUARTER * np.arange(periods)[::-1])
+        return Schedule(times, np.diff(times))
+    ends = (years_between(market.trade_date, day) for day in coupon_dates(market.trade_date, end))
+    times = np.array([first, *itertools.dropwhile(lambda time: time <= first + 1e-4, ends)])
+    return Schedule(times, np.diff(times) * 365 / 360)
+
+
+def label_times(market: Market, times: np.ndarray) -> list[datetime.date] | list[float]:
+    """Model times as dates where they all fall on whole days, and otherwise as years."""
+    days = np.asarray(times) * 365
+    if market.trade_date is None or not np.allclose(days, days.round(), rtol=0, atol=1e-3):
+        return [float(time) for time in times]
+    return [market.trade_date + datetime.timedelta(round(day)) for day in days]

@@ -1,0 +1,1 @@
+"""Model families, one folder each, and the interfaces that they implement."""

@@ -1,0 +1,79 @@
+"""Derivatives that plain autodiff gets wrong: through discrete choices, and across kinks.
+
+These are written with `stop_gradient`, not `custom_jvp`: inside a scan, JAX drops a custom rule
+once it has used it, and a second derivative then comes out silently wrong.
+"""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcred.errors import InputError
+
+Tree = TypeVar("Tree")
+
+
+def likelihood_ratio(chance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The weight of a path that made a choice of this probability (or density).
+
+    It is one in value, and carries the score in its derivatives of every order.
+    """
+    fixed = lax.stop_gradient(chance)
+    return 1 + (chance - fixed) / jnp.where(fixed > 0, fixed, 1.0)
+
+
+def weighted_mean(
+    values: Float[Array, "paths *shape"], weights: Float[Array, " paths"]
+) -> Float[Array, "*shape"]:
+    """The mean over paths, where `weights` is a product of likelihood ratios.
+
+    The mean of the other paths is each path's baseline, which cuts the variance of the score
+    without bias.
+    """
+    paths = len(values)
+    weights = weights.reshape(paths, *[1] * (values.ndim - 1))
+    fixed = lax.stop_gradient(values)
+    baseline = (fixed.sum(0) - fixed) / max(paths - 1, 1)
+    return (weights * values - (weights - 1) * baseline).mean(0)
+
+
+def ramp(x: Float[Array, "*shape"], width: ArrayLike) -> Float[Array, "*shape"]:
+    """max(x, 0) of a simulated quantity, with a second derivative that sees the kink.
+
+    The value and the first derivative are exact. Autodiff would give zero for the second, whose
+    mean is the density of x at 0. Here that is estimated from the paths within `width` of 0.
+    """
+    fixed, width = lax.stop_gradient((x, width))
+    density = jnp.maximum(1 - jnp.abs(fixed) / width, 0) / width
+    return jnp.maximum(x, 0) + density / 2 * (x - fixed) ** 2
+
+
+def safe_sqrt(x: ArrayLike) -> Float[Array, "..."]:
+    """The root of max(x, 0), with a zero derivative at and below 0 instead of NaN."""
+    positive = jnp.asarray(x) > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1.0)), 0.0)
+
+
+def safe_divide(
+    top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0
+) -> Float[Array, "..."]:
+    """top / bottom, or `otherwise` where bottom is 0, with finite derivatives there."""
+    usable = jnp.asarray(bottom) != 0
+    return jnp.where(usable, top / jnp.where(usable, bottom, 1.0), otherwise)
+
+
+def refuse_gradient(tree: Tree, message: str) -> Tree:
+    """Return `tree`, and raise `message` if anyone differentiates through it."""
+
+    @jax.custom_jvp
+    def guarded(leaf: Array) -> Array:
+        return leaf
+
+    @guarded.defjvp
+    def _refuse(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        raise InputError(message)
+
+    return jax.tree.map(lambda leaf: guarded(leaf) if isinstance(leaf, jax.Array) else leaf, tree)

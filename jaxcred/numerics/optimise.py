@@ -1,0 +1,114 @@
+"""The one Optax driver."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+Vector = Float[Array, " parameters"]
+Curvature = Callable[[Vector], Float[Array, "parameters parameters"]]
+
+
+class Minimum(NamedTuple):
+    point: Vector
+    loss: Float[Array, ""]
+    gradient: Vector
+    steps: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def levenberg_marquardt(max_move: float) -> Any:
+    """The Optax transformation from a gradient to a damped Newton step.
+
+    `update` takes the `curvature`, and the `damping` as a share of its largest diagonal entry.
+    """
+
+    def update(
+        gradient: Vector,
+        state: Any,
+        point: Any = None,
+        *,
+        curvature: Array,
+        damping: float,
+        **_: Any,
+    ) -> tuple[Vector, Any]:
+        ridge = damping * jnp.diag(curvature).max() + 1e-300
+        move = -solve_scaled(curvature + ridge * jnp.eye(len(gradient)), gradient)
+        return move * jnp.minimum(1.0, max_move / jnp.abs(move).max()), state
+
+    return optax.GradientTransformationExtraArgs(lambda _: (), update)
+
+
+def _newton(curvature: Curvature, max_move: float) -> Any:
+    direction = levenberg_marquardt(max_move)
+    # The slack lets the last steps through, where the fall in the loss is below its rounding.
+    search = optax.scale_by_backtracking_linesearch(
+        30, decrease_factor=0.5, increase_factor=jnp.inf, atol=1e-11
+    )
+
+    def update(gradient: Vector, state: Any, point: Vector, **extra: Any) -> tuple[Vector, Any]:
+        move, _ = direction.update(gradient, (), curvature=curvature(point), damping=0.0)
+        return search.update(move, state, point, **extra)
+
+    return optax.GradientTransformationExtraArgs(search.init, update)
+
+
+def solve_scaled(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Solve a positive definite system whose unknowns differ widely in scale."""
+    scale = lax.stop_gradient(lax.rsqrt(jnp.maximum(jnp.diag(matrix), 1e-30)))
+    return scale * jnp.linalg.solve(matrix * jnp.outer(scale, scale), scale * right)
+
+
+def minimise(
+    loss: Callable[[Vector], Float[Array, ""]],
+    start: Vector,
+    *,
+    tolerance: float | Vector,
+    max_steps: int = 200,
+    curvature: Curvature | None = None,
+    max_move: float = jnp.inf,
+) -> Minimum:
+    """Minimise `loss` until every entry of its gradient is within `tolerance`.
+
+    The optimiser is L-BFGS. Given a positive definite `curvature` (the Hessian, or its Gauss-Newton
+    part) it is Newton's method with a line search, moving no entry by more than `max_move` a step.
+    This is traceable and never raises: look at `converged`. Differentiate an optimum by the
+    implicit function theorem (`lax.custom_root`), not through this loop.
+    """
+    optimiser = optax.lbfgs() if curvature is None else _newton(curvature, max_move)
+
+    def value_and_grad(point: Vector, state: Any) -> tuple[Array, Vector]:
+        if curvature is None:
+            return optax.value_and_grad_from_state(loss)(point, state=state)
+        return jax.value_and_grad(loss)(point)
+
+    def converged(gradient: Vector) -> Bool[Array, ""]:
+        return (jnp.abs(gradient) <= tolerance).all()
+
+    def unfinished(carry: Any) -> Bool[Array, ""]:
+        _, _, best, moved = carry
+        return ~best.converged & (best.steps < max_steps) & moved
+
+    def iterate(carry: Any) -> Any:
+        point, state, best, _ = carry
+        value, gradient = value_and_grad(point, state)
+        done = converged(gradient)
+
+        def advance() -> tuple[Vector, Any]:
+            move, new = optimiser.update(
+                gradient, state, point, value=value, grad=gradient, value_fn=loss
+            )
+            return point + move, new
+
+        onward, state = lax.cond(done, lambda: (point, state), advance)
+        moved = jnp.isfinite(onward).all() & (onward != point).any()
+        return onward, state, Minimum(point, value, gradient, best.steps + 1, done), moved
+
+    unknown = Minimum(start, jnp.array(jnp.inf), start, jnp.array(-1), jnp.array(False))
+    return lax.while_loop(
+        unfinished, iterate, (start, optimiser.init(start), unknown, jnp.array(True))
+    )[2]

@@ -1,0 +1,14 @@
+"""Long work reports its progress here, for whoever listens."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+
+#: Called on the host with what is being done, and the share of it that is done if that is known.
+listener: ContextVar[Callable[[str, float | None], None] | None] = ContextVar(
+    "listener", default=None
+)
+
+
+def announce(task: str, done: float | None = None) -> None:
+    if (listen := listener.get()) is not None:
+        listen(task, done)

@@ -1,0 +1,166 @@
+"""How paths are dealt out: into independent replicas, onto cores, and across devices."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import AxisType, Mesh, PartitionSpec
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxcred.errors import InputError
+from jaxcred.numerics.progress import announce
+from jaxcred.numerics.tracing import is_traced
+
+Tree = TypeVar("Tree")
+
+_AXIS = "paths"
+_MAX_THREADS = 8
+
+
+class Batch(NamedTuple):
+    """The paths of one replica that live on this device."""
+
+    key: PRNGKeyArray
+    paths: int
+    devices: int = 1
+
+    def total(self, sums: Tree) -> Tree:
+        """Add up sums over the replica's devices. Only paths that interact need this."""
+        return sums if self.devices == 1 else lax.psum(sums, _AXIS)
+
+
+class Layout(NamedTuple):
+    """`replicas` independent runs of `paths` paths on each of `devices`, `together` per `vmap`."""
+
+    replicas: int
+    paths: int
+    devices: int
+    together: int
+
+
+def lay_out(paths: int, devices: int = 1, *, largest: int = 4096, fewest: int = 32) -> Layout:
+    """Split `paths`, rounded up, into at least `fewest` replicas of at most `largest` per device.
+
+    `largest` bounds the memory. Lower it where a path holds many numbers.
+    """
+    if devices > 1 and devices > jax.device_count():
+        raise InputError(
+            f"is {devices}, but JAX sees {jax.device_count()}. Ask for fewer, or on a CPU set "
+            f"JAX_NUM_CPU_DEVICES={devices} before JAX starts.",
+            key="devices",
+        )
+    replicas = max(fewest, 8 * -(-paths // (8 * largest * devices)))
+    each = max(2, -(-paths // (replicas * devices)))
+    # A CPU wants its arrays in cache. An accelerator wants them large.
+    room = min(largest, 4096) if jax.default_backend() == "cpu" else 256 * largest
+    fitting = [n for n in (2, 4, 8, 16, 32) if replicas % (2 * n) == 0 and n * each <= room]
+    return Layout(replicas, each, devices, max(fitting, default=1))
+
+
+def on_devices(
+    run: Callable[[Any, Batch], Tree],
+    shared: PyTree,
+    key: PRNGKeyArray,
+    layout: Layout,
+    *,
+    mean: bool,
+) -> Tree:
+    """Run one replica with its paths spread over the devices.
+
+    The devices' outputs are averaged if `mean`, and otherwise joined along their first axis.
+    Differentiate this from outside only: inside the map, `psum` has the wrong transpose.
+    """
+    if layout.devices == 1:
+        return run(shared, Batch(key, layout.paths))
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+
+    def run_shard(arrays: PyTree, key: PRNGKeyArray) -> Tree:
+        own = jax.random.fold_in(key, lax.axis_index(_AXIS))
+        output = run(eqx.combine(arrays, rest), Batch(own, layout.paths, layout.devices))
+        return lax.pmean(output, _AXIS) if mean else lax.all_gather(output, _AXIS, tiled=True)
+
+    mesh = Mesh(np.array(jax.devices()[: layout.devices]), (_AXIS,), axis_types=(AxisType.Auto,))
+    whole = PartitionSpec()
+    return jax.shard_map(run_shard, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
+        arrays, key
+    )
+
+
+def map_replicas(
+    run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, layout: Layout, task: str
+) -> Tree:
+    """Stack `run(*args, one)` over the first axis of `each`. `run` must not be a closure.
+
+    Under a caller's transformation this is one `lax.map`. Otherwise the host launches the groups,
+    which keeps every core busy, reports progress and lets Ctrl-C through.
+    """
+    if is_traced((args, each)):
+        return _traced_map(run, args, each, layout.together)
+    arrays, rest = eqx.partition((args, each), eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
+    frozen = _Frozen(run, structure, *_hashable(rest), layout.together)
+    x64 = jax.enable_x64.value
+
+    def launch(first: int) -> Tree:
+        with jax.enable_x64(x64):  # a caller's scoped setting does not reach other threads
+            return jax.device_get(_run_group(frozen, leaves, first))
+
+    starts = range(0, layout.replicas, layout.together)
+    alone = layout.devices > 1 or jax.default_backend() != "cpu"
+    outputs = []
+    announce(task)
+    pool = ThreadPoolExecutor(1 if alone else min(_MAX_THREADS, os.cpu_count() or 1))
+    try:
+        for output in pool.map(launch, starts):
+            outputs.append(output)
+            announce(task, len(outputs) / len(starts))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
+
+
+class _Frozen(NamedTuple):
+    run: Callable[..., Any]
+    structure: Any
+    others: tuple[Any, ...]
+    other_structure: Any
+    together: int
+
+
+def _hashable(tree: PyTree) -> tuple[tuple[Any, ...], Any]:
+    leaves, structure = jax.tree.flatten(tree)
+    return tuple(leaves), structure
+
+
+def _vmapped(run: Callable[..., Tree], args: tuple[Any, ...], group: PyTree, together: int) -> Tree:
+    if together > 1:
+        return jax.vmap(lambda one: run(*args, one))(group)
+    # A batch axis of length one would still turn each `cond` into a `select`.
+    output = run(*args, jax.tree.map(lambda leaf: leaf[0], group))
+    return jax.tree.map(lambda leaf: leaf[None], output)
+
+
+@jax.jit(static_argnums=0)
+def _run_group(frozen: _Frozen, leaves: list[Any], first: int) -> Any:
+    args, each = eqx.combine(
+        jax.tree.unflatten(frozen.structure, leaves),
+        jax.tree.unflatten(frozen.other_structure, frozen.others),
+    )
+    group = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, frozen.together), each)
+    return _vmapped(frozen.run, args, group, frozen.together)
+
+
+@eqx.filter_jit
+def _traced_map(
+    run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, together: int
+) -> Tree:
+    groups = jax.tree.map(lambda x: x.reshape(len(x) // together, together, *x.shape[1:]), each)
+    output = lax.map(jax.checkpoint(lambda group: _vmapped(run, args, group, together)), groups)
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * together, *x.shape[2:]), output)

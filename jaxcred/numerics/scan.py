@@ -1,0 +1,109 @@
+"""The one scan driver, and the time grid that it walks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxcred.errors import InputError
+
+State = TypeVar("State")
+
+MAX_STEPS = 1_000_000
+_MAX_SUBSTEPS = 32
+#: Times closer than this, about half a minute, are the same time.
+SAME_TIME = 1e-6
+
+
+class Grid(eqx.Module):
+    """Blocks of time, each cut into the same number of equal steps. Built on the host."""
+
+    edges: Float[np.ndarray, " blocks+1"]
+    substeps: int = eqx.field(static=True)
+
+    @property
+    def blocks(self) -> int:
+        return len(self.edges) - 1
+
+    def blocks_ending_at(self, times: Any) -> Int[np.ndarray, "..."]:
+        """Which block ends at each of the times that the grid was made for; -1 for time 0."""
+        return np.searchsorted(self.edges, np.asarray(times) - SAME_TIME) - 1
+
+
+def distinct_times(times: Any) -> Float[np.ndarray, " distinct"]:
+    """The times after 0, in order, without repeats."""
+    ordered = np.sort(np.append(np.asarray(times, float), 0.0))
+    return ordered[1:][np.diff(ordered) > SAME_TIME]
+
+
+def make_grid(times: Any, steps_per_year: float, *, max_substeps: int = _MAX_SUBSTEPS) -> Grid:
+    """A grid from 0 in which each of `times` ends a block, and no step exceeds 1/`steps_per_year`.
+
+    Evenly spaced times give even steps.
+    """
+    stops = np.append(0.0, distinct_times(times))
+    needed = np.maximum(1, np.ceil(np.diff(stops) * steps_per_year - SAME_TIME)).astype(int)
+    if needed.sum() > MAX_STEPS:
+        raise InputError(
+            f"gives {needed.sum():,} steps, above the limit of {MAX_STEPS:,}. Use fewer.",
+            key="steps_per_year",
+        )
+    # Closing a block is counted as one more step.
+    substeps = min(range(1, max_substeps + 1), key=lambda m: (np.ceil(needed / m) * (m + 1)).sum())
+    pieces = zip(stops[:-1], stops[1:], -(-needed // substeps), strict=True)
+    edges = [np.linspace(start, end, blocks + 1)[1:] for start, end, blocks in pieces]
+    return Grid(np.concatenate([[0.0], *edges]), substeps)
+
+
+class Tick(NamedTuple):
+    """What one step knows."""
+
+    time: Float[Array, ""]  # at its start
+    length: Float[Array, ""]
+    number: Int[Array, ""]  # from 0, over the whole grid
+    key: Any  # its own key; None in a deterministic march
+    block: Any  # this block's slice of `per_block`
+    step: Any  # this step's slice of `per_step`
+
+
+def march(
+    step: Callable[[State, Tick], State],
+    state: State,
+    grid: Grid,
+    key: PRNGKeyArray | None = None,
+    *,
+    per_block: PyTree = None,
+    per_step: PyTree = None,
+    close: Callable[[State, Any], tuple[State, Any]] = lambda state, _: (state, None),
+) -> tuple[State, Any]:
+    """Step `state` along the grid; return its end and the stacked outputs of `close`.
+
+    The leaves of `per_block` have leading shape (blocks,) and those of `per_step` (blocks,
+    substeps). `close(state, block)` runs at the end of each block, to pay a coupon or record a
+    figure. A gradient keeps one state per block and recomputes the steps inside it, draws included.
+    """
+    substeps, edges = grid.substeps, jnp.asarray(grid.edges, float)
+
+    @jax.checkpoint
+    def run_block(state: State, inputs: Any) -> tuple[State, Any]:
+        index, start, length, block_key, block, steps = inputs
+        keys = None if block_key is None else jax.random.split(block_key, substeps)
+
+        def run_step(state: State, inputs: Any) -> tuple[State, None]:
+            within, step_key, own = inputs
+            number = index * substeps + within
+            return step(
+                state, Tick(start + within * length, length, number, step_key, block, own)
+            ), None
+
+        state, _ = lax.scan(run_step, state, (jnp.arange(substeps), keys, steps))
+        return close(state, block)
+
+    keys = None if key is None else jax.random.split(key, grid.blocks)
+    inputs = (jnp.arange(grid.blocks), edges[:-1], jnp.diff(edges) / substeps, keys)
+    return lax.scan(run_block, state, (*inputs, per_block, per_step))

@@ -1,0 +1,56 @@
+"""Many similar pytrees as a few stacked ones, so that one `vmap` serves them all."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from jaxcred.numerics.tracing import is_traced
+
+
+class Stack(eqx.Module):
+    """Pytrees of one structure. The leaves in `common` are equal in all, and are not batched."""
+
+    varying: PyTree
+    common: PyTree
+    rows: Int[np.ndarray, " members"]  # where each member stood in the original list
+
+    def map(self, function: Callable[[Any], Any]) -> Any:
+        """`function` of each member. Work that reads only common leaves is done once."""
+        return eqx.filter_vmap(
+            lambda own: function(eqx.combine(own, self.common)), axis_size=len(self.rows)
+        )(self.varying)
+
+
+def stack_alike(trees: Sequence[PyTree]) -> list[Stack]:
+    """Group trees by their structure, shapes and other static content."""
+    groups: dict[Any, list[tuple[int, list[Any]]]] = {}
+    for row, tree in enumerate(trees):
+        leaves, structure = jax.tree.flatten(tree)
+        shapes = tuple(leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves)
+        groups.setdefault((structure, shapes), []).append((row, leaves))
+    stacks = []
+    for (structure, _), members in groups.items():
+        rows, leaves = zip(*members, strict=True)
+        pairs = [_split(column) for column in zip(*leaves, strict=True)]
+        varying, common = (jax.tree.unflatten(structure, [p[i] for p in pairs]) for i in (0, 1))
+        stacks.append(Stack(varying, common, np.array(rows)))
+    return stacks
+
+
+def _split(column: Sequence[Any]) -> tuple[Any, Any]:
+    if not eqx.is_array(column[0]) or all(leaf is column[0] for leaf in column):
+        return None, column[0]
+    if is_traced(column):
+        return jnp.stack(column), None
+    stacked = np.stack([np.asarray(leaf) for leaf in column])
+    return (None, column[0]) if (stacked == stacked[0]).all() else (stacked, None)
+
+
+def unstack(stacks: Sequence[Stack], outputs: Sequence[Array]) -> Array:
+    """One output per stack, put back in the order of the original list."""
+    return jnp.concatenate(outputs)[jnp.argsort(jnp.concatenate([stack.rows for stack in stacks]))]

@@ -1,0 +1,1 @@
+"""Contracts and their legs. They know no model."""

@@ -1,0 +1,56 @@
+"""What all contracts share."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from jaxtyping import Array, Float
+
+from jaxcred.errors import InputError
+from jaxcred.numerics.fields import Node, Number, checked, choice, number
+
+#: Named figures of one run. "value" is the price, and a name that starts with "_" is not reported.
+Figures = dict[str, Float[Array, "..."]]
+
+MAX_TRADES = 100_000
+
+
+class Product(Node):
+    """Anything that can be priced."""
+
+
+class Trade(Product):
+    """One contract.
+
+    Attributes:
+        notional: The size. Values and legs are in this unit.
+        side: "buy" for the protection buyer or the option's holder, or "sell". It signs the value
+            and leaves the details alone.
+    """
+
+    notional: Number = number(default=1.0, above=0, hint="Use side for the direction.")
+    side: str = choice("buy", "sell", default="buy")
+
+    def position(self, unit_value: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The value of this trade, from the value of a unit to the buyer."""
+        return unit_value * (self.notional if self.side == "buy" else -self.notional)
+
+
+def _as_trades(trades: Any) -> tuple[Product, ...]:
+    if not isinstance(trades, Sequence) or not 1 <= len(trades) <= MAX_TRADES:
+        raise InputError(f"Give a list of 1 to {MAX_TRADES:,} products.")
+    for index, trade in enumerate(trades):
+        if not isinstance(trade, Product) or isinstance(trade, Book):
+            raise InputError(
+                f"item {index} is of type {type(trade).__name__}. Give single products."
+            )
+    return tuple(trades)
+
+
+class Book(Product):
+    """Many trades, priced in one compilation on the same paths.
+
+    The value is their sum, and `details["trades"]` lists the value of each.
+    """
+
+    kind: ClassVar[str] = "book"
+    trades: Sequence[Product] = checked(_as_trades, static=False, kw_only=False, parts=Product)

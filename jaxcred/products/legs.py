@@ -1,0 +1,59 @@
+"""The one set of leg formulas: defaults fall at mid-period, and accrued premium is paid."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcred.market.market import Market
+from jaxcred.market.schedule import Schedule
+
+
+class Legs(NamedTuple):
+    """The legs of a credit swap, per unit of its notional."""
+
+    protection: Float[Array, "..."]
+    annuity: Float[Array, "..."]  # the premium leg per unit of running spread
+    expected_loss: Float[Array, "..."]  # to the maturity, undiscounted
+
+
+class LegWeights(NamedTuple):
+    """Each leg as weights on the loss, or on the outstanding notional, at each schedule time."""
+
+    protection: Float[Array, "... times"]
+    annuity: Float[Array, "... times"]
+    expected_loss: Float[Array, "... times"]
+
+    def legs(self, loss: Float[Array, "... times"], outstanding: Float[Array, "... times"]) -> Legs:
+        return Legs(
+            (self.protection * loss).sum(-1),
+            (self.annuity * outstanding).sum(-1),
+            (self.expected_loss * loss).sum(-1),
+        )
+
+
+def leg_weights(schedule: Schedule, market: Market, *, accrued: bool = True) -> LegWeights:
+    """Both legs are linear in the loss and the outstanding notional. These are their weights."""
+    times, accruals = jnp.asarray(schedule.times, float), jnp.asarray(schedule.accruals, float)
+    at_middle = market.discount((times[1:] + times[:-1]) / 2)
+
+    def on_changes(weights: Float[Array, " periods"]) -> Float[Array, " times"]:
+        return -jnp.diff(jnp.pad(weights, 1))
+
+    annuity = jnp.pad(accruals * market.discount(times[1:]), (1, 0))
+    if accrued:
+        annuity -= on_changes(accruals / 2 * at_middle)
+    return LegWeights(on_changes(at_middle), annuity, on_changes(jnp.ones_like(accruals)))
+
+
+def tranche_state(
+    loss: ArrayLike, recovered: ArrayLike, attachment: ArrayLike, detachment: ArrayLike
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """A tranche's loss and outstanding notional, as fractions of its own size.
+
+    The pool's `loss` eats it from the bottom and the pool's `recovered` amount from the top.
+    """
+    width = jnp.subtract(detachment, attachment)
+    lost = jnp.clip(jnp.subtract(loss, attachment) / width, 0, 1)
+    repaid = jnp.clip((jnp.add(recovered, detachment) - 1) / width, 0, 1)
+    return lost, 1 - lost - repaid

@@ -1,0 +1,122 @@
+"""Credit swaps on a pool: the index, tranches and baskets."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcred.errors import InputError
+from jaxcred.market.dates import When, when
+from jaxcred.market.market import Market
+from jaxcred.market.schedule import Schedule, make_schedule
+from jaxcred.numerics.fields import Number, choice, count, flag, number
+from jaxcred.numerics.tracing import concrete
+from jaxcred.products.base import Figures, Trade
+from jaxcred.products.legs import Legs
+
+STRIKE_HINT = "Strikes are decimals: 0.03 is 3%."
+SPREAD_HINT = "Spreads are decimals: 0.01 is 100bp."
+
+
+class Swap(Trade):
+    """Protection against a running premium and an upfront.
+
+    Attributes:
+        maturity: A date, a standard tenor or years.
+        running: The running spread, as a decimal.
+        upfront: What the buyer pays at the start, clean, as a decimal of the notional.
+    """
+
+    maturity: When = when()
+    running: Number = number(default=0.0, at_least=0, below=5, unit="bp", hint=SPREAD_HINT)
+    upfront: Number = number(
+        default=0.0, above=-2, at_most=1, unit="pct", hint="An upfront is a decimal: 0.2 is 20%."
+    )
+
+    def schedule(self, market: Market) -> Schedule:
+        return make_schedule(market, self.maturity)
+
+    def figures(self, legs: Legs, upfront_weight: Float[Array, ""] | float = 1.0) -> Figures:
+        """The value and the legs, for this notional and side."""
+        value = legs.protection - self.running * legs.annuity - self.upfront * upfront_weight
+        return {
+            "value": self.position(value),
+            "protection_leg": self.notional * legs.protection,
+            "annuity": self.notional * legs.annuity,
+            "expected_loss": self.notional * legs.expected_loss,
+        }
+
+
+class Index(Swap):
+    """Protection on every name of the pool. The premium is paid on the surviving names."""
+
+    kind: ClassVar[str] = "index"
+
+    @property
+    def attachment(self) -> Float[Array, ""]:
+        return jnp.zeros(())
+
+    @property
+    def detachment(self) -> Float[Array, ""]:
+        return jnp.ones(())
+
+
+class Slice(Swap):
+    """A swap on the losses between two strikes, which are fractions of the pool."""
+
+    attachment: Number = number(at_least=0, below=1, unit="pct", hint=STRIKE_HINT)
+    detachment: Number = number(above=0, at_most=1, unit="pct", hint=STRIKE_HINT)
+
+    def check(self) -> None:
+        check_strikes(self.attachment, self.detachment)
+
+
+def check_strikes(attachment: Float[Array, ""], detachment: Float[Array, ""]) -> None:
+    low, high = concrete(attachment), concrete(detachment)
+    if low is not None and high is not None and low >= high:
+        raise InputError(
+            f"is {100 * low:g}%, which is not below the detachment of {100 * high:g}%. "
+            "Give the lower strike as the attachment.",
+            key="attachment",
+        )
+
+
+class Tranche(Slice):
+    """Protection on the pool's losses between `attachment` and `detachment`.
+
+    Losses eat tranches from the bottom, and recoveries from the top. Figures are per unit of the
+    tranche's own notional.
+    """
+
+    kind: ClassVar[str] = "tranche"
+
+
+class ForwardTranche(Slice):
+    """A tranche whose protection and premium begin at `start`.
+
+    Attributes:
+        start: A date, a standard tenor or years. Any upfront is paid then, on what is outstanding.
+        strikes: With "reset", the strikes apply, as fractions of the original pool, to the losses
+            after `start`. With "fixed", they apply to all losses, so earlier ones erode the tranche
+            and are not paid.
+    """
+
+    kind: ClassVar[str] = "forward-tranche"
+    start: When = when()
+    strikes: str = choice("reset", "fixed", default="reset")
+
+    def schedule(self, market: Market) -> Schedule:
+        return make_schedule(market, self.maturity, self.start)
+
+
+class Basket(Swap):
+    """An n-th-to-default swap, per unit of one name's notional.
+
+    Attributes:
+        order: The default that triggers it, from 1.
+        accrued: Whether the premium accrued since the last coupon is paid on that default.
+    """
+
+    kind: ClassVar[str] = "basket"
+    order: int = count(at_most=10_000)
+    accrued: bool = flag(default=True)

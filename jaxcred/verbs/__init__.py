@@ -1,0 +1,1 @@
+"""The four verbs: simulate, price, greeks and calibrate."""

@@ -1,0 +1,165 @@
+"""Fit any model's parameters to given prices, through `price` and so through its simulation."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.market.market import Market
+from jaxcred.models.base import Model, Pricer, Sampler
+from jaxcred.models.fit import Fit, FitOptions, Free
+from jaxcred.numerics.draws import replica_keys
+from jaxcred.numerics.fields import Node, Numbers, OptionalNumbers, checked, number
+from jaxcred.numerics.optimise import levenberg_marquardt
+from jaxcred.numerics.progress import announce
+from jaxcred.numerics.replicas import map_replicas
+from jaxcred.numerics.result import Result
+from jaxcred.products.base import Book, Product
+from jaxcred.verbs.outcome import vouch
+from jaxcred.verbs.price import run_pricer, sample_means
+from jaxcred.verbs.resolve import resolve
+
+_MAX_STEPS = 40
+_DEFAULT_TOLERANCE = 1e-6
+#: How many standard errors a simulated price may miss by.
+_NOISE_BAND = 4.0
+
+
+class Prices(Node):
+    """Observed values of some products, to fit a model to.
+
+    Attributes:
+        products: The products.
+        values: Their values, as `price` would give them. A quote at par has the value 0.
+        uncertainty: How far each may be off, such as half its bid-ask. It weights the fit, and is
+            the tolerance where `calibrate` is given none. Without either, that is 1e-6.
+    """
+
+    kind: ClassVar[str] = "prices"
+    products: Sequence[Product] = checked(lambda x: Book(x).trades, static=False, kw_only=False)
+    values: Numbers = number(ndim=(1,), kw_only=False)
+    uncertainty: OptionalNumbers = number(default=None, above=0, ndim=(0, 1))
+
+    def check(self) -> None:
+        for name, column in (("values", self.values), ("uncertainty", self.uncertainty)):
+            if column is not None and column.ndim and len(column) != len(self.products):
+                raise InputError(
+                    f"has {len(column)} entries for {len(self.products)} products. Give one each.",
+                    key=name,
+                )
+
+
+def fit_prices(model: Model, prices: Prices, market: Market, options: FitOptions) -> Fit:
+    """Levenberg-Marquardt on fixed random numbers.
+
+    A simulated price is a step function of the parameters, so no line search can work on it. Each
+    step is instead kept if the misfit falls, and the fit ends once a step is lost in the noise.
+    """
+    free = Free(model, options.free or ())
+    book, target = Book(prices.products), np.asarray(prices.values)
+    given = options.tolerance or prices.uncertainty
+    allowed = np.broadcast_to(_DEFAULT_TOLERANCE if given is None else given, target.shape)
+    stated = allowed if prices.uncertainty is None else np.asarray(prices.uncertainty)
+    pricer = resolve(model, book, market, options.method)
+
+    def values_at(point: Array) -> Result:
+        return run_pricer(pricer, free.build(point), market, options.key)[0].details["trades"]
+
+    point = free.start()
+    now = vouch(values_at(point), [], None)
+    scale = np.hypot(stated, now.stderr)
+    optimiser = levenberg_marquardt(max_move=1.0)
+    damping, settled, slopes = 1e-3, False, None
+    for step in range(_MAX_STEPS):
+        announce(f"Calibrating, step {step + 1}")
+        if slopes is None:
+            slopes = _jacobian(pricer, free, point, market, options.key) / scale[:, None]
+        misfit = (now.value - target) / scale
+        move, _ = optimiser.update(
+            slopes.T @ misfit, (), curvature=slopes.T @ slopes, damping=damping
+        )
+        resolution = np.maximum(0.2 * now.stderr / scale, 1e-4)
+        if settled := bool((np.abs(slopes @ move) <= resolution).all()):
+            break
+        trial = values_at(optax.apply_updates(point, move))
+        if (((trial.value - target) / scale) ** 2).sum() < (misfit**2).sum():
+            point, now, slopes, damping = point + move, trial, None, damping / 5
+        else:
+            damping = max(8 * damping, 0.05)
+    if slopes is None:
+        slopes = _jacobian(pricer, free, point, market, options.key) / scale[:, None]
+
+    fitted = free.build(point)
+    # Resolving again lets defaults that follow the parameters, such as a step size, catch up.
+    result = vouch(
+        *run_pricer(resolve(fitted, book, market, options.method), fitted, market, options.key),
+        None,
+    )
+    now = result.details["trades"]
+    errors = now.value - target
+    parameters, unidentified = _uncertainty(free, point, slopes)
+    if unidentified:
+        warnings.warn(
+            f"These prices do not identify {', '.join(unidentified)}: other values fit as well. "
+            "Fix them, or add prices that depend on them.",
+            JaxcredWarning,
+            stacklevel=3,
+        )
+    excess = np.abs(errors) / (allowed + _NOISE_BAND * now.stderr)
+    worst = int(np.argmax(excess))
+    message = (
+        ""
+        if excess[worst] <= 1
+        else (
+            f"The {'best fit' if settled else f'fit after {_MAX_STEPS} steps'} misses "
+            f"{int((excess > 1).sum())} of {len(target)} prices. The worst is item {worst} "
+            f"(from 0), by {errors[worst]:.3g} against a tolerance of {allowed[worst]:.3g}."
+        )
+    )
+    details = {"values": now, "unidentified": unidentified}
+    return Fit(fitted, errors, not message, message, parameters, details)
+
+
+def _trades(pricer: Pricer, figures: Any) -> Float[Array, " trades"]:
+    return (figures | pricer.derive(figures))["trades"]
+
+
+def _replica_jacobian(pricer: Sampler, free: Free, point: Array, market: Market, key: Any) -> Array:
+    def values(point: Array) -> Array:
+        return _trades(pricer, sample_means(pricer, pricer.prepare(free.build(point), market), key))
+
+    return jax.jacfwd(values)(point)
+
+
+@eqx.filter_jit
+def _exact_jacobian(pricer: Any, free: Free, point: Array, market: Market) -> Array:
+    return jax.jacfwd(lambda x: _trades(pricer, pricer.figures(free.build(x), market)))(point)
+
+
+def _jacobian(
+    pricer: Pricer, free: Free, point: Array, market: Market, key: PRNGKeyArray
+) -> Float[np.ndarray, "trades parameters"]:
+    if not isinstance(pricer, Sampler):
+        return np.asarray(vouch(_exact_jacobian(pricer, free, point, market), [], None))
+    keys, args = replica_keys(key, pricer.layout.replicas), (pricer, free, point, market)
+    slopes = map_replicas(_replica_jacobian, args, keys, pricer.layout, "Calibrating")
+    return np.asarray(vouch(slopes.mean(0), [], None))
+
+
+def _uncertainty(
+    free: Free, point: Array, slopes: np.ndarray
+) -> tuple[dict[str, Result], list[str]]:
+    """Standard errors, and the parameters that could move by a factor of two unnoticed."""
+    _, strengths, directions = np.linalg.svd(slopes)
+    strengths = np.pad(strengths, (0, len(point) - len(strengths)))
+    spread = jnp.sqrt((directions**2 / (strengths[:, None] ** 2 + 1e-12)).sum(0))
+    values, errors = jax.jvp(free.values, (point,), (spread,))
+    vague = [name for name, x in free.split(spread).items() if (x > np.log(2)).any()]
+    return {name: Result(values[name], jnp.abs(errors[name])) for name in free.names}, vague

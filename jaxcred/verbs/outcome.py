@@ -1,0 +1,77 @@
+"""From a pricer's raw figures to a checked result."""
+
+import warnings
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.models.base import Alert, Pricer
+from jaxcred.numerics.fields import in_range
+from jaxcred.numerics.result import Result, exact, standard_error
+from jaxcred.numerics.tracing import concrete, is_traced
+from jaxcred.products.base import Figures
+
+Tree = TypeVar("Tree")
+
+
+def means_of(samples: Figures) -> tuple[Figures, Figures]:
+    """The means over replicas, and each replica's deviation from them."""
+    # Measured from the first replica, a figure that is equal in all has exactly no spread.
+    means = {name: x[0] + (x - x[0]).mean(0) for name, x in samples.items()}
+    return means, {name: x - means[name] for name, x in samples.items()}
+
+
+def _result(pricer: Pricer, results: dict[str, Result]) -> tuple[Result, list[Alert]]:
+    alerts = pricer.alerts({name: result.value for name, result in results.items()})
+    main = results["value"]
+    details = {name: x for name, x in results.items() if name != "value" and name[0] != "_"}
+    return Result(main.value, main.stderr, details), alerts
+
+
+def summarise_exact(pricer: Pricer, figures: Figures) -> tuple[Result, list[Alert]]:
+    figures = figures | pricer.derive(figures)
+    return _result(pricer, {name: exact(jnp.asarray(x, float)) for name, x in figures.items()})
+
+
+@eqx.filter_jit
+def summarise_samples(pricer: Pricer, samples: Figures) -> tuple[Result, list[Alert]]:
+    """Means with standard errors, which reach derived figures by the delta method."""
+    means, deviations = means_of({name: jnp.asarray(x, float) for name, x in samples.items()})
+    _, linear = jax.linearize(pricer.derive, lax.stop_gradient(means))
+    deviations = lax.stop_gradient(deviations)
+    values, deviations = means | pricer.derive(means), deviations | jax.vmap(linear)(deviations)
+    return _result(pricer, {k: Result(values[k], standard_error(deviations[k])) for k in values})
+
+
+def vouch(output: Tree, alerts: list[Alert], inputs: Any) -> Tree:
+    """Raise or warn as the alerts say, and refuse figures that are not finite.
+
+    A caller's `jit` or `vmap` leaves no way to raise. There, a fatal alert or an input out of range
+    turns every figure and its gradient to NaN.
+    """
+    unsound = []
+    for alert in alerts:
+        active, amount = concrete(alert.active), concrete(alert.amount)
+        if active is None:
+            unsound += [alert.active] if alert.fatal else []
+        elif active:
+            message = alert.message.format(amount=np.nan if amount is None else amount.item())
+            if alert.fatal:
+                raise InputError(message)
+            warnings.warn(message, JaxcredWarning, stacklevel=3)
+    if is_traced(output):
+        sound = in_range(inputs) & ~jnp.array([False, *unsound]).any()
+        return jax.tree.map(lambda x: x * jnp.where(sound, 1, jnp.nan).astype(x.dtype), output)
+    for path, leaf in jax.tree.leaves_with_path(output):
+        if not np.isfinite(np.asarray(leaf)).all():
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            raise InputError(
+                f"These inputs give no finite figure for {name}. "
+                "Check their units and sizes, or use more steps."
+            )
+    return output

@@ -1,0 +1,71 @@
+"""The verb `price`."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import PRNGKeyArray
+
+from jaxcred.market.market import Market
+from jaxcred.models.base import Alert, Formula, Method, Model, Pricer, Sampler
+from jaxcred.numerics.draws import as_key, replica_keys
+from jaxcred.numerics.progress import announce
+from jaxcred.numerics.replicas import map_replicas, on_devices
+from jaxcred.numerics.result import Result
+from jaxcred.products.base import Figures, Product
+from jaxcred.verbs.outcome import summarise_exact, summarise_samples, vouch
+from jaxcred.verbs.resolve import checked_inputs, resolve
+
+
+def price(
+    model: Model,
+    product: Product,
+    market: Market | None = None,
+    *,
+    method: Method | None = None,
+    key: PRNGKeyArray | int = 0,
+) -> Result:
+    """The value of a product, with its standard error and its details.
+
+    This is a pure function: `jax.jit`, `jax.vmap`, `jax.grad` and `jax.hessian` may wrap it. Under
+    `jit` or `vmap` it cannot raise on a number that is out of range, and returns NaN instead.
+
+    Args:
+        model: The dynamics.
+        product: The contract, or a `Book` of them.
+        market: The trade date and the discounting, where the product needs them.
+        method: How to compute. Every pair of model and product has a default.
+        key: A JAX key or a seed, for methods that simulate.
+    """
+    model, market = checked_inputs(model, market, method)
+    pricer = resolve(model, product, market, method)
+    result, alerts = run_pricer(pricer, model, market, as_key(key))
+    return vouch(result, alerts, (model, product, market))
+
+
+def run_pricer(
+    pricer: Pricer, model: Model, market: Market, key: PRNGKeyArray
+) -> tuple[Result, list[Alert]]:
+    if isinstance(pricer, Sampler):
+        shared, keys = prepare(pricer, model, market, key)
+        samples = map_replicas(sample_means, (pricer, shared), keys, pricer.layout, "Simulating")
+        return summarise_samples(pricer, samples)
+    assert isinstance(pricer, Formula)
+    announce("Pricing")
+    return _evaluate(pricer, model, market)
+
+
+@eqx.filter_jit
+def _evaluate(pricer: Formula, model: Model, market: Market) -> tuple[Result, list[Alert]]:
+    return summarise_exact(pricer, pricer.figures(model, market))
+
+
+@eqx.filter_jit
+def prepare(pricer: Sampler, model: Model, market: Market, key: PRNGKeyArray) -> tuple[Any, Any]:
+    return pricer.prepare(model, market), replica_keys(key, pricer.layout.replicas)
+
+
+def sample_means(pricer: Sampler, shared: Any, key: PRNGKeyArray) -> Figures:
+    """The figures of one replica."""
+    return on_devices(
+        lambda x, batch: x[0].sample(x[1], batch), (pricer, shared), key, pricer.layout, mean=True
+    )
