@@ -1,0 +1,101 @@
+"""Par CDS spreads, by name and maturity."""
+
+import collections
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxcred.errors import InputError
+from jaxcred.market.dates import When, as_whens
+from jaxcred.numerics.fields import Node, Numbers, OptionalNumbers, Range, checked, number
+from jaxcred.numerics.tracing import is_traced
+
+MAX_NAMES = 10_000
+MAX_TENORS = 60
+STANDARD_RECOVERY = 0.4
+RECOVERY_HINT = "A recovery is a decimal: 0.4 is 40%."
+_QUOTED = Range(at_least=0, below=10, ndim=(2,), hint="Spreads are decimals: 0.01 is 100bp.")
+
+
+def _as_names(values: Any) -> tuple[str, ...]:
+    if isinstance(values, str) or not np.iterable(values):
+        raise InputError(f"is {values!r}. Give a list of names.")
+    names = tuple(map(str, values))
+    if not 1 <= len(names) <= MAX_NAMES:
+        raise InputError(f"has {len(names):,} entries. Give from 1 to {MAX_NAMES:,}.")
+    name, times = collections.Counter(names).most_common(1)[0]
+    if times > 1:
+        raise InputError(f"holds '{name}' {times} times. Give each name once.")
+    return names
+
+
+def _as_cells(values: Any) -> tuple[tuple[int, int], ...]:
+    try:
+        return tuple(sorted({(int(row), int(column)) for row, column in values}))
+    except (TypeError, ValueError):
+        raise InputError("must list (row, column) pairs, counted from 0.") from None
+
+
+class Spreads(Node):
+    """Par spreads of standard CDS, in decimals. `read_spreads` makes these from a table.
+
+    Attributes:
+        names: One label per row.
+        maturities: One date, standard tenor or number of years per column, in any order.
+        quoted: The spreads, of shape (names, maturities), with NaN where a name has no quote.
+        recovery: The recoveries that came with the quotes, if any: one per name.
+        missing: The (row, column) of each absent quote. It is filled in from the NaNs in `quoted`,
+            which then holds 0 there.
+    """
+
+    kind: ClassVar[str] = "spreads"
+    names: tuple[str, ...] = checked(_as_names)
+    maturities: tuple[When, ...] = checked(as_whens)
+    quoted: Numbers = checked(_QUOTED, static=False, unit="bp", greek="", by_row=True)
+    recovery: OptionalNumbers = number(
+        default=None, at_least=0, below=1, ndim=(1,), greek=False, hint=RECOVERY_HINT
+    )
+    missing: tuple[tuple[int, int], ...] = checked(_as_cells, default=())
+
+    def __post_init__(self) -> None:
+        if not is_traced(self.quoted):
+            try:
+                quoted = np.asarray(self.quoted, float)
+            except (TypeError, ValueError):
+                quoted = np.zeros(())  # the field's own check names the fault
+            if quoted.ndim == 2 and (absent := np.isnan(quoted)).any():
+                object.__setattr__(self, "quoted", np.where(absent, 0.0, quoted))
+                object.__setattr__(self, "missing", [*self.missing, *np.argwhere(absent)])
+        super().__post_init__()
+
+    def check(self) -> None:
+        shape = (len(self.names), len(self.maturities))
+        if shape[1] > MAX_TENORS:
+            raise InputError(f"has {shape[1]} entries, above {MAX_TENORS}.", key="maturities")
+        if self.quoted.shape != shape:
+            raise InputError(
+                f"has shape {self.quoted.shape}. Give a row per name and a column per maturity: "
+                f"{shape}.",
+                key="quoted",
+            )
+        if self.recovery is not None and len(self.recovery) != shape[0]:
+            raise InputError(
+                f"has {len(self.recovery)} entries for {shape[0]} names. Give one each.",
+                key="recovery",
+            )
+        if not all(0 <= row < shape[0] and 0 <= column < shape[1] for row, column in self.missing):
+            raise InputError(f"points outside the {shape} spreads. Count from 0.", key="missing")
+        for row in np.flatnonzero(~self.is_quoted.any(1)):
+            raise InputError(
+                f"has no spread for {self.names[row]}. Give one, or remove the name.", key="quoted"
+            )
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def is_quoted(self) -> Bool[np.ndarray, "names maturities"]:
+        present = np.ones((len(self.names), len(self.maturities)), bool)
+        present[tuple(np.array(self.missing, int).reshape(-1, 2).T)] = False
+        return present
