@@ -148,6 +148,8 @@ def _named(module: eqx.Module, prefix: str) -> Iterator[tuple[str, Result]]:
         name = ".".join(filter(None, (prefix, job_key(field) if greek is True else greek)))
         if isinstance(value, Result):
             per_unit = UNITS[field.metadata.get("unit")]
+            if field.metadata.get("by_row"):  # a whole row moves at once
+                value = Result(value.value.sum(-1), (value.stderr**2).sum(-1) ** 0.5)
             yield name, Result(value.value / per_unit, value.stderr / per_unit)
         elif isinstance(value, eqx.Module):
             yield from _named(value, name)

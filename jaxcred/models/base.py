@@ -62,14 +62,16 @@ class MonteCarlo(Method):
 class Alert(eqx.Module):
     """A condition that compiled code detects, and that the verb reports once it is outside.
 
-    `message` may show `amount` as {amount}. A fatal alert raises `InputError`, or under a caller's
-    `jit` turns the figures to NaN. Any other gives a `JaxcredWarning`.
+    `message` may show {amount}, or as {label} the entry of `labels` that `amount` indexes. A fatal
+    alert raises `InputError`, or under a caller's `jit` turns the figures to NaN. Any other gives a
+    `JaxcredWarning`.
     """
 
     active: Any
     message: str = eqx.field(static=True)
     amount: Any = 0.0
     fatal: bool = eqx.field(static=True, default=False)
+    labels: tuple[str, ...] = eqx.field(static=True, default=())
 
 
 class Pricer(eqx.Module):

@@ -29,6 +29,7 @@ class Batch(NamedTuple):
     key: PRNGKeyArray
     paths: int
     devices: int = 1
+    scored: bool = True  # False where no derivative can be taken, so path weights may be skipped
 
     def total(self, sums: Tree) -> Tree:
         """Add up sums over the replica's devices. Only paths that interact need this."""
@@ -70,6 +71,7 @@ def on_devices(
     layout: Layout,
     *,
     mean: bool,
+    scored: bool = True,
 ) -> Tree:
     """Run one replica with its paths spread over the devices.
 
@@ -77,12 +79,12 @@ def on_devices(
     Differentiate this from outside only: inside the map, `psum` has the wrong transpose.
     """
     if layout.devices == 1:
-        return run(shared, Batch(key, layout.paths))
+        return run(shared, Batch(key, layout.paths, 1, scored))
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
     def run_shard(arrays: PyTree, key: PRNGKeyArray) -> Tree:
         own = jax.random.fold_in(key, lax.axis_index(_AXIS))
-        output = run(eqx.combine(arrays, rest), Batch(own, layout.paths, layout.devices))
+        output = run(eqx.combine(arrays, rest), Batch(own, layout.paths, layout.devices, scored))
         return lax.pmean(output, _AXIS) if mean else lax.all_gather(output, _AXIS, tiled=True)
 
     mesh = Mesh(np.array(jax.devices()[: layout.devices]), (_AXIS,), axis_types=(AxisType.Auto,))
@@ -106,10 +108,11 @@ def map_replicas(
     leaves, structure = jax.tree.flatten(arrays)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     frozen = _Frozen(run, structure, *_hashable(rest), layout.together)
-    x64 = jax.enable_x64.value
+    x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
 
     def launch(first: int) -> Tree:
-        with jax.enable_x64(x64):  # a caller's scoped setting does not reach other threads
+        # Scoped settings do not reach other threads.
+        with jax.enable_x64(x64), jax.default_matmul_precision(precision):
             return jax.device_get(_run_group(frozen, leaves, first))
 
     starts = range(0, layout.replicas, layout.together)

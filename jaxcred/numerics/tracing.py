@@ -1,6 +1,8 @@
 """The line between host code, which may raise, and traced code, which may not."""
 
-from typing import Any, TypeVar
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from jaxtyping import PyTree
 from jaxcred.errors import InputError
 
 Tree = TypeVar("Tree")
+Arguments = ParamSpec("Arguments")
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -29,6 +32,17 @@ def floats_as_arrays(tree: Tree) -> Tree:
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, float) if type(leaf) is float else leaf, tree
     )
+
+
+def full_precision(verb: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
+    """GPUs and TPUs would otherwise round the inputs of a float32 matrix product to 3 digits."""
+
+    @functools.wraps(verb)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Tree:
+        with jax.default_matmul_precision("highest"):
+            return verb(*args, **kwargs)
+
+    return wrapped
 
 
 def require_float64(what: str) -> None:

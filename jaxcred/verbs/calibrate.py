@@ -12,11 +12,12 @@ from jaxcred.models.base import Method, Model, fit_model
 from jaxcred.models.fit import Fit, FitOptions
 from jaxcred.numerics.draws import as_key
 from jaxcred.numerics.progress import announce
-from jaxcred.numerics.tracing import is_traced, require_float64
+from jaxcred.numerics.tracing import full_precision, is_traced, require_float64
 from jaxcred.verbs.fit_prices import Prices, fit_prices
 from jaxcred.verbs.resolve import checked_inputs
 
 
+@full_precision
 def calibrate(
     model: Model,
     data: Any,
@@ -51,5 +52,5 @@ def calibrate(
     fitter = fit_prices if isinstance(data, Prices) else fit_model
     fit = fitter(model, data, market, FitOptions(free, method, tolerance, as_key(key)))
     if not fit.converged:
-        warnings.warn(fit.message, FitWarning, stacklevel=2)
+        warnings.warn(fit.message, FitWarning, stacklevel=3)
     return fit

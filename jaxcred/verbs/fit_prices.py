@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.market import Market
-from jaxcred.models.base import Model, Pricer, Sampler
+from jaxcred.models.base import Alert, Model, Pricer, Sampler
 from jaxcred.models.fit import Fit, FitOptions, Free
 from jaxcred.numerics.draws import replica_keys
 from jaxcred.numerics.fields import Node, Numbers, OptionalNumbers, checked, number
@@ -67,20 +67,29 @@ def fit_prices(model: Model, prices: Prices, market: Market, options: FitOptions
     given = options.tolerance or prices.uncertainty
     allowed = np.broadcast_to(_DEFAULT_TOLERANCE if given is None else given, target.shape)
     stated = allowed if prices.uncertainty is None else np.asarray(prices.uncertainty)
-    pricer = resolve(model, book, market, options.method)
 
-    def values_at(point: Array) -> Result:
-        return run_pricer(pricer, free.build(point), market, options.key)[0].details["trades"]
+    # Each model is resolved afresh: a step size or a nested fit may follow its parameters.
+    def run_at(point: Array) -> tuple[Result, list[Alert]]:
+        moved = free.build(point)
+        result, alerts = run_pricer(
+            resolve(moved, book, market, options.method), moved, market, options.key
+        )
+        return result.details["trades"], alerts
+
+    def slopes_at(point: Array) -> np.ndarray:
+        pricer = resolve(free.build(point), book, market, options.method)
+        return _jacobian(pricer, free, point, market, options.key) / scale[:, None]
 
     point = free.start()
-    now = vouch(values_at(point), [], None)
+    now, alerts = run_at(point)
+    vouch(now, [alert for alert in alerts if alert.fatal], None)
     scale = np.hypot(stated, now.stderr)
     optimiser = levenberg_marquardt(max_move=1.0)
     damping, settled, slopes = 1e-3, False, None
     for step in range(_MAX_STEPS):
         announce(f"Calibrating, step {step + 1}")
         if slopes is None:
-            slopes = _jacobian(pricer, free, point, market, options.key) / scale[:, None]
+            slopes = slopes_at(point)
         misfit = (now.value - target) / scale
         move, _ = optimiser.update(
             slopes.T @ misfit, (), curvature=slopes.T @ slopes, damping=damping
@@ -88,21 +97,14 @@ def fit_prices(model: Model, prices: Prices, market: Market, options: FitOptions
         resolution = np.maximum(0.2 * now.stderr / scale, 1e-4)
         if settled := bool((np.abs(slopes @ move) <= resolution).all()):
             break
-        trial = values_at(optax.apply_updates(point, move))
-        if (((trial.value - target) / scale) ** 2).sum() < (misfit**2).sum():
-            point, now, slopes, damping = point + move, trial, None, damping / 5
+        trial, raised = run_at(optax.apply_updates(point, move))
+        sound = not any(alert.fatal and alert.active for alert in raised)
+        if sound and (((trial.value - target) / scale) ** 2).sum() < (misfit**2).sum():
+            point, now, alerts, slopes, damping = point + move, trial, raised, None, damping / 5
         else:
             damping = max(8 * damping, 0.05)
-    if slopes is None:
-        slopes = _jacobian(pricer, free, point, market, options.key) / scale[:, None]
-
-    fitted = free.build(point)
-    # Resolving again lets defaults that follow the parameters, such as a step size, catch up.
-    result = vouch(
-        *run_pricer(resolve(fitted, book, market, options.method), fitted, market, options.key),
-        None,
-    )
-    now = result.details["trades"]
+    slopes = slopes_at(point) if slopes is None else slopes
+    fitted, now = free.build(point), vouch(now, alerts, None)
     errors = now.value - target
     parameters, unidentified = _uncertainty(free, point, slopes)
     if unidentified:
@@ -110,7 +112,7 @@ def fit_prices(model: Model, prices: Prices, market: Market, options: FitOptions
             f"These prices do not identify {', '.join(unidentified)}: other values fit as well. "
             "Fix them, or add prices that depend on them.",
             JaxcredWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     excess = np.abs(errors) / (allowed + _NOISE_BAND * now.stderr)
     worst = int(np.argmax(excess))

@@ -15,6 +15,7 @@ from jaxcred.numerics.draws import as_key, replica_keys
 from jaxcred.numerics.progress import announce
 from jaxcred.numerics.replicas import map_replicas
 from jaxcred.numerics.result import Result, exact, standard_error
+from jaxcred.numerics.tracing import full_precision
 from jaxcred.products.base import Figures, Product
 from jaxcred.verbs.outcome import means_of, summarise_exact, summarise_samples, vouch
 from jaxcred.verbs.price import sample_means
@@ -37,6 +38,7 @@ class Greeks(eqx.Module):
     market: Any
 
 
+@full_precision
 def greeks(
     model: Model,
     product: Product,

@@ -60,10 +60,12 @@ def vouch(output: Tree, alerts: list[Alert], inputs: Any) -> Tree:
         if active is None:
             unsound += [alert.active] if alert.fatal else []
         elif active:
-            message = alert.message.format(amount=np.nan if amount is None else amount.item())
+            label = alert.labels[int(amount)] if alert.labels and amount is not None else ""
+            shown = np.nan if amount is None else amount.item()
+            message = alert.message.format(amount=shown, label=label)
             if alert.fatal:
                 raise InputError(message)
-            warnings.warn(message, JaxcredWarning, stacklevel=3)
+            warnings.warn(message, JaxcredWarning, stacklevel=4)
     if is_traced(output):
         sound = in_range(inputs) & ~jnp.array([False, *unsound]).any()
         return jax.tree.map(lambda x: x * jnp.where(sound, 1, jnp.nan).astype(x.dtype), output)

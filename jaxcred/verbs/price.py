@@ -9,13 +9,15 @@ from jaxcred.market.market import Market
 from jaxcred.models.base import Alert, Formula, Method, Model, Pricer, Sampler
 from jaxcred.numerics.draws import as_key, replica_keys
 from jaxcred.numerics.progress import announce
-from jaxcred.numerics.replicas import map_replicas, on_devices
+from jaxcred.numerics.replicas import Batch, map_replicas, on_devices
 from jaxcred.numerics.result import Result
+from jaxcred.numerics.tracing import full_precision, is_traced
 from jaxcred.products.base import Figures, Product
 from jaxcred.verbs.outcome import summarise_exact, summarise_samples, vouch
 from jaxcred.verbs.resolve import checked_inputs, resolve
 
 
+@full_precision
 def price(
     model: Model,
     product: Product,
@@ -47,7 +49,8 @@ def run_pricer(
 ) -> tuple[Result, list[Alert]]:
     if isinstance(pricer, Sampler):
         shared, keys = prepare(pricer, model, market, key)
-        samples = map_replicas(sample_means, (pricer, shared), keys, pricer.layout, "Simulating")
+        run = sample_means if is_traced((pricer, shared)) else unscored_means
+        samples = map_replicas(run, (pricer, shared), keys, pricer.layout, "Simulating")
         return summarise_samples(pricer, samples)
     assert isinstance(pricer, Formula)
     announce("Pricing")
@@ -64,8 +67,14 @@ def prepare(pricer: Sampler, model: Model, market: Market, key: PRNGKeyArray) ->
     return pricer.prepare(model, market), replica_keys(key, pricer.layout.replicas)
 
 
-def sample_means(pricer: Sampler, shared: Any, key: PRNGKeyArray) -> Figures:
+def sample_means(pricer: Sampler, shared: Any, key: PRNGKeyArray, scored: bool = True) -> Figures:
     """The figures of one replica."""
-    return on_devices(
-        lambda x, batch: x[0].sample(x[1], batch), (pricer, shared), key, pricer.layout, mean=True
-    )
+    return on_devices(sample, (pricer, shared), key, pricer.layout, mean=True, scored=scored)
+
+
+def unscored_means(pricer: Sampler, shared: Any, key: PRNGKeyArray) -> Figures:
+    return sample_means(pricer, shared, key, scored=False)
+
+
+def sample(both: tuple[Sampler, Any], batch: Batch) -> Figures:
+    return both[0].sample(both[1], batch)

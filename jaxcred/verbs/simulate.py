@@ -17,13 +17,15 @@ from jaxcred.models.base import Method, Model, MonteCarlo, Sampler, simulate_mod
 from jaxcred.numerics.draws import as_key
 from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.replicas import map_replicas, on_devices
+from jaxcred.numerics.tracing import full_precision
 from jaxcred.verbs.outcome import vouch
-from jaxcred.verbs.price import prepare
+from jaxcred.verbs.price import prepare, sample
 from jaxcred.verbs.resolve import checked_inputs
 
 MAX_NUMBERS = 500_000_000
 
 
+@full_precision
 def simulate(
     model: Model,
     dates: Sequence[When],
@@ -62,10 +64,4 @@ def simulate(
 
 
 def _paths(sampler: Sampler, shared: Any, key: PRNGKeyArray) -> Any:
-    return on_devices(
-        lambda x, batch: x[0].sample(x[1], batch),
-        (sampler, shared),
-        key,
-        sampler.layout,
-        mean=False,
-    )
+    return on_devices(sample, (sampler, shared), key, sampler.layout, mean=False, scored=False)
