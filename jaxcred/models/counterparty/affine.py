@@ -1,0 +1,169 @@
+"""Closed forms for an elasticity of 1/2.
+
+Everything is built on the loading b(u) of a log survival probability on today's intensity:
+
+    b' = 1 - κb - σ²b²/2,   b(0) = 0.
+
+The textbook formulas divide by σ², by ϖ = √(κ² + 2σ²) or by a jump size. These are arranged so
+that values and derivatives hold when any of those is zero.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcred.models.counterparty.model import Intensity
+from jaxcred.numerics.quadrature import unit_rule
+
+Values = Float[Array, "..."]
+
+#: Below this (ϖu/2)², series in it replace the formulas that need its root.
+_SMALL = 1 / 16
+_COSH = [1 / math.factorial(2 * n) for n in range(8)]
+_SINH = [1 / math.factorial(2 * n + 1) for n in range(8)]
+
+
+def _series(coefficients: list[float], x: Values) -> Values:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def _log_ratio(x: Values) -> Values:
+    """log(1 + x) / x."""
+    small = jnp.abs(x) < 0.03
+    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
+    series = _series([(-1) ** n / (n + 1) for n in range(9)], near)
+    return jnp.where(small, series, jnp.log1p(far) / far)
+
+
+def mean_decay(x: Values) -> Values:
+    """(1 - e⁻ˣ) / x, for x ≥ 0."""
+    small = x < 0.1
+    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
+    series = _series([(-1) ** n / math.factorial(n + 1) for n in range(9)], near)
+    return jnp.where(small, series, -jnp.expm1(-far) / far)
+
+
+def _phase(intensity: Intensity, time: ArrayLike) -> Values:
+    """(ϖu/2)²."""
+    return (intensity.reversion**2 + 2 * intensity.volatility**2) * jnp.square(time) / 4
+
+
+def loading(intensity: Intensity, time: ArrayLike, start: ArrayLike = 0.0) -> Values:
+    """b(time) from b(0) = `start`. So b(u + v) is `loading(u, loading(v))`."""
+    phase = _phase(intensity, time)
+    small = phase < _SMALL
+    near, root = jnp.where(small, phase, 0.0), jnp.sqrt(jnp.where(small, 1.0, phase))
+    series = _series(_SINH[:6], near) / _series(_COSH[:6], near)
+    half = jnp.where(small, series, jnp.tanh(root) / root) * time / 2
+    pull = intensity.reversion * half
+    return (start * (1 - pull) + 2 * half) / (1 + pull + intensity.volatility**2 * half * start)
+
+
+def loading_slope(intensity: Intensity, value: Values) -> Values:
+    """b' where b is `value`."""
+    return 1 - value * (intensity.reversion + intensity.volatility**2 * value / 2)
+
+
+def loading_integral(intensity: Intensity, time: ArrayLike, jump: ArrayLike = 0.0) -> Values:
+    """∫ b / (1 + jump·b) from 0 to `time`.
+
+    The integrand solves the same equation as b, with κ + 2·jump for κ and the same ϖ. With
+    z = (ϖu/2)² and x = (κ/2 + jump)·u, the integral is u²·(log(cosh √z + x·sinh √z/√z) - x)/(z - x²).
+    """
+    z, x = jnp.broadcast_arrays(_phase(intensity, time), (intensity.reversion / 2 + jump) * time)
+    small, tiny = z < _SMALL, (z < _SMALL) & (x < 0.5)
+
+    root = jnp.sqrt(jnp.where(small, 1.0, z))
+    decay = -jnp.expm1(-2 * root) / (2 * root)
+    general = (1 - decay * _log_ratio((x - root) * decay)) / (root + x)
+
+    z = jnp.where(small, z, 0.0)
+    far = jnp.where(small & ~tiny, x, 1.0)
+    plain = (jnp.log(_series(_COSH[:6], z) + far * _series(_SINH[:6], z)) - far) / (z - far**2)
+
+    # Dividing each zⁿ - x²ⁿ of the series by z - x² removes the 0/0.
+    x = jnp.where(tiny, x, 0.0)
+    quotient, total = jnp.ones_like(x), jnp.zeros_like(x)
+    for n in range(1, 8):
+        total += quotient * (_COSH[n] + x * _SINH[n])
+        quotient = quotient * z + x ** (2 * n)
+    total *= jnp.exp(-x)
+    series = total * _log_ratio(total * (z - x**2))
+    return jnp.square(time) * jnp.where(tiny, series, jnp.where(small, plain, general))
+
+
+def log_survival(intensity: Intensity, time: ArrayLike, common_rate: ArrayLike | None) -> Values:
+    """log E[exp(-∫ξ)] up to `time`. A `common_rate` of None is given that no common jump comes."""
+    sources = [
+        (0.0, intensity.drift),
+        (intensity.own_jump, intensity.own_rate * intensity.own_jump),
+    ]
+    if common_rate is not None:
+        sources.append((intensity.common_jump, common_rate * intensity.common_jump))
+    # One call for all the integrals keeps the compiled program small.
+    shape = jnp.broadcast_shapes(jnp.shape(time), intensity.drift.shape)
+    jumps, rises = (
+        jnp.stack([jnp.broadcast_to(x, shape) for x in column])
+        for column in zip(*sources, strict=True)
+    )
+    integrals = loading_integral(intensity, time, jumps)
+    return -intensity.initial * loading(intensity, time) - (rises * integrals).sum(0)
+
+
+def quiet_densities(
+    parties: Intensity, times: Float[Array, "*times"]
+) -> tuple[Float[Array, "*times"], Float[Array, "*times 2"]]:
+    """Given no common jump: the log of the chance that both parties survive, and their hazards."""
+    value = loading(parties, times[..., None])
+    own = parties.own_rate * parties.own_jump / (1 + parties.own_jump * value)
+    hazards = parties.initial * loading_slope(parties, value) + (parties.drift + own) * value
+    return log_survival(parties, times[..., None], None).sum(-1), hazards
+
+
+def common_jump_effect(
+    parties: Intensity, correlation: Float[Array, ""], age: Values
+) -> tuple[Values, tuple[Values, Values]]:
+    """How a common jump, `age` ago, scales the parties' joint survival and raises their hazards.
+
+    Under the Marshall-Olkin law both get the smaller size, of mean (1 + correlation)/2. Then, with
+    chance 1 - correlation, one of the two gets a further exponential of mean 1.
+    """
+    pair = parties.row(0), parties.row(1)
+    values = [loading(one, age) for one in pair]
+    weights = [one.common_jump * value for one, value in zip(pair, values, strict=True)]
+    smaller, apart = (1 + correlation) / 2, (1 - correlation) / 2
+    shared = 1 / (1 + smaller * (weights[0] + weights[1]))
+    alone = [1 / (1 + weight) for weight in weights]
+    further = correlation + apart * (alone[0] + alone[1])
+    first, second = (
+        one.common_jump * loading_slope(one, value) * (smaller * shared + apart * own**2 / further)
+        for one, value, own in zip(pair, values, alone, strict=True)
+    )
+    return shared * further, (first, second)
+
+
+def first_default_densities(
+    parties: Intensity,
+    common_rate: Float[Array, ""],
+    correlation: Float[Array, ""],
+    times: Float[Array, "*times"],
+) -> Float[Array, "*times 2"]:
+    """The density of each party's default while the other lives: H₂ and H₁ of Bo and Capponi.
+
+    The integral over the common jumps mixes two loadings, so it alone needs a quadrature. Its
+    points are even in the log of the age, since the loadings move fastest at the start.
+    """
+    points, weights = unit_rule(32)
+    scale = 0.05
+    span = jnp.log1p(times / scale)[..., None]
+    ages = scale * jnp.expm1(span * points)
+    arrivals = common_rate * (ages + scale) * span * np.asarray(weights)
+    factor, rises = common_jump_effect(parties, correlation, ages)
+    quiet, hazards = quiet_densities(parties, times)
+    hazards += jnp.stack([(arrivals * factor * rise).sum(-1) for rise in rises], -1)
+    return jnp.exp(quiet - (arrivals * (1 - factor)).sum(-1))[..., None] * hazards

@@ -1,0 +1,142 @@
+"""The formula of Bo and Capponi: Theorem 5.3, which averages the common jumps away."""
+
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcred.market.market import Market
+from jaxcred.models.base import Alert, Formula, Method
+from jaxcred.models.counterparty import affine, cev
+from jaxcred.models.counterparty.model import JumpIntensities
+from jaxcred.models.counterparty.netting import NettingSet
+from jaxcred.models.counterparty.scheme import step_alerts
+from jaxcred.numerics.fields import choice, count
+from jaxcred.numerics.gradients import safe_divide
+from jaxcred.numerics.quadrature import unit_rule
+from jaxcred.numerics.scan import Grid
+from jaxcred.products.base import Figures
+from jaxcred.products.portfolio import CDSPortfolio
+
+_POINTS = 6
+_CELLS = 8
+_CAUTION = (
+    "The method averaged is the paper's formula. It averages the common jumps away and restarts "
+    "the names at today's intensity, so it can miss the model's own CVA by a factor of three. "
+    "Use large-pool or simulation for the model's figures."
+)
+
+
+class Averaged(Method):
+    """The paper's formula, in which jumps become a drift. It is not the limit of the model.
+
+    It always warns so. Use it to reproduce the paper.
+
+    Attributes:
+        jump_sizes: "independent" is Proposition 6.2. "shared" is equation (49), in which one
+            draw sets the size of a name's common jumps and of its own.
+        steps_per_year: For the parties' equation, if an elasticity of theirs is not 1/2.
+    """
+
+    kind: ClassVar[str] = "averaged"
+    jump_sizes: str = choice("independent", "shared", default="independent")
+    steps_per_year: int = count(default=32, at_most=4096)
+
+
+def pool_survival(
+    model: JumpIntensities, times: Float[Array, " times"], *, shared: bool
+) -> Float[Array, "times #names"]:
+    """F̂ of the paper: each kind of jump adds its rate times one random size to the drift."""
+    names = model.names.intensity()
+    rises = jnp.stack([model.common_rate * names.common_jump, names.own_rate * names.own_jump])
+    rises = rises.sum(0, keepdims=True) if shared else rises
+    if names.elasticity is not None:
+        return cev.averaged_survival(names, rises, times)
+    integral = affine.loading_integral(names, times[:, None])
+    quiet = names.initial * affine.loading(names, times[:, None]) + names.drift * integral
+    return jnp.exp(-quiet - jnp.log1p(rises[:, None] * integral).sum(0))
+
+
+def positive_integral(
+    values: Float[Array, "*panels points"], weights: Float[Array, "*panels points"]
+) -> Float[Array, "*panels"]:
+    """∫ max(value, 0)·weight over [0, 1], for two smooth functions at the Gauss points.
+
+    The integral stops at the roots of the value. A rule that ran across them would put an error of
+    the order of its spacing into every Greek.
+    """
+    points, shares = unit_rule(_POINTS)
+    to_powers = np.linalg.inv(np.vander(2 * points - 1))
+
+    def polynomial(samples: Array) -> Array:
+        return jnp.einsum("kp,...p->k...", to_powers, samples)[..., None]
+
+    value, weight = polynomial(values), polynomial(weights)
+    fixed = lax.stop_gradient(value)
+    edges = np.linspace(-1, 1, _CELLS + 1)
+    above = jnp.polyval(fixed, edges) > 0
+    starts, ends = above[..., :-1], above[..., 1:]
+
+    def bisect(halvings: Array, root: Array) -> Array:
+        onward = (jnp.polyval(fixed, root) > 0) == starts
+        return root + jnp.where(onward, 0.5, -0.5) * 0.5**halvings / _CELLS
+
+    root = lax.fori_loop(0, 24, bisect, jnp.broadcast_to(edges[1:] - 1 / _CELLS, starts.shape))
+    slope = jnp.polyval(
+        fixed[:-1] * np.arange(_POINTS - 1, 0, -1).reshape(-1, *[1] * root.ndim), root
+    )
+    root -= safe_divide(jnp.polyval(value - fixed, root), jnp.where(starts != ends, slope, 0))
+    low, high = jnp.where(starts, edges[:-1], root), jnp.where(ends, edges[1:], root)
+    places = low[..., None] + (high - low)[..., None] * points
+    product = jnp.polyval(value[..., None], places) * jnp.polyval(weight[..., None], places)
+    return ((high - low) / 2 * (product * shares).sum(-1)).sum(-1)
+
+
+class _Averaged(Formula):
+    netting: NettingSet
+    grid: Grid | None  # only for parties that are not affine
+    shared: bool = eqx.field(static=True)
+
+    def figures(self, model: JumpIntensities, market: Market) -> Figures:
+        netting = self.netting
+        coupons, lags = (jnp.asarray(x, float) for x in (netting.coupon_times, netting.legs.lags))
+        widths = jnp.diff(coupons)[:, None]
+        nodes = coupons[:-1, None] + widths * unit_rule(_POINTS)[0]
+        times = jnp.concatenate([jnp.zeros(1), nodes.ravel(), netting.profile_times])
+        survival = pool_survival(model, jnp.append(lags, times), shared=self.shared)
+        fresh = (netting.value_weights(model, market, times) * survival[: len(lags), None]).sum(0)
+        today, values, profile = jnp.split(
+            (fresh * survival[len(lags) :]).sum(-1), [1, 1 + nodes.size]
+        )
+
+        inputs = model.parties(), model.common_rate, model.jump_correlation, nodes
+        if self.grid is None:
+            densities, pace = affine.first_default_densities(*inputs), jnp.zeros(())
+        else:
+            densities = cev.first_default_densities(*inputs, self.grid)
+            pace = lax.stop_gradient(model).pace() * self.grid.edges[1]
+        weights = jnp.moveaxis(densities, -1, 0) * widths * market.discount(nodes)
+        owed = jnp.stack([-values, values]).reshape(weights.shape)
+        claims = positive_integral(owed, weights)
+        if (threshold := netting.portfolio.threshold) is not None:
+            claims -= positive_integral(owed - threshold, weights)
+        profiles = netting.exposure(jnp.stack([-profile, profile]))
+        return netting.figures(model, today[0], claims.sum(1), profiles) | {"_pace": pace}
+
+    def alerts(self, figures: Figures) -> list[Alert]:
+        return [*step_alerts(figures["_pace"]), Alert(jnp.array(True), _CAUTION)]
+
+
+def resolve_averaged(
+    model: JumpIntensities, portfolio: CDSPortfolio, market: Market, method: Averaged
+) -> Formula:
+    netting, grid = NettingSet(model, portfolio, market), None
+    if model.investor.elasticity is not None or model.counterparty.elasticity is not None:
+        maturity = netting.coupon_times[-1]
+        steps = max(8, math.ceil(maturity * method.steps_per_year))
+        grid = Grid(np.linspace(0, maturity, steps + 1), 1)
+    return _Averaged(netting, grid, method.jump_sizes == "shared")

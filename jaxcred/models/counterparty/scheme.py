@@ -1,0 +1,198 @@
+"""One time step of all the intensities, in a form whose derivatives are right in expectation.
+
+Each part of a step has the mean and the variance of the true one, and none can turn an intensity
+negative. Discrete choices carry likelihood ratios. A choice that is too rare to be seen, such as a
+jump at a rate of 0, is drawn at a floor and weighted down, so that its Greek is not lost.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from jaxcred.models.base import Alert
+from jaxcred.models.counterparty.affine import mean_decay
+from jaxcred.models.counterparty.model import Intensity, JumpIntensities
+from jaxcred.numerics import draws
+from jaxcred.numerics.scan import Tick
+from jaxcred.numerics.tracing import concrete
+
+PerObligor = Float[Array, "paths obligors"]
+
+_STEPS_PER_YEAR = 12
+#: The model's pace times the step: what the default keeps under, and what is warned of and refused.
+_FINE, _COARSE, _UNSOUND = 0.15, 0.3, 1.0
+#: About how many events a path has, of each kind, only because of the floors.
+_EXTRA_EVENTS = 0.05
+_MOST_JUMPS_A_STEP = 14
+
+
+class Group(NamedTuple):
+    """The names, or the two parties."""
+
+    level: PerObligor
+    integral: PerObligor  # of the intensity, from time 0
+    weight: PerObligor  # the likelihood ratio of its own choices
+
+
+class State(NamedTuple):
+    names: Group
+    parties: Group
+    jumps: Float[Array, " paths"]  # the common jumps so far
+    weight: Float[Array, " paths"]  # their likelihood ratio
+
+
+def default_steps(model: JumpIntensities) -> int | None:
+    """Steps a year that resolve the model, or None where `jit` hides its numbers."""
+    known = [concrete(leaf) for leaf in jax.tree.leaves(model)]
+    if any(leaf is None for leaf in known):
+        return None
+    pace = jax.tree.unflatten(jax.tree.structure(model), known).pace(np)
+    return _STEPS_PER_YEAR * 2 ** math.ceil(math.log2(max(pace / _STEPS_PER_YEAR / _FINE, 1)))
+
+
+def choose_steps(model: JumpIntensities, given: int | None) -> tuple[int, bool]:
+    """The steps a year, and whether they are a guess that only compiled code can check."""
+    steps = given or default_steps(model)
+    return steps or _STEPS_PER_YEAR, steps is None
+
+
+def step_alerts(pace: Float[Array, ""], *, guessed: bool = False) -> list[Alert]:
+    """What to say of a step over which the fastest part of the model changes by `pace`."""
+    message = (
+        "steps_per_year: is too few for intensities that move this fast, which biases the "
+        "figures. Multiply it by {amount:.0f} or more."
+    )
+    factor = jnp.ceil(pace / _FINE)
+    return [
+        Alert(pace > (_COARSE if guessed else _UNSOUND), message, factor, fatal=True),
+        Alert(pace > _COARSE, message, factor),
+    ]
+
+
+def start(model: JumpIntensities, paths: int, names: int) -> State:
+    def group(initial: Array, size: int) -> Group:
+        zeros = jnp.zeros((paths, size))
+        return Group(zeros + initial, zeros, zeros + 1)
+
+    both = group(model.names.initial, names), group(model.parties().initial, 2)
+    return State(*both, jnp.zeros(paths), jnp.ones(paths))
+
+
+def _floor(chances: int | None) -> float:
+    """The least chance of an event that has so many `chances`: one that a draw hits exactly."""
+    return 0.0 if chances is None else 2.0 ** max(-23, round(math.log2(_EXTRA_EVENTS / chances)))
+
+
+def _lifted(x: Array, least: ArrayLike) -> Array:
+    """max(x, least), with the derivatives of x."""
+    return x + lax.stop_gradient(jnp.maximum(x, least) - x)
+
+
+def _least(floor: float) -> float:
+    """A chance too small to matter, which keeps weights off 0 so that they can be divided by."""
+    return max(floor * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5, 1e-15)
+
+
+def _ratio(happened: Bool[Array, "..."], chance: Array, drawn: ArrayLike) -> Array:
+    """The weight of a choice that was drawn with a chance other than its own."""
+    return jnp.where(happened, chance / drawn, (1 - chance) / (1 - jnp.asarray(drawn)))
+
+
+def _exponential(uniform: Array) -> Array:
+    return -jnp.log(uniform.astype(jnp.float32)).astype(float)
+
+
+def _own_jumps(one: Intensity, length: Array, uniform: Array, floor: float) -> tuple[Array, Array]:
+    """At most one jump, with the mean and the variance of their Poisson sum; and its weight."""
+    stretch = 1 + one.own_rate * length / 2
+    chance = _lifted(one.own_rate * length / stretch, _least(floor))
+    drawn = lax.stop_gradient(jnp.clip(chance, floor, 1 - 1e-6))
+    happened = uniform < drawn
+    size = jnp.where(happened, _exponential(uniform / drawn), 0)
+    return one.own_jump * stretch * size, _ratio(happened, chance, drawn)
+
+
+def _diffuse(mean: Array, spread: Array, uniform: Array, floor: float) -> tuple[Array, Array]:
+    """A draw of this mean and relative standard deviation, and its weight.
+
+    It is uniform. Where that would reach below 0, it is a uniform from 0 beside an atom at 0. The
+    two join smoothly, so the derivative along a path has no jump to miss.
+    """
+    square = 1 + spread**2
+    chance = _lifted(4 / (3 * square), _least(floor))
+    rare = chance < floor
+    drawn = jnp.where(rare, floor, chance)
+    height = 1 - uniform / drawn
+    # The second derivative of max(height, 0) sits at 0. It is spread over the heights above 0 by
+    # the kernel that is exact for a quadratic payoff.
+    fixed, level = lax.stop_gradient((drawn, height))
+    height += (2 - 3 * level) * ((drawn - fixed) / fixed) ** 2
+    near_zero = jnp.where(level > 0, 1.5 * square * height, 0)
+    factor = jnp.where(chance < 1, near_zero, 1 + 3**0.5 * spread * (1 - 2 * uniform))
+    weight = jnp.where(rare, _ratio(level > 0, chance, floor), 1) if floor else jnp.ones(())
+    return mean * factor, weight
+
+
+def _advance(
+    one: Intensity, group: Group, common: PerObligor, length: Array, uniforms: Array, floor: float
+) -> Group:
+    own, own_weight = _own_jumps(one, length, uniforms[0], floor)
+    pull = one.reversion * length
+    added = one.drift * length + own + one.common_jump * common
+    mean = _lifted(group.level * jnp.exp(-pull) + added * mean_decay(pull), 1e-12)
+    middle = (group.level + mean) / 2
+    local = (
+        jnp.sqrt(middle) if one.elasticity is None else jnp.exp(one.elasticity * jnp.log(middle))
+    )
+    spread = one.volatility * jnp.sqrt(length * mean_decay(2 * pull)) * local / mean
+    level, weight = _diffuse(mean, spread, uniforms[1], floor)
+    integral = group.integral + (group.level + level) * length / 2
+    return Group(level, integral, group.weight * own_weight * weight)
+
+
+def _common_count(mean: Array, uniform: Array, floor: float) -> tuple[Array, Array]:
+    """A Poisson count, and its weight."""
+    mean = _lifted(mean, _least(floor))
+    drawn = lax.stop_gradient(jnp.maximum(mean, floor))
+    counts = jnp.arange(1.0, _MOST_JUMPS_A_STEP + 1)
+    tails = lax.cumsum(jnp.exp(counts * jnp.log(drawn) - drawn - gammaln(counts + 1)), reverse=True)
+    count = (uniform[:, None] < tails).sum(1).astype(float)
+    return count, jnp.exp(count * jnp.log(mean / drawn) + drawn - mean)
+
+
+def _party_sizes(correlation: Array, uniforms: Array, floor: float) -> tuple[PerObligor, Array]:
+    """A Marshall-Olkin pair of unit exponentials, and its weight."""
+    drawn = lax.stop_gradient(jnp.clip(correlation, floor, 1 - floor))
+    equal = uniforms[0] < drawn
+    further = jnp.where(equal, 0, _exponential(uniforms[1]))[:, None]
+    whose = (uniforms[2] < 0.5)[:, None] == jnp.array([True, False])
+    smaller = (1 + correlation) / 2 * _exponential(uniforms[3])[:, None]
+    return smaller + whose * further, _ratio(equal, correlation, drawn) if floor else jnp.ones(())
+
+
+def step(model: JumpIntensities, steps: int | None, state: State, tick: Tick) -> State:
+    """Move every intensity on. `steps` sets the floors; with None, every weight stays 1."""
+    paths, size = state.names.level.shape
+    keys: PRNGKeyArray = jax.random.split(tick.key, 3)
+    common = draws.uniform(keys[0], (5, paths))
+    for_names = draws.uniform(keys[1], (3, paths, size))
+    for_parties = draws.uniform(keys[2], (2, paths, 2))
+    count, weight = _common_count(model.common_rate * tick.length, common[4], _floor(steps))
+    pair, pair_weight = _party_sizes(model.jump_correlation, common, 2**-6 if steps else 0.0)
+
+    def total(size: PerObligor) -> PerObligor:
+        """From one unit exponential, the sum of `count`: exact for one, in two moments for more."""
+        return count[:, None] + jnp.sqrt(count[:, None]) * (size - 1)
+
+    sizes, floor = total(_exponential(for_names[2])), _floor(steps and steps * size)
+    names = _advance(model.names.intensity(), state.names, sizes, tick.length, for_names, floor)
+    floor = _floor(steps and steps * 2)
+    parties = _advance(model.parties(), state.parties, total(pair), tick.length, for_parties, floor)
+    weight *= jnp.where(count > 0, pair_weight, 1)
+    return State(names, parties, state.jumps + count, state.weight * weight)
