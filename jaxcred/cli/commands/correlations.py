@@ -1,0 +1,76 @@
+"""`jaxcred correlations`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxcred.cli import options
+from jaxcred.cli.runner import run
+
+
+def command(
+    context: typer.Context,
+    quotes: Annotated[Path, typer.Argument(metavar="QUOTES", help="Index and tranche quotes.")],
+    names: Annotated[
+        int | None, typer.Option(help="The number of names. [default: those of --spreads, or 125]")
+    ] = None,
+    recovery: Annotated[
+        float | None,
+        typer.Option(help="The recovery, as a decimal. [default: that of --spreads, or 0.4]"),
+    ] = None,
+    spreads: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The names' own spreads, in place of the index's curve."),
+    ] = None,
+    tranche: Annotated[
+        list[str] | None,
+        typer.Option(metavar="A-D", help="Price these strikes, in percent. Repeat it for more."),
+    ] = None,
+    large_pool: Annotated[
+        bool, typer.Option("--large-pool", help="Use the large-pool formula, not the recursion.")
+    ] = False,
+    trade_date: options.TradeDate = None,
+    rate: options.Rate = None,
+    curve: options.CurveFile = None,
+    out: options.Out = None,
+    report: options.Report = None,
+    as_json: options.Json = False,
+    sheet: options.Sheet = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    date_order: options.DateOrder = None,
+    unit: options.Unit = None,
+    duplicates: options.Duplicates = None,
+) -> None:
+    """Base correlations from tranche quotes, and off-market prices from them."""
+
+    def work() -> Any:
+        from jaxcred.errors import located
+        from jaxcred.io.correlated import describe_correlations, parse_strikes
+        from jaxcred.io.quotes import read_quotes
+        from jaxcred.io.saved import save
+        from jaxcred.io.spreads import read_spreads
+        from jaxcred.market.market import Market
+        from jaxcred.models.copula import BaseCorrelation, LargePoolFormula, Recursion
+        from jaxcred.models.single_name.fitting import warn_of_two_recoveries
+        from jaxcred.verbs.calibrate import calibrate
+
+        strikes = [parse_strikes(text) for text in tranche or ()]
+        quoted = read_quotes(quotes, **options.reading(context))
+        market = Market(**options.market_keys(context)).on_date(quoted.trade_date, "the quotes")
+        model = BaseCorrelation(
+            names=125 if names is None and spreads is None else names,
+            spreads=None if spreads is None else read_spreads(spreads),
+            recovery=recovery,
+        )
+        warn_of_two_recoveries(model)
+        method = LargePoolFormula() if large_pool else Recursion()
+        with located(str(quotes)):
+            fit = calibrate(model, quoted, market, method=method)
+        outcome = describe_correlations(fit, market, method, str(quotes), strikes)
+        if out is not None:
+            save(fit.model, out)
+        return outcome
+
+    run(work, as_json=as_json, report=report, reads=[quotes, spreads, curve], writes=[out])

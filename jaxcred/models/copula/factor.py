@@ -1,0 +1,162 @@
+"""Defaults given the common factor, and the integral over it.
+
+The rule is the trapezoid rule, whose error falls exponentially once its step resolves the
+integrand. Each column gets a window outside which the integrand is constant, and a step that
+follows the loadings. The number of nodes is found as the computation runs, so it never recompiles.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float, Int
+
+#: Chances of default are kept this far from 0 and 1, where the thresholds are infinite.
+_FLOOR = 1e-12
+#: How many standard deviations count as far.
+_FAR = 6.0
+_FEWEST_NODES = 24
+_CHUNKS_PER_GROUP = 8
+
+
+class Latent(NamedTuple):
+    """The names' thresholds in some columns, each a date and a correlation. Axes of 1 broadcast."""
+
+    threshold: Float[Array, "rows columns"]
+    loading: Float[Array, "#rows #columns"]
+    jump: Float[Array, "rows #columns"]  # the chance of a default at time 0
+
+    @property
+    def own(self) -> Float[Array, "#rows #columns"]:
+        return jnp.sqrt(1 - self.loading**2)
+
+    def distance(self, factor: Float[Array, "nodes columns"]) -> Float[Array, "rows nodes columns"]:
+        """Given the factor, a name defaults with the chance Φ of this, jumps aside."""
+        scale = 1 / self.own
+        return (self.threshold * scale)[:, None] - (self.loading * scale)[:, None] * factor
+
+    def chances(self, factor: Float[Array, "nodes columns"]) -> Float[Array, "rows nodes columns"]:
+        jump = self.jump[:, None]
+        return jump + (1 - jump) * normal_cdf(self.distance(factor))
+
+
+def normal_cdf(x: Array) -> Array:
+    """`ndtr` at half the cost: it evaluates both erf and erfc."""
+    return lax.erfc(x * -math.sqrt(0.5)) / 2
+
+
+def make_latent(model: Any, cumulative: Array, loading: Array, jump: Array | None = None) -> Latent:
+    """One row if the names are alike, whose jump is then the first name's; otherwise one each."""
+    rows = 1 if model.alike else model.size
+    centred = (1 - 2 * _FLOOR) * (1 - 2 * jnp.exp(-cumulative))
+    threshold = jnp.broadcast_to(math.sqrt(2) * lax.erf_inv(centred), (rows, cumulative.shape[1]))
+    return Latent(threshold, loading, model.jumps[:rows, None] if jump is None else jump)
+
+
+class Rule(NamedTuple):
+    low: Float[Array, " columns"]
+    high: Float[Array, " columns"]
+    needed: Float[Array, ""]  # nodes
+
+
+def most_nodes(names: int) -> int:
+    return 768 + 64 * math.isqrt(names)
+
+
+def make_rule(latent: Latent, names: int, sizes: Float[Array, " #rows"], levels: int) -> Rule:
+    """The rule for the chances that defaults of these `sizes` add up to less than `levels`."""
+    latent, sizes = lax.stop_gradient((latent, sizes[:, None]))
+    # Given that a name stands at its threshold, the factor is normal about this centre.
+    centre, spread = latent.loading * latent.threshold, _FAR * latent.own
+    low, high = (centre - spread).min(0), (centre + spread).max(0)
+
+    def halve(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        middle = (bracket[0] + bracket[1]) / 2
+        chance = normal_cdf(latent.distance(middle[None])[:, 0])
+        mean, variance = (
+            names * x.mean(0) for x in (sizes * chance, sizes**2 * chance * (1 - chance))
+        )
+        beyond = mean - levels >= _FAR * jnp.sqrt(variance) + 3 * sizes.max()
+        return (jnp.where(beyond, middle, bracket[0]), jnp.where(beyond, bracket[1], middle)), None
+
+    low = lax.scan(halve, (low, high), length=5)[0][0]
+    # Defaults tell the factor to within 1/√information, and nothing in the law is narrower.
+    steepness = (latent.loading / latent.own) ** 2
+    information = 4 + 4 * steepness.max(0) + 2 / math.pi * names * steepness.mean(0)
+    return Rule(
+        low,
+        high,
+        jnp.maximum(((high - low) * jnp.sqrt(information)).max() / 1.3 + 1, _FEWEST_NODES),
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _shared(chunks: Int[Array, ""]) -> Int[Array, ""]:
+    """The same count for all of a caller's `vmap`, which would otherwise skip no chunk."""
+    return chunks
+
+
+@_shared.def_vmap
+def _largest(size: int, batched: Any, chunks: Array) -> tuple[Array, bool]:
+    return _shared(chunks.max()), False
+
+
+def _density(z: Array) -> Array:
+    return jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+
+
+def _weight_below(edge: Array, step: Array) -> Array:
+    """The weight of all nodes below a cell's edge, by the Euler-Maclaurin formula."""
+    z, h2 = edge, step**2
+    third, fifth = z**3 - 3 * z, z**5 - 10 * z**3 + 15 * z
+    return ndtr(z) + _density(z) * h2 * (
+        z / 24 - h2 * (7 / 5760 * third - h2 * 31 / 967680 * fifth)
+    )
+
+
+def integrate(
+    conditional: Callable[[Float[Array, "nodes columns"]], Float[Array, "... nodes columns"]],
+    rule: Rule,
+    names: int,
+    chunk: int,
+) -> Float[Array, "... columns"]:
+    """The mean over the factor, `chunk` nodes at a time. A gradient recomputes each chunk."""
+    groups = -(-most_nodes(names) // (chunk * _CHUNKS_PER_GROUP))
+    needed = jnp.where(rule.needed > 0, jnp.minimum(rule.needed, most_nodes(names)), 0)
+    chunks = _shared(jnp.ceil(needed / chunk).astype(int))
+    last = chunks * chunk - 1
+    step = (rule.high - rule.low) / last
+    below = _weight_below(rule.low + step / 2, step)
+    above = _weight_below(step / 2 - rule.high, step)
+
+    def part(index: Int[Array, ""]) -> Array:
+        node = (index * chunk + jnp.arange(chunk))[:, None]
+        factor = rule.low + node * step
+        weight = jnp.where(
+            node == 0, below, jnp.where(node == last, above, step * _density(factor))
+        )
+        # An end node stands for its whole tail. Further out, its slopes vanish as the tail's do.
+        factor += jnp.where(node == 0, -3.0, jnp.where(node == last, 3.0, 0.0))
+        return (weight * conditional(factor)).sum(-2)
+
+    nothing = jnp.zeros(jax.eval_shape(part, chunks).shape)
+
+    def add_chunk(total: Array, index: Array) -> tuple[Array, None]:
+        own = jax.checkpoint(
+            lambda i: lax.cond(i < chunks, part, lambda _: nothing, i), prevent_cse=False
+        )
+        return total + own(index), None
+
+    def add_group(total: Array, indices: Array) -> tuple[Array, None]:
+        def run(total: Array) -> Array:
+            return lax.scan(add_chunk, total, indices)[0]
+
+        return lax.cond(indices[0] < chunks, run, lambda total: total, total), None
+
+    indices = np.arange(groups * _CHUNKS_PER_GROUP).reshape(groups, -1)
+    return lax.scan(add_group, nothing, indices)[0]

@@ -1,0 +1,188 @@
+"""The law of a sum over defaulted names, by adding the names one at a time.
+
+Each name moves the sum by a whole number of levels and a remainder. Beside the chance of each level
+runs the mean of the remainders in it, so every level knows its exact mean. A payoff is then exact
+wherever it is linear over a level, and has the right slope to each name's recovery.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+from scipy.special import gammaln
+
+from jaxcred.errors import InputError
+from jaxcred.models.copula.factor import Latent, integrate, make_rule, most_nodes, normal_cdf
+from jaxcred.numerics.gradients import safe_divide
+
+#: A remainder is from -1/8 to 7/8 of a level, so that a round recovery is far from a change.
+_SLACK = 0.125
+#: The most names times levels, and the most numbers that a gradient stores without recomputing.
+_MAX_WORK, _STORED = 100_000_000, 4_000_000
+
+
+class Lattice(NamedTuple):
+    """The levels that are tracked, from 0. With no `per_name`, every default moves one level."""
+
+    names: int
+    levels: int
+    per_name: int | None = None
+
+
+def _round_up(size: float) -> int:
+    """The next of 1, 2, 3, 4, 6, 8, 12, 16, 24, ..., so that few sizes are ever compiled."""
+    power = 2 ** math.ceil(math.log2(max(size, 1)))
+    return 3 * power // 4 if size <= 3 * power // 4 else power
+
+
+def make_lattice(names: int, reach: float, amount: float | None, per_name: int | None) -> Lattice:
+    """A lattice for sums up to `reach` of the pool. `amount` is every name's, where they agree."""
+    if amount is not None:
+        defaults = math.floor(reach * names / amount + 1.001) if amount > 0 else names
+        return within_limits(Lattice(names, min(names, _round_up(max(defaults, 16)))))
+    span = min(names, _round_up(reach * names / (1 - _SLACK)))
+    affordable = (n for n in (1000, 200, 100, 40) if names * span * n <= 60_000)
+    per_name = per_name or next(affordable, 20 if names * span * 20 <= 1_000_000 else 5)
+    return within_limits(Lattice(names, span * per_name + 1, per_name))
+
+
+def within_limits(lattice: Lattice) -> Lattice:
+    if lattice.names * lattice.levels > _MAX_WORK or lattice.levels > 100_000:
+        raise InputError(
+            f"would track {lattice.levels:,} levels for {lattice.names:,} names: too many. "
+            "Use the large-pool method, or fewer levels_per_name.",
+            key="method",
+        )
+    return lattice
+
+
+def _moved(law: Array, by: Any, most: int) -> Array:
+    """The law moved up by some levels. What passes the top is dropped."""
+    padded = jnp.pad(law, ((most, 0), (0, 0)))
+    if isinstance(by, int):
+        return padded[: len(law)]
+    return lax.dynamic_slice_in_dim(padded, most - by, len(law))
+
+
+def _add_names(
+    lattice: Lattice,
+    chances: Float[Array, "names batch"],
+    moves: Int[Array, " names"] | None,
+    remainders: Float[Array, " names"] | None,
+) -> Float[Array, "moments levels batch"]:
+    most = lattice.per_name or 1
+
+    def add(state: tuple[Array, ...], name: Any) -> tuple[tuple[Array, ...], None]:
+        chance, move, remainder = name
+        hit = [_moved(x, 1 if move is None else move, most) for x in state]
+        if remainder is not None:
+            hit[1] += remainder * hit[0]
+        return tuple(x + chance * (y - x) for x, y in zip(state, hit, strict=True)), None
+
+    def add_all(state: tuple[Array, ...], names: Any) -> tuple[tuple[Array, ...], None]:
+        return lax.scan(jax.checkpoint(add, prevent_cse=False), state, names)[0], None
+
+    empty = jnp.zeros((lattice.levels, chances.shape[1]))
+    state = (empty.at[0].set(1),) + (() if remainders is None else (empty,))
+    names = (chances, moves, remainders)
+    if lattice.names * empty.size <= _STORED:
+        return jnp.stack(add_all(state, names)[0])
+    # In blocks, a gradient stores about 2√names laws. The names that pad them never default.
+    size = math.isqrt(lattice.names)
+    blocks = jax.tree.map(
+        lambda x: jnp.pad(x, [(0, -len(x) % size)] + [(0, 0)] * (x.ndim - 1)).reshape(
+            -1, size, *x.shape[1:]
+        ),
+        names,
+    )
+    return jnp.stack(lax.scan(jax.checkpoint(add_all, prevent_cse=False), state, blocks)[0])
+
+
+def _binomial(lattice: Lattice, latent: Latent, factor: Array) -> Float[Array, "1 levels batch"]:
+    """The same law in closed form, for names that are alike but for the first one's jump."""
+    others, count = lattice.names - 1, np.arange(lattice.levels)[:, None]
+    ways = gammaln(others + 1) - gammaln(count + 1) - gammaln(others - count + 1)
+    distance = jnp.clip(latent.distance(factor).ravel(), -15, 15)
+    dead, alive = jnp.log(normal_cdf(distance)), jnp.log(normal_cdf(-distance))
+    law = jnp.exp(ways + count * dead + (others - count) * alive)
+    return (law + latent.chances(factor).ravel() * (_moved(law, 1, 1) - law))[None]
+
+
+def level_law(
+    lattice: Lattice,
+    latent: Latent,
+    wanted: Array | bool = True,
+    moves: Array | None = None,
+    remainders: Array | None = None,
+) -> tuple[Float[Array, "moments levels columns"], Float[Array, ""]]:
+    """Each level's chance and its part of the mean remainder; and the share of the nodes used.
+
+    Unless it is `wanted`, the law is zero and costs nothing.
+    """
+
+    def conditional(factor: Float[Array, "nodes columns"]) -> Array:
+        if len(latent.threshold) < lattice.names:
+            law = _binomial(lattice, latent, factor)
+        else:
+            chances = latent.chances(factor).reshape(lattice.names, -1)
+            law = _add_names(lattice, chances, moves, remainders)
+        return law.reshape(*law.shape[:2], *factor.shape)
+
+    sizes = jnp.ones(1) if moves is None else moves.astype(float)
+    rule = make_rule(latent, lattice.names, sizes, lattice.levels)
+    rule = rule._replace(needed=jnp.where(wanted, rule.needed, 0.0))
+    chunk = 8 if lattice.levels * latent.threshold.shape[1] <= 4096 else 2
+    return integrate(conditional, rule, lattice.names, chunk), rule.needed / most_nodes(
+        lattice.names
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _law_of_equals(
+    lattice: Lattice, latent: Latent, wanted: Array, remainders: Array
+) -> tuple[Array, Array]:
+    """`level_law` where the remainders are all zero, so that only a derivative needs them."""
+    law, strain = level_law(lattice, latent, wanted)
+    return jnp.concatenate([law, jnp.zeros_like(law)]), strain
+
+
+@_law_of_equals.defjvp
+def _with_remainders(lattice: Lattice, primals: Any, tangents: Any) -> Any:
+    def in_full(latent: Latent, remainders: Array) -> tuple[Array, Array]:
+        return level_law(lattice, latent, primals[1], None, remainders)
+
+    return jax.jvp(in_full, primals[::2], tangents[::2])
+
+
+def shortfall(
+    lattice: Lattice,
+    latent: Latent,
+    amounts: Float[Array, " #names"],
+    strikes: Float[Array, "k #columns"],
+) -> tuple[Float[Array, "k columns"], Float[Array, ""], Float[Array, ""]]:
+    """E[(strike - sum)⁺] in units of a name; the strike it holds below; and the nodes' strain."""
+    wanted = (strikes >= 0).any()
+    if lattice.per_name is not None:
+        unit = jnp.asarray(1 / lattice.per_name)
+        moves = jnp.floor(amounts * lattice.per_name + _SLACK).astype(int)
+        law, strain = level_law(lattice, latent, wanted, moves, amounts - unit * moves)
+        whole, limit = lattice.levels > moves.sum(), unit * lattice.levels * (1 - _SLACK)
+    else:
+        unit = amounts[0]
+        if len(amounts) > 1:
+            law, strain = _law_of_equals(lattice, latent, wanted, amounts - unit)
+        else:
+            law, strain = level_law(lattice, latent, wanted)
+        whole, limit = jnp.asarray(lattice.levels >= lattice.names), unit * lattice.levels
+    chance, remainder = law[0], law[1:].sum(0)
+    level, strikes = unit * np.arange(lattice.levels)[:, None], strikes[:, None]
+    gap = lax.stop_gradient(strikes - level - safe_divide(remainder, chance))
+    # At a strike that falls on a level the slope to recovery jumps: take the mean of both sides.
+    share = jnp.where(jnp.abs(gap) < 1e-10, jnp.where(strikes > 0, 0.5, 1.0), gap > 0)
+    put = (share * ((strikes - level) * chance - remainder)).sum(1)
+    return put, jnp.where(whole, jnp.inf, limit), strain

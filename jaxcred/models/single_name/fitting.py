@@ -1,0 +1,85 @@
+"""Bootstrapping as a calibration."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.market.market import Market
+from jaxcred.market.spreads import Spreads
+from jaxcred.models.base import Alert
+from jaxcred.models.fit import Fit, FitOptions
+from jaxcred.models.single_name.curves import Bootstrapped, Steps, resolve_spreads
+from jaxcred.models.single_name.pool import Pool
+from jaxcred.numerics.tracing import concrete
+
+
+def with_spreads(model: Pool, spreads: Spreads) -> Any:
+    """The model with these spreads in place of whatever gave its curves."""
+    blank: dict[str, Any] = dict.fromkeys([*model.sources, "maturities", "jump_to_default"])
+    fitted = dataclasses.replace(model, **blank | {"spreads": spreads})
+    warn_of_two_recoveries(fitted)
+    return fitted
+
+
+def warn_of_two_recoveries(model: Pool) -> None:
+    if model.spreads is None or model.spreads.recovery is None:
+        return
+    if differing := np.count_nonzero(concrete(model.spreads.recovery) != concrete(model.recovery)):
+        warnings.warn(
+            f"The recovery that was given replaces the one beside the spreads, for {differing} of "
+            f"{model.size} names. To use theirs, give none.",
+            JaxcredWarning,
+            stacklevel=2,
+        )
+
+
+def raise_alerts(alerts: list[Alert]) -> None:
+    """Refuse or warn, as `price` would."""
+    for alert in (alert for alert in alerts if alert.active):
+        label = alert.labels[int(alert.amount)] if alert.labels else ""
+        message = alert.message.format(amount=float(alert.amount), label=label)
+        if alert.fatal:
+            raise InputError(message)
+        warnings.warn(message, JaxcredWarning, stacklevel=2)
+
+
+def fit_spreads(model: Pool, data: Any, market: Market, options: FitOptions) -> Fit:
+    """Bootstrap every name. The details are `maturities`, and `hazards` and `survival` by name."""
+    if not isinstance(data, Spreads):
+        raise InputError(
+            f"A {model.kind} model cannot be fitted to {type(data).__name__}. Give Spreads or "
+            "Prices, or fit a BaseCorrelation to tranche quotes."
+        )
+    if options.free is not None:
+        raise InputError("has no use here: spreads fix the hazards. Leave it out.", key="free")
+    fitted = with_spreads(model, data)
+    curves = resolve_spreads(data, market)
+    steps, survival, errors = _solve(curves, fitted, market)
+    if np.asarray(steps.faults).any():
+        raise_alerts(curves.alerts(steps.faults))
+    maturities = [data.maturities[column] for column in curves.order]
+    details = {
+        "maturities": [market.date_of(maturity) or maturity for maturity in maturities],
+        "times": steps.ends,
+        "hazards": steps.hazards,
+        "survival": survival,
+    }
+    return Fit(fitted, errors, True, details=details)
+
+
+@eqx.filter_jit
+def _solve(curves: Bootstrapped, model: Any, market: Market) -> tuple[Steps, jax.Array, jax.Array]:
+    steps = curves.steps(model, market)
+    flows = curves.contracts.discounted(market)
+    # The forward rates are the same for every contract, and so is the work on each piece.
+    flows = flows._replace(decay=flows.decay[0])
+    on_default, annuity = jax.vmap(flows.legs)(steps.cumulative(curves.contracts.edges))
+    par = (model.severity[:, None] * on_default / annuity)[:, jnp.argsort(curves.order)]
+    errors = jnp.where(model.spreads.is_quoted, par - model.spreads.quoted, 0.0)
+    return steps, jnp.exp(-steps.cumulative(steps.ends)), errors

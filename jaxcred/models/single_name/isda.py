@@ -1,0 +1,126 @@
+"""The legs of the ISDA standard model.
+
+Time is cut wherever the hazard, the forward rate or the coupon period changes. On each piece both
+rates are constant, so the protection and the premium accrued at default integrate in closed form.
+"""
+
+import datetime
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcred.market.dates import When
+from jaxcred.market.market import Market
+from jaxcred.numerics.scan import distinct_times
+from jaxcred.products.cds import cds_terms
+
+#: The pieces are padded to a multiple of this, so that similar contracts share a compilation.
+_BLOCK = 8
+
+
+class Discounted(NamedTuple):
+    """One contract's cash flows on the pieces, each weighted by its discount factor."""
+
+    decay: Float[Array, " pieces"]  # the forward rate times the length
+    covered: Float[Array, "*contracts pieces"]
+    owed_at_start: Float[Array, "*contracts pieces"]
+    owed_over_piece: Float[Array, "*contracts pieces"]
+    coupon: Float[Array, "*contracts pieces"]  # paid if the name outlives the piece
+    accrued: Float[Array, "*contracts"]
+    settlement: Float[Array, "*contracts"]
+
+    def legs(self, cumulative: Float[Array, " edges"]) -> tuple[Array, Array]:
+        """A unit paid on default, and the clean annuity, from the cumulative hazard."""
+        survival, hazard = jnp.exp(-cumulative), jnp.diff(cumulative)
+        level, slope = _decaying_means(hazard + self.decay)
+        density = survival[:-1] * hazard
+        on_default = density * (self.owed_at_start * level + self.owed_over_piece * slope)
+        annuity = (self.coupon * survival[1:] + on_default).sum(-1) - self.accrued
+        return (self.covered * density * level).sum(-1), annuity
+
+
+def _decaying_means(x: Array) -> tuple[Array, Array]:
+    """The integrals of exp(-x·u) and of u·exp(-x·u), for u from 0 to 1."""
+    small = jnp.abs(x) < 0.01  # negative rates can cancel the hazard exactly
+    safe = jnp.where(small, 1.0, x)
+    end, inverse = jnp.exp(-safe), 1 / safe
+    level = (1 - end) * inverse
+    return (
+        jnp.where(
+            small, 1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x / 720)))), level
+        ),
+        jnp.where(
+            small,
+            1 / 2 - x * (1 / 3 - x * (1 / 8 - x * (1 / 30 - x / 144))),
+            (level - end) * inverse,
+        ),
+    )
+
+
+class Contracts(eqx.Module):
+    """Standard CDS of several maturities on one set of pieces. Accruals are per unit of spread."""
+
+    edges: Float[np.ndarray, " pieces+1"]
+    maturity: Float[np.ndarray, " contracts"]
+    owed_at_start: Float[np.ndarray, "contracts pieces"]
+    owed_over_piece: Float[np.ndarray, "contracts pieces"]
+    coupon: Float[np.ndarray, "contracts pieces"]
+    payment: Float[np.ndarray, "contracts pieces"]
+    accrued: Float[np.ndarray, " contracts"]
+    settlement: Float[np.ndarray, " contracts"]
+
+    def discounted(self, market: Market) -> Discounted:
+        factors, settlement = market.discount(self.edges), market.discount(self.settlement)
+        covered = self.owed_over_piece > 0
+        return Discounted(
+            decay=jnp.broadcast_to(-jnp.diff(jnp.log(factors)), covered.shape),
+            covered=factors[:-1] * covered,
+            owed_at_start=factors[:-1] * self.owed_at_start,
+            owed_over_piece=factors[:-1] * self.owed_over_piece,
+            coupon=market.discount(self.payment) * self.coupon,
+            accrued=settlement * self.accrued,
+            settlement=settlement,
+        )
+
+
+def make_contracts(
+    market: Market, maturities: Sequence[When], steps: Sequence[float] = ()
+) -> Contracts:
+    """Contracts for a hazard that may step at their own maturities and at `steps`."""
+    rates = () if market.curve is None else market.curve.times(market.trade_date)
+    return _contracts(market.trade_date, market.holidays, tuple(maturities), (*steps, *rates))
+
+
+@functools.lru_cache(maxsize=256)
+def _contracts(
+    trade_date: datetime.date | None,
+    holidays: tuple[datetime.date, ...],
+    maturities: tuple[When, ...],
+    steps: tuple[float, ...],
+) -> Contracts:
+    calendar = Market(trade_date=trade_date, holidays=holidays)
+    terms = [cds_terms(calendar, maturity) for maturity in maturities]
+    ends = np.array([each.times[-1] for each in terms])
+    cuts = distinct_times(
+        np.concatenate([np.minimum(steps, ends.max()), *(t.times for t in terms)])
+    )
+    edges = np.append(0.0, np.pad(cuts, (0, -len(cuts) % _BLOCK), "edge"))
+    lengths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+    rows = []
+    for each in terms:
+        period = np.clip(np.searchsorted(each.times, middles) - 1, 0, len(each.coupons) - 1)
+        live = (middles < each.times[-1]) & (lengths > 0)
+        closes = live & np.append((np.diff(period) > 0) | ~live[1:], True)
+        owed = each.owed_at_start[period] + each.accrual_rate * (edges[:-1] - each.times[period])
+        over = each.accrual_rate * lengths
+        rows.append(
+            (live * owed, live * over, closes * each.coupons[period], each.payments[period])
+        )
+    owed, over, coupon, payment = map(np.array, zip(*rows, strict=True))
+    accrued, settlement = np.array([(each.accrued, each.settlement) for each in terms]).T
+    return Contracts(edges, ends, owed, over, coupon, payment, accrued, settlement)

@@ -1,0 +1,195 @@
+"""Names with deterministic hazard curves."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcred.errors import InputError
+from jaxcred.market.dates import When, as_whens
+from jaxcred.market.spreads import MAX_NAMES, MAX_TENORS, RECOVERY_HINT, STANDARD_RECOVERY, Spreads
+from jaxcred.models.base import Model
+from jaxcred.numerics.fields import OptionalNumbers, checked, count, number, part
+from jaxcred.numerics.tracing import concrete
+from jaxcred.products.swaps import SPREAD_HINT
+
+MAX_HAZARD = 1000.0
+
+
+class Pool(Model):
+    """Names of equal notional, each with a hazard curve and a recovery.
+
+    Give one of `hazard`, `quoted_spread` and `spreads`, or none and then `calibrate`. A per-name
+    figure is a list, or one number for all.
+
+    Attributes:
+        names: How many names there are, where no list says so.
+        hazard: A flat hazard rate per name. With `maturities`, the rate up to each maturity: one
+            list for all names, or a row per name. The last rate carries on.
+        maturities: The dates, standard tenors or years at which `hazard` steps, in order.
+        quoted_spread: Per name, the par spread of a standard CDS with the maturity of the product,
+            which fixes a flat hazard.
+        spreads: Par spreads by name and tenor. Every price bootstraps them, and so has Greeks to
+            them.
+        recovery: Per name. By default that of the `spreads`, or else 0.4.
+        jump_to_default: Per name, the chance that it defaults at once: 0, unless you set it. A
+            value is linear in each, so this Greek is the exact gain if that name defaults now.
+            Where all names are alike it is one number, which stands for any one of them.
+    """
+
+    #: The fields that each define the curves.
+    sources: ClassVar[tuple[str, ...]] = ("hazard", "quoted_spread", "spreads")
+
+    names: int | None = count(default=None, at_most=MAX_NAMES)
+    hazard: OptionalNumbers = number(default=None, at_least=0, at_most=MAX_HAZARD, ndim=(0, 1, 2))
+    maturities: tuple[When, ...] | None = checked(as_whens, default=None)
+    quoted_spread: OptionalNumbers = number(
+        default=None, at_least=0, below=10, ndim=(0, 1), unit="bp", hint=SPREAD_HINT
+    )
+    spreads: Spreads | None = part(Spreads, default=None)
+    recovery: OptionalNumbers = number(
+        default=None, at_least=0, below=1, ndim=(0, 1), hint=RECOVERY_HINT
+    )
+    jump_to_default: OptionalNumbers = number(default=None, at_least=0, at_most=1, ndim=(0, 1))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.is_defined:
+            return
+        if self.recovery is None:
+            stated = None if self.spreads is None else self.spreads.recovery
+            usual = jnp.asarray(STANDARD_RECOVERY, float)
+            object.__setattr__(self, "recovery", usual if stated is None else stated)
+        if self._without_jumps():
+            object.__setattr__(self, "jump_to_default", None)
+            shape = () if self.alike else (self.size,)
+            object.__setattr__(self, "jump_to_default", jnp.zeros(shape))
+
+    def _without_jumps(self) -> bool:
+        """Whether `jump_to_default` still needs the shape of the pool."""
+        if self.jump_to_default is None:
+            return True
+        return (
+            self.jump_to_default.ndim == 0
+            and not self.alike
+            and concrete(self.jump_to_default) == 0
+        )
+
+    def check(self) -> None:
+        given = [name for name in self.sources if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"is given together with {given[0]}. Keep one.", key=given[1])
+        self._check_steps()
+        lengths = self._lengths()
+        for name, length in lengths.items():
+            first = next(iter(lengths))
+            if length != lengths[first]:
+                raise InputError(
+                    f"is given for {length} names, but {first} for {lengths[first]}. "
+                    "Give one number, or one per name.",
+                    key=name,
+                )
+            if length > MAX_NAMES:
+                raise InputError(f"has {length:,} entries. The limit is {MAX_NAMES:,}.", key=name)
+        jump = self.jump_to_default
+        one_for_all = jump is not None and jump.ndim == 0 and self.size > 1 and not self.alike
+        if one_for_all and not self._without_jumps():
+            raise InputError(
+                "is one number, but the names differ. Give one per name.", key="jump_to_default"
+            )
+
+    def _check_steps(self) -> None:
+        if self.maturities is None:
+            if self.hazard is not None and self.hazard.ndim == 2:
+                raise InputError(
+                    "is missing, and hazard is a table. Give one per column.", key="maturities"
+                )
+        elif self.hazard is None or self.hazard.shape[-1:] != (len(self.maturities),):
+            raise InputError(
+                f"must hold one rate for each of the {len(self.maturities)} maturities. "
+                "Give them, or leave maturities out.",
+                key="hazard",
+            )
+        elif len(self.maturities) > MAX_TENORS:
+            raise InputError(f"has more than {MAX_TENORS} entries. Give fewer.", key="maturities")
+
+    def per_name(self) -> dict[str, Array | None]:
+        """The figures whose first axis, if they have one, runs over the names."""
+        shared_curve = self.maturities is not None and jnp.ndim(self.hazard) == 1  # type: ignore[arg-type]
+        return {
+            "spreads": None if self.spreads is None else self.spreads.quoted,
+            "hazard": None if shared_curve else self.hazard,
+            "quoted_spread": self.quoted_spread,
+            "recovery": self.recovery,
+            "jump_to_default": self.jump_to_default,
+        }
+
+    def _lengths(self) -> dict[str, int]:
+        lists = {name: len(x) for name, x in self.per_name().items() if x is not None and x.ndim}
+        return lists if self.names is None else {"names": self.names} | lists
+
+    @property
+    def is_defined(self) -> bool:
+        return any(getattr(self, name) is not None for name in self.sources)
+
+    @property
+    def size(self) -> int:
+        return next(iter(self._lengths().values()), 1)
+
+    @property
+    def alike(self) -> bool:
+        """Whether every figure is given once for all names."""
+        return self._lengths().keys() <= {"names"}
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        if self.spreads is not None:
+            return self.spreads.names
+        return tuple(f"name {row}" for row in range(self.size))
+
+    @property
+    def severity(self) -> Float[Array, " rows"]:
+        """The loss on each default: one row for all names, or one each."""
+        assert self.recovery is not None
+        return jnp.atleast_1d(1 - self.recovery)
+
+    @property
+    def jumps(self) -> Float[Array, " names"]:
+        assert self.jump_to_default is not None
+        if self.jump_to_default.ndim:
+            return self.jump_to_default
+        return self.jump_to_default * (np.arange(self.size) == 0)
+
+    def default_chances(
+        self, cumulative: Float[Array, "rows times"]
+    ) -> Float[Array, "names times"]:
+        """The chance that each name has defaulted by each time, from its cumulative hazard."""
+        chance = -jnp.expm1(-cumulative)
+        return chance + self.jumps[:, None] * (1 - chance)
+
+
+class Hazard(Pool):
+    """One name or many, each defaulting at a piecewise-constant hazard rate.
+
+    Give one of `hazard`, `quoted_spread`, `quoted_upfront` and `spreads`, or none and then
+    `calibrate` to `Spreads`. A per-name figure is a list, or one number for all.
+
+    Attributes:
+        quoted_upfront: Per name, the clean upfront of a standard CDS with the maturity and the
+            running spread of the product, which fixes a flat hazard.
+    """
+
+    kind: ClassVar[str] = "hazard"
+    sources: ClassVar[tuple[str, ...]] = (*Pool.sources, "quoted_upfront")
+    quoted_upfront: OptionalNumbers = number(
+        default=None,
+        above=-2,
+        below=1,
+        ndim=(0, 1),
+        unit="pct",
+        hint="An upfront is a decimal: 0.2 is 20%.",
+    )
+
+    def per_name(self) -> dict[str, Array | None]:
+        return super().per_name() | {"quoted_upfront": self.quoted_upfront}

@@ -1,0 +1,138 @@
+"""Single-name CDS, and the index as the sum of its names."""
+
+import copy
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxcred.errors import InputError, suggestion
+from jaxcred.market.market import Market
+from jaxcred.market.schedule import Schedule
+from jaxcred.models.base import Alert, Formula
+from jaxcred.models.single_name.curves import Curves, bootstrap, resolve_curves, step_times
+from jaxcred.models.single_name.isda import Contracts, make_contracts
+from jaxcred.models.single_name.pool import Pool
+from jaxcred.numerics.gradients import safe_divide
+from jaxcred.products.base import Figures
+from jaxcred.products.cds import CDS
+from jaxcred.products.legs import Legs, leg_weights
+from jaxcred.products.swaps import Index, Swap
+
+
+class OnCurves(Formula):
+    """A swap under a pool's curves. `figures` passes their faults on as "_faults"."""
+
+    swap: Any
+    curves: Curves
+
+    def alerts(self, figures: Figures) -> list[Alert]:
+        return self.curves.alerts(figures["_faults"])
+
+    def derive(self, figures: Figures) -> Figures:
+        # A name that has already defaulted has no annuity, and no spread to speak of.
+        return {"par_spread": safe_divide(figures["protection_leg"], figures["annuity"])}
+
+
+def pool_legs(
+    schedule: Schedule,
+    market: Market,
+    loss: Float[Array, "... times"],
+    outstanding: Float[Array, "... times"],
+    *,
+    accrued: bool = True,
+) -> Legs:
+    """The legs of a swap on a pool, which pays at once for a jump to default at time 0."""
+    legs = leg_weights(schedule, market, accrued=accrued).legs(loss, outstanding)
+    return Legs(legs.protection + loss[..., 0], legs.annuity, loss[..., -1])
+
+
+def undated(swap: Swap, **blank: Any) -> Any:
+    """A swap without its static terms, so that the trades of a book share one compilation."""
+    bare = copy.copy(swap)
+    for name, value in {"maturity": 1.0, **blank}.items():
+        object.__setattr__(bare, name, value)
+    return bare
+
+
+class _SingleName(OnCurves):
+    contracts: Contracts
+    row: Int[np.ndarray, ""]
+
+    def figures(self, model: Pool, market: Market) -> Figures:
+        steps, swap = self.curves.steps(model, market), self.swap
+        cumulative, severity = (
+            jnp.broadcast_to(x, (model.size, *x.shape[1:]))[self.row]
+            for x in (steps.cumulative(self.contracts.edges), model.severity)
+        )
+        jump = model.jump_to_default if model.alike else model.jumps[self.row]
+        assert jump is not None
+        flows = jax.tree.map(lambda x: x[0], self.contracts.discounted(market))
+        on_default, annuity = flows.legs(cumulative)
+        protection, annuity = severity * (jump + (1 - jump) * on_default), (1 - jump) * annuity
+        survival = (1 - jump) * jnp.exp(-cumulative[-1])
+        figures = swap.figures(
+            Legs(protection, annuity, severity * (1 - survival)), flows.settlement
+        )
+
+        upfront = (protection - swap.running * annuity) / flows.settlement
+        accrued = swap.running * self.contracts.accrued[0]
+        flat = bootstrap(self.contracts, market, swap.running, upfront, True, severity[None])
+        flat_default, flat_annuity = flows.legs(flat.hazards[0, 0] * self.contracts.edges)
+        return figures | {
+            "dirty_value": figures["value"] - swap.position(accrued * flows.settlement),
+            "upfront": swap.notional * upfront,
+            "accrued": swap.notional * accrued,
+            "cash_settlement": swap.notional * (upfront - accrued),
+            "quoted_spread": severity * flat_default / flat_annuity,
+            "survival": survival,
+            "_faults": steps.faults,
+        }
+
+
+class Intrinsic(OnCurves):
+    schedule: Schedule
+
+    def figures(self, model: Pool, market: Market) -> Figures:
+        steps = self.curves.steps(model, market)
+        chances = model.default_chances(steps.cumulative(self.schedule.times))
+        loss = (model.severity[:, None] * chances).mean(0)
+        legs = pool_legs(self.schedule, market, loss, 1 - chances.mean(0))
+        return self.swap.figures(legs) | {"_faults": steps.faults}
+
+
+def _row_of(model: Pool, name: str | int | None) -> int:
+    if name is None:
+        if not model.alike and model.size > 1:
+            raise InputError(
+                f"is missing, and the model has {model.size} names. Say which one the CDS is on, "
+                "or price an index.",
+                key="name",
+            )
+        return 0
+    if isinstance(name, int):
+        if name >= model.size:
+            raise InputError(f"is {name}. Give a row from 0 to {model.size - 1}.", key="name")
+        return name
+    if model.spreads is None:
+        raise InputError(
+            f"is '{name}', but only spreads have names. Give a row from 0.", key="name"
+        )
+    if name not in model.spreads.names:
+        remedy = suggestion(name, model.spreads.names)[:300]
+        raise InputError(f"is '{name}', which is not in the spreads. {remedy}", key="name")
+    return model.spreads.names.index(name)
+
+
+def resolve_cds(model: Pool, cds: CDS, market: Market, method: Any) -> Formula:
+    curves = resolve_curves(model, cds, market)
+    contracts = make_contracts(market, [cds.maturity], list(step_times(model, market)))
+    return _SingleName(
+        undated(cds, name=None), curves, contracts, np.array(_row_of(model, cds.name))
+    )
+
+
+def resolve_index(model: Pool, index: Index, market: Market, method: Any) -> Formula:
+    return Intrinsic(index, resolve_curves(model, index, market), index.schedule(market))
