@@ -44,7 +44,7 @@ class Curve(Node):
 
     def times(self, trade_date: datetime.date | None) -> Float[np.ndarray, " points"]:
         """The model time of each maturity."""
-        times = np.array([_time(maturity, trade_date) for maturity in self.maturities])
+        times = np.array([time_without_roll(maturity, trade_date) for maturity in self.maturities])
         factors = None if self.discount_factors is None else concrete(self.discount_factors)
         for index, (maturity, time) in enumerate(zip(self.maturities, times, strict=True)):
             is_one = factors is not None and abs(factors[index] - 1) < 1e-9
@@ -74,7 +74,8 @@ class Curve(Node):
         return jnp.interp(jnp.asarray(time, float), knots, logs, "extrapolate", "extrapolate")
 
 
-def _time(maturity: When, trade_date: datetime.date | None) -> float:
+def time_without_roll(maturity: When, trade_date: datetime.date | None) -> float:
+    """Model time, where a tenor is its plain length from the trade date."""
     if isinstance(maturity, str):
         length = tenor_length(maturity)
         if trade_date is None:

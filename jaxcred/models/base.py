@@ -77,6 +77,9 @@ class Alert(eqx.Module):
 class Pricer(eqx.Module):
     """One product and method, resolved on the host into arrays. Its methods are traced."""
 
+    #: Details that describe the run, and have no derivative.
+    diagnostics: ClassVar[tuple[str, ...]] = ()
+
     def derive(self, figures: Figures) -> Figures:
         """Further figures that are nonlinear in the means, such as ratios."""
         if "protection_leg" in figures and "annuity" in figures:

@@ -1,7 +1,7 @@
 """What every calibration shares: its options, its free parameters and its result."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxcred.errors import InputError, suggestion
 from jaxcred.models.base import Method
 from jaxcred.numerics.fields import Range
+from jaxcred.numerics.markov import balanced
 from jaxcred.numerics.result import Result
 
 
@@ -45,13 +46,13 @@ class FitOptions(NamedTuple):
     key: PRNGKeyArray
 
 
-def _parameters(module: Any, prefix: str = "") -> Iterator[tuple[str, Range]]:
+def _parameters(module: Any, prefix: str = "") -> Iterator[tuple[str, Mapping[str, Any]]]:
     for field in dataclasses.fields(module):
-        value, inside = getattr(module, field.name), field.metadata.get("clean")
+        value = getattr(module, field.name)
         if isinstance(value, eqx.Module):
             yield from _parameters(value, f"{prefix}{field.name}.")
         elif eqx.is_inexact_array(value) and field.metadata.get("greek", True) is not False:
-            yield prefix + field.name, inside if isinstance(inside, Range) else Range()
+            yield prefix + field.name, field.metadata
 
 
 def parameter_of(module: Any, name: str) -> Any:
@@ -61,52 +62,83 @@ def parameter_of(module: Any, name: str) -> Any:
     return module
 
 
+class _Slot(NamedTuple):
+    """How one parameter maps to its part of the vector."""
+
+    low: float
+    high: float
+    row_sum: float | None = None  # of a Markov matrix
+    moves: tuple[int, ...] = ()  # the flat indices of its positive entries off the diagonal
+
+
+def _slot(name: str, value: np.ndarray, metadata: Mapping[str, Any]) -> _Slot:
+    if (row_sum := metadata.get("row_sum")) is not None:
+        moves = np.flatnonzero(value * (1 - np.eye(value.shape[-1])) > 0)
+        return _Slot(0.0, np.inf, row_sum, tuple(moves.tolist()))
+    inside = metadata.get("clean")
+    limits = inside.bounds() if isinstance(inside, Range) else {}
+    low = limits.get("above", limits.get("at_least", -np.inf))
+    high = limits.get("below", limits.get("at_most", np.inf))
+    if np.isin(value, (low, high)).any():
+        raise InputError("starts at the edge of its range. Start inside it.", key=name)
+    return _Slot(low, high)
+
+
 class Free(eqx.Module):
     """Some of a model's parameters as one unconstrained vector, for an optimiser.
 
     A parameter with a lower bound is fitted as the log of its distance from that bound, and one
-    with two bounds as a logit, so that every vector gives a model within range.
+    with two bounds as a logit, so that every vector gives a model within range. Of a Markov matrix,
+    the positive entries off the diagonal are fitted.
     """
 
     model: Any
     names: tuple[str, ...] = eqx.field(static=True)
-    bounds: tuple[tuple[float, float], ...] = eqx.field(static=True)
+    slots: tuple[_Slot, ...] = eqx.field(static=True)
 
     def __init__(self, model: Any, names: Sequence[str]) -> None:
         known = dict(_parameters(model))
         if isinstance(names, str) or not names:
             raise InputError(f"Give a list of names from: {', '.join(known)}.", key="free")
-        self.model, self.names = model, tuple(dict.fromkeys(names))
-        bounds = []
-        for name in self.names:
+        for name in names:
             if name not in known:
                 raise InputError(
                     f"has no parameter '{name}'. {suggestion(name, known)}", key="free"
                 )
-            limits = known[name].bounds()
-            low = limits.get("above", limits.get("at_least", -np.inf))
-            high = limits.get("below", limits.get("at_most", np.inf))
-            if np.isin(np.asarray(parameter_of(model, name)), (low, high)).any():
-                raise InputError("starts at the edge of its range. Start inside it.", key=name)
-            bounds.append((low, high))
-        self.bounds = tuple(bounds)
+        self.model, self.names = model, tuple(dict.fromkeys(names))
+        self.slots = tuple(
+            _slot(name, np.asarray(parameter_of(model, name)), known[name]) for name in self.names
+        )
+
+    def _given(self, name: str, slot: _Slot) -> Float[Array, "..."]:
+        value = parameter_of(self.model, name)
+        return value if slot.row_sum is None else jnp.ravel(value)[np.array(slot.moves, int)]
 
     def start(self) -> Float[Array, " parameters"]:
         """The vector of the model as it was given."""
-        values = (jnp.ravel(parameter_of(self.model, name)) for name in self.names)
-        pairs = zip(values, self.bounds, strict=True)
-        return jnp.concatenate([_unconstrained(value, *bounds) for value, bounds in pairs])
+        pairs = zip(self.names, self.slots, strict=True)
+        return jnp.concatenate(
+            [_unconstrained(jnp.ravel(self._given(n, s)), s.low, s.high) for n, s in pairs]
+        )
 
     def split(self, vector: Float[Array, " parameters"]) -> dict[str, Float[Array, "..."]]:
         """A vector cut up by name, in the parameters' own shapes."""
-        shapes = [jnp.shape(parameter_of(self.model, name)) for name in self.names]
+        shapes = [
+            jnp.shape(self._given(*pair)) for pair in zip(self.names, self.slots, strict=True)
+        ]
         parts = jnp.split(vector, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1])
         return {n: p.reshape(s) for n, p, s in zip(self.names, parts, shapes, strict=True)}
 
     def values(self, vector: Float[Array, " parameters"]) -> dict[str, Float[Array, "..."]]:
         """The parameters that a vector stands for, by name."""
-        pairs = zip(self.split(vector).items(), self.bounds, strict=True)
-        return {name: _constrained(part, *bounds) for (name, part), bounds in pairs}
+        values = {}
+        for (name, part), slot in zip(self.split(vector).items(), self.slots, strict=True):
+            values[name] = _constrained(part, slot.low, slot.high)
+            if slot.row_sum is not None:
+                like = parameter_of(self.model, name)
+                moves = jnp.zeros(like.size).at[np.array(slot.moves, int)].set(values[name])
+                values[name] = balanced(moves.reshape(like.shape), slot.row_sum)
+        return values
 
     def build(self, vector: Float[Array, " parameters"]) -> Any:
         """The model that a vector stands for."""

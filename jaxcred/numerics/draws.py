@@ -1,11 +1,14 @@
 """Random draws, chosen for speed: they are most of the cost of a simulation on a CPU.
 
-Keys are Philox keys, which XLA fuses into the step that uses them. One 32-bit word makes one draw,
+Keys are Philox keys, which are several times as fast as JAX's default there.
+One 32-bit word makes one draw,
 whatever the working precision, so float32 and float64 runs see the same paths.
 """
 
+import functools
 import numbers
-from collections.abc import Sequence
+import statistics
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -42,18 +45,50 @@ def replica_keys(key: PRNGKeyArray, replicas: int) -> PRNGKeyArray:
     return jax.random.wrap_key_data(words, impl="philox4x32")
 
 
+def _once(compute: Callable[[], Array]) -> Array:
+    """`compute()`, kept in memory.
+
+    XLA would copy the generator into every kernel that reads a draw. It cannot fuse across a
+    branch, and the barrier keeps it from seeing that this branch is always taken.
+    """
+    return lax.cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros_like(compute()))
+
+
 def _words(key: PRNGKeyArray, shape: Sequence[int]) -> UInt32[Array, "..."]:
-    # Without the barrier, XLA generates the words again in every kernel that reads them.
-    return lax.optimization_barrier(jax.random.bits(key, tuple(shape), jnp.uint32))
+    return _once(lambda: jax.random.bits(key, tuple(shape), jnp.uint32))
+
+
+def _inside_unit(words: UInt32[Array, "..."], bits: int) -> Float[Array, "..."]:
+    bits = bits if jax.enable_x64.value else min(bits, 23)
+    return ((words >> (32 - bits)).astype(jnp.int32).astype(float) + 0.5) * 2.0**-bits
 
 
 def uniform(key: PRNGKeyArray, shape: Sequence[int]) -> Float[Array, "..."]:
     """Uniform draws strictly inside (0, 1), on 2³¹ points (2²³ in float32)."""
-    bits = 31 if jax.enable_x64.value else 23
-    return ((_words(key, shape) >> (32 - bits)).astype(jnp.int32).astype(float) + 0.5) * 2.0**-bits
+    return _inside_unit(_words(key, shape), 31)
 
 
 def normal(key: PRNGKeyArray, shape: Sequence[int]) -> Float[Array, "..."]:
     """Standard normal draws, with float32 resolution. They stop at ±5.4."""
     centred = ((_words(key, shape) >> 8).astype(jnp.int32) - 2**23).astype(jnp.float32) + 0.5
-    return (lax.erf_inv(centred * 2.0**-23) * 2.0**0.5).astype(float)
+    return _once(lambda: lax.erf_inv(centred * 2.0**-23) * 2.0**0.5).astype(float)
+
+
+@functools.cache
+def _shocks() -> Float[np.ndarray, " 256"]:
+    """Equally likely values with the first five moments of a standard normal."""
+    points = np.array([statistics.NormalDist().inv_cdf((i + 0.5) / 256) for i in range(256)])
+    for _ in range(30):
+        points /= np.sqrt((points**2).mean())
+        points += (3 - (points**4).mean()) / 24 * points**3
+    return points / np.sqrt((points**2).mean())
+
+
+def uniform_and_shock(key: PRNGKeyArray, shape: Sequence[int]) -> tuple[Array, Array]:
+    """From one word, a uniform on 2²⁴ points and an independent stand-in for a normal.
+
+    The stand-in has the moments that a weak scheme of second order needs, and lies within ±3.1.
+    """
+    words = _words(key, shape)
+    shocks = jnp.asarray(_shocks(), float).at[words & 255].get(mode="promise_in_bounds")
+    return _inside_unit(words, 24), shocks

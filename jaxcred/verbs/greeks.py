@@ -55,6 +55,8 @@ def greeks(
     """
     inputs = checked_inputs(model, market, method)
     pricer = resolve(inputs[0], product, inputs[1], method)
+    if of in pricer.diagnostics:
+        raise InputError(f"'{of}' describes the run, and has no Greeks. Pick a price.", key="of")
     if isinstance(pricer, Sampler):
         result, alerts, slopes = _sampled(pricer, inputs, as_key(key), of)
     else:

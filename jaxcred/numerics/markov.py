@@ -1,0 +1,63 @@
+"""Generators and transition matrices of finite Markov chains.
+
+Only the entries off the diagonal are parameters. The diagonal follows from them, so the Greek to an
+entry moves that rate and keeps the row's sum, and the Greek to the diagonal is zero.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcred.errors import InputError
+from jaxcred.numerics.fields import Range, checked
+from jaxcred.numerics.tracing import concrete
+
+MAX_STATES = 64
+MAX_RATE = 1e4
+
+
+def markov_matrix(
+    *, row_sum: float, default: Any = dataclasses.MISSING, ndim: tuple[int, ...] = (2,)
+) -> Any:
+    """A field for a generator (`row_sum=0`) or a transition matrix (1). See `check_matrix`."""
+    inside = Range(at_least=-MAX_RATE, at_most=MAX_RATE, ndim=ndim)
+    return checked(inside, default=default, static=False, row_sum=row_sum)
+
+
+def check_matrix(matrix: Float[Array, "... states states"], row_sum: float, key: str) -> None:
+    rows, columns = matrix.shape[-2:]
+    if rows != columns or rows > MAX_STATES:
+        raise InputError(
+            f"is {rows} by {columns}. Give a square matrix of at most {MAX_STATES} states.", key=key
+        )
+    if (known := concrete(matrix)) is None:
+        return
+    negative = (known < 0) & ~(np.eye(rows, dtype=bool) & (row_sum == 0))
+    if negative.any():
+        index = tuple(np.argwhere(negative)[0])
+        raise InputError(
+            f"has {known[index]:g} in row {index[-2]}, column {index[-1]} (from 0). "
+            "A move to another state cannot have a negative rate or chance.",
+            key=key,
+        )
+    sums = known.sum(-1)
+    wrong = np.abs(sums - row_sum) > 1e-6 * (1 + np.abs(known).max(-1))
+    if wrong.any():
+        index = tuple(np.argwhere(wrong)[0])
+        raise InputError(
+            f"has a row {index[-1]} (from 0) that sums to {sums[index]:g}. Every row must sum to "
+            f"{'zero' if row_sum == 0 else 'one'}: correct its diagonal.",
+            key=key,
+        )
+
+
+def balanced(
+    matrix: Float[Array, "... states states"], row_sum: float
+) -> Float[Array, "... states states"]:
+    """The matrix, with the diagonal that its other entries imply."""
+    identity = jnp.eye(matrix.shape[-1])
+    moves = matrix * (1 - identity)
+    return moves + identity * (row_sum - moves.sum(-1, keepdims=True))
