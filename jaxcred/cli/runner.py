@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import typer
 
@@ -48,8 +48,7 @@ def run(
             with terminal.progress() as listener:
                 outcome = _interruptible(lambda: _compute(work, listener, report, cautions))
         except InputError as error:
-            terminal.say(f"jaxcred: error: {error}")
-            raise typer.Exit(BAD_INPUT) from None
+            fail(error)
         except KeyboardInterrupt:
             terminal.say("jaxcred: interrupted")
             os._exit(INTERRUPTED)  # a normal exit would wait for the compiled code to finish
@@ -66,6 +65,13 @@ def run(
         terminal.say(f"jaxcred: wrote {path}")
     if any(issubclass(warning.category, FitWarning) for warning in caught):
         raise typer.Exit(POOR_FIT)
+
+
+def fail(error: InputError) -> NoReturn:
+    from jaxcred.cli.terminal import say
+
+    say(f"jaxcred: error: {error}")
+    raise typer.Exit(BAD_INPUT) from None
 
 
 def _check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:

@@ -88,7 +88,7 @@ def _model(section: Section, market: Market) -> Model:
     if "file" not in section or "factor" in section:
         kind = section.kind(kinds)
         return family_of(kind).builders[kind](section, market)
-    model = section.read("file", lambda path, **_: load(path))
+    model = section.read("file", load, is_table=False)
     if (kind := section.kind(kinds, model.kind)) != model.kind:
         raise section.error("kind", f"is {kind}, but the file holds a {model.kind} model.")
     section.close()

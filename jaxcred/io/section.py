@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from jaxcred.errors import InputError, suggestion
+from jaxcred.io.tables.options import check_reading
 from jaxcred.numerics.fields import UNITS, Node, kinds_of
 
 Built = TypeVar("Built", bound=Node)
@@ -65,14 +66,20 @@ class Section:
             raise self.error("kind", f"is {kind!r}, which is no choice here. {near}{choices}")
         return kinds[kind]
 
-    def read(self, key: str, reader: Callable[..., Value]) -> Value:
-        """A file named by `key = "path"`, or by `key = {file = "path", sheet = ...}`."""
-        given = self.take(key)
-        options = dict(given) if isinstance(given, dict) else {"file": given}
-        if not isinstance(path := options.pop("file", None), str):
-            raise self.error(key, 'must name a file: "path", or {file = "path", ...}.')
+    def read(self, key: str, reader: Callable[..., Value], *, is_table: bool = True) -> Value:
+        """A file named by `key = "path"`.
+
+        A table may also be `{file = "path", sheet = ...}`, or typed in as its columns.
+        """
+        given, options = self.take(key), {}
+        if is_table and isinstance(given, dict) and "file" in given:
+            options = dict(given)
+            given = options.pop("file")
+        if not isinstance(given, str) and not (is_table and isinstance(given, dict)):
+            raise self.error(key, 'must name a file, as in "prices.csv".')
         try:
-            return reader(self.folder / path, **options)
+            check_reading(options)
+            return reader(self.folder / given if isinstance(given, str) else given, **options)
         except InputError as error:
             raise self.error(key, str(error)) from None
 

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from jaxcred.cli.runner import BAD_INPUT
-from jaxcred.errors import suggestion
+from jaxcred.cli.runner import fail
+from jaxcred.errors import InputError, suggestion
 
 
 def examples() -> dict[str, str]:
@@ -34,7 +34,4 @@ def command(
     elif name in jobs:
         print(jobs[name], end="")
     else:
-        typer.echo(
-            f"jaxcred: error: there is no example {name!r}. {suggestion(name, jobs)}", err=True
-        )
-        raise typer.Exit(BAD_INPUT)
+        fail(InputError(f"There is no example {name!r}. {suggestion(name, jobs)}"))

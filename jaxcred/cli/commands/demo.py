@@ -1,0 +1,59 @@
+"""`jaxcred demo`."""
+
+import dataclasses
+from importlib.resources import as_file, files
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxcred.cli import options
+from jaxcred.cli.runner import fail, run
+from jaxcred.errors import InputError
+
+_EXAMPLE = "sli-forward-tranche.toml"
+
+
+def command(
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write DIR/report.html.")] = None,
+    report: options.Report = None,
+    as_json: options.Json = False,
+) -> None:
+    """The main job on built-in quotes: calibrate, price, Greeks and report."""
+    if out is not None:
+        try:
+            out.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            fail(InputError(f"cannot be a folder: {error.strerror}. Pick another.", place=str(out)))
+        report = report or out / "report.html"
+    run(_work, as_json=as_json, report=report)
+
+
+def _work() -> Any:
+    import jaxcred as jc
+    from jaxcred.io.calibrated import fit_outcome
+    from jaxcred.io.jobs import read_job
+    from jaxcred.io.outcome import figure_sheet
+    from jaxcred.io.priced import price_job
+
+    with as_file(files("jaxcred").joinpath("examples", _EXAMPLE)) as path:
+        job = dataclasses.replace(read_job(path), name=_EXAMPLE)
+    assert isinstance(job.model, jc.SLI)
+    local = job.model.local
+    fitted = fit_outcome(jc.calibrate(local, local.quotes, job.market), job.market, {})
+    priced, plain = price_job(job, "value"), jc.price(local, job.product, job.market)
+    comparison = figure_sheet(
+        "What the factor changes",
+        {
+            "value without the factor": plain,
+            "value with it": jc.Result(priced.data["value"], priced.data["stderr"]),
+        },
+        "Both models reprice every quote. The source of the quotes: Hull, Options, Futures, and "
+        "Other Derivatives, Table 25.6.",
+    )
+    return dataclasses.replace(
+        priced,
+        title="iTraxx Europe, 31 January 2007: protection on the 3-6% tranche from year 2 to year 5",
+        data={**priced.data, "without_factor": plain, "calibration": fitted.data},
+        sheets=[*fitted.sheets, priced.sheets[0], comparison, *priced.sheets[1:]],
+    )

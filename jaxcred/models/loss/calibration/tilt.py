@@ -1,0 +1,77 @@
+"""Stage two: the chain nearest to the prior, in relative entropy, that prices every quote at zero.
+
+After Cont and Minca (2013). It weights each path by exp(Σ μᵢ·Hᵢ), where Hᵢ is the path's value in
+quote i. The multipliers μ minimise the convex function log E[exp(Σ μᵢ·Hᵢ)] + Σ ridgeᵢ·μᵢ²/2, whose
+gradient is each E[Hᵢ] plus ridgeᵢ·μᵢ. A ridge makes a row a soft wish instead of a constraint.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxcred.numerics.optimise import Minimum, minimise
+
+#: Weights stay within this many e-folds of 1, so that their cubes, in a Hessian, are still floats.
+_LOG_RANGE = 230.0
+
+
+class Tilt(NamedTuple):
+    bases: Float[Array, "kernels levels levels"]
+    kernel: Int[Array, " periods"]
+    payments: Float[Array, "rows edges levels"]  # H is their sum along the path
+    ridge: Float[Array, " rows"]
+
+    def weights(
+        self, multipliers: Float[Array, " rows"]
+    ) -> tuple[Array, Float[Array, "periods levels"]]:
+        """log E[exp(Σ μ·H)], and the weight on the count at the end of each period."""
+        exponents = jnp.tensordot(multipliers, self.payments, 1)
+
+        def back(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            kernel, exponent = inputs
+            logs = later + exponent
+            top, bottom = lax.stop_gradient((logs.max(), logs.min()))
+            centre = top - jnp.minimum((top - bottom) / 2, _LOG_RANGE)
+            weight = jnp.exp(jnp.maximum(logs - centre, -_LOG_RANGE))
+            return centre + jnp.log(self.bases[kernel] @ weight), weight
+
+        start = jnp.zeros_like(exponents[0])
+        first, weights = lax.scan(back, start, (self.kernel, exponents[1:]), reverse=True)
+        return first[0] + exponents[0, 0], weights
+
+    def dual(self, multipliers: Float[Array, " rows"]) -> Float[Array, ""]:
+        return self.weights(multipliers)[0] + (self.ridge * multipliers**2).sum() / 2
+
+    def curvature(self, multipliers: Float[Array, " rows"]) -> Float[Array, "rows rows"]:
+        """The Hessian of the dual: the covariance of H, summed over its martingale's steps."""
+        weights = self.weights(multipliers)[1]
+
+        def tilted(kernel: Array, weight: Array) -> Array:
+            matrix = self.bases[kernel] * weight
+            return matrix / matrix.sum(1, keepdims=True)
+
+        def back(
+            later: Array, inputs: tuple[Array, Array, Array]
+        ) -> tuple[Array, tuple[Array, Array]]:
+            after = later + inputs[2]
+            before = tilted(*inputs[:2]) @ after
+            return before, (before, after)
+
+        def forward(
+            state: tuple[Array, Array], inputs: tuple[Array, ...]
+        ) -> tuple[tuple[Array, Array], None]:
+            (law, total), (kernel, weight, before, after) = state, inputs
+            onward, mean = law @ tilted(kernel, weight), law @ before
+            spread = jnp.vstack([after - mean, before - mean])
+            return (onward, total + (spread.T * jnp.concatenate([onward, -law])) @ spread), None
+
+        payments = self.payments.transpose(1, 2, 0)[1:]
+        inputs = (self.kernel, weights)
+        _, means = lax.scan(back, jnp.zeros_like(payments[0]), (*inputs, payments), reverse=True)
+        start = (jnp.zeros_like(weights[0]).at[0].set(1), jnp.diag(self.ridge))
+        return lax.scan(forward, start, (*inputs, *means))[0][1]
+
+    def fit(self, start: Float[Array, " rows"]) -> Minimum:
+        return minimise(self.dual, start, curvature=self.curvature, tolerance=1e-7, max_steps=80)

@@ -1,0 +1,65 @@
+"""The value of an option from simulated paths.
+
+The value of exercising depends on the count and on the factor. The local intensity gives the first
+part exactly. What the factor adds is regressed on it, count by count, and each path is left out of
+its own regression: no path's decision sees its own future.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxcred.numerics.gradients import ramp, safe_divide, safe_sqrt, weighted_mean
+from jaxcred.numerics.replicas import Batch
+
+_DEGREE = 3
+#: Worth this many paths, it pulls a thinly populated count toward the local value.
+_RIDGE = 3.0
+
+
+def regressed(
+    excess: Float[Array, " paths"],
+    weight: Float[Array, " paths"],
+    feature: Float[Array, " paths"],
+    count: Int[Array, " paths"],
+    levels: int,
+    batch: Batch,
+) -> Float[Array, " paths"]:
+    """E[excess | count, feature], from the other paths. `excess` already carries its weights."""
+
+    def by_level(values: Array) -> Array:
+        return batch.total(jax.ops.segment_sum(values, count, levels))
+
+    fixed = lax.stop_gradient(feature)
+    size, total, squares = by_level(jnp.stack([jnp.ones_like(fixed), fixed, fixed**2], 1)).T
+    mean = safe_divide(total, size)
+    spread = safe_sqrt(safe_divide(squares, size) - mean**2) + 1e-3
+    squashed = 2 * jnp.tanh((feature - mean[count]) / (2 * spread[count]))
+    basis = jnp.stack([squashed**power for power in range(_DEGREE + 1)], 1)
+    gram = by_level(weight[:, None, None] * basis[:, :, None] * basis[:, None]) + _RIDGE * jnp.eye(
+        _DEGREE + 1
+    )
+    projected = (jnp.linalg.inv(gram)[count] * basis[:, None]).sum(-1)
+    fitted = (projected * by_level(excess[:, None] * basis)[count]).sum(-1)
+    leverage = (projected * basis).sum(-1)
+    return (fitted - leverage * excess) / (1 - leverage * weight)
+
+
+def option_value(
+    local: Float[Array, " paths"],
+    excess: Float[Array, " paths"],
+    expected_excess: Float[Array, " paths"],
+    weight: Float[Array, " paths"],
+) -> Float[Array, " 2"]:
+    """What the factor adds to the option, and to exercising always."""
+    estimate = local + expected_excess
+    exercises = estimate > 0
+    added = (
+        weighted_mean(exercises * local - jnp.maximum(local, 0), weight)
+        + (exercises * excess).mean()
+    )
+    # Moving the boundary is worth nothing to first order. A second derivative must still see it.
+    width = 0.5 * jnp.abs(expected_excess).mean() + 1e-12
+    bend = ramp(estimate, width) - jnp.maximum(estimate, 0)
+    return jnp.stack([added + bend.mean(), excess.mean()])

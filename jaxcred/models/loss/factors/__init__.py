@@ -1,0 +1,1 @@
+"""The stochastic factors of the SLI model."""

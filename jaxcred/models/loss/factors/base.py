@@ -1,0 +1,113 @@
+"""What the methods need of a factor."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxcred.errors import InputError
+from jaxcred.numerics.fields import Node, Number, number
+from jaxcred.numerics.gradients import ramp
+from jaxcred.numerics.tracing import concrete
+
+#: A factor's state on many paths, which run along its last axis.
+State = Float[Array, "... paths"]
+#: The probability of the discrete choices that a move made, or None if it made none.
+Chance = Float[Array, " paths"] | None
+
+#: Second derivatives see the floor and the cap through paths this close to them, in the log.
+KINK_WIDTH = 0.1
+
+
+class Moment(NamedTuple):
+    """Where a factor's move starts, and how long it lasts."""
+
+    time: Float[Array, ""]
+    length: Float[Array, ""]
+    count: Int[Array, " paths"]
+    intensity: Float[Array, " levels"]  # the local intensity at each count
+
+
+class Nodes(NamedTuple):
+    """A factor as a finite chain, for the lattice. Rows are the state left."""
+
+    start: Float[Array, " nodes"]
+    strength: Float[Array, " nodes"]
+    on_default: Float[Array, "nodes nodes"]
+    moves: Callable[[Moment], Float[Array, "#levels nodes nodes"]]
+    is_continuous: bool = False  # whether the nodes stand for a range of values
+
+
+class Factor(Node):
+    """A process Y. The intensity is proportional to its strength f(Y).
+
+    Attributes:
+        floor: f is Y, clipped to [floor, cap].
+        cap: The top of that range.
+    """
+
+    floor: Number = number(default=1 / 3, at_least=1e-12, at_most=1e12)
+    cap: Number = number(default=3.0, at_least=1e-12, at_most=1e12)
+
+    def check(self) -> None:
+        floor, cap = concrete(self.floor), concrete(self.cap)
+        if floor is not None and cap is not None and floor > cap:
+            raise InputError(
+                f"is {floor:g}, above the cap of {cap:g}. Lower it, or raise the cap.", key="floor"
+            )
+
+    @abc.abstractmethod
+    def start(self, paths: int) -> State: ...
+
+    @abc.abstractmethod
+    def move(
+        self, state: State, moment: Moment, shock: Array, key: PRNGKeyArray
+    ) -> tuple[State, Chance]:
+        """The state after a time without defaults. `shock` stands in for a standard normal."""
+
+    @abc.abstractmethod
+    def after_defaults(
+        self, state: State, moment: Moment, defaults: Int[Array, " paths"], table: Any
+    ) -> State:
+        """The state after a number of defaults, which may be 0. `table` is from `jump_table`."""
+
+    def jump_table(self, levels: int) -> Any:
+        return None
+
+    def value(self, state: State) -> Float[Array, " paths"]:
+        """Y, from a revealed state."""
+        return state
+
+    def feature(self, state: State) -> Float[Array, " paths"]:
+        """A function of Y in which future values are smooth, to regress on."""
+        return jnp.arcsinh(self.value(state) / self.floor)
+
+    def strength(self, state: State) -> Float[Array, "... paths"]:
+        value = self.value(state)
+        above_floor = self.floor + ramp(value - self.floor, KINK_WIDTH * self.floor)
+        return above_floor - ramp(value - self.cap, KINK_WIDTH * self.cap)
+
+    def bounds(self) -> tuple[Array, Array]:
+        """The least and the greatest strength."""
+        return self.floor, self.cap
+
+    # A state may be a law over hidden states, with a strength for each. These three serve that.
+
+    def mix(self, state: State, figures: Float[Array, "... paths"]) -> Float[Array, " paths"]:
+        """The mean of figures that are shaped like `strength`."""
+        return figures
+
+    def observe(self, state: State, likelihood: Float[Array, "... paths"]) -> State:
+        """The state, given an event that had this likelihood."""
+        return state
+
+    def reveal(self, state: State, key: PRNGKeyArray) -> tuple[State, Chance]:
+        """A state in which Y is known."""
+        return state, None
+
+    def nodes(self, count: int, horizon: Float[Array, ""]) -> Nodes:
+        raise InputError(
+            f"lattice has no grid for a {self.kind} factor. Use particles.", key="method"
+        )

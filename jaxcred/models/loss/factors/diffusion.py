@@ -1,0 +1,49 @@
+"""A factor with the user's own dynamics."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxcred.models.loss.factors.base import Chance, Factor, Moment, State
+from jaxcred.numerics.fields import Number, function, number
+
+
+class Diffusion(Factor):
+    """dY = drift dt + volatility dW, with a jump at defaults, stepped by Euler's scheme.
+
+    Each function works entry by entry on arrays of paths. Give an Equinox module instead to get
+    Greeks to its numbers. The functions must be continuous in Y and in those numbers.
+
+    Attributes:
+        initial: Y today.
+        drift: `drift(time, count, y)`.
+        volatility: `volatility(time, count, y)`.
+        on_default: `on_default(time, count, y, defaults)` is Y after that many defaults in one step.
+    """
+
+    kind: ClassVar[str] = "diffusion"
+    initial: Number = number(default=1.0)
+    drift: Callable[..., Any] = function()
+    volatility: Callable[..., Any] = function()
+    on_default: Callable[..., Any] | None = function(default=None)
+
+    def start(self, paths: int) -> State:
+        return jnp.full(paths, self.initial)
+
+    def move(
+        self, state: State, moment: Moment, shock: Array, key: PRNGKeyArray
+    ) -> tuple[State, Chance]:
+        place = (moment.time, moment.count, state)
+        noise = self.volatility(*place) * jnp.sqrt(moment.length) * shock
+        return state + self.drift(*place) * moment.length + noise, None
+
+    def after_defaults(
+        self, state: State, moment: Moment, defaults: Int[Array, " paths"], table: Any
+    ) -> State:
+        if self.on_default is None:
+            return state
+        return jnp.where(
+            defaults > 0, self.on_default(moment.time, moment.count, state, defaults), state
+        )

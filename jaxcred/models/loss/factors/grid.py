@@ -1,0 +1,73 @@
+"""A diffusion on a grid: it moves as in a simulation, and lands on nodes by cubic interpolation.
+
+Cubic weights keep the first three moments of every move, so the grid adds no diffusion of its own,
+however many steps are taken.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcred.numerics.quadrature import unit_rule
+
+Map = Callable[[Array], Array]
+
+
+def _cubic(distance: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The weight of a node at this distance, in four-point Lagrange interpolation."""
+    d = jnp.abs(distance)
+    far = jnp.where(d < 2, (1 - d) * (2 - d) * (3 - d) / 6, 0.0)
+    return jnp.where(d < 1, (1 - d * d) * (2 - d) / 2, far)
+
+
+def averaged_ramp(value: Float[Array, "..."], slope: Float[Array, "..."]) -> Float[Array, "..."]:
+    """max(v, 0) averaged over a node's weights, for a v that changes by `slope` from node to node."""
+    d = jnp.minimum(jnp.abs(value) / slope, 2)
+    near = 11 / 90 - d / 2 + d**2 / 2 - d**3 / 12 - d**4 / 12 + d**5 / 40
+    far = -((2 - d) ** 3) / 36 + (2 - d) ** 5 / 120
+    return jnp.maximum(value, 0) + slope * jnp.where(d < 1, near, far)
+
+
+class Axis(NamedTuple):
+    """`count` states that are evenly spaced after the map `flatten`, whose inverse is `restore`."""
+
+    low: Float[Array, ""]
+    high: Float[Array, ""]
+    count: int
+    flatten: Map
+    restore: Map
+
+    def _at(self, index: Array | np.ndarray) -> Float[Array, "..."]:
+        low, high = self.flatten(self.low), self.flatten(self.high)
+        return self.restore(low + (high - low) * index / (self.count - 1))
+
+    def states(self) -> Float[Array, " nodes"]:
+        return self._at(np.arange(self.count))
+
+    def spread(self, states: Float[Array, "..."]) -> Float[Array, "... nodes"]:
+        """Each state as weights on the nodes. One beyond the grid stays at its end."""
+        low, high = self.flatten(self.low), self.flatten(self.high)
+        index = jnp.clip((self.flatten(states) - low) / (high - low), 0, 1) * (self.count - 1)
+        first = jnp.clip(jnp.floor(lax.stop_gradient(index)) - 1, 0, self.count - 4)
+        t, offset = (index - first)[..., None], np.arange(self.count) - first[..., None]
+        weights = [
+            (1 - t) * (2 - t) * (3 - t) / 6,
+            t * (2 - t) * (3 - t) / 2,
+            t * (t - 1) * (3 - t) / 2,
+            t * (t - 1) * (t - 2) / 6,
+        ]
+        return jnp.select([offset == node for node in range(4)], weights)
+
+    def average(self, function: Map) -> Float[Array, " nodes"]:
+        """A positive function at the nodes, averaged so that its kinks cost no accuracy."""
+        points, weights = unit_rule(12)
+        offsets = (np.arange(-2, 2)[:, None] + points).ravel()
+        values = function(self._at(np.arange(self.count)[:, None] + offsets))
+        return jnp.maximum(
+            values @ (_cubic(jnp.asarray(offsets)) * np.tile(weights, 4)),
+            function(self.states()) / 2,
+        )

@@ -1,0 +1,133 @@
+"""The discrete factor."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxcred.errors import InputError
+from jaxcred.models.loss.factors.base import Chance, Factor, Moment, Nodes, State
+from jaxcred.numerics import draws
+from jaxcred.numerics.fields import Number, Numbers, OptionalNumbers, count, number
+from jaxcred.numerics.gradients import safe_divide
+from jaxcred.numerics.markov import MAX_STATES, balanced, check_matrix, markov_matrix
+
+
+class MarkovChain(Factor):
+    """A factor with finitely many states. Rows of the matrices are the state left.
+
+    Attributes:
+        levels: The value of Y in each state.
+        state: Today's state, from 0.
+        generator: The switching rates a year, with rows that sum to 0; or a list of such matrices,
+            one for each default count from 0, of which the last holds for all higher counts.
+        on_default: The chances of the state after a default, with rows that sum to 1. A default's
+            own intensity uses the state before it.
+    """
+
+    kind: ClassVar[str] = "chain"
+    floor: Number = number(default=1e-12, at_least=1e-12, at_most=1e12)
+    cap: Number = number(default=1e12, at_least=1e-12, at_most=1e12)
+    levels: Numbers = number(above=0, at_most=1e6, ndim=(1,))
+    state: int = count(default=0, at_least=0, at_most=MAX_STATES - 1)
+    generator: Numbers = markov_matrix(row_sum=0, ndim=(2, 3))
+    on_default: OptionalNumbers = markov_matrix(row_sum=1, default=None)
+
+    def check(self) -> None:
+        super().check()
+        states = len(self.levels)
+        for key, row_sum in (("generator", 0), ("on_default", 1)):
+            if (matrix := getattr(self, key)) is not None:
+                check_matrix(matrix, row_sum, key)
+                if matrix.shape[-1] != states:
+                    raise InputError(
+                        f"has {matrix.shape[-1]} states, but there are {states} levels. Give one row for each.",
+                        key=key,
+                    )
+        if self.state >= states:
+            raise InputError(f"is {self.state}. Give a state from 0 to {states - 1}.", key="state")
+
+    # A path's state is the law of the chain given that path's defaults. Drawing the chain instead
+    # would add noise, and miss the Greek to any rate that is zero.
+
+    def start(self, paths: int) -> State:
+        return jnp.zeros((len(self.levels), paths)).at[self.state].set(1)
+
+    def _moves(self, length: Array) -> Float[Array, "counts states states"]:
+        generators = balanced(self.generator, 0).reshape(-1, *self.generator.shape[-2:])
+        return jax.scipy.linalg.expm(generators * length)
+
+    def _on_default(self) -> Float[Array, "states states"]:
+        return (
+            jnp.eye(len(self.levels)) if self.on_default is None else balanced(self.on_default, 1)
+        )
+
+    def move(
+        self, state: State, moment: Moment, shock: Array, key: PRNGKeyArray
+    ) -> tuple[State, Chance]:
+        return _apply(self._moves(moment.length), moment.count, state), None
+
+    def jump_table(self, levels: int) -> Any:
+        if self.on_default is None:
+            return None
+        matrix = self._on_default()
+        return lax.scan(
+            lambda power, _: (power @ matrix, power), jnp.eye(len(matrix)), length=levels
+        )[1]
+
+    def after_defaults(
+        self, state: State, moment: Moment, defaults: Int[Array, " paths"], table: Any
+    ) -> State:
+        return state if table is None else _apply(table, defaults, state)
+
+    def value(self, state: State) -> Float[Array, " paths"]:
+        return self.mix(state, self.levels[:, None])
+
+    def feature(self, state: State) -> Float[Array, " paths"]:
+        return self.mix(state, jnp.arange(len(self.levels))[:, None])
+
+    def strength(self, state: State) -> Float[Array, "states 1"]:
+        return jnp.clip(self.levels, self.floor, self.cap)[:, None]
+
+    def bounds(self) -> tuple[Array, Array]:
+        strengths = self.strength(self.start(1))
+        return strengths.min(), strengths.max()
+
+    def mix(self, state: State, figures: Float[Array, "... paths"]) -> Float[Array, " paths"]:
+        return _sum_rows(state * figures)
+
+    def observe(self, state: State, likelihood: Float[Array, "... paths"]) -> State:
+        return state * likelihood * safe_divide(1.0, self.mix(state, likelihood))
+
+    def reveal(self, state: State, key: PRNGKeyArray) -> tuple[State, Chance]:
+        chosen = (draws.uniform(key, state.shape[1:]) > jnp.cumsum(state, 0)[:-1]).sum(0)
+        known = jax.nn.one_hot(chosen, len(state), axis=0)
+        return known, self.mix(state, known)
+
+    def nodes(self, count: int, horizon: Float[Array, ""]) -> Nodes:
+        def moves(moment: Moment) -> Array:
+            matrices = self._moves(moment.length)
+            return (
+                matrices
+                if len(matrices) == 1
+                else matrices[jnp.minimum(moment.count, len(matrices) - 1)]
+            )
+
+        start = self.start(1)
+        return Nodes(start[:, 0], self.strength(start)[:, 0], self._on_default(), moves)
+
+
+def _sum_rows(rows: Array) -> Array:
+    # Spelt out, a short sum fuses with its neighbours. A reduction does not.
+    return sum(rows[1:], rows[0]) if len(rows) <= 8 else rows.sum(0)
+
+
+def _apply(
+    matrices: Float[Array, "choices states states"], which: Int[Array, " paths"], laws: State
+) -> State:
+    """Each path's law, times the matrix that it picks. The last serves for all beyond it."""
+    stacked = jnp.moveaxis(matrices, 0, -1)
+    own = stacked if len(matrices) == 1 else stacked.at[:, :, which].get(mode="clip")
+    return _sum_rows(own * laws[:, None])

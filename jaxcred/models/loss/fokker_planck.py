@@ -1,0 +1,187 @@
+"""The nonlinear Fokker-Planck equation for the count and the factor.
+
+Each step moves the factor by half, lets defaults flow up through the counts, and moves the factor
+by the other half. The flow is solved count by count, from 0 up. Mass that was there from the start
+leaves with the chance 1 − exp(−z), and mass that arrives within the step with 1 − (1 − exp(−z))/z,
+where z is the count's leverage times f. The leverage is whatever makes the outflow equal the local
+intensity's. This is second order in the step, and stable at any intensity.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcred.models.loss.chain import Transitions
+from jaxcred.models.loss.factors.base import Moment, Nodes
+from jaxcred.numerics.scan import Grid, Tick, march
+from jaxcred.numerics.special import mean_decay
+
+#: Below this mass or flow, a count keeps the local intensity: it cannot move a price.
+_EMPTY = 1e-40
+
+
+class Flow(NamedTuple):
+    """The local intensity's step at each count."""
+
+    resident: Float[Array, "... levels"]  # the share of the mass that was there at the start
+    log_odds: Float[Array, "... levels"]  # of leaving
+    exposure: Float[Array, "... levels"]  # z without a factor
+    is_live: Array
+    intensity: Float[Array, "... levels"]
+
+
+def _chances(exposure: Array) -> tuple[Array, Array]:
+    """The chances of staying, for mass that was there at the start and for mass that arrives."""
+    return jnp.exp(-exposure), mean_decay(exposure)
+
+
+def _solve(log_odds_at: Any, target: Array, guess: Array, iterations: int) -> Array:
+    """Newton's method on the log of the leverage, in which the log odds are nearly straight."""
+
+    def improve(point: Array, _: None) -> tuple[Array, None]:
+        value, slope = jax.jvp(log_odds_at, (point,), (jnp.ones_like(point),))
+        return point - jnp.clip((value - target) / jnp.maximum(slope, 0.2), -2, 2), None
+
+    return lax.scan(improve, guess, length=iterations)[0]
+
+
+def _log_odds(exposure: Array, residents: Array, arrivals: Array) -> Array:
+    """Of leaving, for mass spread over the last axis."""
+    stay, settle = _chances(exposure)
+    passes = jnp.where(exposure < 1e-4, exposure / 2 * (1 - exposure / 3), 1 - settle)
+    leaving = _total(arrivals * passes - residents * jnp.expm1(-exposure))
+    return jnp.log(leaving) - jnp.log(_total(residents * stay + arrivals * settle))
+
+
+def _total(mass: Array) -> Array:
+    """The sum over the nodes, kept positive: interpolation leaves some nodes slightly negative."""
+    return jnp.maximum(mass.sum(-1), 0.1 * jnp.abs(mass).sum(-1)) + _EMPTY**2
+
+
+def local_flow(transitions: Transitions) -> Flow:
+    grid, steps = transitions.grid, transitions.steps
+    after = transitions.laws()
+    before = jnp.vstack([transitions.start(), after.reshape(-1, transitions.levels)[:-1]]).reshape(
+        after.shape
+    )
+
+    def outflow(block: tuple[Array, Array, Array]) -> Array:
+        kernel, start, end = block
+        base = jnp.triu(transitions.bases[kernel], 1)
+
+        def crossing(step: tuple[Array, Array]) -> Array:
+            # From x or below to above x, as a sum of positive terms.
+            moves = step[0][:, None] * base * step[1]
+            return (jnp.tril(jnp.ones_like(base)) @ moves * jnp.triu(jnp.ones_like(base), 1)).sum(1)
+
+        return lax.map(jax.checkpoint(crossing), (start, end))
+
+    leaving = lax.map(outflow, (transitions.kernel, before / steps.before, steps.after))
+    is_live = (leaving > _EMPTY) & (after > _EMPTY)
+    leaving, after = jnp.where(is_live, leaving, 1.0), jnp.where(is_live, after, 1.0)
+    resident = jnp.where(is_live, before / (leaving + after), 0.5)
+    log_odds = jnp.log(leaving) - jnp.log(after)
+    intensity = steps.intensity(transitions.rates[:, None])
+    plain = intensity * (jnp.diff(jnp.asarray(grid.edges)) / grid.substeps)[:, None, None]
+    share = resident[..., None]
+    guess = jnp.log(jnp.logaddexp(0, log_odds))
+    solved = _solve(
+        lambda x: _log_odds(jnp.exp(x)[..., None], share, 1 - share), log_odds, guess, 16
+    )
+    return Flow(resident, log_odds, jnp.where(is_live, jnp.exp(solved), plain), is_live, intensity)
+
+
+def _half_step(nodes: Nodes, tick: Tick, intensity: Array) -> Float[Array, "#levels nodes nodes"]:
+    return nodes.moves(Moment(tick.time, tick.length / 2, jnp.arange(len(intensity)), intensity))
+
+
+def _moved(mass: Float[Array, "levels ... nodes"], moves: Array) -> Array:
+    return mass @ moves[0] if len(moves) == 1 else jnp.einsum("x...j,xjk->x...k", mass, moves)
+
+
+def _leverages(nodes: Nodes, flow: Flow, grid: Grid) -> tuple[Array, Array]:
+    """Each step's leverage at each count, and the law of the factor given the count at each edge."""
+
+    def normalised(mass: Array) -> Array:
+        mass = mass + 1e-30 * nodes.start
+        return mass / _total(mass)
+
+    def sweep(arriving: Array, inputs: tuple[Array, Flow]) -> tuple[Array, tuple[Array, Array]]:
+        law, own = inputs
+        residents, arrivals = own.resident * law, (1 - own.resident) * arriving
+        guess = own.exposure / _total((residents + arrivals) * nodes.strength)
+        start = jnp.log(jnp.where(own.is_live, guess, 1.0))
+        solved = _solve(
+            lambda x: _log_odds(jnp.exp(x) * nodes.strength, residents, arrivals),
+            own.log_odds,
+            start,
+            3,
+        )
+        leverage = jnp.where(own.is_live, jnp.exp(solved), guess)
+        stay, settle = _chances(leverage * nodes.strength)
+        staying = residents * stay + arrivals * settle
+        return normalised((residents + arrivals - staying) @ nodes.on_default), (
+            normalised(staying),
+            leverage,
+        )
+
+    def step(state: tuple[Array, Array], tick: Tick) -> tuple[Array, Array]:
+        laws, leverages = state
+        moves = _half_step(nodes, tick, tick.step.intensity)
+        _, (laws, leverage) = lax.scan(sweep, nodes.start, (_moved(laws, moves), tick.step))
+        return _moved(laws, moves), leverages.at[tick.number % grid.substeps].set(leverage)
+
+    start = (jnp.tile(nodes.start, (flow.exposure.shape[-1], 1)), flow.exposure[0])
+    _, (laws, leverages) = march(
+        step, start, grid, per_step=flow, close=lambda state, _: (state, state)
+    )
+    return leverages, jnp.concatenate([start[0][None], laws])
+
+
+class Solution(NamedTuple):
+    """The equation, solved. With the leverage known, any mass moves through it linearly."""
+
+    nodes: Nodes
+    grid: Grid
+    intensity: Float[Array, "blocks substeps levels"]
+    leverage: Float[Array, "blocks substeps levels"]
+    factor_laws: Float[Array, "edges levels nodes"]  # given the count
+
+    def carry(
+        self, mass: Float[Array, "levels ... nodes"], edge: int
+    ) -> Float[Array, "later levels ..."]:
+        """Move mass on from an edge, and give its count's law at every later edge."""
+
+        def sweep(arrivals: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            residents, stay, settle = inputs
+            staying = residents * stay + arrivals * settle
+            return (residents + arrivals - staying) @ self.nodes.on_default, staying
+
+        def step(mass: Array, tick: Tick) -> Array:
+            intensity, leverage = tick.step
+            moves, chances = (
+                _half_step(self.nodes, tick, intensity),
+                _chances(leverage[:, None] * self.nodes.strength),
+            )
+            _, mass = lax.scan(sweep, jnp.zeros_like(mass[0]), (_moved(mass, moves), *chances))
+            return _moved(mass, moves)
+
+        grid = Grid(self.grid.edges[edge:], self.grid.substeps)
+        per_step = (self.intensity[edge:], self.leverage[edge:])
+        return march(
+            step, mass, grid, per_step=per_step, close=lambda mass, _: (mass, mass.sum(-1))
+        )[1]
+
+
+def solve_with_factor(nodes: Nodes, flow: Flow, grid: Grid) -> Solution:
+    return Solution(nodes, grid, flow.intensity, *_leverages(nodes, flow, grid))
+
+
+def solve_without_factor(flow: Flow, grid: Grid) -> Solution:
+    one = jnp.ones((1, 1))
+    nodes = Nodes(one[0], one[0], one, lambda _: one[None])
+    laws = jnp.ones((grid.blocks + 1, flow.exposure.shape[-1], 1))
+    return Solution(nodes, grid, flow.intensity, flow.exposure, laws)

@@ -1,0 +1,138 @@
+"""One step's defaults in the particle system.
+
+A particle leaves its level with a chance that grows with its factor, scaled so that the level as a
+whole leaves exactly as often as under the local intensity. Where it lands is drawn from the local
+intensity's own kernel. So the count has its exact law, at any step size and any number of particles.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcred.models.loss.chain import Transitions
+from jaxcred.models.loss.factors.base import Factor, State
+from jaxcred.numerics.gradients import safe_divide
+from jaxcred.numerics.replicas import Batch
+
+#: A smaller chance of leaving is never drawn, and dividing by it could overflow a derivative.
+NEGLIGIBLE = 1e-12
+
+
+def lookup(table: Array, index: Int[Array, "..."]) -> Array:
+    """`table[index]`, for indices that are known to be in range."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _saturate(exposure: Array) -> Array:
+    """1 − exp(−exposure) to second order, below 1 always, and cheaper."""
+    growth = exposure + exposure**2 / 2
+    return growth / (1 + growth)
+
+
+def _exposure(chance: Array) -> Array:
+    """The inverse of `_saturate`."""
+    odds = 2 * chance / jnp.maximum(1 - chance, 1e-6)
+    return odds / (1 + jnp.sqrt(1 + odds))
+
+
+class Crowd(NamedTuple):
+    """The particles, as far as their interaction goes."""
+
+    count: Int[Array, " paths"]
+    fresh: Bool[Array, " paths"]  # whether it defaulted in the last step
+    weight: Float[Array, " paths"] | None
+    usual: Float[Array, " levels"]  # E[f | count], as the last step found it
+
+
+def leave_chances(
+    crowd: Crowd, factor: Factor, state: State, leave: Float[Array, " levels"], batch: Batch
+) -> tuple[Float[Array, "... paths"], Float[Array, " levels"]]:
+    """Each particle's chance of a default, shaped like the factor's strength; and the new `usual`."""
+    levels, strength = len(leave), factor.strength(state)
+    active = leave > NEGLIGIBLE
+    leave = jnp.where(active, leave, NEGLIGIBLE)
+    target = _exposure(leave)
+    # A default's own step passes at the local rate, on average for half its length. The next step
+    # makes up the difference, which is what makes the scheme second order.
+    owed = jnp.concatenate([jnp.zeros(levels), (1 - leave) / 2])
+    slope, offset = jnp.tile(target / crowd.usual, 2) * (1 + owed), jnp.tile(target, 2) * owed
+    slot = crowd.count + levels * crowd.fresh.astype(crowd.count.dtype)
+    raw = _saturate(jnp.maximum(lookup(slope, slot) * strength - lookup(offset, slot), 0))
+
+    weight = jnp.ones(len(slot)) if crowd.weight is None else crowd.weight
+    sums = jax.ops.segment_sum(
+        lax.complex(weight * factor.mix(state, raw), weight),
+        crowd.count,
+        levels,
+        mode="promise_in_bounds",
+    )
+    sums = batch.total(sums)
+    mean = jnp.where(sums.imag > 0, safe_divide(sums.real, sums.imag), leave)
+
+    # Scale the chances to the right mean. Where that could carry one past 1, shrink the chances of
+    # staying instead.
+    strongest = batch.total(lax.stop_gradient(strength.max()))
+    scale = jnp.minimum(safe_divide(leave, mean), 1 / _saturate(slope[levels:] * strongest))
+    added = safe_divide(jnp.maximum(leave - scale * mean, 0), 1 - scale * mean)
+    added = jnp.where(leave - scale * mean > 1e-6 * leave, added, 0.0)
+    chances = (
+        lookup(active * added, crowd.count)
+        + lookup(active * (1 - added) * scale, crowd.count) * raw
+    )
+    low, high = factor.bounds()
+    usual = crowd.usual * jnp.clip(_exposure(mean) / target, 0.25, 4.0)
+    return chances, jnp.clip(usual, *lax.stop_gradient((low / 2, 2 * high)))
+
+
+class Landing(NamedTuple):
+    """Tables to draw the number of defaults in a step, given that there is one."""
+
+    tails: Float[
+        Array, "tables levels*(levels+1)"
+    ]  # P(lands at y or above | leaves x), by rows of x
+    reach: Float[Array, "tables levels"]  # the greatest chance, from any x, of 2, 3, ... or more
+
+    def draw(
+        self, table: Int[Array, ""], count: Int[Array, " paths"], share: Float[Array, " paths"]
+    ) -> Int[Array, " paths"]:
+        """Where a particle lands, if `share` is uniform. The search is only as deep as it must be."""
+        levels, tails, share = self.reach.shape[1], self.tails[table], share.astype(jnp.float32)
+        further = (self.reach[table] > share.min()).sum(dtype=jnp.int32)
+        row = count * (levels + 1)
+
+        def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            landed, span = carry
+            beyond = lookup(tails, row + jnp.minimum(landed + span, levels)) > share
+            return jnp.where(beyond, landed + span, landed), span // 2
+
+        span = (1 << (32 - lax.clz(further))) // 2
+        return lax.while_loop(lambda carry: carry[1] > 0, halve, (count + 1, span))[0]
+
+
+def make_landing(
+    transitions: Transitions, tilted: bool
+) -> tuple[Landing, Int[Array, "blocks substeps"]]:
+    """The tables, and which one each step uses. Without a tilt, equal steps share one."""
+    bases, kernel, after = lax.stop_gradient(
+        (transitions.bases, transitions.kernel, transitions.steps.after)
+    )
+    blocks, substeps, levels = after.shape
+    onward = np.tril(np.ones((levels, levels + 1), np.float32))
+    ahead = np.minimum(np.arange(levels)[:, None] + np.arange(2, levels + 2), levels)
+
+    def tables(moves: Array) -> Landing:
+        shares = safe_divide(moves, moves.sum(-1, keepdims=True)).astype(jnp.float32)
+        tails = shares @ onward
+        reach = jnp.take_along_axis(tails, ahead[None], 2).max(1)
+        return Landing(tails.reshape(len(moves), -1), reach)
+
+    moves = jnp.triu(bases, 1)
+    if not tilted:
+        return tables(moves), jnp.broadcast_to(kernel[:, None], (blocks, substeps))
+    stacked = lax.map(lambda block: tables(moves[block[0]] * block[1][:, None]), (kernel, after))
+    merged = jax.tree.map(lambda table: table.reshape(blocks * substeps, -1), stacked)
+    return merged, jnp.arange(blocks * substeps).reshape(blocks, substeps)

@@ -1,0 +1,120 @@
+"""The `lattice` method: prices from the Fokker-Planck equation."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcred.errors import InputError
+from jaxcred.market.market import Market
+from jaxcred.models.base import Alert, Formula
+from jaxcred.models.loss.exact import increments, local_laws
+from jaxcred.models.loss.factors.grid import averaged_ramp
+from jaxcred.models.loss.factors.log_ou import LogOU
+from jaxcred.models.loss.factors.markov_chain import MarkovChain
+from jaxcred.models.loss.fokker_planck import (
+    Solution,
+    local_flow,
+    solve_with_factor,
+    solve_without_factor,
+)
+from jaxcred.models.loss.plan import Local, Plan, exercised, make_plan
+from jaxcred.models.loss.sli import SLI, Lattice
+from jaxcred.models.loss.trades import Found
+from jaxcred.numerics.tracing import require_float64
+from jaxcred.products.base import Figures, Product
+
+MAX_BYTES = 6 * 2**30
+#: Short blocks keep a gradient's memory low.
+_SUBSTEPS = 6
+#: How far the count's law may stray from the local intensity's, in total probability.
+_STRAY = 1e-3
+
+
+class LatticePricer(Formula):
+    plan: Plan
+    nodes: int = eqx.field(static=True)
+
+    def figures(self, model: Any, market: Market) -> Figures:
+        local, trades = self.plan.local(model, market), self.plan.trades
+        grid, laws = local.transitions.grid, local_laws(local.transitions, trades.resets)
+        nodes = model.factor.nodes(self.nodes, grid.edges[-1])
+        found, stray = Found(laws, local.options), jnp.zeros(())
+        if trades.resets or trades.expiries:
+            # The same steps without a factor have a known answer. Taking their error off leaves
+            # only the error in what the factor adds.
+            flow = local_flow(local.transitions)
+            solution = solve_with_factor(nodes, flow, grid)
+            both = (
+                self._found(x, local, laws[0]) for x in (solution, solve_without_factor(flow, grid))
+            )
+            found = jax.tree.map(lambda exact, full, plain: exact + (full - plain), found, *both)
+            carried = solution.carry(laws[0, 0][:, None] * solution.factor_laws[0], 0)
+            stray = lax.stop_gradient(jnp.abs(carried - laws[0, 1:]).sum(-1).max())
+        return trades.figures(found, model.local, market) | {"_stray": stray}
+
+    def _found(self, solution: Solution, local: Local, laws: Float[Array, "edges levels"]) -> Found:
+        trades, masses = self.plan.trades, laws[:, :, None] * solution.factor_laws
+
+        def since(edge: int) -> Array:
+            joint = solution.carry(jnp.eye(laws.shape[1])[:, :, None] * masses[edge][:, None], edge)
+            return jnp.vstack([jnp.tile(laws[0], (edge + 1, 1)), jax.vmap(increments)(joint.mT)])
+
+        def option(payments: Array, edge: int) -> Array:
+            def value(mass: Array) -> Array:
+                return (
+                    mass.sum(-1) @ payments[edge]
+                    + (solution.carry(mass, edge) * payments[edge + 1 :]).sum()
+                )
+
+            # The value is linear in the mass, so its gradient is the backward pass.
+            exercise = jax.grad(value)(masses[edge])
+            return _with_exercise_boundary(masses[edge], exercise, solution.nodes.is_continuous)
+
+        options = jnp.zeros_like(local.options)
+        for edge in set(trades.expiries):
+            rows = np.flatnonzero(np.array(trades.expiries) == edge)
+            options = options.at[rows].set(
+                lax.map(functools.partial(option, edge=edge), local.payments[rows])
+            )
+        return Found(jnp.stack([laws, *map(since, trades.resets)]), options)
+
+    def alerts(self, figures: Figures) -> list[Alert]:
+        stray = figures["_stray"]
+        message = (
+            "The lattice strays from the count's law by {amount:.2g} in probability, so it is too "
+            "coarse for this factor. Raise nodes and steps_per_year, or use particles."
+        )
+        return [*self.plan.source.alerts(), Alert(~(stray < _STRAY), message, stray, fatal=True)]
+
+
+def _with_exercise_boundary(
+    mass: Float[Array, "levels nodes"], exercise: Float[Array, "levels nodes"], is_continuous: bool
+) -> Float[Array, " 2"]:
+    """A diffusion crosses the boundary between nodes, so the payoff's kink is averaged over them."""
+    if not is_continuous:
+        return exercised(mass.ravel(), exercise.ravel())
+    slope = jnp.sqrt(jnp.gradient(exercise, axis=1) ** 2 + 1e-24)  # type: ignore[operator]
+    return jnp.stack([(mass * averaged_ramp(exercise, slope)).sum(), (mass * exercise).sum()])
+
+
+def resolve_lattice(model: SLI, product: Product, market: Market, method: Lattice) -> LatticePricer:
+    require_float64("The lattice")
+    plan = make_plan(model, product, market, method.steps_per_year, _SUBSTEPS)
+    grid, levels = plan.timeline.grid, model.local.names + 1
+    nodes = len(model.factor.levels) if isinstance(model.factor, MarkovChain) else method.nodes
+    # A gradient keeps the mass at each block's end, and several copies of it within one block.
+    kept = grid.blocks + 6 * grid.substeps
+    rows = levels * len(plan.trades.resets) + 8 + (0 if isinstance(model.factor, LogOU) else nodes)
+    if (size := 8 * (kept * levels * rows * nodes + 40 * nodes**2 * grid.substeps)) > MAX_BYTES:
+        raise InputError(
+            f"The lattice would need {size / 2**30:,.0f} GiB, above the limit of {MAX_BYTES // 2**30}. "
+            "Use fewer nodes or steps_per_year, or use particles.",
+            key="method",
+        )
+    return LatticePricer(plan, method.nodes)

@@ -1,0 +1,172 @@
+"""The `particles` and `events` methods: from a simulation to prices, or to paths."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxcred.errors import InputError
+from jaxcred.market.market import Market
+from jaxcred.models.base import Alert, Model, MonteCarlo, Sampler
+from jaxcred.models.loss.chain import check_entries
+from jaxcred.models.loss.events import Thinning, thinning_alert
+from jaxcred.models.loss.exercise import option_value, regressed
+from jaxcred.models.loss.interaction import make_landing
+from jaxcred.models.loss.plan import Plan, exercised, make_plan, plan_for_paths
+from jaxcred.models.loss.sli import SLI, Events, Particles, parts_of
+from jaxcred.models.loss.swarm import Outcome, Setting, Simulation
+from jaxcred.models.loss.trades import Found, LaidPath
+from jaxcred.numerics.gradients import refuse_gradient
+from jaxcred.numerics.replicas import Batch, Layout
+from jaxcred.products.base import Figures, Product
+from jaxcred.products.paths import LongestGap
+
+_STEPS_PER_YEAR = 50
+_FEWEST_REPLICAS = 16
+#: Past this many particles the bias of a finite system is lost in the noise, so more go to new replicas.
+_LARGEST_REPLICA = 16_384
+#: The most numbers that a replica may record.
+_MAX_RECORDED = 8_000_000
+
+
+class _Shared(NamedTuple):
+    setting: Setting
+    model: Model
+    market: Market
+
+
+class _Simulator(Sampler):
+    plan: Plan
+    by_events: bool = eqx.field(static=True)
+
+    def prepare(self, model: Any, market: Market) -> _Shared:
+        (local, factor), plan = parts_of(model), self.plan
+        if self.by_events:
+            model = refuse_gradient(model, "events gives no Greeks. Use particles or lattice.")
+        on_grid = plan.local(model, market)
+        transitions = on_grid.transitions
+        table = None if factor is None else factor.jump_table(transitions.levels)
+        if self.by_events:
+            return _Shared(Setting(on_grid, factor, table, None, None, None), model, market)
+        laws = transitions.edge_laws() if factor is not None and plan.trades.resets else None
+        landing = make_landing(transitions, tilted=local.quotes is not None)
+        return _Shared(Setting(on_grid, factor, table, laws, *landing), model, market)
+
+    def outcome(self, setting: Setting, batch: Batch) -> tuple[Outcome, Figures]:
+        """The simulation, and the figures that `alerts` needs."""
+        if not self.by_events:
+            is_blind = batch.scored & (setting.local.transitions.rates[:, :-1] == 0).any()
+            return Simulation(setting, self.plan.trades, batch).run(), {
+                "_blind": is_blind.astype(float)
+            }
+        thinning = Thinning(setting, self.plan.trades, batch, self.layout.replicas * batch.paths)
+        return thinning.run(), {"_proposals": thinning.proposals()}
+
+    def alerts(self, figures: Figures) -> list[Alert]:
+        if self.by_events:
+            paths = self.layout.replicas * self.layout.paths
+            return [*self.plan.source.alerts(), thinning_alert(figures["_proposals"].max(), paths)]
+        message = (
+            "The intensity is exactly 0 at some counts. Particles never default there, and so miss "
+            "the Greek to it. Use exact or lattice for that Greek."
+        )
+        return [*self.plan.source.alerts(), Alert(figures["_blind"].max() > 0, message)]
+
+
+class ParticlePricer(_Simulator):
+    def sample(self, shared: _Shared, batch: Batch) -> Figures:
+        outcome, diagnostics = self.outcome(shared.setting, batch)
+        found = Found(outcome.laws, self._options(shared.setting, outcome, batch), outcome.paths)
+        return (
+            self.plan.trades.figures(found, parts_of(shared.model)[0], shared.market) | diagnostics
+        )
+
+    def _options(
+        self, setting: Setting, outcome: Outcome, batch: Batch
+    ) -> Float[Array, "options 2"]:
+        local, paths, expiries = (
+            setting.local,
+            outcome.paths,
+            np.array(self.plan.trades.expiries, int),
+        )
+        if not len(expiries):
+            return local.options
+        if (factor := setting.factor) is None:
+            return exercised(outcome.laws[0, expiries], local.exercise)
+
+        def added(inputs: tuple[Array, Array, Array]) -> Array:
+            expiry, exercise, excess = inputs
+            assert paths.factor is not None
+            count, weight = paths.count[expiry], paths.weight_at(expiry)
+            feature = factor.feature(paths.factor[expiry])
+            expected = regressed(excess, weight, feature, count, len(exercise), batch)
+            return option_value(exercise[count], excess, expected, weight)
+
+        return local.options + jax.lax.map(added, (expiries, local.exercise, outcome.excess))
+
+    def alerts(self, figures: Figures) -> list[Alert]:
+        alerts, grid = super().alerts(figures), self.plan.timeline.grid
+        step = jnp.diff(grid.edges).max() / grid.substeps
+        for laid in (eqx.combine(stack.varying, stack.common) for stack in self.plan.trades.stacks):
+            if (
+                isinstance(laid, LaidPath)
+                and isinstance(laid.trade, LongestGap)
+                and not self.by_events
+            ):
+                message = "at_most is shorter than a time step of {amount:.3g} years. Raise steps_per_year."
+                alerts.append(Alert(jnp.min(laid.trade.at_most) < step, message, step, fatal=True))
+        return alerts
+
+
+class PathSampler(_Simulator):
+    edge: Int[np.ndarray, " dates"]
+
+    def sample(self, shared: _Shared, batch: Batch) -> Figures:
+        outcome, diagnostics = self.outcome(shared.setting, batch)
+        paths = {"count": outcome.paths.count[self.edge].T}
+        if shared.setting.factor is not None and outcome.paths.factor is not None:
+            paths["factor"] = jax.vmap(shared.setting.factor.value)(
+                outcome.paths.factor[self.edge]
+            ).T
+        return paths | {name: jnp.full(batch.paths, figure) for name, figure in diagnostics.items()}
+
+
+def _layout(model: Model, plan: Plan, method: MonteCarlo) -> Layout:
+    grid, (local, _) = plan.timeline.grid, parts_of(model)
+    if local.quotes is not None:
+        check_entries(grid.blocks * grid.substeps * (local.names + 1) ** 2, "steps")
+    check_entries(grid.blocks * (local.names + 1) * (local.names + 4 * grid.substeps), "steps")
+    if isinstance(method, Events) and method.devices > 1:
+        raise InputError(
+            "must be 1: events takes one default at a time. Use particles.", key="devices"
+        )
+    per_path = (grid.blocks + grid.substeps) * (
+        1 + len(plan.trades.resets) + len(plan.trades.expiries)
+    )
+    largest = int(np.clip(_MAX_RECORDED // per_path, 1024, _LARGEST_REPLICA))
+    layout = method.layout(largest=largest, fewest=_FEWEST_REPLICAS)
+    # Under vmap, the loop over events would copy every particle at every default.
+    return layout._replace(together=1) if isinstance(method, Events) else layout
+
+
+def resolve_particles(
+    model: Model, product: Product, market: Market, method: MonteCarlo
+) -> Sampler:
+    plan = make_plan(model, product, market, method.steps_per_year or _STEPS_PER_YEAR)
+    return ParticlePricer(_layout(model, plan, method), plan, isinstance(method, Events))
+
+
+def resolve_paths(
+    model: Model, times: np.ndarray, market: Market, method: MonteCarlo | None
+) -> Sampler:
+    method = method or Particles()
+    if not isinstance(method, Particles | Events if isinstance(model, SLI) else Particles):
+        raise InputError(
+            f"{method.kind} does not simulate a {model.kind} model. Use particles.", key="method"
+        )
+    plan = plan_for_paths(model, times, market, method.steps_per_year or _STEPS_PER_YEAR)
+    edge = plan.timeline.grid.blocks_ending_at(times) + 1
+    return PathSampler(_layout(model, plan, method), plan, isinstance(method, Events), edge)

@@ -1,0 +1,43 @@
+"""A coupon schedule laid on a time grid."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxcred.market.market import Market
+from jaxcred.market.schedule import Schedule
+from jaxcred.numerics.scan import Grid
+from jaxcred.products.legs import LegWeights, leg_weights, tranche_state
+
+
+class Strip(eqx.Module):
+    """A schedule, padded with empty periods so that all of a book's have one shape."""
+
+    schedule: Schedule
+    edge: Int[np.ndarray, " times"]  # where each of its times lies among the grid's edges
+
+    def on_edges(self, market: Market, edges: int) -> LegWeights:
+        """The legs' weights on every edge of the grid."""
+        weights = leg_weights(self.schedule, market)
+        return jax.tree.map(lambda weight: jax.ops.segment_sum(weight, self.edge, edges), weights)
+
+    def discount_to_start(self, market: Market) -> Float[Array, ""]:
+        return market.discount(self.schedule.times[0])
+
+
+def make_strip(schedule: Schedule, grid: Grid, periods: int) -> Strip:
+    padding = (0, periods - len(schedule.accruals))
+    times = np.pad(schedule.times, padding, mode="edge")
+    return Strip(
+        Schedule(times, np.pad(schedule.accruals, padding)), grid.blocks_ending_at(times) + 1
+    )
+
+
+def pool_state(
+    names: int, recovery: ArrayLike, attachment: ArrayLike, detachment: ArrayLike
+) -> tuple[Float[Array, "... levels"], Float[Array, "... levels"]]:
+    """A tranche's loss and outstanding notional at each default count."""
+    defaulted = jnp.arange(names + 1) / names
+    return tranche_state(defaulted * (1 - recovery), defaulted * recovery, attachment, detachment)

@@ -1,0 +1,39 @@
+"""Options on tranches and on the index."""
+
+from typing import ClassVar
+
+from jaxcred.errors import InputError
+from jaxcred.market.dates import When, when
+from jaxcred.market.market import Market
+from jaxcred.market.schedule import Schedule, make_schedule
+from jaxcred.numerics.fields import Number, choice, flag, number
+from jaxcred.products.swaps import STRIKE_HINT, Slice
+
+
+class TrancheOption(Slice):
+    """A European option to enter what is left of a tranche, or of the index, at `expiry`.
+
+    Its strike is the `running` spread and the `upfront`, both paid on the outstanding notional.
+
+    Attributes:
+        expiry: A date, a standard tenor or years.
+        attachment: The lower strike, on all losses from today. The defaults, 0 and 1, are the index.
+        detachment: The upper strike.
+        right: A "payer" may buy protection, and a "receiver" may sell it.
+        front_end: Whether exercise also settles the tranche's losses before the expiry.
+    """
+
+    kind: ClassVar[str] = "tranche-option"
+    expiry: When = when()
+    attachment: Number = number(default=0.0, at_least=0, below=1, unit="pct", hint=STRIKE_HINT)
+    detachment: Number = number(default=1.0, above=0, at_most=1, unit="pct", hint=STRIKE_HINT)
+    right: str = choice("payer", "receiver", default="payer")
+    front_end: bool = flag(default=True)
+
+    def schedule(self, market: Market) -> Schedule:
+        if market.time_of(self.expiry, "expiry") >= market.time_of(self.maturity) - 1e-4:
+            raise InputError(
+                f"is {self.expiry}, but must come before the maturity {self.maturity}.",
+                key="expiry",
+            )
+        return make_schedule(market, self.maturity, self.expiry)
