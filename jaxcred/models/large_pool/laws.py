@@ -1,0 +1,114 @@
+"""The law of the defaulted fraction L at each date, as each estimator leaves it."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float
+
+from jaxcred.numerics.bivariate import FAR, bivariate_normal_cdf
+from jaxcred.numerics.gradients import ramp
+
+
+class Law(eqx.Module):
+    """Every array has the dates on its first axis, and the market's paths on its second."""
+
+    @abc.abstractmethod
+    def loss(self) -> Float[Array, "dates paths"]:
+        """The mean of L on each path."""
+
+    @abc.abstractmethod
+    def _call(self, strike: Float[Array, ""]) -> Float[Array, "dates paths"]:
+        """The mean of max(L - strike, 0) on each path, for a strike strictly inside 0 to 1."""
+
+    def call(self, strike: Float[Array, ""]) -> Float[Array, " dates"]:
+        """The mean of max(L - strike, 0) over the paths."""
+        return lax.cond(
+            (strike > 0) & (strike < 1),
+            lambda: self._call(jnp.where((strike > 0) & (strike < 1), strike, 0.5)).mean(1),
+            lambda: jnp.where(strike < 1, self.loss().mean(1) - strike, 0.0),
+        )
+
+    def beyond(self, strike: Float[Array, ""]) -> Float[Array, ""]:
+        """The share of the paths that tell anything about a call on the last date."""
+        return jnp.ones(())
+
+
+class NormalLaw(Law):
+    """L = Φ((threshold - common·W) / own), for a standard normal W that is integrated out."""
+
+    threshold: Float[Array, "dates paths"]
+    common: Float[Array, "dates paths"]
+    own: Float[Array, "dates paths"]
+
+    def loss(self) -> Float[Array, "dates paths"]:
+        return ndtr(self.threshold / jnp.sqrt(self.common**2 + self.own**2))
+
+    def _call(self, strike: Float[Array, ""]) -> Float[Array, "dates paths"]:
+        # Unlike abs, this keeps the second derivative at a loading of 0.
+        common = jnp.where(self.common < 0, -self.common, self.common) + 1e-12 * self.own
+        total = jnp.sqrt(common**2 + self.own**2)
+        margin = self.threshold - self.own * ndtri(strike)
+        certain = jnp.abs(margin) > FAR * common
+        edge = jnp.where(certain, FAR * jnp.sign(margin), margin / jnp.where(certain, 1.0, common))
+        paid = bivariate_normal_cdf(self.threshold / total, edge, common / total)
+        return paid - strike * ndtr(edge)
+
+
+class SampledLaw(Law):
+    """One smooth value of L on each path."""
+
+    level: Float[Array, "dates paths"]
+
+    def loss(self) -> Float[Array, "dates paths"]:
+        return self.level
+
+    def _call(self, strike: Float[Array, ""]) -> Float[Array, "dates paths"]:
+        return ramp(self.level - strike, 0.2 * jnp.minimum(strike, 1 - strike))
+
+    def beyond(self, strike: Float[Array, ""]) -> Float[Array, ""]:
+        return (self.level[-1] > strike).astype(float).mean()
+
+
+class CountedLaw(Law):
+    """A finite pool's L on each path, and its values with up to two defaults fewer or more.
+
+    The weights are 1 on the first and 0 on the others. Their derivatives say how a change in the
+    firms' chances moves the count, which makes first and second derivatives unbiased.
+    """
+
+    levels: Float[Array, "dates paths 5"]
+    weights: Float[Array, "dates paths 5"]
+
+    def loss(self) -> Float[Array, "dates paths"]:
+        return (self.weights * self.levels).sum(-1)
+
+    def _call(self, strike: Float[Array, ""]) -> Float[Array, "dates paths"]:
+        return (self.weights * jnp.maximum(self.levels - strike, 0)).sum(-1)
+
+    def beyond(self, strike: Float[Array, ""]) -> Float[Array, ""]:
+        return (self.levels[-1, :, 0] > strike).astype(float).mean()
+
+
+def count_defaults(
+    defaulted: Float[Array, "paths firms"], chance: Float[Array, "paths firms"]
+) -> CountedLaw:
+    """The law at one date, where the firms defaulted independently with these chances.
+
+    The count's generating function gains the factor 1 + δ·(z - 1) from a survivor whose chance
+    moves by δ, and 1 + δ·(1 - 1/z) from a defaulter. This is their product, to second order.
+    """
+    move = chance - lax.stop_gradient(chance)
+    rise, fall = move * (1 - defaulted), move * defaulted
+    up, down = rise.sum(-1), fall.sum(-1)
+    up_twice, down_twice = (up**2 - (rise**2).sum(-1)) / 2, (down**2 - (fall**2).sum(-1)) / 2
+    others = [
+        up + up * down - 2 * up_twice,
+        up * down - down - 2 * down_twice,
+        up_twice,
+        down_twice,
+    ]
+    counts = defaulted.sum(-1, keepdims=True) + jnp.array([0, 1, -1, 2, -2], float)
+    return CountedLaw(counts / defaulted.shape[-1], jnp.stack([1 - sum(others), *others], -1))

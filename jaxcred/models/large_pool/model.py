@@ -1,0 +1,96 @@
+"""A large pool of firms whose volatilities revert fast."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcred.errors import InputError
+from jaxcred.models.base import Model
+from jaxcred.numerics.fields import Number, function, number
+from jaxcred.numerics.tracing import concrete
+
+MAX_SPREAD = 2.0
+_DECIMAL = "Give a decimal: 0.2 is 20%."
+
+
+class LargePool(Model):
+    """Alike firms with fast mean-reverting volatility, driven by two market factors.
+
+    Each firm's log value starts at 0 and follows dX = -σ²/2 dt + σ·(ρx dWˣ + √(1 - ρx²) dWˣⁱ), with
+    σ = m·exp(V) and dV = -(k/ε)·V dt + ξ·√(2/ε)·(ρy dWʸ + √(1 - ρy²) dWʸⁱ). V is the sum of the
+    market's part Z and the firm's own part Y. A firm is in default on a date if X ≤ B on that date.
+
+    Attributes:
+        barrier: B, as the log of a share of the first value.
+        scale: m, the volatility where V is 0.
+        initial: y₀, where V starts.
+        reversion: k.
+        vol_of_vol: ξ. In the long run V has the variance ξ²/k.
+        timescale: ε, in years.
+        asset_loading: ρx.
+        volatility_loading: ρy.
+        market_correlation: ρxy, between Wˣ and Wʸ.
+        recovery: For tranches.
+        volatility_function: In place of exp: a continuous, positive JAX function of one number V.
+    """
+
+    kind: ClassVar[str] = "large-pool"
+    barrier: Number = number(
+        above=-20, below=5, hint="It is a logarithm: -0.5 is about 61% of the first value."
+    )
+    scale: Number = number(above=0, at_most=3, hint=_DECIMAL)
+    initial: Number = number(default=0.0, at_least=-5, at_most=5)
+    reversion: Number = number(default=1.0, at_least=1e-6, at_most=1e6)
+    vol_of_vol: Number = number(at_least=0, at_most=1e3)
+    timescale: Number = number(at_least=1e-9, at_most=1e3, hint="It is in years.")
+    asset_loading: Number = number(above=-1, below=1, hint=_DECIMAL)
+    volatility_loading: Number = number(default=0.0, above=-1, below=1, hint=_DECIMAL)
+    market_correlation: Number = number(default=0.0, above=-1, below=1, hint=_DECIMAL)
+    recovery: Number = number(default=0.4, at_least=0, below=1, hint=_DECIMAL)
+    volatility_function: Callable[..., Any] | None = function(default=None)
+
+    def check(self) -> None:
+        noise, reversion = concrete(self.vol_of_vol), concrete(self.reversion)
+        if noise is not None and reversion is not None and noise > MAX_SPREAD * reversion**0.5:
+            raise InputError(
+                f"is {noise:g}, which gives V a standard deviation of "
+                f"{noise / reversion**0.5:.3g}, above the limit of {MAX_SPREAD:g}. {_DECIMAL}",
+                key="vol_of_vol",
+            )
+
+    @property
+    def speed(self) -> Float[Array, ""]:
+        """How fast V reverts, a year."""
+        return self.reversion / self.timescale
+
+    @property
+    def spread(self) -> Float[Array, ""]:
+        """The long-run standard deviation of V."""
+        return self.vol_of_vol / jnp.sqrt(self.reversion)
+
+    @property
+    def market_spread(self) -> Float[Array, ""]:
+        """That of Z, with the sign of its loading."""
+        return self.spread * self.volatility_loading
+
+    @property
+    def own_spread(self) -> Float[Array, ""]:
+        """That of Y."""
+        return self.spread * jnp.sqrt(1 - self.volatility_loading**2)
+
+    def volatility(self, state: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """σ, at these values of V."""
+        if self.volatility_function is None:
+            return self.scale * jnp.exp(state)
+        return self.scale * jnp.vectorize(self._own_volatility)(state)
+
+    def _own_volatility(self, state: Float[Array, ""]) -> Float[Array, ""]:
+        assert self.volatility_function is not None
+        output = jnp.asarray(self.volatility_function(state), float)
+        if output.ndim:
+            raise InputError(
+                f"returns shape {output.shape}. Return one number.", key="volatility_function"
+            )
+        return output

@@ -1,0 +1,176 @@
+"""The steps of the volatility's factors, and the market's path, which every estimator shares."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxcred.errors import InputError
+from jaxcred.models.large_pool.model import LargePool
+from jaxcred.numerics import draws
+from jaxcred.numerics.scan import Grid, Tick, make_grid, march
+from jaxcred.numerics.tracing import concrete
+
+Own = TypeVar("Own")
+PerPath = Float[Array, " paths"]
+
+SCHEMES = ("exact", "euler", "exponential")
+_EXACT_STEPS = (128, 512, 2048)
+_FEWEST_STEPS = 100
+_PAPER_STEPS_PER_REVERSION = 40
+
+
+class Transition(NamedTuple):
+    """One step of a factor with a long-run variance of 1: x ← decay·x + shock·N, for a normal N."""
+
+    decay: Float[Array, "*blocks"]
+    shock: Float[Array, "*blocks"]
+    overlap: Float[Array, "*blocks"]  # the correlation of N with the Brownian increment
+    mean_decay: Float[Array, "*blocks"]  # of the starting value, over the step
+
+
+class Stepping(eqx.Module):
+    """The grid and the scheme, and where on the grid the wanted dates are."""
+
+    grid: Grid
+    edges: Int[np.ndarray, " dates"]
+    scheme: str = eqx.field(static=True)
+
+    @property
+    def lengths(self) -> Float[Array, " blocks"]:
+        return jnp.diff(jnp.asarray(self.grid.edges, float)) / self.grid.substeps
+
+    def transition(self, model: LargePool) -> Transition:
+        turns = model.speed * self.lengths
+        one = jnp.ones_like(turns)
+        if self.scheme == "euler":
+            return Transition(1 - turns, jnp.sqrt(2 * turns), one, one)
+        decay = jnp.exp(-turns)
+        if self.scheme == "exponential":
+            return Transition(decay, decay * jnp.sqrt(2 * turns), one, one)
+        overlap = jnp.sqrt(2 * jnp.tanh(turns / 2) / turns)
+        return Transition(
+            decay, jnp.sqrt(-jnp.expm1(-2 * turns)), overlap, -jnp.expm1(-turns) / turns
+        )
+
+    def at_dates(self, per_block: Any) -> Any:
+        """Rows for the dates. One at time 0 gets the first block's, for its caller to replace."""
+        return jax.tree.map(lambda x: x[jnp.maximum(self.edges - 1, 0)], per_block)
+
+
+def make_stepping(
+    model: LargePool, times: Float[np.ndarray, " dates"], scheme: str, steps_per_year: int | None
+) -> Stepping:
+    steps = steps_per_year or max(_usual_steps(model, scheme), _FEWEST_STEPS / times.max())
+    grid = make_grid(times, steps)
+    return Stepping(grid, grid.blocks_ending_at(times) + 1, scheme)
+
+
+def _usual_steps(model: LargePool, scheme: str) -> int:
+    """Steps a year, rounded coarsely so that a small change of the time scale compiles nothing."""
+    reversion, timescale = concrete(model.reversion), concrete(model.timescale)
+    speed = None if reversion is None or timescale is None else float(reversion / timescale)
+    if scheme == "exact":
+        # Its error is of the order of the step whatever the speed, so the steps can stop growing.
+        enough = (n for n in _EXACT_STEPS if n >= (_EXACT_STEPS[1] if speed is None else speed))
+        return next(enough, _EXACT_STEPS[-1])
+    if speed is None:
+        raise InputError(
+            f"is needed for the {scheme} scheme where jit or vmap hides the time scale. Give about "
+            f"{_PAPER_STEPS_PER_REVERSION} × reversion / timescale.",
+            key="steps_per_year",
+        )
+    return 2 ** max(7, math.ceil(math.log2(_PAPER_STEPS_PER_REVERSION * speed)))
+
+
+class MarketStep(NamedTuple):
+    """What a firm sees of one step."""
+
+    factor: PerPath  # Z at its start, in long-run standard deviations
+    increment: PerPath  # of Wˣ; or, where only Wʸ is drawn, its mean given that
+    start: Float[Array, ""]  # what is left of y₀
+    length: Float[Array, ""]
+    transition: Transition
+    key: PRNGKeyArray
+
+
+class MarketState(NamedTuple):
+    factor: PerPath
+    asset: PerPath  # Wˣ
+    to_come: PerPath  # the sum of the leading normals that are still to be drawn
+    start: Float[Array, ""]
+
+
+class Drivers(NamedTuple):
+    """Which market paths to draw."""
+
+    key: PRNGKeyArray
+    paths: int
+    asset: bool  # whether Wˣ is drawn, as well as Wʸ
+    stratified: bool
+
+
+def walk_market(
+    model: LargePool,
+    stepping: Stepping,
+    drivers: Drivers,
+    own: Own,
+    advance: Callable[[Own, MarketStep], Own],
+    close: Callable[[Own, MarketState, PRNGKeyArray], tuple[Own, Any]],
+) -> Any:
+    """Carry `own` along the market's paths, and stack what `close` gives for each block.
+
+    The leading Brownian motion is a bridge to its end, which decides most of the loss. Stratifying
+    that end removes most of the variance.
+    """
+    grid, shape = stepping.grid, (drivers.paths,)
+    steps = grid.blocks * grid.substeps
+    end_key, step_key, close_key = jax.random.split(drivers.key, 3)
+
+    def step(state: tuple[MarketState, Own], tick: Tick) -> tuple[MarketState, Own]:
+        (market, own), (transition, _) = state, tick.block
+        lead_key, second_key, own_key = jax.random.split(tick.key, 3)
+        left = (steps - tick.number).astype(float)
+        lead = market.to_come / left + jnp.sqrt(1 - 1 / left) * draws.normal(lead_key, shape)
+        link = model.market_correlation * transition.overlap
+        if drivers.asset:
+            asset, shock = (
+                lead,
+                link * lead + jnp.sqrt(1 - link**2) * draws.normal(second_key, shape),
+            )
+        else:
+            asset, shock = link * lead, lead
+        increment, start = asset * jnp.sqrt(tick.length), market.start * transition.mean_decay
+        seen = MarketStep(market.factor, increment, start, tick.length, transition, own_key)
+        onward = MarketState(
+            transition.decay * market.factor + transition.shock * shock,
+            market.asset + increment,
+            market.to_come - lead,
+            market.start * transition.decay,
+        )
+        return onward, advance(own, seen)
+
+    def close_block(state: tuple[MarketState, Own], block: Any) -> tuple[Any, Any]:
+        own, output = close(state[1], state[0], block[1])
+        return (state[0], own), output
+
+    end = (
+        _stratified(end_key, drivers.paths) if drivers.stratified else draws.normal(end_key, shape)
+    )
+    first = MarketState(jnp.zeros(shape), jnp.zeros(shape), math.sqrt(steps) * end, model.initial)
+    per_block = (stepping.transition(model), jax.random.split(close_key, grid.blocks))
+    return march(step, (first, own), grid, step_key, per_block=per_block, close=close_block)[1]
+
+
+def _stratified(key: PRNGKeyArray, paths: int) -> PerPath:
+    """One normal from each of `paths` slices of equal chance."""
+    index, within = np.arange(paths), draws.uniform(key, (paths,))
+    # Counting from the nearer tail keeps the last slice below 1 in float32.
+    nearer = np.minimum(index, paths - 1 - index)
+    return ndtri((nearer + within) / paths) * np.where(index == nearer, 1, -1)
