@@ -1,18 +1,20 @@
 """The verb `calibrate`."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
 from jaxcred.errors import FitWarning, InputError
+from jaxcred.market.curve import Curve
 from jaxcred.market.market import Market
 from jaxcred.models.base import Method, Model, fit_model
 from jaxcred.models.fit import Fit, FitOptions
 from jaxcred.numerics.draws import as_key
 from jaxcred.numerics.progress import announce
 from jaxcred.numerics.tracing import full_precision, is_traced, require_float64
+from jaxcred.verbs.fit_curve import fit_curve
 from jaxcred.verbs.fit_prices import Prices, fit_prices
 from jaxcred.verbs.resolve import checked_inputs
 
@@ -32,7 +34,8 @@ def calibrate(
 
     Args:
         model: The model to start from. It also holds whatever is not fitted.
-        data: `Prices` for any model, or the family's own data, such as `Quotes`.
+        data: `Prices` for any model, a `Curve` for a short rate, or the family's own data, such
+            as `Quotes`.
         market: The trade date and the discounting.
         free: The parameters to fit, by dotted name, such as "factor.volatility".
         method: How to price, where the fit goes through `price`.
@@ -49,7 +52,8 @@ def calibrate(
         raise InputError(f"is {tolerance!r}. Give a positive number.", key="tolerance")
     model, market = checked_inputs(model, market, method)
     announce("Calibrating")
-    fitter = fit_prices if isinstance(data, Prices) else fit_model
+    fitters: dict[type, Callable[..., Fit]] = {Prices: fit_prices, Curve: fit_curve}
+    fitter = fitters.get(type(data), fit_model)
     fit = fitter(model, data, market, FitOptions(free, method, tolerance, as_key(key)))
     if not fit.converged:
         warnings.warn(fit.message, FitWarning, stacklevel=3)

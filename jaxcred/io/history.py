@@ -1,0 +1,242 @@
+"""A rate history from a table."""
+
+import calendar
+import datetime
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxcred.errors import InputError, suggestion
+from jaxcred.io.tables import cells
+from jaxcred.io.tables.options import Reading
+from jaxcred.io.tables.sources import Cell, HeaderScore
+from jaxcred.io.tables.table import Sizes, Table, count_known, open_table, split_header
+from jaxcred.market.dates import as_date, parse_tenor
+from jaxcred.market.history import RateHistory
+
+_DATE = ("date", "dates", "observationdate", "effectivedate", "tradedate", "timeperiod", "datum")
+_PERIOD = ("month", "day", "week", "quarter", "year", "period", "time", "timestamp", "index")
+_RATE = ("rate", "rates", "shortrate", "interestrate", "yield", "value", "obsvalue", "close")
+#: Rates below 1% are real, so a column whose numbers are all below 1 must state its unit.
+_SIZES: Sizes = {"decimal": (0, 1), "percent": (0, 100), "bp": (30, 10_000)}
+_USUAL_PER_YEAR = np.array([1, 2, 4, 12, 26, 52, 250, 365])
+#: The kind of a column is judged from this many of its cells.
+_SAMPLE = 50
+
+Dates = list[datetime.date]
+
+
+def read_rates(
+    source: Any,
+    column: str | int | None = None,
+    *,
+    per_year: float | None = None,
+    start: datetime.date | str | None = None,
+    end: datetime.date | str | None = None,
+    **options: Unpack[Reading],
+) -> RateHistory:
+    """Read the history of one rate from a file, a DataFrame, a dictionary of columns or an array.
+
+    Rows with dates may come in any order, and rows without them must be oldest first. A row with no
+    rate, such as a holiday, is skipped with a warning.
+
+    Args:
+        source: The table, with or without a header.
+        column: The rate's column, by name or by number from 1, if there are several.
+        per_year: How many observations make a year. By default the dates settle it, and business
+            days count as 250.
+        start: The first date to keep.
+        end: The last date to keep.
+    """
+    window = _bound(start, "start (--from)"), _bound(end, "end (--to)")
+    with open_table(source, _header_score(column), options) as table:
+        dated, dates = _dates(table)
+        chosen = _rate_column(table, column, dated)
+        rates = table.numbers(chosen, "rate", _SIZES, optional=True)
+        rows = _rows_used(table, dates, rates, window)
+        kept = None if dates is None else [dates[row] for row in rows]
+        _check_rates(table, chosen, rows, rates[rows], kept)
+        return RateHistory(rates[rows], per_year=_frequency(table, kept, per_year), dates=kept)
+
+
+def _bound(date: Any, key: str) -> datetime.date | None:
+    try:
+        return None if date is None else as_date(date)
+    except InputError as error:
+        error.key = key
+        raise
+
+
+def _header_score(column: str | int | None) -> HeaderScore:
+    named = isinstance(column, str) and not column.isdecimal()
+    wanted = [split_header(str(column))[0]] if named else []
+    known = count_known(_DATE + _PERIOD, _DATE + _PERIOD, _RATE, [*filter(None, wanted)])
+
+    def score(titles: list[str]) -> int:
+        # A row such as "Date, 2024-03-01" describes the file, and is not its header.
+        found = known(titles)
+        return found if found and not any(map(cells.looks_like_date, titles)) else 0
+
+    return score
+
+
+def _sample(table: Table, column: int) -> list[Cell]:
+    filled = [cell for cell in table.cells(column) if not cells.is_missing(cell)]
+    return filled[:: max(1, len(filled) // _SAMPLE)]
+
+
+def _plain_numbers(sample: list[Cell]) -> np.ndarray:
+    """The cells as numbers, or NaN if any needs more than `float`."""
+    try:
+        return np.array([float(str(cell).replace(",", ".")) for cell in sample] or [np.nan])
+    except ValueError:
+        return np.array([np.nan])
+
+
+def _dates(table: Table) -> tuple[int | None, Dates | None]:
+    """The column that dates the rows, and its dates."""
+    titled = table.find(_DATE)
+    candidates = range(len(table.header)) if titled is None else [titled]
+    samples = {column: _sample(table, column) for column in candidates}
+    for column, sample in samples.items():
+        if 2 * sum(map(cells.looks_like_date, sample)) > len(sample):
+            return column, table.dates(column)
+    for column, sample in samples.items():
+        years = _plain_numbers(sample)
+        if ((years >= 1800) & (years < 2300)).all():
+            dates = [*map(_from_decimal_year, table.numbers(column, "year", {}, unit="decimal"))]
+            if len(set(dates)) == len(dates):
+                return column, dates
+    return titled, None if titled is None else table.dates(titled)
+
+
+def _from_decimal_year(year: float) -> datetime.date:
+    """1973.5 is the middle of 1973. The small addition makes up for digits that were cut off."""
+    whole = int(np.clip(year, 1800, 2299))
+    days = int(year % 1 * (365 + calendar.isleap(whole)) + 0.05)
+    return datetime.date(whole, 1, 1) + datetime.timedelta(days)
+
+
+def _rate_column(table: Table, column: str | int | None, dated: int | None) -> int:
+    width = len(table.header)
+    if column is None:
+        return _only_rate_column(table, dated)
+    name = str(column).strip()
+    by_number = int(name) - 1 if name.isdecimal() and 1 <= int(name) <= width else None
+    for spell in (str.casefold, parse_tenor, lambda title: split_header(title)[0]):
+        found = [c for c in range(width) if spell(name) and spell(table.header[c]) == spell(name)]
+        if found and isinstance(column, str):
+            if len(found) > 1:
+                raise InputError(f"has {len(found)} columns '{name}'. Give --column as a number.")
+            if by_number not in (None, found[0]):
+                table.warn(f"--column {name} is taken as the title of column {found[0] + 1}.")
+            by_number = found[0]
+            break
+    if by_number is None:
+        titles = [title for c, title in enumerate(table.header) if title and c != dated]
+        remedy = suggestion(name, titles) if titles else ""
+        raise InputError(f"has no column '{name}'. {remedy} A number from 1 to {width} works too.")
+    if by_number == dated:
+        raise InputError(f"has its dates in column {name}. Give the rate's --column.")
+    return by_number
+
+
+def _only_rate_column(table: Table, dated: int | None) -> int:
+    numeric, fractional = [], []
+    for column in range(len(table.header)):
+        sample = _sample(table, column)
+        numbers = [x for x in sample if cells.looks_numeric(x) and not cells.looks_like_date(x)]
+        if column != dated and 2 * len(numbers) > len(sample):
+            numeric.append(column)
+            # Whole numbers beside fractions are row numbers, days or volumes.
+            fractional += [column] * bool((_plain_numbers(numbers) % 1 != 0).any())
+    candidates = fractional or numeric
+    if len(candidates) == 1:
+        return candidates[0]
+    if not candidates:
+        raise InputError("has no column of rates. Check the file, and its sheet.")
+    titles = ", ".join(table.title(column) for column in candidates[:20])
+    raise InputError(f"has several columns that could be the rate: {titles}. Set --column.")
+
+
+def _rows_used(
+    table: Table, dates: Dates | None, rates: np.ndarray, window: tuple[Any, Any]
+) -> list[int]:
+    """The rows that have a rate and fall in the window, oldest first."""
+    if dates is None:
+        if any(window):
+            raise InputError("has no dates for --from or --to. Add them, or cut the file.")
+        rows = list(range(len(rates)))
+    else:
+        first, last = window[0] or datetime.date.min, window[1] or datetime.date.max
+        rows = [row for row in table.distinct(dates, rates, "date") if first <= dates[row] <= last]
+        if not rows:
+            raise InputError(
+                f"runs from {min(dates)} to {max(dates)}, with no row between --from and --to. "
+                "Widen them."
+            )
+        ordered = sorted(rows, key=dates.__getitem__)
+        if rows not in (ordered, ordered[::-1]):
+            table.warn("the rows are not in order of date, and were sorted. Check the dates.")
+        rows = ordered
+    if empty := [row for row in rows if np.isnan(rates[row])]:
+        table.warn(
+            f"skipped {len(empty):,} of {len(rows):,} rows that have no rate, such as holidays. "
+            f"The first is row {table.rows[empty[0]].line}."
+        )
+    return [row for row in rows if not np.isnan(rates[row])]
+
+
+def _check_rates(
+    table: Table, column: int, rows: list[int], rates: np.ndarray, dates: Dates | None
+) -> None:
+    if len(rows) < 2:
+        raise InputError("has fewer than two rates. Give a history.", key=table.title(column))
+    if len(bad := np.flatnonzero(rates <= 0)):
+        on, remedy = "", "Keep a stretch of the file in which they all are."
+        if dates is not None:
+            first, last, day = dates[bad[0]], dates[bad[-1]], datetime.timedelta(1)
+            on = f" on {first}"
+            remedy = f"Fit before or after them, with --to {first - day} or --from {last + day}."
+        raise table.error(
+            rows[bad[0]],
+            column,
+            f"is {table.cells(column)[rows[bad[0]]]}{on}, but the model's rates are positive, "
+            f"and {len(bad):,} of these are not. {remedy}",
+        )
+    if np.median(rates) > 1:
+        raise InputError(
+            f"has a median of {np.median(rates):,.0%} in the unit given. "
+            "Set --unit percent or --unit bp.",
+            key=table.title(column),
+        )
+
+
+def _frequency(table: Table, dates: Dates | None, stated: float | None) -> float:
+    """Observations a year, checked against the dates."""
+    if dates is None:
+        if stated is None:
+            raise InputError(
+                "has no dates to give the time step. Set --per-year: 250 for business days, "
+                "52 for weeks or 12 for months. Its rows must be oldest first."
+            )
+        return stated
+    gaps = np.diff([date.toordinal() for date in dates])
+    is_long = gaps > max(10, 2.5 * np.median(gaps))
+    if is_long.any():
+        at = int(np.argmax(gaps))
+        table.warn(
+            f"has {is_long.sum():,} long gap(s), the longest from {dates[at]} to {dates[at + 1]}. "
+            "Each counts as one time step, which overstates the volatility. See --from and --to."
+        )
+    seen = 365.25 / gaps[~is_long].mean()
+    nearest = _USUAL_PER_YEAR[np.argmin(np.abs(np.log(_USUAL_PER_YEAR / seen)))]
+    if stated is None:
+        if abs(np.log(nearest / seen)) > 0.15:
+            raise InputError(
+                f"has about {seen:.3g} rows a year, which is no usual frequency. Set --per-year."
+            )
+        return float(nearest)
+    if isinstance(stated, float | int) and not seen / 1.5 < stated < seen * 1.5:
+        table.warn(f"has about {seen:.3g} rows a year by its dates, but --per-year is {stated:g}.")
+    return stated

@@ -1,0 +1,65 @@
+"""A history of one interest rate."""
+
+import datetime
+import itertools
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxcred.errors import InputError
+from jaxcred.market.dates import as_date
+from jaxcred.numerics.fields import Node, Numbers, checked, number, setting
+from jaxcred.numerics.tracing import concrete
+
+#: A history whose median is above this decimal is taken to be in percent by mistake.
+_LARGEST_MEDIAN = 2.0
+
+
+def _as_dates(values: Any) -> tuple[datetime.date, ...]:
+    if isinstance(values, str) or not np.iterable(values):
+        raise InputError(f"is {values!r}. Give a list of dates.")
+    return tuple(as_date(value) for value in values)
+
+
+class RateHistory(Node):
+    """Observations of a positive rate, one time step apart, oldest first.
+
+    Attributes:
+        rates: The rates, as decimals.
+        per_year: How many observations make a year, such as 250 or 12.
+        dates: The date of each, if they are known. They label the results, and set no time step.
+    """
+
+    kind: ClassVar[str] = "rate-history"
+    rates: Numbers = number(ndim=(1,), kw_only=False)
+    per_year: float = setting(at_least=0.1, at_most=1e6)
+    dates: Any = checked(_as_dates, default=None)
+
+    def check(self) -> None:
+        if self.dates is not None:
+            if len(self.dates) != len(self.rates):
+                raise InputError(
+                    f"has {len(self.dates)} entries for {len(self.rates)} rates. Give one each.",
+                    key="dates",
+                )
+            for earlier, later in itertools.pairwise(self.dates):
+                if later <= earlier:
+                    raise InputError(
+                        f"has {later} after {earlier}. Give each date once, oldest first.",
+                        key="dates",
+                    )
+        if (rates := concrete(self.rates)) is None:
+            return
+        if (rates <= 0).any():
+            first = int(np.argmax(rates <= 0))
+            place = f"item {first} (from 0)" if self.dates is None else f"on {self.dates[first]}"
+            raise InputError(
+                f"{place} is {rates[first]:g}, but the model's rates are positive. "
+                "Keep a stretch of the history in which they all are.",
+                key="rates",
+            )
+        if np.median(rates) > _LARGEST_MEDIAN:
+            raise InputError(
+                f"have a median of {np.median(rates):g}. Rates are decimals: 0.05 is 5%.",
+                key="rates",
+            )

@@ -1,0 +1,67 @@
+"""Barrier options on simulated paths.
+
+A path carries its chance of not having touched the barrier, from the Brownian bridge of each step.
+That chance falls continuously to zero at the barrier, so its plain derivative is the right one.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcred.models.base import Alert
+from jaxcred.models.short_rate.model import AitSahalia
+from jaxcred.models.short_rate.paths import Bridge, State
+
+Column = Float[Array, "options 1"]
+Chances = Float[Array, "options paths"]
+
+_LEAST_VARIANCE = 1e-16
+
+
+class Barriers(NamedTuple):
+    """The terms of many options."""
+
+    strike: Column
+    barrier: Column
+    call: Column  # 1, or −1 for a put
+    up: Column  # 1, or −1 for a barrier below
+    knock_in: Column  # 1 or 0
+    discounted: Column  # 1 or 0
+
+    def room(self, rate: Array) -> Chances:
+        return jnp.maximum(self.up * (self.barrier - rate), 0)
+
+    def start(self, initial: Array, paths: int) -> Chances:
+        return jnp.ones(paths) * (self.room(initial) > 0)
+
+    def watch(self, untouched: Chances, step: Bridge) -> Chances:
+        variance = jnp.maximum(step.spread**2, _LEAST_VARIANCE)
+        return untouched * (
+            1 - jnp.exp(-2 * self.room(step.start) * self.room(step.end) / variance)
+        )
+
+    def payoffs(self, state: State, untouched: Chances) -> Float[Array, "3 options paths"]:
+        """If they expired now: each option, the same with no barrier, and the chance of a touch."""
+        vanilla = jnp.maximum(self.call * (state.rate - self.strike), 0)
+        vanilla *= jnp.exp(-self.discounted * state.integral)
+        live = jnp.where(self.knock_in > 0, 1 - untouched, untouched)
+        return jnp.stack([vanilla * live, vanilla, 1 - untouched])
+
+    def alerts(self, model: AitSahalia) -> list[Alert]:
+        return [
+            Alert(
+                (self.room(model.initial) == 0).any(),
+                "The initial rate is already at or beyond a barrier. Check its direction.",
+            ),
+            Alert(
+                (jnp.maximum(self.strike, self.barrier) > jnp.maximum(1, 50 * model.initial)).any(),
+                "A strike or a barrier is above 100%, and far above the rate. "
+                "Rates are decimals: 0.05 is 5%.",
+            ),
+            Alert(
+                (model.volatility == 0).any(),
+                "A barrier option needs a positive volatility, to see touches between steps.",
+                fatal=True,
+            ),
+        ]

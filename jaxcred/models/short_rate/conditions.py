@@ -1,0 +1,53 @@
+"""When the model is known to have a positive solution."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcred.models.base import Alert
+from jaxcred.models.short_rate.model import AitSahalia
+
+#: The largest value of the built-in φ², which is 5/4.
+_MOST_DELAY_VARIANCE = 1.25
+
+
+@eqx.filter_jit
+def model_alerts(model: AitSahalia) -> list[Alert]:
+    """Warnings for parameters that break the thesis's conditions.
+
+    The thesis needs positive `inverse` and `nonlinear`, θ > 1 and 1 + ρ > 2θ. Where Feller's test
+    gives a positive solution without them, as it does for CIR, there is nothing to warn of.
+    """
+    inverse, constant, _, nonlinear, drift_power, volatility, power = model.coefficients
+    variance = volatility**2 * (1 if model.delay is None else _MOST_DELAY_VARIANCE)
+    repelled = (inverse > 0) & ((power > 0) | (2 * inverse >= variance))
+    lifted = (constant < 0) & ((power > 0.5) | ((power == 0.5) & (-2 * constant >= variance)))
+    stays_positive = repelled | ((inverse == 0) & (lifted | ((constant == 0) & (power >= 1))))
+    held_down = (power <= 1) | ((nonlinear > 0) & (1 + drift_power > 2 * power))
+    initial = lax.stop_gradient(model.initial)
+    alerts = [
+        Alert(
+            ~stays_positive.all(),
+            "The parameters break the conditions for a positive solution: nothing keeps the rate "
+            "from zero. Give a positive inverse; or, with none, a negative constant and a "
+            "volatility_power above 0.5 (at 0.5, Feller's condition −2·constant ≥ volatility²).",
+        ),
+        Alert(
+            (nonlinear < 0).any(),
+            "The parameters break the conditions for a positive solution: with a negative "
+            "nonlinear, a high rate explodes in finite time.",
+        ),
+        Alert(
+            (~held_down & (nonlinear >= 0)).any(),
+            "The parameters break the conditions for a positive solution with finite moments: a "
+            "volatility_power above 1 needs a positive nonlinear, and "
+            "1 + drift_power > 2·volatility_power. Rates have a heavy tail, and the schemes are "
+            "not proved to converge.",
+        ),
+        Alert(initial > 1, "initial is {amount:.0%}. Rates are decimals: 0.05 is 5%.", initial),
+    ]
+    if model.generator is not None:
+        # The constructor checks this too, but cannot see the numbers under a caller's `jit`.
+        negative = (model.generator < 0) & ~jnp.eye(model.regimes, dtype=bool)
+        alerts.append(Alert(negative.any(), "A switching rate is negative.", fatal=True))
+    return alerts

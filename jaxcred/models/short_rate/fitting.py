@@ -1,0 +1,231 @@
+"""The maximum-likelihood fit of the model to a rate history.
+
+Over the range of real rates, 1/x, 1, x and x² are nearly collinear, and a gradient method stalls
+far from the optimum. So L-BFGS runs in coordinates that the Hessian has whitened, and the fit
+counts as converged only where the Hessian itself says that nothing is left to gain.
+"""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.market.history import RateHistory
+from jaxcred.market.market import Market
+from jaxcred.models.fit import Fit, FitOptions, Free
+from jaxcred.models.short_rate.conditions import model_alerts
+from jaxcred.models.short_rate.likelihood import MOST_JUMPS, run_filter
+from jaxcred.models.short_rate.model import PER_REGIME, AitSahalia
+from jaxcred.numerics.optimise import Vector, minimise
+from jaxcred.numerics.progress import announce
+from jaxcred.numerics.result import Result
+
+_ROUNDS, _STEPS_PER_ROUND = 15, 25
+#: The log-likelihood that a converged fit may leave to gain.
+_TOLERANCE = 1e-6
+#: A direction whose scaled curvature is below this is flat, as far as float64 can tell.
+_FLAT = 1e-14
+#: A bounded parameter whose coordinate is beyond this has run to the edge of its range.
+_EDGE = 12.0
+_FEWEST_CHANGES = 10
+
+
+class _Likelihood(eqx.Module):
+    """The negative log-likelihood, as a function of one unconstrained vector."""
+
+    free: Free
+    rates: Float[Array, " observations"]
+    length: Float[np.ndarray, ""]
+
+    def __call__(self, point: Vector) -> Float[Array, ""]:
+        return -run_filter(self.free.build(point), self.rates, self.length).log_likelihood
+
+
+@eqx.filter_jit
+def _derivatives(loss: _Likelihood, point: Vector) -> tuple[Array, Vector, Array]:
+    def slope(point: Vector) -> tuple[Vector, Any]:
+        value, gradient = jax.value_and_grad(loss)(point)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(point)
+    return value, gradient, hessian
+
+
+@eqx.filter_jit
+def _descend(loss: _Likelihood, point: Vector, basis: Array, tolerance: Array) -> Vector:
+    def whitened(move: Vector) -> Array:
+        value = loss(point + basis @ move)
+        return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    best = minimise(whitened, 0 * point, tolerance=tolerance, max_steps=_STEPS_PER_ROUND)
+    return point + basis @ best.point
+
+
+class _Peak(NamedTuple):
+    point: np.ndarray
+    basis: np.ndarray  # its columns are moves of one standard error
+    gain: float  # the log-likelihood that a Newton step would add
+    weakest: np.ndarray | None  # a direction that is flat or bends the wrong way
+
+
+def _survey(loss: _Likelihood, point: np.ndarray) -> _Peak | None:
+    """The local shape of the likelihood, or None where it is not finite."""
+    value, gradient, hessian = map(np.asarray, _derivatives(loss, point))
+    if not (np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+        return None
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-30))
+    curvatures, directions = np.linalg.eigh(hessian * np.outer(scale, scale))
+    basis = scale[:, None] * directions / np.sqrt(np.maximum(np.abs(curvatures), _FLAT))
+    weakest = directions[:, 0] if curvatures[0] < _FLAT else None
+    return _Peak(point, basis, float(((gradient @ basis) ** 2).sum() / 2), weakest)
+
+
+def _climb(loss: _Likelihood, tolerance: float) -> _Peak:
+    peak = _survey(loss, np.asarray(loss.free.start()))
+    if peak is None:
+        raise InputError(
+            "gives this history no finite likelihood. Start from parameters nearer to it.",
+            key="model",
+        )
+    slope = np.asarray(math.sqrt(tolerance / len(peak.point)) / 10)
+    for attempt in range(_ROUNDS):
+        if peak.gain <= tolerance:
+            break
+        announce(f"Maximising the likelihood, round {attempt + 1}")
+        onward = _survey(loss, np.asarray(_descend(loss, peak.point, peak.basis, slope)))
+        if onward is None or (onward.point == peak.point).all():
+            break
+        peak = onward
+    return peak
+
+
+def _free_names(model: AitSahalia, names: Sequence[str] | None) -> Sequence[str]:
+    if names is None:
+        usual = (*PER_REGIME, *["generator"] * (model.regimes > 1))
+        return [x for x in usual if x != "drift_power" and getattr(model, x) is not None]
+    for name, cause in (
+        ("initial", "is the last rate observed. Leave it out."),
+        ("history", "is the last rates observed. Leave it out."),
+        ("delay", "makes the likelihood rough. Hold it, and compare fits at several delays."),
+    ):
+        if name in names:
+            raise InputError(f"has '{name}', which {cause}", key="free")
+    return names
+
+
+def fit_history(model: AitSahalia, history: Any, market: Market, options: FitOptions) -> Fit:
+    """Maximise the likelihood of the Euler transitions. `tolerance` is in log-likelihood.
+
+    By default every parameter of the drift, the diffusion, the jumps and the generator is free,
+    except `drift_power`. The fitted model starts from the end of the history. `details` holds
+    "log_likelihood" and "observations", and for each change "regime_probabilities",
+    "change_means" and "change_variances". The errors are the changes in standard deviations.
+    """
+    if not isinstance(history, RateHistory):
+        raise InputError(
+            f"An {model.kind} model cannot be fitted to {type(history).__name__}. "
+            "Give a RateHistory, a Curve or Prices.",
+            key="data",
+        )
+    if options.method is not None:
+        raise InputError("has no use in a likelihood fit. Leave it out.", key="method")
+    free = Free(model, _free_names(model, options.free))
+    check_length(history, len(free.start()))
+    loss = _Likelihood(free, history.rates, np.asarray(1 / history.per_year))
+    tolerance = options.tolerance or _TOLERANCE
+    peak = _climb(loss, tolerance)
+    fitted, filtered, parameters = _describe(loss, peak.point, peak.basis)
+    fitted = _at_end(fitted, history, int(np.argmax(filtered.probabilities[-1])))
+    message = _shortfall(free, peak, tolerance)
+    for caution in _cautions(fitted, free, peak, history):
+        warnings.warn(caution, JaxcredWarning, stacklevel=5)
+    details = {
+        "log_likelihood": float(filtered.log_likelihood),
+        "observations": len(history.rates),
+        "regime_probabilities": filtered.probabilities,
+        "change_means": filtered.means,
+        "change_variances": filtered.variances,
+    }
+    residuals = (np.diff(history.rates) - np.asarray(filtered.means)) / np.sqrt(filtered.variances)
+    parameters = {name: parameters[name] for name in free.names}
+    return Fit(fitted, jnp.asarray(residuals), not message, message, parameters, details)
+
+
+def check_length(history: RateHistory, unknowns: int) -> None:
+    """Refuse a history that cannot settle this many numbers."""
+    rates, needed = np.asarray(history.rates), max(_FEWEST_CHANGES, 2 * unknowns)
+    if (changes := int((np.diff(rates) != 0).sum())) < needed:
+        raise InputError(
+            f"The history has {len(rates)} rates, which change {changes} times. "
+            f"This fit needs at least {needed} changes: give a longer one."
+        )
+
+
+@eqx.filter_jit
+def _describe(loss: _Likelihood, point: Vector, basis: Array) -> tuple[AitSahalia, Any, Any]:
+    model, slopes = loss.free.build(point), jax.jacfwd(loss.free.values)(point)
+    parameters = {
+        name: Result(value, jnp.linalg.norm(slopes[name] @ basis, axis=-1))
+        for name, value in loss.free.values(point).items()
+    }
+    return model, run_filter(model, loss.rates, loss.length), parameters
+
+
+def _at_end(model: AitSahalia, history: RateHistory, regime: int) -> AitSahalia:
+    """The model whose time 0 is the last observation."""
+    rates, past = np.asarray(history.rates), None
+    if model.delay is not None:
+        span = float(model.delay) * history.per_year
+        lags = np.linspace(span, 0, math.ceil(span - 1e-9), endpoint=False)
+        past = np.interp(len(rates) - 1 - lags, np.arange(len(rates)), rates)
+    return dataclasses.replace(model, initial=rates[-1], history=past, regime=regime)
+
+
+def _named(free: Free, chosen: np.ndarray) -> list[str]:
+    """The parameters that own any of the chosen entries of the vector."""
+    return [name for name, own in free.split(jnp.asarray(chosen)).items() if own.any()]
+
+
+def _shortfall(free: Free, peak: _Peak, tolerance: float) -> str:
+    if peak.weakest is not None:
+        names = ", ".join(_named(free, np.abs(peak.weakest) > 0.2 * np.abs(peak.weakest).max()))
+        return (
+            f"The fit has not reached a maximum: the likelihood is flat or still rises along "
+            f"{names}, and the standard errors do not hold. Fit fewer parameters, or start "
+            "elsewhere."
+        )
+    if peak.gain > tolerance:
+        return (
+            f"The fit has not reached the maximum: one more step promises {peak.gain:.2g} of "
+            "log-likelihood, and the standard errors do not hold. Fit fewer parameters, or start "
+            "elsewhere. With jumps or regimes, many unchanged rates can leave no maximum at all."
+        )
+    return ""
+
+
+def _cautions(model: AitSahalia, free: Free, peak: _Peak, history: RateHistory) -> list[str]:
+    alerts = [alert for alert in model_alerts(model) if alert.active]
+    cautions = [alert.message.format(amount=float(alert.amount)) for alert in alerts]
+    bounded = [
+        name for name, slot in zip(free.names, free.slots, strict=True) if slot.low > -np.inf
+    ]
+    errors = np.linalg.norm(peak.basis, axis=1)
+    if at_edge := [name for name in _named(free, errors > _EDGE) if name in bounded]:
+        cautions.append(
+            f"The best fit has {', '.join(at_edge)} at the edge of its range, or not settled by "
+            "this history. Its standard error does not hold."
+        )
+    if model.jump_rate is not None and model.jump_rate.max() > 1.5 * history.per_year:
+        cautions.append(
+            f"The fit has over 1.5 jumps between observations, and the likelihood allows for only "
+            f"{MOST_JUMPS}. Fit the model without jumps, or use more frequent observations."
+        )
+    return cautions

@@ -1,0 +1,165 @@
+"""The Aït-Sahalia short rate, with a delay, jumps and regimes."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcred.errors import InputError
+from jaxcred.market.curve import RATE_HINT
+from jaxcred.market.dates import MAX_YEARS
+from jaxcred.models.base import Model
+from jaxcred.numerics.fields import (
+    Number,
+    Numbers,
+    OptionalNumber,
+    OptionalNumbers,
+    count,
+    function,
+    number,
+)
+from jaxcred.numerics.markov import MAX_STATES, check_matrix, markov_matrix
+from jaxcred.products.rates import MAX_RATE
+
+MAX_POWER = 10.0
+_EACH = (0, 1)  # one number for all regimes, or one for each
+
+
+class Coefficients(NamedTuple):
+    """The parameters of the drift and the diffusion, in any shapes that broadcast together."""
+
+    inverse: Float[Array, "..."]
+    constant: Float[Array, "..."]
+    linear: Float[Array, "..."]
+    nonlinear: Float[Array, "..."]
+    drift_power: Float[Array, "..."]
+    volatility: Float[Array, "..."]
+    volatility_power: Float[Array, "..."]
+
+    # Both powers come from one logarithm, which is several times quicker than `**`.
+    def drift(self, rate: Array, log_rate: Array) -> Array:
+        pull = self.nonlinear * jnp.exp(self.drift_power * log_rate)
+        return self.inverse / rate - self.constant + self.linear * rate - pull
+
+    def diffusion(self, log_rate: Array) -> Array:
+        return self.volatility * jnp.exp(self.volatility_power * log_rate)
+
+
+PER_REGIME = (*Coefficients._fields, "jump_rate", "jump_size", "jump_volatility")
+
+
+def sigmoid_volatility(delayed: Array) -> Array:
+    """The thesis's function (1 + eʸ − e⁻ʸ)/(eʸ + e⁻ʸ), written so that it cannot overflow."""
+    small = jnp.exp(-delayed)
+    return (1 + small - small**2) / (1 + small**2)
+
+
+class AitSahalia(Model):
+    """A short rate x with a nonlinear drift, a power diffusion, a delay, jumps and regimes.
+
+        dx = (inverse/x − constant + linear·x − nonlinear·x^drift_power) dt
+             + volatility·φ(x(t − delay))·x^volatility_power dW + jump_size·x dN
+
+    CKLS has no `inverse` and no `nonlinear`, and CIR also has a `volatility_power` of 0.5: for
+    κ(θ − x), give `constant=-κθ` and `linear=-κ`. Every parameter of the drift, the diffusion and
+    the jumps is one number, or a list with one for each regime. Rates are decimals, times years.
+
+    Attributes:
+        initial: The rate at time 0.
+        inverse: α₋₁, which pushes the rate away from zero.
+        constant: α₀. It is subtracted.
+        linear: α₁.
+        nonlinear: α₂, which pulls a high rate down.
+        drift_power: ρ.
+        volatility: σ.
+        volatility_power: θ.
+        delay: τ. Without one, φ is 1.
+        delay_volatility: Your own φ: from one delayed rate to one number, or to one for each
+            regime. The default is (1 + eʸ − e⁻ʸ)/(eʸ + e⁻ʸ).
+        history: The rates before time 0, evenly spaced and oldest first: the first is at −`delay`,
+            and `initial` follows the last. One number is a flat history. The default is `initial`.
+        jump_rate: λ, the mean number of jumps a year.
+        jump_size: α₃, a jump as a share of the rate.
+        jump_volatility: The standard deviation of that share, which is then normal.
+        generator: The switching rates a year from the row's regime to the column's. Rows sum to 0.
+            The Greek of an entry moves the row's diagonal with it, so the diagonal has none.
+        regime: The regime at time 0, counted from 0.
+    """
+
+    kind: ClassVar[str] = "ait-sahalia"
+    initial: Number = number(above=0, at_most=MAX_RATE, hint=RATE_HINT)
+    inverse: Numbers = number(default=0.0, ndim=_EACH)
+    constant: Numbers = number(default=0.0, ndim=_EACH)
+    linear: Numbers = number(default=0.0, ndim=_EACH)
+    nonlinear: Numbers = number(default=0.0, ndim=_EACH)
+    drift_power: Numbers = number(default=2.0, above=1, at_most=MAX_POWER, ndim=_EACH)
+    volatility: Numbers = number(at_least=0, ndim=_EACH)
+    volatility_power: Numbers = number(at_least=0, at_most=MAX_POWER, ndim=_EACH)
+    delay: OptionalNumber = number(
+        default=None, above=0, at_most=MAX_YEARS, hint="Give years, or leave it out for no delay."
+    )
+    delay_volatility: Callable[[Any], Any] | None = function(default=None)
+    history: OptionalNumbers = number(
+        default=None, above=0, at_most=MAX_RATE, ndim=(0, 1), hint=RATE_HINT
+    )
+    jump_rate: OptionalNumbers = number(default=None, at_least=0, at_most=1e4, ndim=_EACH)
+    jump_size: OptionalNumbers = number(
+        default=None, above=-1, at_most=10, ndim=_EACH, hint="It is a share: 0.2 adds 20%."
+    )
+    jump_volatility: OptionalNumbers = number(
+        default=None, at_least=0, at_most=2, ndim=_EACH, hint="It is a share: 0.2 is 20%."
+    )
+    generator: OptionalNumbers = markov_matrix(row_sum=0, default=None)
+    regime: int = count(default=0, at_least=0, at_most=MAX_STATES - 1)
+
+    @property
+    def regimes(self) -> int:
+        return 1 if self.generator is None else len(self.generator)
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return Coefficients(*(getattr(self, name) for name in Coefficients._fields))
+
+    def delay_variance(self, delayed: Float[Array, " rates"]) -> Float[Array, "kinds rates"]:
+        """φ² of each delayed rate: one row for all regimes, or one for each."""
+        if self.delay_volatility is None:
+            return sigmoid_volatility(delayed)[None] ** 2
+        own = self.delay_volatility
+        factors = jax.vmap(lambda rate: jnp.asarray(own(rate), float), out_axes=-1)(delayed)
+        if factors.shape[:-1] not in ((), (self.regimes,)):
+            raise InputError(
+                f"returns the shape {factors.shape[:-1]}. "
+                "Return one number, or one for each regime.",
+                key="delay_volatility",
+            )
+        return jnp.atleast_2d(factors) ** 2
+
+    def check(self) -> None:
+        for name, needed in (
+            ("delay_volatility", "delay"),
+            ("history", "delay"),
+            ("jump_rate", "jump_size"),
+            ("jump_size", "jump_rate"),
+            ("jump_volatility", "jump_rate"),
+        ):
+            if getattr(self, name) is not None and getattr(self, needed) is None:
+                raise InputError(f"is missing, and {name} needs it. Give both.", key=needed)
+        if self.generator is not None:
+            check_matrix(self.generator, 0, "generator")
+        for name in PER_REGIME:
+            if np.ndim(values := getattr(self, name)) and len(values) != self.regimes:
+                cause = (
+                    "there is no generator. Add one, or give one number."
+                    if self.generator is None
+                    else f"the generator has {self.regimes} regimes. "
+                    "Give one number, or one for each regime."
+                )
+                raise InputError(f"is a list of {len(values)}, but {cause}", key=name)
+        if self.regime >= self.regimes:
+            raise InputError(
+                f"is {self.regime}, but regimes count from 0 and the last is {self.regimes - 1}.",
+                key="regime",
+            )

@@ -1,0 +1,172 @@
+"""Bonds, yield curves, barrier options and books of them, from one set of paths."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxcred.errors import InputError
+from jaxcred.market.market import Market
+from jaxcred.models.base import Alert, Sampler
+from jaxcred.models.short_rate.barriers import Barriers
+from jaxcred.models.short_rate.model import AitSahalia
+from jaxcred.models.short_rate.paths import Dynamics, Plan, State, make_plan
+from jaxcred.models.short_rate.schemes import Scheme
+from jaxcred.numerics.gradients import refuse_gradient, weighted_mean
+from jaxcred.numerics.replicas import Batch
+from jaxcred.numerics.tracing import is_traced
+from jaxcred.products.base import Book, Figures, Product
+from jaxcred.products.rates import BarrierOption, Bond, YieldCurve, years_to
+
+
+def _mean(values: Float[Array, "*shape paths"], weight: Array | None) -> Float[Array, "*shape"]:
+    return values.mean(-1) if weight is None else weighted_mean(jnp.moveaxis(values, -1, 0), weight)
+
+
+class RatePricer(Sampler):
+    """Any number of bonds and options. Subclasses name the figures."""
+
+    diagnostics: ClassVar[tuple[str, ...]] = (
+        "truncated_steps",
+        "truncated_paths",
+        "negative_paths",
+    )
+    plan: Plan
+    times: Float[np.ndarray, " trades"]
+    blocks: Int[np.ndarray, " trades"]
+    notionals: Float[Array, " trades"]
+    signs: Float[np.ndarray, " trades"]
+    barriers: Barriers | None
+    option_rows: Int[np.ndarray, " options"]  # which of the trades are options
+    option_alerts: list[Alert]
+    guard: Any  # zero, and raises where a second derivative would be wrong
+
+    def prepare(self, model: AitSahalia, market: Market) -> Dynamics:
+        return self.plan.dynamics(model)
+
+    def sample(self, shared: Dynamics, batch: Batch) -> Figures:
+        barriers = self.barriers
+
+        def record(state: State, untouched: Any) -> tuple[Array, Array | None]:
+            bond = _mean(jnp.exp(-state.integral), state.weight)
+            return bond, barriers and _mean(barriers.payoffs(state, untouched), state.weight)
+
+        watching: dict[str, Any] = {}
+        if barriers is not None:
+            untouched = barriers.start(shared.model.initial, batch.paths)
+            watching = {"watched": untouched, "watch": barriers.watch}
+        figures, (bonds, options) = shared.walk(batch, record, antithetic=True, **watching)
+        units = bonds[self.blocks]
+        if barriers is not None:
+            options = options[self.blocks[self.option_rows], :, np.arange(len(self.option_rows))]
+            units = units.at[self.option_rows].set(options[:, 0])
+        return self.named(units + self.guard, options) | figures
+
+    def named(self, units: Float[Array, " trades"], options: Any) -> Figures:
+        trades = self.signs * self.notionals * units
+        return {"value": trades.sum(), "trades": trades}
+
+    def alerts(self, figures: Figures) -> list[Alert]:
+        seen = self.plan.alerts(figures["truncated_steps"], figures["negative_paths"])
+        return self.option_alerts + seen
+
+
+class _BondPricer(RatePricer):
+    def named(self, units: Array, options: Any) -> Figures:
+        return {"value": super().named(units, options)["value"], "_unit": units[0]}
+
+    def derive(self, figures: Figures) -> Figures:
+        return {"yield": -jnp.log(figures["_unit"]) / self.times[0]}
+
+
+class _CurvePricer(RatePricer):
+    def named(self, units: Array, options: Any) -> Figures:
+        return {"discount_factors": units}
+
+    def derive(self, figures: Figures) -> Figures:
+        return {"value": -jnp.log(figures["discount_factors"]) / self.times}
+
+
+class _OptionPricer(RatePricer):
+    def named(self, units: Array, options: Any) -> Figures:
+        return {
+            "value": super().named(units, options)["value"],
+            "vanilla": self.notionals[0] * options[0, 1] + self.guard,
+            "touch_probability": options[0, 2] + self.guard,
+        }
+
+
+def _first_order_only(tree: PyTree, message: str) -> Any:
+    """Zero, which raises `message` when it is differentiated twice with respect to `tree`."""
+
+    @jax.custom_jvp
+    def zero(total: Array) -> Array:
+        return 0 * total
+
+    @zero.defjvp
+    def _slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        return 0 * primals[0], 0 * refuse_gradient(primals[0], message) * tangents[0]
+
+    traced = [x.sum() for x in jax.tree.leaves(tree) if is_traced(x) and eqx.is_inexact_array(x)]
+    return zero(sum(traced)) if traced else np.zeros(())
+
+
+def _stacked(values: Sequence[Any]) -> Any:
+    return jnp.stack(values) if is_traced(values) else np.array(values, float)
+
+
+def _barriers(options: Sequence[BarrierOption]) -> Barriers:
+    columns = (
+        [option.strike for option in options],
+        [option.barrier for option in options],
+        [1 if option.option == "call" else -1 for option in options],
+        [1 if option.direction == "up" else -1 for option in options],
+        [option.knock == "in" for option in options],
+        [option.discounted for option in options],
+    )
+    return Barriers(*(_stacked(column)[:, None] for column in columns))
+
+
+_option_alerts = eqx.filter_jit(Barriers.alerts)
+
+
+def resolve_rates(model: AitSahalia, product: Product, market: Market, scheme: Scheme) -> Sampler:
+    trades: Any
+    pricer: type[RatePricer]
+    if isinstance(product, YieldCurve):
+        times = np.array([years_to(x, market, "maturities") for x in product.maturities])
+        trades, pricer = [], _CurvePricer
+    else:
+        trades = product.trades if isinstance(product, Book) else [product]
+        if any(isinstance(trade, YieldCurve) for trade in trades):
+            raise InputError(
+                "A book holds only trades whose value is one number. Give a yield curve as bonds.",
+                key="trades",
+            )
+        times = np.array([years_to(trade.maturity, market) for trade in trades])
+        single = _BondPricer if isinstance(product, Bond) else _OptionPricer
+        pricer = RatePricer if isinstance(product, Book) else single
+    rows = np.flatnonzero([isinstance(trade, BarrierOption) for trade in trades])
+    barriers = _barriers([trades[row] for row in rows]) if len(rows) else None
+    plan, layout = make_plan(model, times, scheme, 1 + 2 * len(rows))
+    guard = _first_order_only(
+        model.delay if barriers is None else (model, barriers),
+        f"Second derivatives {'in the delay' if barriers is None else 'of a barrier option'} would "
+        "miss the kinks in the paths' payoffs. Take differences of first derivatives instead.",
+    )
+    return pricer(
+        layout=layout,
+        plan=plan,
+        times=times,
+        blocks=plan.grid.blocks_ending_at(times),
+        notionals=_stacked([trade.notional for trade in trades]),
+        signs=np.array([1.0 if trade.side == "buy" else -1.0 for trade in trades]),
+        barriers=barriers,
+        option_rows=rows,
+        option_alerts=[] if barriers is None else _option_alerts(barriers, model),
+        guard=guard,
+    )

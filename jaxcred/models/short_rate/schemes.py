@@ -1,0 +1,200 @@
+"""The two time-stepping schemes: truncated Euler-Maruyama, and drift-implicit Euler."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcred.errors import InputError
+from jaxcred.market.dates import MAX_YEARS
+from jaxcred.models.base import Alert, MonteCarlo
+from jaxcred.models.short_rate.model import AitSahalia, Coefficients
+from jaxcred.numerics.fields import choice, setting
+from jaxcred.numerics.gradients import safe_divide, safe_sqrt
+
+Rates = Float[Array, " paths"]
+
+_TINY = 1e-12
+#: No power of the rate exceeds e to this, so that float32 holds it and its derivatives.
+_LARGEST_LOG = 30.0
+_NEWTON_STEPS = 60
+
+
+class Stepper(eqx.Module):
+    """One step of the drift and the diffusion. Outside [`low`, `high`] they are truncated."""
+
+    low: Float[Array, ""]
+    high: Float[Array, ""]
+
+    def step(
+        self, terms: Coefficients, rate: Rates, length: Array, normal: Rates
+    ) -> tuple[Rates, Rates]:
+        """The next rate, and the standard deviation of its shock."""
+        log_rate = jnp.log(jnp.where(rate > _TINY, jnp.minimum(rate, self.high), _TINY))
+        spread = jnp.where(rate > 0, terms.diffusion(log_rate) * jnp.sqrt(length), 0.0)
+        return self.drifted(terms, rate, log_rate, rate + spread * normal, length), spread
+
+    @abc.abstractmethod
+    def drifted(
+        self, terms: Coefficients, rate: Rates, log_rate: Rates, shocked: Rates, length: Array
+    ) -> Rates:
+        """The shocked rate, moved by one step's drift."""
+
+
+class Explicit(Stepper):
+    def drifted(
+        self, terms: Coefficients, rate: Rates, log_rate: Rates, shocked: Rates, length: Array
+    ) -> Rates:
+        inside = jnp.clip(rate, self.low, self.high)
+        return shocked + length * terms.drift(inside, jnp.maximum(log_rate, jnp.log(self.low)))
+
+
+class Implicit(Stepper):
+    def drifted(
+        self, terms: Coefficients, rate: Rates, log_rate: Rates, shocked: Rates, length: Array
+    ) -> Rates:
+        fixed, *equation = lax.stop_gradient((self, terms, shocked, length))
+
+        def unfinished(carry: Any) -> Array:
+            steps, before, now = carry
+            return (steps < _NEWTON_STEPS) & (jnp.abs(now - before) > 0.02 * jnp.abs(now)).any()
+
+        def iterate(carry: Any) -> Any:
+            steps, _, now = carry
+            return steps + 1, now, fixed._improved(now, *equation)
+
+        guess = lax.stop_gradient(shocked)
+        _, _, root = lax.while_loop(unfinished, iterate, (0, guess + jnp.inf, guess))
+        # From beside the root, two Newton steps finish it and carry its derivatives to third order.
+        for _ in range(2):
+            root = self._improved(root, terms, shocked, length)
+        return root
+
+    def _improved(self, guess: Rates, terms: Coefficients, shocked: Rates, length: Array) -> Rates:
+        """Solve y − length·drift(y) = shocked, with y^ρ replaced by its tangent at `guess`.
+
+        That is slope·y − level − push/y = 0, whose root is positive whenever `inverse` is.
+        """
+        guess = jnp.clip(guess, _TINY, self.high)
+        pull = length * terms.nonlinear * jnp.exp((terms.drift_power - 1) * jnp.log(guess))
+        slope = 1 - length * terms.linear + terms.drift_power * pull
+        level = shocked - length * terms.constant + (terms.drift_power - 1) * pull * guess
+        push = length * terms.inverse
+        both = safe_sqrt(level**2 + 4 * slope * push) + jnp.abs(level)
+        below = jnp.where(push > 0, safe_divide(2 * push, both), level)
+        return jnp.where(level > 0, both / (2 * slope), below)
+
+
+class Scheme(MonteCarlo):
+    """A way to step the short rate. The default is 250 steps a year, and at least 32 in all.
+
+    Attributes:
+        longest_delay: The years of past rates that each path keeps. By default it is the delay,
+            rounded up to a power of two, or 2 where a caller's `jit` or `vmap` hides the delay.
+    """
+
+    longest_delay: float | None = setting(default=None, above=0, at_most=MAX_YEARS)
+
+    @abc.abstractmethod
+    def stepper(self, model: AitSahalia, length: Array) -> Stepper:
+        """The stepper for steps of at most `length`. Derivatives hold its band fixed."""
+
+    @abc.abstractmethod
+    def alerts(self, model: AitSahalia, length: Array) -> list[Alert]: ...
+
+
+def _log_ceiling(terms: Coefficients) -> Float[Array, ""]:
+    power = jnp.maximum(terms.drift_power.max(), terms.volatility_power.max())
+    return _LARGEST_LOG / jnp.maximum(power, 3)
+
+
+class Truncated(Scheme):
+    """Euler-Maruyama, with the drift and the diffusion read at the rate clipped to a band.
+
+    Attributes:
+        band: "scaled" ends the band where one step of a nonlinear term stops being small beside
+            the rate itself, so it follows the model's own level. "thesis" is [1/R, R] with
+            growth·R^ρ = Δ^(−2/3), which is centred on 100% and is wrong for rates of real size.
+        growth: The constant of the thesis's band. The default is the sum of the drift's absolute
+            coefficients and the jump size, in the regime where that is largest, and at least 1.
+    """
+
+    kind: ClassVar[str] = "truncated"
+    band: str = choice("scaled", "thesis", default="scaled")
+    growth: float | None = setting(default=None, above=0)
+
+    def check(self) -> None:
+        if self.growth is not None and self.band != "thesis":
+            raise InputError(
+                'belongs to the thesis\'s band. Set band = "thesis", or remove it.', key="growth"
+            )
+
+    def stepper(self, model: AitSahalia, length: Array) -> Stepper:
+        band = self._scaled_band if self.band == "scaled" else self._thesis_band
+        return Explicit(*lax.stop_gradient(band(model, length)))
+
+    def _scaled_band(self, model: AitSahalia, length: Array) -> tuple[Array, Array]:
+        terms = model.coefficients
+
+        def log_limit(size: Array, power: Array) -> Array:
+            """Where size·x^power is half of x."""
+            binds = (size > 0) & (power > 1)
+            return jnp.where(binds, -jnp.log(2 * size) / (power - 1), jnp.inf).min()
+
+        log_high = jnp.minimum(
+            log_limit(length * jnp.abs(terms.nonlinear), terms.drift_power),
+            log_limit(jnp.sqrt(length) * terms.volatility, terms.volatility_power),
+        )
+        # Below the first, one step of inverse/x would more than double the rate.
+        low = jnp.maximum(
+            jnp.sqrt(length * jnp.abs(terms.inverse).max()), length * model.initial / 10
+        ).clip(_TINY)
+        return low, jnp.maximum(low, jnp.exp(jnp.minimum(log_high, _log_ceiling(terms))))
+
+    def _thesis_band(self, model: AitSahalia, length: Array) -> tuple[Array, Array]:
+        terms = model.coefficients
+        sizes = (*terms[:4], 0.0 if model.jump_size is None else model.jump_size)
+        growth = self.growth or jnp.maximum(jnp.max(sum(map(jnp.abs, sizes))), 1.0)
+        power = jnp.maximum(terms.drift_power.max(), terms.volatility_power.max())
+        reach = (length ** (-2 / 3) / growth) ** (1 / power)
+        return 1 / reach, reach
+
+    def alerts(self, model: AitSahalia, length: Array) -> list[Alert]:
+        band = self.stepper(model, length)
+        return [
+            Alert(
+                band.low >= band.high,
+                "The truncation band is empty at this step. Raise steps_per_year"
+                + (', or use band = "scaled".' if self.band == "thesis" else "."),
+                fatal=True,
+            )
+        ]
+
+
+class Backward(Scheme):
+    """Euler-Maruyama with an implicit drift. With a positive `inverse`, rates stay positive."""
+
+    kind: ClassVar[str] = "backward"
+
+    def stepper(self, model: AitSahalia, length: Array) -> Stepper:
+        ceiling = jnp.exp(_log_ceiling(model.coefficients))
+        return Implicit(jnp.array(-jnp.inf, float), lax.stop_gradient(ceiling))
+
+    def alerts(self, model: AitSahalia, length: Array) -> list[Alert]:
+        return [
+            Alert(
+                (model.inverse < 0).any() | (model.nonlinear < 0).any(),
+                "With a negative inverse or nonlinear, the implicit step has no single solution. "
+                "Use the truncated method.",
+                fatal=True,
+            ),
+            Alert(
+                length * model.linear.max() > 0.9,
+                "The implicit step needs steps_per_year above linear. Give over {amount:.0f}.",
+                lax.stop_gradient(model.linear.max() / 0.9),
+                fatal=True,
+            ),
+        ]
