@@ -1,7 +1,8 @@
 """Bilateral CVA of CDS portfolios, when the names and both parties can jump together."""
 
-from jaxcred.models.base import Route, register, simulate_model
+from jaxcred.models.base import Route, fit_model, register, simulate_model
 from jaxcred.models.counterparty.averaged import Averaged, resolve_averaged
+from jaxcred.models.counterparty.fitting import fit_spreads
 from jaxcred.models.counterparty.limit import LargePoolLimit, resolve_limit
 from jaxcred.models.counterparty.model import JumpIntensities, Obligor
 from jaxcred.models.counterparty.paths import resolve_paths
@@ -16,3 +17,4 @@ register(
     Route(JumpIntensities, (CDSPortfolio,), Averaged, resolve_averaged),
 )
 simulate_model.register(JumpIntensities, resolve_paths)
+fit_model.register(JumpIntensities, fit_spreads)

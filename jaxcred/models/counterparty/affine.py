@@ -10,6 +10,7 @@ that values and derivatives hold when any of those is zero.
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -40,28 +41,23 @@ def _log_ratio(x: Values) -> Values:
     return jnp.where(small, series, jnp.log1p(far) / far)
 
 
-def mean_decay(x: Values) -> Values:
-    """(1 - e⁻ˣ) / x, for x ≥ 0."""
-    small = x < 0.1
-    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
-    series = _series([(-1) ** n / math.factorial(n + 1) for n in range(9)], near)
-    return jnp.where(small, series, -jnp.expm1(-far) / far)
+def _squared_rate(intensity: Intensity) -> Values:
+    """(ϖ/2)²."""
+    return intensity.reversion**2 / 4 + intensity.volatility**2 / 2
 
 
-def _phase(intensity: Intensity, time: ArrayLike) -> Values:
-    """(ϖu/2)²."""
-    return (intensity.reversion**2 + 2 * intensity.volatility**2) * jnp.square(time) / 4
+def _tanh_ratio(square: Values) -> Values:
+    """tanh(x) / x, from x²."""
+    small = square < _SMALL
+    near, root = jnp.where(small, square, 0.0), jnp.sqrt(jnp.where(small, 1.0, square))
+    top = jnp.where(small, _series(_SINH[:6], near), jnp.tanh(root))
+    return top / jnp.where(small, _series(_COSH[:6], near), root)
 
 
-def loading(intensity: Intensity, time: ArrayLike, start: ArrayLike = 0.0) -> Values:
-    """b(time) from b(0) = `start`. So b(u + v) is `loading(u, loading(v))`."""
-    phase = _phase(intensity, time)
-    small = phase < _SMALL
-    near, root = jnp.where(small, phase, 0.0), jnp.sqrt(jnp.where(small, 1.0, phase))
-    series = _series(_SINH[:6], near) / _series(_COSH[:6], near)
-    half = jnp.where(small, series, jnp.tanh(root) / root) * time / 2
-    pull = intensity.reversion * half
-    return (start * (1 - pull) + 2 * half) / (1 + pull + intensity.volatility**2 * half * start)
+def loading(intensity: Intensity, time: ArrayLike) -> Values:
+    """b(time). Over two spans, b(u + v) = b(u) + b'(u)·b(v) / (1 + σ²·b(u)·b(v)/2)."""
+    span = _tanh_ratio(_squared_rate(intensity) * jnp.square(time)) * time
+    return span / (1 + intensity.reversion / 2 * span)
 
 
 def loading_slope(intensity: Intensity, value: Values) -> Values:
@@ -73,9 +69,15 @@ def loading_integral(intensity: Intensity, time: ArrayLike, jump: ArrayLike = 0.
     """∫ b / (1 + jump·b) from 0 to `time`.
 
     The integrand solves the same equation as b, with κ + 2·jump for κ and the same ϖ. With
-    z = (ϖu/2)² and x = (κ/2 + jump)·u, the integral is u²·(log(cosh √z + x·sinh √z/√z) - x)/(z - x²).
+    z = (ϖu/2)² and x = (κ/2 + jump)·u, the integral is
+
+        u²·(log(cosh √z + x·sinh √z/√z) - x)/(z - x²).
     """
-    z, x = jnp.broadcast_arrays(_phase(intensity, time), (intensity.reversion / 2 + jump) * time)
+    z, x = _squared_rate(intensity) * jnp.square(time), (intensity.reversion / 2 + jump) * time
+    return jnp.square(time) * _unit_integral(*jnp.broadcast_arrays(z, x))
+
+
+def _unit_integral(z: Values, x: Values) -> Values:
     small, tiny = z < _SMALL, (z < _SMALL) & (x < 0.5)
 
     root = jnp.sqrt(jnp.where(small, 1.0, z))
@@ -94,7 +96,7 @@ def loading_integral(intensity: Intensity, time: ArrayLike, jump: ArrayLike = 0.
         quotient = quotient * z + x ** (2 * n)
     total *= jnp.exp(-x)
     series = total * _log_ratio(total * (z - x**2))
-    return jnp.square(time) * jnp.where(tiny, series, jnp.where(small, plain, general))
+    return jnp.where(tiny, series, jnp.where(small, plain, general))
 
 
 def log_survival(intensity: Intensity, time: ArrayLike, common_rate: ArrayLike | None) -> Values:
@@ -126,25 +128,21 @@ def quiet_densities(
 
 
 def common_jump_effect(
-    parties: Intensity, correlation: Float[Array, ""], age: Values
-) -> tuple[Values, tuple[Values, Values]]:
+    parties: Intensity, correlation: Float[Array, ""], age: Float[Array, "*ages"]
+) -> tuple[Float[Array, "*ages"], Float[Array, "2 *ages"]]:
     """How a common jump, `age` ago, scales the parties' joint survival and raises their hazards.
 
     Under the Marshall-Olkin law both get the smaller size, of mean (1 + correlation)/2. Then, with
     chance 1 - correlation, one of the two gets a further exponential of mean 1.
     """
-    pair = parties.row(0), parties.row(1)
-    values = [loading(one, age) for one in pair]
-    weights = [one.common_jump * value for one, value in zip(pair, values, strict=True)]
-    smaller, apart = (1 + correlation) / 2, (1 - correlation) / 2
-    shared = 1 / (1 + smaller * (weights[0] + weights[1]))
-    alone = [1 / (1 + weight) for weight in weights]
-    further = correlation + apart * (alone[0] + alone[1])
-    first, second = (
-        one.common_jump * loading_slope(one, value) * (smaller * shared + apart * own**2 / further)
-        for one, value, own in zip(pair, values, alone, strict=True)
-    )
-    return shared * further, (first, second)
+    pair = jax.tree.map(lambda x: x.reshape(2, *[1] * age.ndim), parties)
+    value = loading(pair, age)
+    weight = pair.common_jump * value
+    smaller = (1 + correlation) / 2
+    shared, alone = 1 / (1 + smaller * (weight[0] + weight[1])), 1 / (1 + weight)
+    further = correlation + (1 - smaller) * (alone[0] + alone[1])
+    size = smaller * shared + (1 - smaller) / further * alone**2
+    return shared * further, pair.common_jump * loading_slope(pair, value) * size
 
 
 def first_default_densities(
@@ -165,5 +163,5 @@ def first_default_densities(
     arrivals = common_rate * (ages + scale) * span * np.asarray(weights)
     factor, rises = common_jump_effect(parties, correlation, ages)
     quiet, hazards = quiet_densities(parties, times)
-    hazards += jnp.stack([(arrivals * factor * rise).sum(-1) for rise in rises], -1)
+    hazards += jnp.moveaxis((arrivals * factor * rises).sum(-1), 0, -1)
     return jnp.exp(quiet - (arrivals * (1 - factor)).sum(-1))[..., None] * hazards

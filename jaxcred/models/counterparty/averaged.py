@@ -122,8 +122,9 @@ class _Averaged(Formula):
         weights = jnp.moveaxis(densities, -1, 0) * widths * market.discount(nodes)
         owed = jnp.stack([-values, values]).reshape(weights.shape)
         claims = positive_integral(owed, weights)
-        if (threshold := netting.portfolio.threshold) is not None:
-            claims -= positive_integral(owed - threshold, weights)
+        if netting.threshold is not None:
+            claims -= positive_integral(owed - netting.threshold, weights)
+        claims -= lax.stop_gradient(jnp.minimum(claims, 0))  # rounding, next to a root
         profiles = netting.exposure(jnp.stack([-profile, profile]))
         return netting.figures(model, today[0], claims.sum(1), profiles) | {"_pace": pace}
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule
+from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.quadrature import unit_rule
 
 _SCALE = 0.25
@@ -47,8 +48,15 @@ class RemainingLegs(eqx.Module):
     lags: Float[np.ndarray, " lags"]
     continuous: bool = eqx.field(static=True)
 
-    def __init__(self, schedule: Schedule, *, continuous: bool, fine: bool = True) -> None:
-        span = math.log1p(schedule.times[-1] / _SCALE)
+    def __init__(
+        self,
+        schedule: Schedule,
+        *,
+        continuous: bool,
+        fine: bool = True,
+        horizon: float | None = None,
+    ) -> None:
+        span = math.log1p((horizon or schedule.times[-1]) / _SCALE)
         count = math.ceil(8 * span + 6 if fine else 4 * span + 2)
         self.schedule, self.continuous = schedule, continuous
         self.lags = _SCALE * np.expm1(span * _chebyshev(max(count, 6))[0])
@@ -69,14 +77,14 @@ class RemainingLegs(eqx.Module):
         dates, accruals = (
             jnp.asarray(x, float) for x in (self.schedule.times, self.schedule.accruals)
         )
-        count, span = len(self.lags), jnp.log1p(dates[-1] / _SCALE)
+        count, span = len(self.lags), jnp.log1p(self.lags[-1] / _SCALE)
         edges = jnp.log1p(jnp.maximum(dates - time, 0) / _SCALE) / span
         points, shares = unit_rule(_POINTS_A_PERIOD)
         places = edges[:-1, None] + jnp.diff(edges)[:, None] * points
         lags = _SCALE * jnp.expm1(span * places)
         today = market.discount(time)
         measure = jnp.diff(edges)[:, None] * shares * market.discount(time + lags) / today
-        accrual_rate = (accruals / jnp.diff(dates))[:, None]
+        accrual_rate = safe_divide(accruals, jnp.diff(dates))[:, None]
 
         def on_default(amounts: Array) -> Array:
             weights = _on_points(places, -amounts * measure, count)

@@ -6,7 +6,8 @@ Only the ages are drawn. The number of jumps is summed over with its Poisson wei
 the estimate a smooth function of the jump rate, at 0 too.
 """
 
-from typing import Any, ClassVar
+import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -28,6 +29,8 @@ from jaxcred.numerics.replicas import Batch
 from jaxcred.numerics.tracing import concrete
 from jaxcred.products.base import Figures
 from jaxcred.products.portfolio import CDSPortfolio
+
+Ages = Float[Array, "jumps times paths"]
 
 _STRATA = 32
 #: The common rate that the default allows for where `jit` hides the real one.
@@ -67,6 +70,55 @@ def _default_times(key: PRNGKeyArray, strata: int, maturity: Array) -> tuple[Arr
     return times, (times + 1) * span / (2 * strata)
 
 
+def _shares(key: PRNGKeyArray, jumps: int, times: int, paths: int) -> Ages:
+    """Each jump's age as a share of the time, stratified over the paths.
+
+    The paths are evenly spaced around a circle, each jump with its own random turn and its own
+    order. A jump's draws do not depend on how many follow it.
+    """
+    turns = jax.vmap(lambda n: draws.uniform(jax.random.fold_in(key, n), (times, 1)))
+    steps = [step for step in range(1, paths + 1) if math.gcd(step, paths) == 1]
+    orders = np.outer(np.resize(steps, jumps), np.arange(paths)) % paths / paths
+    places = turns(jnp.arange(jumps)) + orders[:, None]
+    # Folding the circle makes a smooth function periodic, which an even spacing integrates best.
+    return jnp.abs(2 * (places - jnp.floor(places)) - 1)
+
+
+def _pool_values(
+    netting: NettingSet, model: JumpIntensities, market: Market, times: Array, ages: Ages
+) -> Float[Array, "jumps+1 times paths"]:
+    """The value per name at each time, after none of the jumps, the first, the first two, ..."""
+    names, lags = model.names.intensity(), jnp.asarray(netting.legs.lags, float)[:, None, None]
+    to_come = names.common_jump * affine.loading_integral(names, lags, names.common_jump)
+    quiet = affine.log_survival(names, times[:, None] + lags, None) - model.common_rate * to_come
+    worth = (netting.value_weights(model, market, times) * jnp.exp(quiet))[:, :, None]
+    # 1/(1 + c·b(age + lag)) is a ratio of two linear functions of b(age).
+    loadings = affine.loading(names, lags[..., None])
+    bend, fresh = names.volatility**2 * loadings / 2, 1 + names.common_jump * loadings
+    slope = fresh * bend + names.common_jump * affine.loading_slope(names, loadings)
+
+    @jax.checkpoint
+    def add_jump(worth: Array, aged: Array) -> tuple[Array, Array]:
+        worth *= (1 + bend * aged) / (fresh + slope * aged)
+        return worth, worth.sum((0, 3))
+
+    worth = jnp.repeat(worth, ages.shape[2], 2)
+    _, later = lax.scan(add_jump, worth, affine.loading(names, ages[..., None]))
+    return jnp.concatenate([worth.sum((0, 3))[None], later])
+
+
+def _party_densities(
+    model: JumpIntensities, times: Array, ages: Ages
+) -> Float[Array, "2 jumps+1 times paths"]:
+    """The density of each party's default while the other lives, after each number of jumps."""
+    parties = model.parties()
+    both_live, hazards = affine.quiet_densities(parties, times)
+    factors, rises = affine.common_jump_effect(parties, model.jump_correlation, ages)
+    so_far = jnp.tri(len(ages) + 1, len(ages), -1)
+    alive = jnp.exp(both_live[:, None] + jnp.einsum("nj,jtp->ntp", so_far, jnp.log(factors)))
+    return alive * (hazards.T[:, None, :, None] + jnp.einsum("nj,ajtp->antp", so_far, rises))
+
+
 class _Limit(Sampler):
     netting: NettingSet
     jumps: int = eqx.field(static=True)
@@ -75,58 +127,24 @@ class _Limit(Sampler):
         (model, market), netting = shared, self.netting
         time_key, age_key = jax.random.split(batch.key)
         maturity = jnp.asarray(netting.coupon_times[-1], float)
-        strata = min(_STRATA, -(-batch.paths // 2))
-        defaults, widths = _default_times(time_key, strata, maturity)
-        times = jnp.concatenate([defaults, netting.profile_times, jnp.zeros(1)])
-        paths = -(-batch.paths // len(defaults))
-        today, claims, profiles = self._given_counts(model, market, times, paths, age_key)
-        chances = _poisson(model.common_rate * times, self.jumps)[:, None]
-        claims = (chances * claims).sum(0)[:, : len(defaults)] * widths * market.discount(defaults)
-        profiles = (chances * profiles).sum(0)[:, len(defaults) : -1]
-        missed = gammainc(self.jumps + 1.0, lax.stop_gradient(model.common_rate) * maturity)
-        return netting.figures(model, today[-1], claims.sum(1), profiles) | {"_missed": missed}
-
-    def _given_counts(
-        self, model: JumpIntensities, market: Market, times: Array, paths: int, key: PRNGKeyArray
-    ) -> tuple[
-        Float[Array, " times"], Float[Array, "counts 2 times"], Float[Array, "counts 2 times"]
-    ]:
-        """The value with no jump. Then, by the number of jumps so far, the mean exposures with and
-        without the parties' default densities."""
-        netting, names, parties = self.netting, model.names.intensity(), model.parties()
-        lags = jnp.asarray(netting.legs.lags, float)[:, None, None]
-        to_come = affine.loading_integral(names, lags, names.common_jump) * names.common_jump
-        quiet = (
-            affine.log_survival(names, times[:, None] + lags, None) - model.common_rate * to_come
+        defaults, widths = _default_times(time_key, min(_STRATA, -(-batch.paths // 2)), maturity)
+        times, last = (
+            jnp.concatenate([defaults, netting.profile_times, jnp.zeros(1)]),
+            len(defaults),
         )
-        worth = netting.value_weights(model, market, times) * jnp.exp(quiet)
-        loadings = affine.loading(names, lags)[..., None]
-        both_live, hazards = affine.quiet_densities(parties, times)
+        ages = times[:, None] * _shares(age_key, self.jumps, len(times), -(-batch.paths // last))
+
+        values = _pool_values(netting, model, market, times, ages)
         # Values shrink to nothing at the maturity, and so must the bandwidth.
-        left = jnp.maximum(2 - 2 * times / netting.coupon_times[-1], 1e-3)[:, None]
-
-        def means(worth: Array, alive: Array, hazards: Array) -> tuple[Array, Array]:
-            value = worth.sum((0, 3))
-            owed = netting.exposure(jnp.stack([-value, value]), kink_width(value) * left)
-            return (owed * alive * hazards).mean(-1), owed.mean(-1)
-
-        @jax.checkpoint
-        def add_jump(state: Any, number: Array) -> tuple[Any, tuple[Array, Array]]:
-            worth, alive, hazards = state
-            shares = draws.uniform(jax.random.fold_in(key, number), (len(times), -(-paths // 2)))
-            ages = times[:, None] * jnp.hstack([shares, 1 - shares])[:, :paths]
-            factor, rises = affine.common_jump_effect(parties, model.jump_correlation, ages)
-            worth /= 1 + names.common_jump * affine.loading(names, ages[..., None], loadings)
-            state = worth, alive * factor, hazards + jnp.stack(rises)
-            return state, means(*state)
-
-        first = worth[:, :, None], jnp.exp(both_live)[:, None], hazards.T[..., None]
-        start = tuple(jnp.repeat(x, paths, axis) for x, axis in zip(first, (2, 1, 2), strict=True))
-        _, later = lax.scan(add_jump, start, jnp.arange(self.jumps))
-        claims, profiles = (
-            jnp.vstack([x[None], y]) for x, y in zip(means(*first), later, strict=True)
-        )
-        return worth.sum((0, 2)), claims, profiles
+        left = jnp.maximum(2 - 2 * times / maturity, 1e-3)[:, None]
+        width = jax.vmap(kink_width)(values)[:, None, None] * left
+        owed = netting.exposure(jnp.array([-1.0, 1.0])[:, None, None, None] * values, width)
+        chances = _poisson(model.common_rate * times, self.jumps)
+        claims = (owed[:, :, :last] * _party_densities(model, defaults, ages[:, :last])).mean(-1)
+        claims = (claims * chances[:, :last] * widths * market.discount(defaults)).sum((1, 2))
+        profiles = (chances * owed.mean(-1)).sum(1)[:, last:-1]
+        missed = gammainc(self.jumps + 1.0, lax.stop_gradient(model.common_rate) * maturity)
+        return netting.figures(model, values[0, -1, 0], claims, profiles) | {"_missed": missed}
 
     def alerts(self, figures: Figures) -> list[Alert]:
         message = (
@@ -155,5 +173,5 @@ def resolve_limit(
     jumps = method.max_jumps or max(16, 2 ** int(np.ceil(np.log2(mean + 5 * mean**0.5 + 3))))
     kinds = max(np.size(x) for x in jax.tree.leaves(model.names))
     # A gradient keeps the worth of every lag and name, after every jump.
-    largest = int(np.clip(2**22 // (jumps * len(netting.legs.lags) * kinds), 8, 4096))
+    largest = int(np.clip(2**22 // (jumps * len(netting.legs.lags) * (kinds + 15)), 8, 1024))
     return _Limit(method.layout(largest=largest), netting, jumps)

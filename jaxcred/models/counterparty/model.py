@@ -87,7 +87,7 @@ class Obligor(Node):
 
 
 class Intensity(NamedTuple):
-    """An obligor's dynamics, as arrays of one shape. In every formula, obligors are the last axis."""
+    """Dynamics, as arrays of one shape. In every formula, obligors are the last axis."""
 
     initial: Float[Array, "*obligors"]
     drift: Float[Array, "*obligors"]

@@ -21,12 +21,15 @@ class NettingSet(eqx.Module):
     """A portfolio on its schedule.
 
     Attributes:
+        sold: The notional of the protection sold, which is negative where it is bought.
         profile_times: When exposures are reported: the middle of each coupon period, or of every
             second or third in a long trade.
         names: The size of the pool, if the model or the portfolio states it.
     """
 
-    portfolio: CDSPortfolio
+    sold: Float[Array, "..."]
+    running: Float[Array, "..."]
+    threshold: Float[Array, ""] | None
     legs: RemainingLegs
     profile_times: Float[np.ndarray, " dates"]
     names: int | None = eqx.field(static=True)
@@ -35,7 +38,9 @@ class NettingSet(eqx.Module):
         self, model: JumpIntensities, portfolio: CDSPortfolio, market: Market, *, fine: bool = True
     ) -> None:
         lengths = {f"names.{key}": length for key, length in model.names.lengths().items()}
-        self.portfolio, self.names = portfolio, common_length(lengths | portfolio.lengths())
+        self.names = common_length(lengths | portfolio.lengths())
+        self.sold, self.running = portfolio.sold(), portfolio.running
+        self.threshold = portfolio.threshold
         schedule = make_schedule(market, portfolio.maturity)
         self.legs = RemainingLegs(schedule, continuous=portfolio.premium == "continuous", fine=fine)
         middles = (schedule.times[1:] + schedule.times[:-1]) / 2
@@ -47,8 +52,8 @@ class NettingSet(eqx.Module):
 
     def terms(self, model: JumpIntensities) -> Float[Array, "2 #names"]:
         """What each contract's annuity and protection leg are multiplied by, for the investor."""
-        sold = jnp.atleast_1d(self.portfolio.sold())
-        premium, loss = sold * self.portfolio.running, sold * (1 - model.names.recovery)
+        sold = jnp.atleast_1d(self.sold)
+        premium, loss = sold * self.running, sold * (1 - model.names.recovery)
         return jnp.stack(jnp.broadcast_arrays(premium, -loss))
 
     def value_weights(
@@ -69,8 +74,7 @@ class NettingSet(eqx.Module):
         def positive(x: Array) -> Array:
             return jnp.maximum(x, 0) if width is None else ramp(x, width)
 
-        threshold = self.portfolio.threshold
-        return positive(value) - (0 if threshold is None else positive(value - threshold))
+        return positive(value) - (0 if self.threshold is None else positive(value - self.threshold))
 
     def figures(
         self,

@@ -16,10 +16,10 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxcred.models.base import Alert
-from jaxcred.models.counterparty.affine import mean_decay
 from jaxcred.models.counterparty.model import Intensity, JumpIntensities
 from jaxcred.numerics import draws
 from jaxcred.numerics.scan import Tick
+from jaxcred.numerics.special import mean_decay
 from jaxcred.numerics.tracing import concrete
 
 PerObligor = Float[Array, "paths obligors"]

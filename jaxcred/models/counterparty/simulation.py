@@ -5,7 +5,7 @@ defaults are not drawn: the exposure is weighted by their densities instead.
 """
 
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -173,7 +173,7 @@ class _Simulated(Sampler):
 
 def resolve_simulation(
     model: JumpIntensities, portfolio: CDSPortfolio, market: Market, method: Simulation
-) -> Any:
+) -> Sampler:
     netting = NettingSet(model, portfolio, market)
     per_year, guessed = scheme.choose_steps(model, method.steps_per_year)
     periods = np.diff(netting.coupon_times)

@@ -1,0 +1,193 @@
+"""Fit the intensities of names or parties to their par CDS spreads."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxcred.errors import InputError, JaxcredWarning, suggestion
+from jaxcred.market.dates import When
+from jaxcred.market.market import Market
+from jaxcred.market.schedule import Schedule, make_schedule
+from jaxcred.market.spreads import Spreads
+from jaxcred.models.counterparty import affine
+from jaxcred.models.counterparty.legs import RemainingLegs
+from jaxcred.models.counterparty.model import PARTIES, Intensity, JumpIntensities, Obligor
+from jaxcred.models.fit import Fit, FitOptions, Free
+from jaxcred.numerics.optimise import minimise
+from jaxcred.numerics.result import exact
+from jaxcred.products.portfolio import common_length
+
+_BP = 1e-4
+_DEFAULT_FREE = ("initial", "drift")
+_FITTED = [key for key in (*Intensity._fields, "recovery") if key != "elasticity"]
+#: A pull toward the start, in bp², that settles only what the quotes leave open.
+_RIDGE = 1e-6
+
+
+def _stacked_legs(market: Market, maturities: Sequence[When]) -> RemainingLegs:
+    """The legs of all the maturities on one set of lags, padded with empty periods."""
+    schedules = [make_schedule(market, maturity) for maturity in maturities]
+    periods = max(len(schedule.accruals) for schedule in schedules)
+    horizon = max(schedule.times[-1] for schedule in schedules)
+
+    def padded(schedule: Schedule) -> RemainingLegs:
+        more = (0, periods - len(schedule.accruals))
+        longer = Schedule(np.pad(schedule.times, more, "edge"), np.pad(schedule.accruals, more))
+        return RemainingLegs(longer, continuous=False, horizon=horizon)
+
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, schedules))
+
+
+@eqx.filter_jit
+def _fit_rows(
+    free: Free,
+    quoted: Float[Array, "rows maturities"],
+    present: Bool[Array, "rows maturities"],
+    common_rate: Float[Array, ""],
+    legs: RemainingLegs,
+    market: Market,
+) -> tuple[dict[str, Array], Float[Array, "rows maturities"]]:
+    """Each row's fitted parameters and spreads, by Gauss-Newton steps."""
+    annuity, protection = jax.vmap(lambda one: one.weights(market, jnp.zeros(1)))(legs)
+
+    def fit(free: Free, quoted: Array, present: Array) -> tuple[dict[str, Array], Array]:
+        def spreads(point: Array) -> Array:
+            one = free.build(point)
+            survival = jnp.exp(affine.log_survival(one.intensity(), legs.lags[0], common_rate))
+            return (1 - one.recovery) * (protection[:, 0] @ survival) / (annuity[:, 0] @ survival)
+
+        def misses(point: Array) -> Array:
+            errors = jnp.where(present, spreads(point) - quoted, 0) / _BP
+            return jnp.append(errors, _RIDGE**0.5 * (point - free.start()))
+
+        def curvature(point: Array) -> Array:
+            slopes = jax.jacfwd(misses)(point)
+            return slopes.T @ slopes
+
+        best = minimise(
+            lambda point: (misses(point) ** 2).sum() / 2,
+            free.start(),
+            tolerance=1e-7,
+            curvature=curvature,
+            max_move=1.0,
+        )
+        return free.values(best.point), spreads(best.point)
+
+    return jax.lax.map(lambda row: fit(*row), (free, quoted, present))
+
+
+def _free_keys(free: Sequence[str]) -> dict[str, list[str]]:
+    known = [f"{role}.{key}" for role in ("names", *PARTIES) for key in _FITTED]
+    if isinstance(free, str) or not free:
+        raise InputError('Give a list, such as ["names.initial", "names.drift"].', key="free")
+    keys: dict[str, list[str]] = {}
+    for name in dict.fromkeys(free):
+        if name not in known:
+            shared = name in ("common_rate", "jump_correlation")
+            remedy = "It is shared by all: hold it." if shared else suggestion(name, known)
+            raise InputError(f"'{name}' cannot be fitted to spreads. {remedy}", key="free")
+        role, key = name.split(".")
+        keys.setdefault(role, []).append(key)
+    return keys
+
+
+def _assign(spreads: Spreads, free: Sequence[str] | None) -> dict[str, tuple[list[int], list[str]]]:
+    """For each role, its rows of the table and the keys to fit."""
+    rows: dict[str, list[int]] = {}
+    for row, label in enumerate(name.strip().lower() for name in spreads.names):
+        rows.setdefault(label if label in PARTIES else "names", []).append(row)
+    keys = {role: list(_DEFAULT_FREE) for role in rows} if free is None else _free_keys(free)
+    if len(spreads) == len(keys) == 1 and "names" in rows:
+        rows = {role: [0] for role in keys}
+    for role in sorted(keys.keys() - rows.keys()):
+        remedy = "Add a row for each" if role == "names" else f"Label its row '{role}'"
+        raise InputError(
+            f"names the {role}, but no row of spreads is for that. {remedy}.", key="free"
+        )
+    for role in sorted(rows.keys() - keys.keys()):
+        raise InputError(
+            f"has no parameter of the {role}, so the row '{spreads.names[rows[role][0]]}' would go "
+            f"unused. Add one, such as '{role}.initial', or remove the row.",
+            key="free",
+        )
+    for party in PARTIES:
+        if len(rows.get(party, ())) > 1:
+            raise InputError(f"holds two rows for the {party}. Keep one.", key="spreads")
+    return {role: (rows[role], keys[role]) for role in rows}
+
+
+def _starting_point(obligor: Obligor, role: str, rows: int, keys: list[str]) -> Free:
+    """The obligor with one entry for each row."""
+    if obligor.elasticity is not None:
+        raise InputError(
+            "is not 0.5, and the fit to spreads uses the affine formulas. Leave it out to fit.",
+            key=f"{role}.elasticity",
+        )
+    lengths = {f"{role}.{key}": length for key, length in obligor.lengths().items()}
+    if rows == 1:  # one curve may stand for all the names of a uniform pool
+        lengths.pop(f"{role}.count", None)
+    common_length(lengths | {"spreads": rows})
+    by_row = {key: np.broadcast_to(getattr(obligor, key), rows) for key in _FITTED}
+    try:
+        return Free(Obligor(**by_row), keys)
+    except InputError as error:
+        error.key = f"{role}.{error.key}"
+        raise
+
+
+def fit_spreads(model: JumpIntensities, spreads: Any, market: Market, options: FitOptions) -> Fit:
+    """Fit each row on its own, with the common rate held. The default tolerance is 1bp.
+
+    A row labelled "investor" or "counterparty" is that party's, and the others are the names'. A
+    single row is for whichever `free` names. Recoveries in the table replace the model's.
+    `details["spreads"]` holds the fitted spreads.
+    """
+    if not isinstance(spreads, Spreads):
+        raise InputError(
+            f"A {model.kind} model cannot be fitted to {type(spreads).__name__}. "
+            "Give Spreads or Prices."
+        )
+    if options.method is not None:
+        raise InputError("has no effect: spreads are in closed form. Leave it out.", key="method")
+    legs, quoted = _stacked_legs(market, spreads.maturities), np.asarray(spreads.quoted)
+    fitted, parameters = np.zeros(quoted.shape), {}
+    for role, (rows, keys) in _assign(spreads, options.free).items():
+        obligor, present = getattr(model, role), spreads.is_quoted[rows]
+        chosen = rows if len(rows) > 1 else rows[0]
+        if spreads.recovery is not None:
+            common_length(obligor.lengths() | {"spreads": len(rows)} if len(rows) > 1 else {})
+            obligor = dataclasses.replace(obligor, recovery=np.asarray(spreads.recovery)[chosen])
+        free = _starting_point(obligor, role, len(rows), keys)
+        values, fitted[rows] = _fit_rows(
+            free, quoted[rows], present, model.common_rate, legs, market
+        )
+        values = {key: x if len(rows) > 1 else x[0] for key, x in values.items()}
+        model = dataclasses.replace(model, **{role: dataclasses.replace(obligor, **values)})
+        parameters |= {f"{role}.{key}": exact(values[key]) for key in keys}
+        if (quotes := present.sum(1)).min() < len(keys):
+            warnings.warn(
+                f"{spreads.names[rows[quotes.argmin()]]} has fewer spreads than free parameters, "
+                "so other values fit as well. Free fewer, or add maturities.",
+                JaxcredWarning,
+                stacklevel=4,
+            )
+    errors = np.where(spreads.is_quoted, fitted - quoted, 0.0)
+    tolerance = options.tolerance or _BP
+    row, column = np.unravel_index(np.abs(errors).argmax(), errors.shape)
+    converged = bool(abs(errors[row, column]) <= tolerance)
+    message = (
+        f"The best fit misses {spreads.names[row]} at {spreads.maturities[column]} by "
+        f"{errors[row, column] / _BP:.3g}bp, against a tolerance of {tolerance / _BP:.3g}bp. "
+        "Free more parameters, or lower a jump that alone explains more than the spread."
+    )
+    details = {"spreads": jnp.asarray(fitted)}
+    return Fit(
+        model, jnp.asarray(errors), converged, "" if converged else message, parameters, details
+    )
