@@ -86,7 +86,7 @@ class Spreads(Node):
             )
         if not all(0 <= row < shape[0] and 0 <= column < shape[1] for row, column in self.missing):
             raise InputError(f"points outside the {shape} spreads. Count from 0.", key="missing")
-        for row in np.flatnonzero(~self.is_quoted.any(1)):
+        for row in np.flatnonzero(~self.is_quoted.any(1)) if self.missing else ():
             raise InputError(
                 f"has no spread for {self.names[row]}. Give one, or remove the name.", key="quoted"
             )
@@ -96,6 +96,10 @@ class Spreads(Node):
 
     @property
     def is_quoted(self) -> Bool[np.ndarray, "names maturities"]:
-        present = np.ones((len(self.names), len(self.maturities)), bool)
-        present[tuple(np.array(self.missing, int).reshape(-1, 2).T)] = False
-        return present
+        return quoted_cells((len(self.names), len(self.maturities)), self.missing)
+
+
+def quoted_cells(shape: tuple[int, int], missing: Any) -> Bool[np.ndarray, "names maturities"]:
+    present = np.ones(shape, bool)
+    present[tuple(np.array(missing, int).reshape(-1, 2).T)] = False
+    return present

@@ -137,11 +137,9 @@ def resolve_engine(
         top = max(caps[(caps > 0) & (caps < min(total + margin, 1))].max(initial=0), at_least)
         if top == 0:
             return None
-        if amounts is None:
-            amount = None if jnp.ndim(model.recovery) else 0.0  # type: ignore[arg-type]
-        else:
-            amount = float(amounts.max()) if np.ptp(amounts) == 0 else None
-        return make_lattice(model.size, min(top + margin, total), amount, method.levels_per_name)
+        if amounts is None and jnp.ndim(model.recovery) == 0:  # type: ignore[arg-type]
+            amounts = np.zeros(())  # equal, and perhaps so small that every default counts
+        return make_lattice(model.size, min(top + margin, total), amounts, method.levels_per_name)
 
     # The slope to a strike at 0 or at 100% needs the chance of no default.
     sliver = 1e-9 * is_traced(strikes)

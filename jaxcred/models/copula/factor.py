@@ -19,7 +19,9 @@ from jaxtyping import Array, Float, Int
 #: Chances of default are kept this far from 0 and 1, where the thresholds are infinite.
 _FLOOR = 1e-12
 #: How many standard deviations count as far.
-_FAR = 6.0
+_FAR = 5.3
+#: The step, in widths of the narrowest feature.
+_STEP = 1.5
 _FEWEST_NODES = 24
 _CHUNKS_PER_GROUP = 8
 
@@ -81,18 +83,18 @@ def make_rule(latent: Latent, names: int, sizes: Float[Array, " #rows"], levels:
         mean, variance = (
             names * x.mean(0) for x in (sizes * chance, sizes**2 * chance * (1 - chance))
         )
-        beyond = mean - levels >= _FAR * jnp.sqrt(variance) + 3 * sizes.max()
+        beyond = mean - levels >= _FAR * jnp.sqrt(variance) + 2 * sizes.max()
         return (jnp.where(beyond, middle, bracket[0]), jnp.where(beyond, bracket[1], middle)), None
 
     low = lax.scan(halve, (low, high), length=5)[0][0]
-    # Defaults tell the factor to within 1/√information, and nothing in the law is narrower.
+    # Defaults tell the factor to within 1/√information, and nothing in the law is narrower. A
+    # name's share is its steepness times φ²/(p·q), which is at most 2/π·(4·p·q)^0.6.
     steepness = (latent.loading / latent.own) ** 2
-    information = 4 + 4 * steepness.max(0) + 2 / math.pi * names * steepness.mean(0)
-    return Rule(
-        low,
-        high,
-        jnp.maximum(((high - low) * jnp.sqrt(information)).max() / 1.3 + 1, _FEWEST_NODES),
-    )
+    p = jnp.minimum(levels / jnp.maximum(names * sizes.mean(), 1), 0.5)
+    each = jnp.minimum(steepness.mean(0), steepness.max(0) * (4 * p * (1 - p)) ** 0.6)
+    information = 4 + 4 * steepness.max(0) + 2 / math.pi * names * each
+    steps = (high - jnp.maximum(low, -7)) * jnp.sqrt(information) / _STEP
+    return Rule(low, high, jnp.maximum(steps.max() + 1, _FEWEST_NODES))
 
 
 @jax.custom_batching.custom_vmap

@@ -18,6 +18,7 @@ from jaxcred.numerics.tracing import concrete
 from jaxcred.products.swaps import STRIKE_HINT
 
 MAX_CORRELATION = 0.999
+_TICKS = 10**12
 _HINT = "A correlation is a decimal: 0.3 is 30%."
 
 
@@ -80,27 +81,34 @@ class BaseCorrelation(Pool):
         default=None, at_least=0, at_most=MAX_CORRELATION, ndim=(1,), hint=_HINT
     )
     #: The quotes' strikes fix the order of the solution, so they must stay known under `jit`.
-    strikes: tuple[tuple[float, float], ...] = eqx.field(static=True, init=False, default=())
+    _ticks: tuple[tuple[int, int], ...] = eqx.field(static=True, init=False, default=())
 
     def __post_init__(self) -> None:
         if isinstance(self.quotes, Quotes):
-            if (strikes := self._quoted_strikes()) is None:
+            if (ticks := self._quoted_ticks()) is None:
                 raise InputError(
                     "have strikes that jit hides. Make the model outside it.", key="quotes"
                 )
-            object.__setattr__(self, "strikes", strikes)
+            object.__setattr__(self, "_ticks", ticks)
         super().__post_init__()
 
-    def _quoted_strikes(self) -> Any:
+    def _quoted_ticks(self) -> Any:
         assert self.quotes is not None
         low, high = concrete(self.quotes.attachment), concrete(self.quotes.detachment)
         if low is None or high is None:
             return None
-        return tuple(zip(low.round(12).tolist(), high.round(12).tolist(), strict=True))
+        return tuple(
+            map(tuple, np.rint(_TICKS * np.column_stack([low, high])).astype(int).tolist())
+        )
+
+    @property
+    def strikes(self) -> list[tuple[float, float]]:
+        """The attachment and the detachment of each quote, on the host."""
+        return [(low / _TICKS, high / _TICKS) for low, high in self._ticks]
 
     def check(self) -> None:
         super().check()
-        if self.quotes is not None and self._quoted_strikes() not in (None, self.strikes):
+        if self.quotes is not None and self._quoted_ticks() not in (None, self._ticks):
             raise InputError("have had their strikes changed. Make a new model.", key="quotes")
         if self.quotes is not None and self.base_correlation is not None:
             raise InputError("is given together with quotes. Keep one.", key="base_correlation")

@@ -82,8 +82,8 @@ def _pay_by_name(
     """The chance of the trigger and the expected payment, which is the triggering name's loss.
 
     The rate at which name i triggers is the slope of the trigger's chance in that name's own
-    cumulative hazard, times its hazard. So one directional derivative sums each name's rate,
-    weighted by the excess of its loss over the mean. The jumps come first, as a period of their own.
+    cumulative hazard, times its hazard. So one directional derivative sums these rates, each
+    weighted by the excess of its name's loss over the mean. The jumps are a period of their own.
     """
     names, times = model.size, cumulative.shape[1]
     points, weights = unit_rule(_POINTS_PER_PERIOD)

@@ -31,7 +31,7 @@ class Lattice(NamedTuple):
 
     names: int
     levels: int
-    per_name: int | None = None
+    per_name: float | None = None
 
 
 def _round_up(size: float) -> int:
@@ -40,15 +40,23 @@ def _round_up(size: float) -> int:
     return 3 * power // 4 if size <= 3 * power // 4 else power
 
 
-def make_lattice(names: int, reach: float, amount: float | None, per_name: int | None) -> Lattice:
-    """A lattice for sums up to `reach` of the pool. `amount` is every name's, where they agree."""
-    if amount is not None:
+def make_lattice(
+    names: int, reach: float, amounts: np.ndarray | None, per_name: float | None
+) -> Lattice:
+    """A lattice for sums up to `reach` of the pool, where the names' `amounts` may be unknown."""
+    if amounts is not None and np.ptp(amounts) == 0:
+        amount = amounts.max()
         defaults = math.floor(reach * names / amount + 1.001) if amount > 0 else names
         return within_limits(Lattice(names, min(names, _round_up(max(defaults, 16)))))
     span = min(names, _round_up(reach * names / (1 - _SLACK)))
-    affordable = (n for n in (1000, 200, 100, 40) if names * span * n <= 60_000)
-    per_name = per_name or next(affordable, 20 if names * span * 20 <= 1_000_000 else 5)
-    return within_limits(Lattice(names, span * per_name + 1, per_name))
+    if per_name is None:
+        affordable = (n for n in (1000, 200, 100, 40) if names * span * n <= 60_000)
+        per_name = next(affordable, 20 if names * span * 20 <= 1_000_000 else 5)
+        # The market's usual recoveries (40% with 20%, or with 25%) lie exactly on fewer levels.
+        for fewer in (5, 20 / 3) if amounts is not None and per_name == 20 else ():
+            if np.abs(amounts - np.round(amounts * fewer) / fewer).sum() < 2e-3:
+                per_name = fewer
+    return within_limits(Lattice(names, math.ceil(span * per_name) + 1, per_name))
 
 
 def within_limits(lattice: Lattice) -> Lattice:
@@ -75,7 +83,7 @@ def _add_names(
     moves: Int[Array, " names"] | None,
     remainders: Float[Array, " names"] | None,
 ) -> Float[Array, "moments levels batch"]:
-    most = lattice.per_name or 1
+    most = math.ceil(lattice.per_name or 1)
 
     def add(state: tuple[Array, ...], name: Any) -> tuple[tuple[Array, ...], None]:
         chance, move, remainder = name

@@ -188,7 +188,9 @@ def resolve_pool(model: BaseCorrelation, swap: Swap | None, market: Market) -> C
         return resolve_curves(model, swap, market)
     times = quote_times(model, market)
     if model.has_curves:
-        return resolve_curves(model, Index(maturity=model.quotes.maturity[times.argmax()]), market)
+        return resolve_curves(
+            model, Index(maturity=model.quotes.maturity[times.argmax()]), market, whole=True
+        )
     rows = [row for row in np.argsort(times) if model.strikes[row] == (0, 1)]
     if not rows:
         raise InputError(

@@ -14,11 +14,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
-from jaxcred.market.spreads import Spreads
+from jaxcred.market.spreads import Spreads, quoted_cells
 from jaxcred.models.base import Alert
-from jaxcred.models.single_name.isda import Contracts, Discounted, make_contracts
+from jaxcred.models.single_name.isda import Calendar, Contracts, make_contracts
 from jaxcred.models.single_name.pool import MAX_HAZARD, Pool
+from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.roots import find_root
+from jaxcred.numerics.scan import SAME_TIME
 from jaxcred.numerics.tracing import require_float64
 from jaxcred.products.swaps import Swap
 
@@ -42,39 +44,62 @@ class Steps(NamedTuple):
 def bootstrap(
     contracts: Contracts,
     market: Market,
-    running: Float[Array, "rows contracts"],
-    upfront: Float[Array, "rows contracts"],
-    is_quoted: Bool[ArrayLike, "rows contracts"],
-    severity: Float[Array, " rows"],
-) -> Steps:
-    """The hazards at which each quoted contract is worth zero, shortest first, in one `vmap`."""
-    flows = contracts.discounted(market)
+    running: Float[Array, "#rows #contracts"],
+    upfront: Float[Array, "#rows #contracts"],
+    severity: Float[Array, " #rows"],
+    is_quoted: Bool[ArrayLike, "#rows #contracts"] = True,
+    windows: Int[ArrayLike, "contracts width+1"] | None = None,
+) -> tuple[Steps, Float[Array, "rows contracts"]]:
+    """The hazards at which each quoted contract is worth zero, and the par spreads on them.
+
+    The names run in one `vmap`, and the contracts in turn from the shortest. A step's hazard moves
+    only its own pieces, so each search reads just the edges in its row of `windows`.
+    """
+    windows = jnp.arange(len(contracts.edges))[None] if windows is None else jnp.asarray(windows)
+    pieces = jnp.maximum(windows[:, 1:] - 1, 0)
+    flows = jax.tree.map(
+        lambda x: jnp.moveaxis(x[..., pieces], -2, 0), contracts.discounted(market)
+    )
+    settlement = market.discount(contracts.settlement)
+    each = (jnp.arange(len(windows)), jnp.asarray(contracts.edges)[windows], flows)
 
     def one_name(running: Array, upfront: Array, is_quoted: Array, severity: Array) -> Any:
-        def extend(known: Any, quote: Any) -> tuple[Any, Any]:
-            start, cumulative = known
-            own, maturity, running, upfront, is_quoted = quote
-            exposure = jnp.clip(contracts.edges - start, 0, maturity - start)
+        def extend(known: Any, step: Any) -> tuple[Any, Any]:
+            start, cumulative, legs = known
+            (at, edges, flows), running, upfront, is_quoted = step
+            exposure = jnp.maximum(edges - start, 0)
+            counted, own = jnp.diff(exposure) > 0, flows.of(at)
 
             def value(hazard: Array) -> Array:
-                on_default, annuity = Discounted.legs(own, cumulative + hazard * exposure)
-                worth = severity * on_default - running * annuity - upfront * own.settlement
-                return jnp.where(is_quoted, worth, hazard)
+                more = own.legs(cumulative + hazard * exposure, counted)
+                worth = severity * (legs[0][at] + more[0]) - running * (legs[1][at] + more[1])
+                return jnp.where(is_quoted, worth - upfront, hazard)
 
-            average = (running * 365 / 360 + upfront / maturity) / severity
-            guess = (average * maturity - cumulative[-1]) / (maturity - start)
+            total = (running * 365 / 360 * edges[-1] + upfront) / severity
+            guess = (total - cumulative) / exposure[-1]
             hazard, found = find_root(value, guess, 0.0, MAX_HAZARD)
             fault = jnp.where(found, 0.0, jnp.where(hazard > 0, _TOO_HIGH, _TOO_LOW))
-            known = jnp.where(is_quoted, maturity, start), cumulative + hazard * exposure
-            return known, (hazard, fault)
+            more = flows.legs(cumulative + hazard * exposure, counted & is_quoted)
+            start = jnp.where(is_quoted, edges[-1], start)
+            legs = legs[0] + more[0], legs[1] + more[1]
+            return (start, cumulative + hazard * exposure[-1], legs), (hazard, fault)
 
-        empty = jnp.zeros(()), jnp.zeros_like(contracts.edges)
-        quotes = (flows, contracts.maturity, running, upfront, is_quoted)
-        hazards, faults = lax.scan(extend, empty, quotes)[1]
-        return hazards[_next_quoted(is_quoted)], faults
+        zero, clean = jnp.zeros(()), -settlement * contracts.accrued
+        steps = (each, running, upfront * settlement, is_quoted)
+        (_, _, legs), (hazards, faults) = lax.scan(extend, (zero, zero, (0 * clean, clean)), steps)
+        return hazards[_next_quoted(is_quoted)], faults, safe_divide(severity * legs[0], legs[1])
 
     quotes = jnp.broadcast_arrays(running, upfront, is_quoted, severity[:, None])
-    return Steps(contracts.maturity, *jax.vmap(one_name)(*quotes[:3], quotes[3][:, 0]))
+    hazards, faults, par = jax.vmap(one_name)(*quotes[:3], quotes[3][:, 0])
+    return Steps(contracts.maturity, hazards, faults), par
+
+
+def _windows(contracts: Contracts, is_quoted: np.ndarray) -> Int[np.ndarray, "contracts width+1"]:
+    """For each contract, the edges up to its maturity from the earliest start of a name's step."""
+    ends = np.searchsorted(contracts.edges, contracts.maturity - SAME_TIME)
+    reached = np.maximum.accumulate(np.where(is_quoted, ends, 0), axis=1)
+    starts = np.where(is_quoted, np.pad(reached, ((0, 0), (1, 0)))[:, :-1], ends - 1).min(0)
+    return np.minimum(starts[:, None] + np.arange((ends - starts).max() + 1), ends[:, None])
 
 
 def _next_quoted(is_quoted: Bool[Array, " contracts"]) -> Int[Array, " contracts"]:
@@ -113,7 +138,7 @@ class _Flat(Curves):
             running, upfront = model.quoted_spread.reshape(-1, 1), jnp.zeros(())
         else:
             running, upfront = self.coupon, model.quoted_upfront.reshape(-1, 1)
-        return bootstrap(self.contracts, market, running, upfront, True, model.severity)
+        return bootstrap(self.contracts, market, running, upfront, model.severity)[0]
 
     def alerts(self, faults: Float[Array, "rows steps"]) -> list[Alert]:
         quote = "quoted spread" if self.coupon is None else "quoted upfront"
@@ -128,11 +153,16 @@ class Bootstrapped(Curves):
     contracts: Contracts
     order: Int[np.ndarray, " contracts"]  # the columns of the spreads, shortest first
     is_quoted: Bool[np.ndarray, "names contracts"]
+    windows: Int[np.ndarray, "contracts width+1"]
     cells: tuple[str, ...] = eqx.field(static=True)
+    maturities: tuple[When, ...] = eqx.field(static=True)  # as dates, unless they are years
+
+    def solve(self, model: Any, market: Market) -> tuple[Steps, Float[Array, "names contracts"]]:
+        quotes = (model.spreads.quoted[:, self.order], jnp.zeros(()), model.severity)
+        return bootstrap(self.contracts, market, *quotes, self.is_quoted, self.windows)
 
     def steps(self, model: Any, market: Market) -> Steps:
-        running, none = model.spreads.quoted[:, self.order], jnp.zeros(())
-        return bootstrap(self.contracts, market, running, none, self.is_quoted, model.severity)
+        return self.solve(model, market)[0]
 
     def alerts(self, faults: Float[Array, "rows steps"]) -> list[Alert]:
         first = jnp.argmax(faults.ravel() != 0)
@@ -156,28 +186,50 @@ def maturity_label(maturity: When) -> str:
     return f"{maturity:g}-year" if isinstance(maturity, float) else str(maturity)
 
 
-def resolve_spreads(spreads: Spreads, market: Market) -> Bootstrapped:
-    times = [market.time_of(maturity, "spreads' maturity") for maturity in spreads.maturities]
+def resolve_spreads(spreads: Spreads, market: Market, until: When | None = None) -> Bootstrapped:
+    """The bootstrap of every tenor, or of those that the curves up to `until` depend on."""
+    layout = (spreads.names, spreads.maturities, spreads.missing)
+    return _bootstrapped(Calendar.of(market), *layout, until)
+
+
+@functools.lru_cache(maxsize=64)
+def _bootstrapped(
+    calendar: Calendar,
+    names: tuple[str, ...],
+    maturities: tuple[When, ...],
+    missing: tuple[tuple[int, int], ...],
+    until: When | None,
+) -> Bootstrapped:
+    market = calendar.market()
+    times = np.array([market.time_of(maturity, "spreads' maturity") for maturity in maturities])
     order = np.argsort(times)
-    maturities = tuple(spreads.maturities[column] for column in order)
-    for at in np.flatnonzero(np.diff(np.sort(times)) < 1e-4):
-        both = " and ".join(map(maturity_label, maturities[at : at + 2]))
+    for at in np.flatnonzero(np.diff(times[order]) < 1e-4):
+        both = " and ".join(maturity_label(maturities[column]) for column in order[at : at + 2])
         raise InputError(f"{both} are the same maturity. Keep one.", key="spreads")
-    cells = _cells(spreads.names, maturities)
+    is_quoted = quoted_cells((len(names), len(maturities)), missing)[:, order]
+    if until is not None:
+        # Each name needs its first quote at or after the horizon, or else all that it has.
+        covering = is_quoted & (times[order] >= market.time_of(until))
+        last = len(order) - 1 - is_quoted[:, ::-1].argmax(1)
+        count = np.where(covering.any(1), covering.argmax(1), last).max() + 1
+        order, is_quoted = order[:count], is_quoted[:, :count]
+    kept = tuple(maturities[column] for column in order)
+    contracts = make_contracts(calendar, kept)
     return Bootstrapped(
-        make_contracts(market, maturities), order, spreads.is_quoted[:, order], cells
+        contracts,
+        order,
+        is_quoted,
+        _windows(contracts, is_quoted),
+        tuple(f"The {maturity_label(m)} spread of {name}" for name in names for m in kept),
+        tuple(market.date_of(maturity) or maturity for maturity in kept),
     )
 
 
-@functools.lru_cache(maxsize=16)
-def _cells(names: tuple[str, ...], maturities: tuple[When, ...]) -> tuple[str, ...]:
-    return tuple(f"The {maturity_label(m)} spread of {name}" for name in names for m in maturities)
-
-
-def resolve_curves(model: Pool, swap: Swap, market: Market) -> Curves:
+def resolve_curves(model: Pool, swap: Swap, market: Market, *, whole: bool = False) -> Curves:
+    """A model's curves up to the swap's maturity, or all of them if `whole`."""
     require_float64(f"A {model.kind} model")
     if model.spreads is not None:
-        return resolve_spreads(model.spreads, market)
+        return resolve_spreads(model.spreads, market, None if whole else swap.maturity)
     if model.hazard is not None:
         return _Given(step_times(model, market))
     if not model.is_defined:
@@ -186,7 +238,7 @@ def resolve_curves(model: Pool, swap: Swap, market: Market) -> Curves:
             key="hazard",
         )
     coupon = swap.running if model.quoted_spread is None else None
-    return _Flat(make_contracts(market, [swap.maturity]), coupon)
+    return _Flat(make_contracts(Calendar.of(market), (swap.maturity,)), coupon)
 
 
 def step_times(model: Pool, market: Market) -> Float[np.ndarray, " steps"]:

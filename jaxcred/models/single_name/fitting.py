@@ -1,6 +1,7 @@
 """Bootstrapping as a calibration."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -21,10 +22,17 @@ from jaxcred.numerics.tracing import concrete
 
 def with_spreads(model: Pool, spreads: Spreads) -> Any:
     """The model with these spreads in place of whatever gave its curves."""
-    blank: dict[str, Any] = dict.fromkeys([*model.sources, "maturities", "jump_to_default"])
-    fitted = dataclasses.replace(model, **blank | {"spreads": spreads})
+    kept = {name: x for name, x in vars(model).items() if name in _arguments(type(model))}
+    fitted = type(model)(**kept | {"spreads": spreads})
     warn_of_two_recoveries(fitted)
     return fitted
+
+
+@functools.cache
+def _arguments(cls: type[Pool]) -> set[str]:
+    """The arguments of a pool that have nothing to do with its curves."""
+    given = {field.name for field in dataclasses.fields(cls) if field.init}
+    return given - {*cls.sources, "maturities", "jump_to_default"}
 
 
 def warn_of_two_recoveries(model: Pool) -> None:
@@ -63,9 +71,8 @@ def fit_spreads(model: Pool, data: Any, market: Market, options: FitOptions) -> 
     steps, survival, errors = _solve(curves, fitted, market)
     if np.asarray(steps.faults).any():
         raise_alerts(curves.alerts(steps.faults))
-    maturities = [data.maturities[column] for column in curves.order]
     details = {
-        "maturities": [market.date_of(maturity) or maturity for maturity in maturities],
+        "maturities": curves.maturities,
         "times": steps.ends,
         "hazards": steps.hazards,
         "survival": survival,
@@ -75,11 +82,7 @@ def fit_spreads(model: Pool, data: Any, market: Market, options: FitOptions) -> 
 
 @eqx.filter_jit
 def _solve(curves: Bootstrapped, model: Any, market: Market) -> tuple[Steps, jax.Array, jax.Array]:
-    steps = curves.steps(model, market)
-    flows = curves.contracts.discounted(market)
-    # The forward rates are the same for every contract, and so is the work on each piece.
-    flows = flows._replace(decay=flows.decay[0])
-    on_default, annuity = jax.vmap(flows.legs)(steps.cumulative(curves.contracts.edges))
-    par = (model.severity[:, None] * on_default / annuity)[:, jnp.argsort(curves.order)]
+    steps, par = curves.solve(model, market)
+    par = par[:, jnp.argsort(curves.order)]
     errors = jnp.where(model.spreads.is_quoted, par - model.spreads.quoted, 0.0)
     return steps, jnp.exp(-steps.cumulative(steps.ends)), errors

@@ -6,13 +6,12 @@ rates are constant, so the protection and the premium accrued at default integra
 
 import datetime
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
@@ -24,24 +23,27 @@ _BLOCK = 8
 
 
 class Discounted(NamedTuple):
-    """One contract's cash flows on the pieces, each weighted by its discount factor."""
+    """Contracts' cash flows on the pieces, each weighted by its discount factor."""
 
     decay: Float[Array, " pieces"]  # the forward rate times the length
     covered: Float[Array, "*contracts pieces"]
     owed_at_start: Float[Array, "*contracts pieces"]
     owed_over_piece: Float[Array, "*contracts pieces"]
     coupon: Float[Array, "*contracts pieces"]  # paid if the name outlives the piece
-    accrued: Float[Array, "*contracts"]
-    settlement: Float[Array, "*contracts"]
 
-    def legs(self, cumulative: Float[Array, " edges"]) -> tuple[Array, Array]:
-        """A unit paid on default, and the clean annuity, from the cumulative hazard."""
+    def of(self, contract: ArrayLike) -> "Discounted":
+        return Discounted(self.decay, *(flows[contract] for flows in self[1:]))
+
+    def legs(
+        self, cumulative: Float[Array, " pieces+1"], counted: Bool[ArrayLike, " #pieces"] = True
+    ) -> tuple[Float[Array, "*contracts"], Float[Array, "*contracts"]]:
+        """A unit paid on default, and the dirty annuity of the `counted` coupons."""
         survival, hazard = jnp.exp(-cumulative), jnp.diff(cumulative)
         level, slope = _decaying_means(hazard + self.decay)
         density = survival[:-1] * hazard
         on_default = density * (self.owed_at_start * level + self.owed_over_piece * slope)
-        annuity = (self.coupon * survival[1:] + on_default).sum(-1) - self.accrued
-        return (self.covered * density * level).sum(-1), annuity
+        annuity = self.coupon * survival[1:] * counted + on_default
+        return (self.covered * density * level).sum(-1), annuity.sum(-1)
 
 
 def _decaying_means(x: Array) -> tuple[Array, Array]:
@@ -75,36 +77,39 @@ class Contracts(eqx.Module):
     settlement: Float[np.ndarray, " contracts"]
 
     def discounted(self, market: Market) -> Discounted:
-        factors, settlement = market.discount(self.edges), market.discount(self.settlement)
-        covered = self.owed_over_piece > 0
+        factors = market.discount(self.edges)
         return Discounted(
-            decay=jnp.broadcast_to(-jnp.diff(jnp.log(factors)), covered.shape),
-            covered=factors[:-1] * covered,
+            decay=-jnp.diff(jnp.log(factors)),
+            covered=factors[:-1] * (self.owed_over_piece > 0),
             owed_at_start=factors[:-1] * self.owed_at_start,
             owed_over_piece=factors[:-1] * self.owed_over_piece,
             coupon=market.discount(self.payment) * self.coupon,
-            accrued=settlement * self.accrued,
-            settlement=settlement,
         )
 
 
-def make_contracts(
-    market: Market, maturities: Sequence[When], steps: Sequence[float] = ()
-) -> Contracts:
-    """Contracts for a hazard that may step at their own maturities and at `steps`."""
-    rates = () if market.curve is None else market.curve.times(market.trade_date)
-    return _contracts(market.trade_date, market.holidays, tuple(maturities), (*steps, *rates))
+class Calendar(NamedTuple):
+    """All that dates depend on in a market, in a form that can key a cache."""
+
+    trade_date: datetime.date | None
+    holidays: tuple[datetime.date, ...]
+    rate_steps: tuple[float, ...]
+
+    @classmethod
+    def of(cls, market: Market) -> "Calendar":
+        steps = () if market.curve is None else market.curve.times(market.trade_date)
+        return cls(market.trade_date, market.holidays, tuple(steps))
+
+    def market(self) -> Market:
+        return Market(trade_date=self.trade_date, holidays=self.holidays)
 
 
 @functools.lru_cache(maxsize=256)
-def _contracts(
-    trade_date: datetime.date | None,
-    holidays: tuple[datetime.date, ...],
-    maturities: tuple[When, ...],
-    steps: tuple[float, ...],
+def make_contracts(
+    calendar: Calendar, maturities: tuple[When, ...], hazard_steps: tuple[float, ...] = ()
 ) -> Contracts:
-    calendar = Market(trade_date=trade_date, holidays=holidays)
-    terms = [cds_terms(calendar, maturity) for maturity in maturities]
+    """Contracts for a hazard that may step at their own maturities and at `hazard_steps`."""
+    market, steps = calendar.market(), (*hazard_steps, *calendar.rate_steps)
+    terms = [cds_terms(market, maturity) for maturity in maturities]
     ends = np.array([each.times[-1] for each in terms])
     cuts = distinct_times(
         np.concatenate([np.minimum(steps, ends.max()), *(t.times for t in terms)])

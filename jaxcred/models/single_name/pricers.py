@@ -3,7 +3,6 @@
 import copy
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -13,7 +12,7 @@ from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule
 from jaxcred.models.base import Alert, Formula
 from jaxcred.models.single_name.curves import Curves, bootstrap, resolve_curves, step_times
-from jaxcred.models.single_name.isda import Contracts, make_contracts
+from jaxcred.models.single_name.isda import Calendar, Contracts, make_contracts
 from jaxcred.models.single_name.pool import Pool
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.products.base import Figures
@@ -69,24 +68,28 @@ class _SingleName(OnCurves):
         )
         jump = model.jump_to_default if model.alike else model.jumps[self.row]
         assert jump is not None
-        flows = jax.tree.map(lambda x: x[0], self.contracts.discounted(market))
-        on_default, annuity = flows.legs(cumulative)
-        protection, annuity = severity * (jump + (1 - jump) * on_default), (1 - jump) * annuity
-        survival = (1 - jump) * jnp.exp(-cumulative[-1])
-        figures = swap.figures(
-            Legs(protection, annuity, severity * (1 - survival)), flows.settlement
+        flows = self.contracts.discounted(market).of(0)
+        settlement, accrued = (
+            market.discount(self.contracts.settlement[0]),
+            self.contracts.accrued[0],
         )
+        on_default, dirty_annuity = flows.legs(cumulative)
+        protection = severity * (jump + (1 - jump) * on_default)
+        annuity = (1 - jump) * (dirty_annuity - accrued * settlement)
+        survival = (1 - jump) * jnp.exp(-cumulative[-1])
+        figures = swap.figures(Legs(protection, annuity, severity * (1 - survival)), settlement)
 
-        upfront = (protection - swap.running * annuity) / flows.settlement
-        accrued = swap.running * self.contracts.accrued[0]
-        flat = bootstrap(self.contracts, market, swap.running, upfront, True, severity[None])
-        flat_default, flat_annuity = flows.legs(flat.hazards[0, 0] * self.contracts.edges)
+        upfront, accrued = (
+            (protection - swap.running * annuity) / settlement,
+            swap.running * accrued,
+        )
+        _, flat = bootstrap(self.contracts, market, swap.running, upfront, severity[None])
         return figures | {
-            "dirty_value": figures["value"] - swap.position(accrued * flows.settlement),
+            "dirty_value": figures["value"] - swap.position(accrued * settlement),
             "upfront": swap.notional * upfront,
             "accrued": swap.notional * accrued,
             "cash_settlement": swap.notional * (upfront - accrued),
-            "quoted_spread": severity * flat_default / flat_annuity,
+            "quoted_spread": flat[0, 0],
             "survival": survival,
             "_faults": steps.faults,
         }
@@ -127,8 +130,9 @@ def _row_of(model: Pool, name: str | int | None) -> int:
 
 
 def resolve_cds(model: Pool, cds: CDS, market: Market, method: Any) -> Formula:
-    curves = resolve_curves(model, cds, market)
-    contracts = make_contracts(market, [cds.maturity], list(step_times(model, market)))
+    curves = resolve_curves(model, cds, market, whole=True)  # so that a book bootstraps once
+    steps = tuple(step_times(model, market))
+    contracts = make_contracts(Calendar.of(market), (cds.maturity,), steps)
     return _SingleName(
         undated(cds, name=None), curves, contracts, np.array(_row_of(model, cds.name))
     )
