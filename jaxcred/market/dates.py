@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import functools
 import math
 import numbers
 import re
@@ -96,6 +97,7 @@ def when(*, default: Any = dataclasses.MISSING, kw_only: bool = True) -> Any:
     return checked(as_when, default=default, kw_only=kw_only)
 
 
+@functools.lru_cache(maxsize=4096)
 def standard_maturity(trade_date: datetime.date, tenor: str) -> datetime.date:
     """The maturity of a tenor under the semi-annual roll of 20 March and 20 September."""
     length = tenor_length(tenor)

@@ -1,6 +1,7 @@
 """Coupon schedules."""
 
 import datetime
+import functools
 import itertools
 import math
 
@@ -31,12 +32,18 @@ def make_schedule(market: Market, maturity: When, start: When = 0.0) -> Schedule
     first, last = market.time_of(start, "start", today=True), market.time_of(maturity)
     if first >= last - 1e-4:
         raise InputError(f"is {start}, but must come before the maturity {maturity}.", key="start")
-    end = market.date_of(maturity)
+    return _schedule(market.trade_date, market.date_of(maturity), first, last)
+
+
+@functools.lru_cache(maxsize=4096)
+def _schedule(
+    trade_date: datetime.date, end: datetime.date | None, first: float, last: float
+) -> Schedule:
     if end is None:
         periods = math.ceil((last - first) / _QUARTER - 1e-4)
         times = np.append(first, last - _QUARTER * np.arange(periods)[::-1])
         return Schedule(times, np.diff(times))
-    ends = (years_between(market.trade_date, day) for day in coupon_dates(market.trade_date, end))
+    ends = (years_between(trade_date, day) for day in coupon_dates(trade_date, end))
     times = np.array([first, *itertools.dropwhile(lambda time: time <= first + 1e-4, ends)])
     return Schedule(times, np.diff(times) * 365 / 360)
 

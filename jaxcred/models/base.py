@@ -7,6 +7,7 @@ A family registers its routes, and its versions of `simulate_model` and `fit_mod
 import abc
 import datetime
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,10 +15,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxcred.errors import InputError
+from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.market import Market
 from jaxcred.numerics.fields import Node, count
 from jaxcred.numerics.replicas import Batch, Layout, lay_out
+from jaxcred.numerics.tracing import concrete
 from jaxcred.products.base import Figures, Product
 
 MAX_PATHS = 1_000_000_000
@@ -72,6 +74,19 @@ class Alert(eqx.Module):
     amount: Any = 0.0
     fatal: bool = eqx.field(static=True, default=False)
     labels: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def report(self) -> None:
+        """Raise or warn, if the alert is known on the host to be active."""
+        if not concrete(self.active):
+            return
+        amount = concrete(self.amount)
+        label = self.labels[int(amount)] if self.labels and amount is not None else ""
+        message = self.message.format(
+            amount=np.nan if amount is None else amount.item(), label=label
+        )
+        if self.fatal:
+            raise InputError(message)
+        warnings.warn(message, JaxcredWarning, stacklevel=5)
 
 
 class Pricer(eqx.Module):

@@ -6,6 +6,7 @@ whatever the working precision, so float32 and float64 runs see the same paths.
 """
 
 import functools
+import math
 import numbers
 import statistics
 from collections.abc import Callable, Sequence
@@ -54,8 +55,14 @@ def _once(compute: Callable[[], Array]) -> Array:
     return lax.cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros_like(compute()))
 
 
-def _words(key: PRNGKeyArray, shape: Sequence[int]) -> UInt32[Array, "..."]:
-    return _once(lambda: jax.random.bits(key, tuple(shape), jnp.uint32))
+def _words(key: PRNGKeyArray, shape: Sequence[int]) -> UInt32[Array, " padded"]:
+    """Flat and padded: XLA does not vectorise a kernel that splits unevenly over the cores."""
+    size = math.prod(shape)
+    return _once(lambda: jax.random.bits(key, (size + -size % 16,), jnp.uint32))
+
+
+def _shaped(flat: Array, shape: Sequence[int]) -> Array:
+    return flat[: math.prod(shape)].reshape(shape)
 
 
 def _inside_unit(words: UInt32[Array, "..."], bits: int) -> Float[Array, "..."]:
@@ -65,13 +72,19 @@ def _inside_unit(words: UInt32[Array, "..."], bits: int) -> Float[Array, "..."]:
 
 def uniform(key: PRNGKeyArray, shape: Sequence[int]) -> Float[Array, "..."]:
     """Uniform draws strictly inside (0, 1), on 2³¹ points (2²³ in float32)."""
-    return _inside_unit(_words(key, shape), 31)
+    return _inside_unit(_shaped(_words(key, shape), shape), 31)
 
 
 def normal(key: PRNGKeyArray, shape: Sequence[int]) -> Float[Array, "..."]:
     """Standard normal draws, with float32 resolution. They stop at ±5.4."""
     centred = ((_words(key, shape) >> 8).astype(jnp.int32) - 2**23).astype(jnp.float32) + 0.5
-    return _once(lambda: lax.erf_inv(centred * 2.0**-23) * 2.0**0.5).astype(float)
+    return _shaped(_once(lambda: lax.erf_inv(centred * 2.0**-23) * 2.0**0.5), shape).astype(float)
+
+
+def paired_normal(key: PRNGKeyArray, paths: int) -> Float[Array, " paths"]:
+    """Antithetic normals: the second half mirrors the first."""
+    half = normal(key, (-(-paths // 2),))
+    return _once(lambda: jnp.concatenate([half, -half])[:paths])
 
 
 @functools.cache
@@ -89,6 +102,6 @@ def uniform_and_shock(key: PRNGKeyArray, shape: Sequence[int]) -> tuple[Array, A
 
     The stand-in has the moments that a weak scheme of second order needs, and lies within ±3.1.
     """
-    words = _words(key, shape)
+    words = _shaped(_words(key, shape), shape)
     shocks = jnp.asarray(_shocks(), float).at[words & 255].get(mode="promise_in_bounds")
     return _inside_unit(words, 24), shocks

@@ -1,9 +1,11 @@
 """Checked fields: each input declares its range once, for constructors, job files and fits."""
 
 import dataclasses
+import functools
 import inspect
 import numbers
 import operator
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import MISSING
 from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
@@ -204,6 +206,10 @@ def function(*, default: Any = MISSING, kw_only: bool = True) -> Any:
     return checked(clean, default=default, static=False, kw_only=kw_only, function=True)
 
 
+#: Inputs that came through their constructors with known values, and so need no second look.
+_CHECKED: "weakref.WeakValueDictionary[int, Node]" = weakref.WeakValueDictionary()
+
+
 @dataclass_transform(
     kw_only_default=True,
     field_specifiers=(checked, number, setting, count, choice, flag, part, function, eqx.field),
@@ -221,6 +227,8 @@ class Node(eqx.Module):
         for name, value in self._cleaned():
             object.__setattr__(self, name, value)
         self.check()
+        if not is_traced(list(vars(self).values())):
+            _CHECKED[id(self)] = self
 
     def check(self) -> None:
         """Checks across fields. Read values through `concrete`, and skip those that are traced."""
@@ -260,8 +268,14 @@ def _nodes(tree: PyTree) -> Iterator[Node]:
     for leaf in jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, Node)):
         if isinstance(leaf, Node):
             yield leaf
-            fields = (f for f in dataclasses.fields(leaf) if not f.metadata.get("static"))
-            yield from _nodes([getattr(leaf, field.name) for field in fields])
+            yield from _nodes([vars(leaf)[name] for name in _holders(type(leaf))])
+
+
+@functools.cache
+def _holders(cls: Any) -> list[str]:
+    """The fields that can hold other inputs."""
+    leaves = (field for field in dataclasses.fields(cls) if not field.metadata.get("static"))
+    return [field.name for field in leaves if not isinstance(field.metadata.get("clean"), Range)]
 
 
 def _ranges(node: Node) -> Iterator[tuple[str, Range, Any]]:
@@ -273,7 +287,7 @@ def _ranges(node: Node) -> Iterator[tuple[str, Range, Any]]:
 
 def revalidate(tree: PyTree) -> None:
     """Check the values that are known on the host: `eqx.tree_at` and Optax skip constructors."""
-    for node in _nodes(tree):
+    for node in (node for node in _nodes(tree) if id(node) not in _CHECKED):
         for name, inside, value in _ranges(node):
             known = concrete(value)
             if known is not None and not (

@@ -58,6 +58,8 @@ def lay_out(paths: int, devices: int = 1, *, largest: int = 4096, fewest: int = 
         )
     replicas = max(fewest, 8 * -(-paths // (8 * largest * devices)))
     each = max(2, -(-paths // (replicas * devices)))
+    # XLA halves a kernel over two cores, and stops vectorising it if the halves are uneven.
+    each += -each % 16 if each > 256 else 0
     # A CPU wants its arrays in cache. An accelerator wants them large.
     room = min(largest, 4096) if jax.default_backend() == "cpu" else 256 * largest
     fitting = [n for n in (2, 4, 8, 16, 32) if replicas % (2 * n) == 0 and n * each <= room]

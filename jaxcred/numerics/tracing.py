@@ -29,6 +29,8 @@ def concrete(value: Any) -> np.ndarray | None:
 
 def floats_as_arrays(tree: Tree) -> Tree:
     """Turn the Python floats of a user's own modules into arrays, so that they have Greeks."""
+    if not any(type(leaf) is float for leaf in jax.tree.leaves(tree)):
+        return tree
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, float) if type(leaf) is float else leaf, tree
     )

@@ -1,6 +1,5 @@
 """From a pricer's raw figures to a checked result."""
 
-import warnings
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -9,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.errors import InputError
 from jaxcred.models.base import Alert, Pricer
 from jaxcred.numerics.fields import in_range
 from jaxcred.numerics.result import Result, exact, standard_error
-from jaxcred.numerics.tracing import concrete, is_traced
+from jaxcred.numerics.tracing import is_traced
 from jaxcred.products.base import Figures
 
 Tree = TypeVar("Tree")
@@ -54,19 +53,10 @@ def vouch(output: Tree, alerts: list[Alert], inputs: Any) -> Tree:
     A caller's `jit` or `vmap` leaves no way to raise. There, a fatal alert or an input out of range
     turns every figure and its gradient to NaN.
     """
-    unsound = []
     for alert in alerts:
-        active, amount = concrete(alert.active), concrete(alert.amount)
-        if active is None:
-            unsound += [alert.active] if alert.fatal else []
-        elif active:
-            label = alert.labels[int(amount)] if alert.labels and amount is not None else ""
-            shown = np.nan if amount is None else amount.item()
-            message = alert.message.format(amount=shown, label=label)
-            if alert.fatal:
-                raise InputError(message)
-            warnings.warn(message, JaxcredWarning, stacklevel=4)
+        alert.report()
     if is_traced(output):
+        unsound = [alert.active for alert in alerts if alert.fatal]
         sound = in_range(inputs) & ~jnp.array([False, *unsound]).any()
         return jax.tree.map(lambda x: x * jnp.where(sound, 1, jnp.nan).astype(x.dtype), output)
     for path, leaf in jax.tree.leaves_with_path(output):
