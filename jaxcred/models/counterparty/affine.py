@@ -101,7 +101,7 @@ def _unit_integral(z: Values, x: Values) -> Values:
 
 def log_survival(intensity: Intensity, time: ArrayLike, common_rate: ArrayLike | None) -> Values:
     """log E[exp(-∫ξ)] up to `time`. A `common_rate` of None is given that no common jump comes."""
-    sources = [
+    sources: list[tuple[ArrayLike, ArrayLike]] = [
         (0.0, intensity.drift),
         (intensity.own_jump, intensity.own_rate * intensity.own_jump),
     ]
@@ -156,11 +156,11 @@ def first_default_densities(
     The integral over the common jumps mixes two loadings, so it alone needs a quadrature. Its
     points are even in the log of the age, since the loadings move fastest at the start.
     """
-    points, weights = unit_rule(32)
+    points, weights = jnp.asarray(np.stack(unit_rule(32)), float)
     scale = 0.05
     span = jnp.log1p(times / scale)[..., None]
     ages = scale * jnp.expm1(span * points)
-    arrivals = common_rate * (ages + scale) * span * np.asarray(weights)
+    arrivals = common_rate * (ages + scale) * span * weights
     factor, rises = common_jump_effect(parties, correlation, ages)
     quiet, hazards = quiet_densities(parties, times)
     hazards += jnp.moveaxis((arrivals * factor * rises).sum(-1), 0, -1)

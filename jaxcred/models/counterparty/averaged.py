@@ -69,8 +69,8 @@ def positive_integral(
     The integral stops at the roots of the value. A rule that ran across them would put an error of
     the order of its spacing into every Greek.
     """
-    points, shares = unit_rule(_POINTS)
-    to_powers = np.linalg.inv(np.vander(2 * points - 1))
+    rule = np.stack(unit_rule(_POINTS))
+    (points, shares), to_powers = rule, np.linalg.inv(np.vander(2 * rule[0] - 1))
 
     def polynomial(samples: Array) -> Array:
         return jnp.einsum("kp,...p->k...", to_powers, samples)[..., None]
@@ -105,7 +105,7 @@ class _Averaged(Formula):
         netting = self.netting
         coupons, lags = (jnp.asarray(x, float) for x in (netting.coupon_times, netting.legs.lags))
         widths = jnp.diff(coupons)[:, None]
-        nodes = coupons[:-1, None] + widths * unit_rule(_POINTS)[0]
+        nodes = coupons[:-1, None] + widths * jnp.asarray(unit_rule(_POINTS)[0], float)
         times = jnp.concatenate([jnp.zeros(1), nodes.ravel(), netting.profile_times])
         survival = pool_survival(model, jnp.append(lags, times), shared=self.shared)
         fresh = (netting.value_weights(model, market, times) * survival[: len(lags), None]).sum(0)

@@ -17,15 +17,17 @@ from jaxcred.numerics.scan import Grid, march
 
 _SCALE, _TOP, _COUNT = 0.02, 1000.0, 64
 _SPACING = float(np.log1p(_TOP / _SCALE)) / (_COUNT - 1)
-#: The intensities of the grid.
-LEVELS = _SCALE * np.expm1(_SPACING * np.arange(_COUNT))
 _SQUARINGS = 26
 _DRIFTS = 32
 
 Matrix = Float[Array, "levels levels"]
 
 
-@cache
+def levels() -> Float[np.ndarray, " levels"]:
+    """The intensities of the grid."""
+    return _SCALE * np.expm1(_SPACING * np.arange(_COUNT))
+
+
 def _exponential_rule() -> tuple[np.ndarray, np.ndarray]:
     """Points and weights for a unit exponential. Unlike Gauss-Laguerre, they suit any scale."""
     steps = np.linspace(-2.4, 3.0, 19)
@@ -37,12 +39,12 @@ def _exponential_rule() -> tuple[np.ndarray, np.ndarray]:
 @cache
 def _differences() -> Float[np.ndarray, "2 levels levels"]:
     """The first and the second derivative in ξ."""
-    matrices = np.zeros((2, _COUNT, _COUNT))
+    matrices, grid = np.zeros((2, _COUNT, _COUNT)), levels()
     for row in range(_COUNT - 1):
         half = min(2, _COUNT - 1 - row)
         near = max(row - half, 0) + np.arange(2 * half + 1)
-        unit = LEVELS[row + 1] - LEVELS[row]
-        taylor = np.linalg.inv(np.vander((LEVELS[near] - LEVELS[row]) / unit, increasing=True))
+        unit = grid[row + 1] - grid[row]
+        taylor = np.linalg.inv(np.vander((grid[near] - grid[row]) / unit, increasing=True))
         matrices[:, row, near] = taylor[1] / unit, 2 * taylor[2] / unit**2
     return matrices
 
@@ -70,20 +72,25 @@ def look_up(
     table: Float[Array, "#names levels"], level: Float[Array, "*paths names"]
 ) -> Float[Array, "*paths names"]:
     """Each name's function, given on the grid, at its own intensity."""
-    first, weights = cubic(_place(level), _COUNT)
-    first += _COUNT * jnp.arange(len(table), dtype=jnp.int32)
-    flat = table.ravel()
-    entries = (flat.at[first + n].get(mode="promise_in_bounds") for n in range(4))
-    return sum((w * entry for w, entry in zip(weights, entries, strict=True)), jnp.zeros(()))
+    # This is the inner loop of a simulation, where a float32 logarithm is ample and much faster.
+    ratio = (1 + jnp.minimum(level, _TOP) / _SCALE).astype(jnp.float32)
+    place = jnp.log(ratio).astype(float) / _SPACING
+    cell = jnp.clip(lax.stop_gradient(place).astype(jnp.int32) - 1, 0, _COUNT - 4)
+    runs = table[:, np.arange(_COUNT - 3)[:, None] + np.arange(4)]
+    powers = (runs @ np.linalg.inv(np.vander(np.arange(4.0))).T).reshape(-1, 4)
+    rows = cell + (_COUNT - 3) * jnp.arange(len(table), dtype=jnp.int32)
+    a, b, c, d = jnp.unstack(powers.at[rows].get(mode="promise_in_bounds"), axis=-1)
+    x = place - cell
+    return ((a * x + b) * x + c) * x + d
 
 
 def _shifts(mean: Float[Array, ""]) -> Float[Array, "sizes levels levels"]:
-    return _basis(_place(LEVELS + mean * _exponential_rule()[0][:, None]), _COUNT)
+    return _basis(_place(levels() + mean * _exponential_rule()[0][:, None]), _COUNT)
 
 
 def _jump(mean: Float[Array, ""]) -> Matrix:
     """From a function of ξ to its mean after an exponential jump."""
-    first, weights = cubic(_place(LEVELS + mean * _exponential_rule()[0][:, None]), _COUNT)
+    first, weights = cubic(_place(levels() + mean * _exponential_rule()[0][:, None]), _COUNT)
     shares = jnp.stack(weights, -1) * _exponential_rule()[1][:, None, None]
     rows, columns = np.arange(_COUNT)[:, None], first[..., None] + np.arange(4)
     return jnp.zeros((_COUNT, _COUNT)).at[rows, columns].add(shares)
@@ -91,10 +98,10 @@ def _jump(mean: Float[Array, ""]) -> Matrix:
 
 def _generator(one: Intensity, common_rate: ArrayLike | None) -> Matrix:
     """The generator of one intensity, killed at its own rate. None leaves out all jumps."""
-    slope, curvature = _differences()
+    slope, curvature = jnp.asarray(_differences(), float)
     elasticity = 0.5 if one.elasticity is None else one.elasticity
-    power = jnp.append(0.0, jnp.exp(2 * elasticity * np.log(LEVELS[1:])))
-    matrix = (one.drift - one.reversion * LEVELS)[:, None] * slope - np.diag(LEVELS)
+    power = jnp.append(0.0, jnp.exp(2 * elasticity * np.log(levels()[1:])))
+    matrix = (one.drift - one.reversion * levels())[:, None] * slope - np.diag(levels())
     matrix += (one.volatility**2 / 2 * power)[:, None] * curvature
     if common_rate is not None:
         for rate, mean in ((one.own_rate, one.own_jump), (common_rate, one.common_jump)):
@@ -150,7 +157,7 @@ def averaged_survival(
         spacing = lax.stop_gradient(jnp.log1p(extra.max() / _SCALE + 1)) / (_DRIFTS - 1)
         drifts = one.drift + _SCALE * jnp.expm1(spacing * np.arange(_DRIFTS))
         tables = jax.vmap(lambda drift: _survival(one._replace(drift=drift), None, times))(drifts)
-        mixture = chance @ _basis(jnp.log1p(extra / _SCALE) / spacing, _DRIFTS)
+        mixture = jnp.asarray(chance) @ _basis(jnp.log1p(extra / _SCALE) / spacing, _DRIFTS)
         return mixture @ (tables @ _basis(_place(one.initial), _COUNT))
 
     return lax.map(jax.checkpoint(survival), (names, rises.T)).T
@@ -191,7 +198,7 @@ def first_default_densities(
         return half_step(law + coupling(law + coupling(law) / 2))
 
     def densities(law: Matrix, _: object) -> tuple[Matrix, Array]:
-        return law, (jnp.stack([law.sum(1), law.sum(0)]) * LEVELS).sum(1)
+        return law, (jnp.stack([law.sum(1), law.sum(0)]) * levels()).sum(1)
 
     start = jnp.outer(*_basis(_place(parties.initial), _COUNT))
     table = jnp.vstack([parties.initial, march(step, start, grid, close=densities)[1]])

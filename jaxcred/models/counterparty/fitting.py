@@ -21,7 +21,7 @@ from jaxcred.models.counterparty.legs import RemainingLegs
 from jaxcred.models.counterparty.model import PARTIES, Intensity, JumpIntensities, Obligor
 from jaxcred.models.fit import Fit, FitOptions, Free
 from jaxcred.numerics.optimise import minimise
-from jaxcred.numerics.result import exact
+from jaxcred.numerics.result import Result, exact
 from jaxcred.products.portfolio import common_length
 
 _BP = 1e-4
@@ -48,8 +48,8 @@ def _stacked_legs(market: Market, maturities: Sequence[When]) -> RemainingLegs:
 @eqx.filter_jit
 def _fit_rows(
     free: Free,
-    quoted: Float[Array, "rows maturities"],
-    present: Bool[Array, "rows maturities"],
+    quoted: Float[np.ndarray, "rows maturities"],
+    present: Bool[np.ndarray, "rows maturities"],
     common_rate: Float[Array, ""],
     legs: RemainingLegs,
     market: Market,
@@ -134,7 +134,7 @@ def _starting_point(obligor: Obligor, role: str, rows: int, keys: list[str]) -> 
     if rows == 1:  # one curve may stand for all the names of a uniform pool
         lengths.pop(f"{role}.count", None)
     common_length(lengths | {"spreads": rows})
-    by_row = {key: np.broadcast_to(getattr(obligor, key), rows) for key in _FITTED}
+    by_row: dict[str, Any] = {key: np.broadcast_to(getattr(obligor, key), rows) for key in _FITTED}
     try:
         return Free(Obligor(**by_row), keys)
     except InputError as error:
@@ -157,7 +157,8 @@ def fit_spreads(model: JumpIntensities, spreads: Any, market: Market, options: F
     if options.method is not None:
         raise InputError("has no effect: spreads are in closed form. Leave it out.", key="method")
     legs, quoted = _stacked_legs(market, spreads.maturities), np.asarray(spreads.quoted)
-    fitted, parameters = np.zeros(quoted.shape), {}
+    fitted = np.zeros(quoted.shape)
+    parameters: dict[str, Result] = {}
     for role, (rows, keys) in _assign(spreads, options.free).items():
         obligor, present = getattr(model, role), spreads.is_quoted[rows]
         chosen = rows if len(rows) > 1 else rows[0]

@@ -5,7 +5,6 @@ the number of coupons. The points are even in log(lag + 1/4), to follow a distre
 """
 
 import math
-from functools import cache
 
 import equinox as eqx
 import jax
@@ -23,7 +22,6 @@ _SCALE = 0.25
 _POINTS_A_PERIOD = 6
 
 
-@cache
 def _chebyshev(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points on [0, 1], their barycentric weights, and the matrix from values to slopes."""
     points = (1 - np.cos(np.pi * np.arange(count) / (count - 1))) / 2
@@ -79,7 +77,7 @@ class RemainingLegs(eqx.Module):
         )
         count, span = len(self.lags), jnp.log1p(self.lags[-1] / _SCALE)
         edges = jnp.log1p(jnp.maximum(dates - time, 0) / _SCALE) / span
-        points, shares = unit_rule(_POINTS_A_PERIOD)
+        points, shares = jnp.asarray(np.stack(unit_rule(_POINTS_A_PERIOD)), float)
         places = edges[:-1, None] + jnp.diff(edges)[:, None] * points
         lags = _SCALE * jnp.expm1(span * places)
         today = market.discount(time)

@@ -129,13 +129,9 @@ def _diffuse(mean: Array, spread: Array, uniform: Array, floor: float) -> tuple[
     rare = chance < floor
     drawn = jnp.where(rare, floor, chance)
     height = 1 - uniform / drawn
-    # The second derivative of max(height, 0) sits at 0. It is spread over the heights above 0 by
-    # the kernel that is exact for a quadratic payoff.
-    fixed, level = lax.stop_gradient((drawn, height))
-    height += (2 - 3 * level) * ((drawn - fixed) / fixed) ** 2
-    near_zero = jnp.where(level > 0, 1.5 * square * height, 0)
+    near_zero = jnp.where(height > 0, 1.5 * square * height, 0)
     factor = jnp.where(chance < 1, near_zero, 1 + 3**0.5 * spread * (1 - 2 * uniform))
-    weight = jnp.where(rare, _ratio(level > 0, chance, floor), 1) if floor else jnp.ones(())
+    weight = jnp.where(rare, _ratio(height > 0, chance, floor), 1) if floor else jnp.ones(())
     return mean * factor, weight
 
 

@@ -5,7 +5,7 @@ defaults are not drawn: the exposure is weighted by their densities instead.
 """
 
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,11 +18,11 @@ from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.base import MAX_PATHS, Alert, MonteCarlo, Sampler
 from jaxcred.models.counterparty import affine, cev, quantiles, scheme
-from jaxcred.models.counterparty.model import JumpIntensities
+from jaxcred.models.counterparty.model import Intensity, JumpIntensities
 from jaxcred.models.counterparty.netting import NettingSet, kink_width
 from jaxcred.numerics import draws
 from jaxcred.numerics.fields import count, setting
-from jaxcred.numerics.gradients import likelihood_ratio, weighted_mean
+from jaxcred.numerics.gradients import likelihood_ratio, refuse_gradient, weighted_mean
 from jaxcred.numerics.replicas import Batch, Layout
 from jaxcred.numerics.scan import Grid, march
 from jaxcred.products.base import Figures
@@ -30,6 +30,10 @@ from jaxcred.products.portfolio import CDSPortfolio
 
 _MAX_STEPS = 20_000
 _MAX_NAME_STEPS = 5_000_000
+_NO_CURVATURE = (
+    "A simulated pool has second derivatives only to the jump rates, the jump correlation, the "
+    "recoveries, the trade and the market. Use large-pool, or take differences of first derivatives."
+)
 
 
 class Simulation(MonteCarlo):
@@ -62,6 +66,31 @@ def pool_size(names: int | None) -> int:
     return names
 
 
+def _first_order_only(model: JumpIntensities) -> JumpIntensities:
+    """Refuse second derivatives along the paths of the intensities.
+
+    Near an intensity of 0 their variance is unbounded, and `jax.hessian` has no standard error to
+    show it.
+    """
+
+    @jax.custom_jvp
+    def once(leaf: Array) -> Array:
+        return leaf
+
+    @once.defjvp
+    def _rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        return refuse_gradient(primals[0], _NO_CURVATURE), tangents[0]
+
+    def moving(model: JumpIntensities) -> list[Array]:
+        obligors = (model.names, model.investor, model.counterparty)
+        leaves = (
+            getattr(x, key) for x in obligors for key in Intensity._fields if key != "own_rate"
+        )
+        return [leaf for leaf in leaves if leaf is not None]
+
+    return eqx.tree_at(moving, model, replace_fn=once)
+
+
 class _Shared(NamedTuple):
     model: JumpIntensities
     survival: Float[Array, "#names lags levels"]
@@ -90,24 +119,27 @@ class _Simulated(Sampler):
     guessed: bool = eqx.field(static=True)
 
     def prepare(self, model: JumpIntensities, market: Market) -> _Shared:
+        model = _first_order_only(model)
         names, lags = model.names.intensity(), jnp.asarray(self.netting.legs.lags, float)
         if names.elasticity is None:
             fixed = names._replace(initial=jnp.zeros_like(names.initial))
             intercept = affine.log_survival(fixed, lags[:, None], model.common_rate).T
             loading = affine.loading(names, lags[:, None]).T
-            survival = jnp.exp(intercept[..., None] - loading[..., None] * cev.LEVELS)
+            survival = jnp.exp(intercept[..., None] - loading[..., None] * cev.levels())
         else:
             survival = cev.survival_table(names, model.common_rate, lags)
         times = jnp.asarray(self.grid.edges, float)
         legs = jnp.stack(self.netting.legs.weights(market, times), 1)
         initial = jnp.broadcast_to(names.initial, pool_size(self.netting.names))
         today = cev.look_up(self._values(model, survival, legs[0]), initial).sum()
-        return _Shared(model, survival, legs[1:], self.spans * market.discount(times[1:]), today)
+        return _Shared(model, survival, legs[1:], market.discount(times[1:]) * self.spans, today)
 
     def _values(self, model: JumpIntensities, survival: Array, legs: Array) -> Array:
         """Each contract's share of the value per name, at each intensity of the grid."""
         by_leg = jnp.einsum("gl,nlx->gnx", legs, survival)
-        return (self.netting.terms(model)[..., None] * by_leg).sum(0) / self.netting.names
+        return (self.netting.terms(model)[..., None] * by_leg).sum(0) / pool_size(
+            self.netting.names
+        )
 
     def _record(self, state: scheme.State, table: Array, clocks: Array, scored: bool) -> _Record:
         """Net the contracts, with derivatives that see each name's default and jumps.
@@ -159,12 +191,11 @@ class _Simulated(Sampler):
             "_histogram": quantiles.histogram(
                 shown.value, shown.weight * shown.ratio, shown.ceiling
             ),
-            "_ceiling": shown.ceiling,
             "_pace": lax.stop_gradient(model).pace() * self.spans.max(),
         }
 
     def derive(self, figures: Figures) -> Figures:
-        level = quantiles.quantile(figures["_histogram"], figures["_ceiling"], self.confidence)
+        level = quantiles.quantile(figures["_histogram"], self.confidence)
         return {"potential_exposure": self.netting.exposure(level)}
 
     def alerts(self, figures: Figures) -> list[Alert]:

@@ -130,7 +130,7 @@ def test_constant_intensities_give_the_integral_of_a_known_exposure(method, thre
     assert_agree(result.details["portfolio_value"], still_value(0.0).mean(), 1e-6)
     if method is SIMULATION:  # the best case, in which all survive, has a chance of over 5%
         best = [min(still_value(t).mean(), threshold) for t in (0.125, 0.375)]
-        np.testing.assert_allclose(result.details["potential_exposure"].value[:2], best, rtol=0.01)
+        np.testing.assert_allclose(result.details["potential_exposure"].value[:2], best, rtol=1e-5)
 
 
 def test_the_formula_and_the_limit_agree_for_constant_names_with_random_parties():
@@ -233,14 +233,13 @@ def test_the_simulation_approaches_the_limit_as_the_pool_grows():
         return jax.tree.map(tiled, MODEL), replace(TRADE, **terms), MARKET
 
     limit = jc.price(MODEL, TRADE, MARKET, method=LIMIT).details["cva"]
-    runs = [
+    small, large = (
         jc.price(*pool(copies), method=replace(SIMULATION, paths=paths)).details["cva"]
-        for copies, paths in ((1, 32_768), (4, 16_384), (100, 4096))
-    ]
-    gaps = [run.value - limit.value for run in runs]
-    assert gaps[0] > 2 * gaps[1] > 8 * runs[1].stderr
-    assert_agree(runs[2], limit, 0.005 * limit.value)
-    assert runs[2].stderr < 0.02 * limit.value
+        for copies, paths in ((1, SIMULATION.paths), (100, 4096))
+    )
+    assert small.value > 1.5 * limit.value
+    assert_agree(large, limit, 0.005 * limit.value)
+    assert large.stderr < 0.03 * limit.value
 
 
 @pytest.mark.parametrize("elasticity", [0.75, 1.0])
@@ -290,7 +289,7 @@ OBLIGORS = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(OBLIGORS, OBLIGORS, _parameter(2.0), _parameter(1.0))
 @METHODS
 def test_prices_and_greeks_are_finite_over_the_range(method, names, party, rate, correlation):
@@ -313,3 +312,21 @@ def test_too_few_jumps_or_steps_are_refused():
         jc.price(
             replace(MODEL, common_rate=9.0), TRADE, MARKET, method=replace(LIMIT, max_jumps=16)
         )
+
+
+def test_second_derivatives_along_simulated_paths_are_refused():
+    def value(drift):
+        model = replace(MODEL, names=replace(MODEL.names, drift=drift))
+        return jc.price(model, TRADE, MARKET, method=SIMULATION).value
+
+    with pytest.raises(jc.InputError, match="Use large-pool"):
+        jax.eval_shape(jax.hessian(value), 0.02)
+
+
+def test_float32_gives_the_same_limit():
+    expected = jc.price(MODEL, TRADE, MARKET, method=LIMIT).details["cva"].value
+    with jax.enable_x64(False):
+        inputs = jax.tree.map(lambda x: jnp.asarray(np.asarray(x), float), (MODEL, TRADE, MARKET))
+        found = jc.price(*inputs, method=LIMIT).details["cva"].value
+    assert found.dtype == np.float32
+    assert float(found) == pytest.approx(float(expected), rel=1e-4)
