@@ -4,7 +4,6 @@ import math
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
@@ -13,6 +12,11 @@ from jaxcred.numerics.quadrature import unit_rule
 #: No normal probability changes beyond this many standard deviations, even in float64.
 FAR = 40.0
 _NODES = 12
+
+
+def normal_cdf(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Φ. It equals `ndtr` to rounding, in about a third of the time on a CPU."""
+    return lax.erfc(x * -math.sqrt(0.5)) / 2
 
 
 def bivariate_normal_cdf(x: ArrayLike, y: ArrayLike, correlation: ArrayLike) -> Float[Array, "..."]:
@@ -43,7 +47,7 @@ def _value(x: Array, y: Array, correlation: Array) -> Array:
     inner = jnp.sqrt((1 - jnp.abs(correlation)) / 2)
     cut = jnp.clip((x - y) / jnp.maximum(2 * inner, 1e-30), -FAR, FAR)
     value = _moderate(-cut, x, -inner) + _moderate(cut, y, -inner)
-    return jnp.clip(jnp.where(negative, ndtr(x) - value, value), 0, 1)
+    return jnp.clip(jnp.where(negative, normal_cdf(x) - value, value), 0, 1)
 
 
 def _moderate(x: Array, y: Array, correlation: Array) -> Array:
@@ -55,7 +59,7 @@ def _moderate(x: Array, y: Array, correlation: Array) -> Array:
         stretch = 1 + t**2
         form = stretch * (2 * t * x * y - stretch * (x**2 + y**2) / 2) / (1 - t**2) ** 2
         total += weight * jnp.exp(form) / stretch
-    return ndtr(x) * ndtr(y) + total * end / math.pi
+    return normal_cdf(x) * normal_cdf(y) + total * end / math.pi
 
 
 def _gradient(x: Array, y: Array, correlation: Array) -> tuple[Array, Array, Array]:
@@ -64,7 +68,7 @@ def _gradient(x: Array, y: Array, correlation: Array) -> tuple[Array, Array, Arr
     )
     given_x, given_y = (y - correlation * x) / spread, (x - correlation * y) / spread
     return (
-        norm.pdf(x) * ndtr(given_x),
-        norm.pdf(y) * ndtr(given_y),
+        norm.pdf(x) * normal_cdf(given_x),
+        norm.pdf(y) * normal_cdf(given_y),
         norm.pdf(x) * norm.pdf(given_x) / spread,
     )

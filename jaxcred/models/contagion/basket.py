@@ -47,8 +47,10 @@ def resolve_basket(model: Contagion, basket: Basket, market: Market, method: Sch
             key="order",
         )
     schedule = basket.schedule(market)
-    steps = method.steps_per_year or method.usual_steps(schedule.times[-1], basket.order)
-    grid = make_grid(schedule.times, steps)
+    maturity = schedule.times[-1]
+    steps = method.steps_per_year or method.usual_steps(maturity, basket.order)
+    # A gradient is fastest with one step in each block, but it keeps a state for every block.
+    grid = make_grid(schedule.times, steps, max_substeps=1 if steps * maturity <= 2048 else 32)
     return BasketSampler(
         layout=lay_out_firms(model, method, grid),
         basket=basket,

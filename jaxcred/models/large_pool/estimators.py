@@ -6,7 +6,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcred.models.base import MAX_PATHS, MonteCarlo
@@ -22,6 +21,7 @@ from jaxcred.models.large_pool.stepping import (
 )
 from jaxcred.models.large_pool.volatility import Moments, OwnAverages, averages
 from jaxcred.numerics import draws
+from jaxcred.numerics.bivariate import normal_cdf
 from jaxcred.numerics.fields import choice, count
 from jaxcred.numerics.gradients import safe_sqrt
 
@@ -216,7 +216,7 @@ class Nested(Estimator):
             return pair, _own_step(own, step)
 
         def close(state: Any, market: MarketState, _: PRNGKeyArray) -> tuple[Any, Any]:
-            chances = [ndtr(sums.threshold(model) / sums.own(model)) for sums in state[0]]
+            chances = [normal_cdf(sums.threshold(model) / sums.own(model)) for sums in state[0]]
             return state, (SampledLaw((chances[0] + chances[1]).mean(1) / 2), market)
 
         nothing = jnp.zeros((drivers.paths, self.width // 2))
@@ -253,7 +253,7 @@ class Firms(Estimator):
             threshold, spread = sums.threshold(model), sums.own(model)
             variance = lax.stop_gradient(spread**2)
             noise += safe_sqrt(variance - earlier) * draws.normal(key, noise.shape)
-            law = count_defaults((noise <= threshold).astype(float), ndtr(threshold / spread))
+            law = count_defaults((noise <= threshold).astype(float), normal_cdf(threshold / spread))
             return (sums, own, (noise, variance)), (law, market)
 
         nothing = jnp.zeros((drivers.paths, self.firms))

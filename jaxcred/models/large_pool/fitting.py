@@ -1,5 +1,6 @@
 """Fit a few of the pool's parameters to index and tranche quotes."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -25,7 +26,8 @@ from jaxcred.numerics.result import Result, exact, standard_error
 from jaxcred.products.base import Book, Figures
 from jaxcred.products.swaps import Tranche
 
-_USUALLY_FREE = ("barrier", "scale", "asset_loading")
+#: Quotes see little of the barrier and the scale but their ratio, so only one of them is free.
+_USUALLY_FREE = ("barrier", "asset_loading")
 _USUAL_PATHS = 2048
 _BASIS_POINT = 1e-4
 _MAX_STEPS = 60
@@ -92,7 +94,7 @@ def _scales(quotes: Quotes) -> Float[np.ndarray, " rows"]:
 
 
 def _descend(
-    attempt: Any, best: _Trial, target: np.ndarray, scales: np.ndarray
+    attempt: Callable[[Array], _Trial], best: _Trial, target: np.ndarray, scales: np.ndarray
 ) -> tuple[_Trial, bool]:
     """Levenberg-Marquardt on fixed random numbers, until the misfit stops falling."""
 

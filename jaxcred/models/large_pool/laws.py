@@ -5,10 +5,10 @@ import abc
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from jaxcred.numerics.bivariate import FAR, bivariate_normal_cdf
+from jaxcred.numerics.bivariate import FAR, bivariate_normal_cdf, normal_cdf
 from jaxcred.numerics.gradients import ramp
 
 
@@ -44,7 +44,7 @@ class NormalLaw(Law):
     own: Float[Array, "dates paths"]
 
     def loss(self) -> Float[Array, "dates paths"]:
-        return ndtr(self.threshold / jnp.sqrt(self.common**2 + self.own**2))
+        return normal_cdf(self.threshold / jnp.sqrt(self.common**2 + self.own**2))
 
     def _call(self, strike: Float[Array, ""]) -> Float[Array, "dates paths"]:
         # Unlike abs, this keeps the second derivative at a loading of 0.
@@ -54,7 +54,7 @@ class NormalLaw(Law):
         certain = jnp.abs(margin) > FAR * common
         edge = jnp.where(certain, FAR * jnp.sign(margin), margin / jnp.where(certain, 1.0, common))
         paid = bivariate_normal_cdf(self.threshold / total, edge, common / total)
-        return paid - strike * ndtr(edge)
+        return paid - strike * normal_cdf(edge)
 
 
 class SampledLaw(Law):

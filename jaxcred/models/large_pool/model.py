@@ -16,7 +16,7 @@ _DECIMAL = "Give a decimal: 0.2 is 20%."
 
 
 class LargePool(Model):
-    """Alike firms with fast mean-reverting volatility, driven by two market factors.
+    """Cozma and Reisinger's alike firms, with fast volatility and two market factors.
 
     Each firm's log value starts at 0 and follows dX = -σ²/2 dt + σ·(ρx dWˣ + √(1 - ρx²) dWˣⁱ), with
     σ = m·exp(V) and dV = -(k/ε)·V dt + ξ·√(2/ε)·(ρy dWʸ + √(1 - ρy²) dWʸⁱ). V is the sum of the

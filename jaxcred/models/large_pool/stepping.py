@@ -15,6 +15,7 @@ from jaxcred.errors import InputError
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.numerics import draws
 from jaxcred.numerics.scan import Grid, Tick, make_grid, march
+from jaxcred.numerics.special import mean_decay
 from jaxcred.numerics.tracing import concrete
 
 Own = TypeVar("Own")
@@ -55,9 +56,7 @@ class Stepping(eqx.Module):
         if self.scheme == "exponential":
             return Transition(decay, decay * jnp.sqrt(2 * turns), one, one)
         overlap = jnp.sqrt(2 * jnp.tanh(turns / 2) / turns)
-        return Transition(
-            decay, jnp.sqrt(-jnp.expm1(-2 * turns)), overlap, -jnp.expm1(-turns) / turns
-        )
+        return Transition(decay, jnp.sqrt(-jnp.expm1(-2 * turns)), overlap, mean_decay(turns))
 
     def at_dates(self, per_block: Any) -> Any:
         """Rows for the dates. One at time 0 gets the first block's, for its caller to replace."""
