@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
 #: Chances of default are kept this far from 0 and 1, where the thresholds are infinite.
@@ -116,7 +115,7 @@ def _weight_below(edge: Array, step: Array) -> Array:
     """The weight of all nodes below a cell's edge, by the Euler-Maclaurin formula."""
     z, h2 = edge, step**2
     third, fifth = z**3 - 3 * z, z**5 - 10 * z**3 + 15 * z
-    return ndtr(z) + _density(z) * h2 * (
+    return normal_cdf(z) + _density(z) * h2 * (
         z / 24 - h2 * (7 / 5760 * third - h2 * 31 / 967680 * fifth)
     )
 
@@ -133,9 +132,9 @@ def integrate(
     chunks = _shared(jnp.ceil(needed / chunk).astype(int))
     last = chunks * chunk - 1
     step = (rule.high - rule.low) / last
-    below = _weight_below(rule.low + step / 2, step)
-    above = _weight_below(step / 2 - rule.high, step)
+    below, above = _weight_below(jnp.stack([rule.low, -rule.high]) + step / 2, step)
 
+    @jax.jit  # traced once, for its shape and for the loop
     def part(index: Int[Array, ""]) -> Array:
         node = (index * chunk + jnp.arange(chunk))[:, None]
         factor = rule.low + node * step

@@ -25,7 +25,7 @@ from jaxcred.models.copula.off_market import NEGLIGIBLE, quoted_strikes
 from jaxcred.models.copula.smile import Ladder, Solved, make_ladder, resolve_pool
 from jaxcred.models.fit import Fit, FitOptions
 from jaxcred.models.single_name.curves import Curves
-from jaxcred.models.single_name.fitting import fit_spreads, raise_alerts
+from jaxcred.models.single_name.fitting import fit_spreads
 
 _TOLERANCE = 1e-6
 #: Each quoted tranche is cut into this many slices in the search for an arbitrage.
@@ -63,7 +63,8 @@ def fit_quotes(model: BaseCorrelation, data: Any, market: Market, options: FitOp
     curves, ladder = resolve_pool(model, None, market), make_ladder(model, market)
     engine = resolve_engine(model, quoted_strikes(model), method)
     solved, faults, losses = jax.device_get(_solve(model, market, curves, ladder, engine))
-    raise_alerts([*curves.alerts(faults), *doubt_alerts(solved.doubts)])
+    for alert in (*curves.alerts(faults), *doubt_alerts(solved.doubts)):
+        alert.report()
 
     smiles = []
     for rows, lost in zip(ladder.smiles, losses, strict=True):

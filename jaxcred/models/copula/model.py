@@ -38,6 +38,7 @@ class GaussianCopula(Pool):
     """
 
     kind: ClassVar[str] = "gaussian-copula"
+    per_name: ClassVar[tuple[str, ...]] = (*Pool.per_name, "correlation", "loading")
     correlation: OptionalNumbers = number(
         default=None, at_least=0, at_most=MAX_CORRELATION, ndim=(0, 1), hint=_HINT
     )
@@ -48,9 +49,6 @@ class GaussianCopula(Pool):
             cause = "is missing" if self.loading is None else "is given together with loading"
             raise InputError(f"{cause}. Give one of correlation and loading.", key="correlation")
         super().check()
-
-    def per_name(self) -> dict[str, Array | None]:
-        return super().per_name() | {"correlation": self.correlation, "loading": self.loading}
 
     @property
     def loadings(self) -> Float[Array, "rows 1"]:

@@ -105,14 +105,15 @@ def quote_times(model: BaseCorrelation, market: Market) -> Float[np.ndarray, " r
 
 def _schedules(model: BaseCorrelation, market: Market, rows: Any) -> Schedule:
     assert model.quotes is not None
-    maturities = [model.quotes.maturity[row] for row in rows]
-    made = {maturity: make_schedule(market, maturity) for maturity in set(maturities)}
-    most = max(len(schedule.accruals) for schedule in made.values())
-    pairs = [(made[maturity], (0, most - len(made[maturity].accruals))) for maturity in maturities]
-    return Schedule(
-        np.array([np.pad(schedule.times, padding, "edge") for schedule, padding in pairs]),
-        np.array([np.pad(schedule.accruals, padding) for schedule, padding in pairs]),
-    )
+    made = [make_schedule(market, model.quotes.maturity[row]) for row in rows]
+    most = max(len(schedule.accruals) for schedule in made)
+    return jax.tree.map(lambda *rows: np.stack(rows), *(padded(each, most) for each in made))
+
+
+def padded(schedule: Schedule, periods: int) -> Schedule:
+    """A schedule with empty periods at its end, so that several can share a shape."""
+    padding = (0, max(periods - len(schedule.accruals), 0))
+    return Schedule(np.pad(schedule.times, padding, "edge"), np.pad(schedule.accruals, padding))
 
 
 def make_ladder(model: BaseCorrelation, market: Market) -> Ladder:

@@ -13,7 +13,6 @@ import numpy as np
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.market import Market
 from jaxcred.market.spreads import Spreads
-from jaxcred.models.base import Alert
 from jaxcred.models.fit import Fit, FitOptions
 from jaxcred.models.single_name.curves import Bootstrapped, Steps, resolve_spreads
 from jaxcred.models.single_name.pool import Pool
@@ -47,16 +46,6 @@ def warn_of_two_recoveries(model: Pool) -> None:
         )
 
 
-def raise_alerts(alerts: list[Alert]) -> None:
-    """Refuse or warn, as `price` would."""
-    for alert in (alert for alert in alerts if alert.active):
-        label = alert.labels[int(alert.amount)] if alert.labels else ""
-        message = alert.message.format(amount=float(alert.amount), label=label)
-        if alert.fatal:
-            raise InputError(message)
-        warnings.warn(message, JaxcredWarning, stacklevel=2)
-
-
 def fit_spreads(model: Pool, data: Any, market: Market, options: FitOptions) -> Fit:
     """Bootstrap every name. The details are `maturities`, and `hazards` and `survival` by name."""
     if not isinstance(data, Spreads):
@@ -70,7 +59,8 @@ def fit_spreads(model: Pool, data: Any, market: Market, options: FitOptions) -> 
     curves = resolve_spreads(data, market)
     steps, survival, errors = _solve(curves, fitted, market)
     if np.asarray(steps.faults).any():
-        raise_alerts(curves.alerts(steps.faults))
+        for alert in curves.alerts(steps.faults):
+            alert.report()
     details = {
         "maturities": curves.maturities,
         "times": steps.ends,

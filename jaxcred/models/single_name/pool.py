@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,6 +16,12 @@ from jaxcred.numerics.tracing import concrete
 from jaxcred.products.swaps import SPREAD_HINT
 
 MAX_HAZARD = 1000.0
+
+
+def _constant(value: float, shape: tuple[int, ...]) -> Array:
+    """An array that stays known on the host, even if it is made under a caller's `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(np.full(shape, value), float)
 
 
 class Pool(Model):
@@ -40,6 +47,8 @@ class Pool(Model):
 
     #: The fields that each define the curves.
     sources: ClassVar[tuple[str, ...]] = ("hazard", "quoted_spread", "spreads")
+    #: The fields whose first axis, if they have one, runs over the names.
+    per_name: ClassVar[tuple[str, ...]] = (*sources, "recovery", "jump_to_default")
 
     names: int | None = count(default=None, at_most=MAX_NAMES)
     hazard: OptionalNumbers = number(default=None, at_least=0, at_most=MAX_HAZARD, ndim=(0, 1, 2))
@@ -59,13 +68,14 @@ class Pool(Model):
             return
         if self.recovery is None:
             stated = None if self.spreads is None else self.spreads.recovery
-            usual = jnp.asarray(STANDARD_RECOVERY, float)
+            usual = _constant(STANDARD_RECOVERY, ())
             object.__setattr__(self, "recovery", usual if stated is None else stated)
-        if self._without_jumps():
+        if self._without_jumps:
             object.__setattr__(self, "jump_to_default", None)
             shape = () if self.alike else (self.size,)
-            object.__setattr__(self, "jump_to_default", jnp.zeros(shape))
+            object.__setattr__(self, "jump_to_default", _constant(0.0, shape))
 
+    @property
     def _without_jumps(self) -> bool:
         """Whether `jump_to_default` still needs the shape of the pool."""
         if self.jump_to_default is None:
@@ -81,7 +91,7 @@ class Pool(Model):
         if len(given) > 1:
             raise InputError(f"is given together with {given[0]}. Keep one.", key=given[1])
         self._check_steps()
-        lengths = self._lengths()
+        lengths = self._lengths
         for name, length in lengths.items():
             first = next(iter(lengths))
             if length != lengths[first]:
@@ -94,7 +104,7 @@ class Pool(Model):
                 raise InputError(f"has {length:,} entries. The limit is {MAX_NAMES:,}.", key=name)
         jump = self.jump_to_default
         one_for_all = jump is not None and jump.ndim == 0 and self.size > 1 and not self.alike
-        if one_for_all and not self._without_jumps():
+        if one_for_all and not self._without_jumps:
             raise InputError(
                 "is one number, but the names differ. Give one per name.", key="jump_to_default"
             )
@@ -114,19 +124,15 @@ class Pool(Model):
         elif len(self.maturities) > MAX_TENORS:
             raise InputError(f"has more than {MAX_TENORS} entries. Give fewer.", key="maturities")
 
-    def per_name(self) -> dict[str, Array | None]:
-        """The figures whose first axis, if they have one, runs over the names."""
-        shared_curve = self.maturities is not None and jnp.ndim(self.hazard) == 1  # type: ignore[arg-type]
-        return {
-            "spreads": None if self.spreads is None else self.spreads.quoted,
-            "hazard": None if shared_curve else self.hazard,
-            "quoted_spread": self.quoted_spread,
-            "recovery": self.recovery,
-            "jump_to_default": self.jump_to_default,
-        }
-
+    @property
     def _lengths(self) -> dict[str, int]:
-        lists = {name: len(x) for name, x in self.per_name().items() if x is not None and x.ndim}
+        """The number of names, according to each field that states one."""
+        own = vars(self)
+        figures = {name: own[name] for name in self.per_name}
+        figures["spreads"] = None if self.spreads is None else self.spreads.quoted
+        if self.maturities is not None and self.hazard is not None and self.hazard.ndim == 1:
+            del figures["hazard"]  # one curve for all names
+        lists = {name: x.shape[0] for name, x in figures.items() if x is not None and x.ndim}
         return lists if self.names is None else {"names": self.names} | lists
 
     @property
@@ -135,12 +141,12 @@ class Pool(Model):
 
     @property
     def size(self) -> int:
-        return next(iter(self._lengths().values()), 1)
+        return next(iter(self._lengths.values()), 1)
 
     @property
     def alike(self) -> bool:
         """Whether every figure is given once for all names."""
-        return self._lengths().keys() <= {"names"}
+        return self._lengths.keys() <= {"names"}
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -182,6 +188,7 @@ class Hazard(Pool):
 
     kind: ClassVar[str] = "hazard"
     sources: ClassVar[tuple[str, ...]] = (*Pool.sources, "quoted_upfront")
+    per_name: ClassVar[tuple[str, ...]] = (*Pool.per_name, "quoted_upfront")
     quoted_upfront: OptionalNumbers = number(
         default=None,
         above=-2,
@@ -190,6 +197,3 @@ class Hazard(Pool):
         unit="pct",
         hint="An upfront is a decimal: 0.2 is 20%.",
     )
-
-    def per_name(self) -> dict[str, Array | None]:
-        return super().per_name() | {"quoted_upfront": self.quoted_upfront}

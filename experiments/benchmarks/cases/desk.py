@@ -1,0 +1,142 @@
+"""The desk's models against QuantLib and FinancePy: 125 names, five tenors, a 5Y 3-7% tranche.
+
+FinancePy pins its own NumPy, so it gets an environment under experiments/output/. Set
+FINANCEPY_PYTHON to the interpreter of one that exists.
+"""
+
+import dataclasses
+import json
+import os
+import subprocess
+import venv
+from pathlib import Path
+
+import numpy as np
+
+import jaxcred as jc
+from experiments.benchmarks.harness import Answer, Case, priced
+from experiments.common import OUTPUT
+
+FINANCEPY = "financepy==1.1.2"
+#: The fewest tens of nodes at which FinancePy's value is within 1e-7 of its own limit, as ours is.
+FINANCEPY_NODES = 40
+TENORS, RATE, RECOVERY, CORRELATION = ("1Y", "3Y", "5Y", "7Y", "10Y"), 0.035, 0.4, 0.3
+#: A day with no accrued premium to speak of, on which the libraries' conventions differ least.
+MARKET = jc.Market(trade_date="2024-12-20", rate=RATE)
+TRANCHE = jc.Tranche(maturity="5Y", attachment=0.03, detachment=0.07, running=0.01)
+
+
+def spreads(names=125, recoveries=(RECOVERY,)):
+    rng = np.random.default_rng(0)
+    quoted = rng.lognormal(np.log(0.005), 0.6, (names, 1)) * [0.35, 0.65, 1.0, 1.3, 1.55]
+    recovery = rng.choice(recoveries, names)
+    return jc.Spreads(names=range(names), maturities=TENORS, quoted=quoted, recovery=recovery)
+
+
+def copula(*pool):
+    return jc.GaussianCopula(spreads=spreads(*pool), correlation=CORRELATION)
+
+
+def quantlib_survival(rows):
+    import QuantLib as ql
+
+    today = ql.Settings.instance().evaluationDate = ql.DateParser.parseISO(str(MARKET.trade_date))
+    discount = ql.YieldTermStructureHandle(ql.FlatForward(today, RATE, ql.Actual365Fixed()))
+    rule = ql.DateGeneration.CDS2015
+    dates = (0, ql.WeekendsOnly(), ql.Quarterly, ql.Following, rule, ql.Actual360())
+    model = (True, True, ql.Date(), ql.Actual360(True), True, ql.CreditDefaultSwap.ISDA)
+    quotes = [ql.SimpleQuote(0.01) for _ in TENORS]
+    # One curve whose quotes are reset is QuantLib's fastest way: its schedules are built once.
+    helpers = [
+        ql.SpreadCdsHelper(ql.QuoteHandle(q), ql.Period(tenor), *dates, RECOVERY, discount, *model)
+        for q, tenor in zip(quotes, TENORS, strict=True)
+    ]
+    curve = ql.PiecewiseFlatHazardRate(today, helpers, ql.Actual365Fixed())
+    ends = [ql.cdsMaturity(today, ql.Period(tenor), rule) for tenor in TENORS]
+
+    def run():
+        survival = []
+        for row in rows:
+            for quote, spread in zip(quotes, row, strict=True):
+                quote.setValue(spread)
+            survival.append([curve.survivalProbability(end) for end in ends])
+        return Answer(np.array(survival))
+
+    return run
+
+
+def financepy_python():
+    if given := os.environ.get("FINANCEPY_PYTHON"):
+        return given
+    folder = OUTPUT / "financepy"
+    python, ready = folder / ("Scripts" if os.name == "nt" else "bin") / "python", folder / "ready"
+    if not ready.exists():
+        venv.create(folder, with_pip=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", FINANCEPY], check=True)
+        ready.touch()
+    return python
+
+
+def financepy(task):
+    """A runner in a process of its own, which ends when its input closes."""
+    command = [financepy_python(), Path(__file__).parents[1] / "financepy_peer.py"]
+    peer = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    setup = {
+        "trade_date": str(MARKET.trade_date),
+        "maturities": [str(MARKET.date_of(tenor)) for tenor in TENORS],
+        "maturity": str(MARKET.date_of(TRANCHE.maturity)),
+        "strikes": [float(TRANCHE.attachment), float(TRANCHE.detachment)],
+        "running": float(TRANCHE.running),
+        "spreads": spreads().quoted.tolist(),
+        "rate": RATE,
+        "recovery": RECOVERY,
+        "correlation": CORRELATION,
+        "nodes": FINANCEPY_NODES,
+    }
+    print(json.dumps(setup), file=peer.stdin, flush=True)
+
+    def run():
+        print(task, file=peer.stdin, flush=True)
+        value, seconds = json.loads(peer.stdout.readline())
+        return Answer(np.array(value), seconds=seconds)
+
+    return run
+
+
+def bootstrap():
+    model, quoted = jc.Hazard(), spreads()
+    return Case(
+        lambda: Answer(np.asarray(jc.calibrate(model, quoted, MARKET).details["survival"])),
+        peers={"QuantLib": quantlib_survival(quoted.quoted.tolist())},
+        within=1e-4,  # QuantLib steps its hazard a day or two after each maturity
+    )
+
+
+def tranche():
+    """Our time includes the bootstrap, and FinancePy's does not."""
+    return priced(copula(), TRANCHE, MARKET, peers={"FinancePy": financepy("price")}, within=2e-3)
+
+
+def deltas():
+    model = copula()
+
+    def ours():
+        by_tenor = jc.greeks(model, TRANCHE, MARKET).model.spreads.quoted.value
+        return Answer(1e-4 * np.asarray(by_tenor).sum(1))
+
+    return Case(ours, peers={"FinancePy, bumped": financepy("deltas")}, within=1e-6)
+
+
+def large_pool(*recoveries):
+    return dataclasses.replace(priced(copula(1250, recoveries), TRANCHE, MARKET), memory_only=True)
+
+
+CASES = {
+    "bootstrap": bootstrap,
+    "tranche": tranche,
+    "deltas": deltas,
+    "two_recoveries": lambda: priced(copula(125, (0.4, 0.25)), TRANCHE, MARKET),
+    "any_recoveries": lambda: priced(copula(125, np.linspace(0.2, 0.6, 38)), TRANCHE, MARKET),
+    "1250_names": lambda: large_pool(RECOVERY),
+    "1250_names_any_recoveries": lambda: large_pool(*np.linspace(0.2, 0.6, 38)),
+}
