@@ -1,4 +1,4 @@
-"""FinancePy's side of the desk benchmarks. It runs in FinancePy's own environment, and times itself.
+"""FinancePy's side of the desk benchmarks. It runs in its own environment, and times itself.
 
 The first line of input describes the pool and the tranche. Each further line names a task.
 """

@@ -77,7 +77,7 @@ def describe_correlations(
         ]
         sheets.append(Sheet("Quotes that no correlation fits", ["quote", "error, bp"], rows))
     if tranches:
-        columns = ["maturity", "tranche", "par spread, bp", "protection, %", "annuity, years"]
+        columns = ["maturity", "tranche", "par spread, bp", "annuity"]
         sheets.append(
             Sheet("Off-market tranches", columns, list(map(_price_row, prices)), labels=2)
         )
@@ -128,7 +128,6 @@ def _price_row(row: dict[str, Any]) -> list[str]:
         str(row["maturity"]),
         f"{row['attachment_pct']:g}-{row['detachment_pct']:g}%",
         f"{row['par_spread_bp']:,.2f}",
-        f"{100 * row['protection_leg']:.4f}",
         f"{row['annuity']:.4f}",
     ]
 
@@ -143,17 +142,15 @@ def _charts(smiles: Sequence[Smile]) -> list[Chart]:
         axes.legend()
 
     def losses(axes: Any) -> None:
-        for smile in smiles:
-            if len(smile.slice_loss):
-                axes.stairs(
-                    100 * smile.slice_loss,
-                    100 * smile.slices,
-                    baseline=None,
-                    label=str(smile.maturity),
-                )
+        for index, smile in enumerate(smiles):
+            positive = np.where(smile.slice_loss > 0, 100 * smile.slice_loss, np.nan)
+            ends = np.repeat(100 * smile.slices, 2)[1:-1]
+            axes.plot(ends, np.repeat(positive, 2), color=f"C{index}")
+            for low, high in smile.arbitrage:
+                axes.axvspan(100 * low, 100 * high, color=f"C{index}", alpha=0.12, linewidth=0)
         axes.set(xlabel="strike, %", ylabel="expected loss at maturity, % of the slice")
-        if all((smile.slice_loss > 0).all() for smile in smiles):
+        if any((smile.slice_loss > 0).any() for smile in smiles):
             axes.set_yscale("log")
 
-    note = "Without arbitrage, each line stays above zero and never rises."
+    note = "Shading marks an arbitrage: the loss rises with the strike, or is negative."
     return [Chart("Base correlations", correlations), Chart("Thin tranches", losses, note)]

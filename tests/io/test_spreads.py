@@ -15,8 +15,8 @@ def read(tmp_path, text, encoding="utf-8"):
     [
         "name,6M,5Y,recovery\nAsh,12.5,80,0.4\nBirch,,1200,0.25\n",
         "\ufeffTicker,6M,5Y,Recovery\r\nAsh,12.5,80,0.40\r\nBirch,#N/A,1200,0.25\r\n",
-        ",Company,Coupon,Recovery rate,6 Mo,5 Yr,,\n1,Ash,100,0.4,12.5,80,,\n2,Birch,500,0.25,,1200,,",
-        "Closing levels\nFirma;Spread6m;60M (bp);Recovery (%);7Y\nAsh;12,5;80;40;\nBirch;;1.200;25;\n",
+        ",Company,Size,Recovery rate,6 Mo,5 Yr,,\n1,Ash,9,0.4,12.5,80,,\n2,Birch,5,0.25,,1200,,",
+        "Levels\nFirma;Spread6m;60M (bp);Recovery (%);7Y\nAsh;12,5;80;40;\nBirch;;1.200;25;\n",
         "name\t0.5Y\t5Y\trecovery\nAsh\t0.125%\t0.8%\t40%\nBirch\t-\t12%\t25%\n",
     ],
 )

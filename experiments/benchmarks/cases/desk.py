@@ -113,8 +113,10 @@ def bootstrap():
 
 
 def tranche():
-    """Our time includes the bootstrap, and FinancePy's does not."""
-    return priced(copula(), TRANCHE, MARKET, peers={"FinancePy": financepy("price")}, within=2e-3)
+    """Both sides start from curves that are already bootstrapped."""
+    hazards = jc.calibrate(jc.Hazard(), spreads(), MARKET).details["hazards"]
+    model = jc.GaussianCopula(hazard=hazards, maturities=TENORS, correlation=CORRELATION)
+    return priced(model, TRANCHE, MARKET, peers={"FinancePy": financepy("price")}, within=2e-3)
 
 
 def deltas():
@@ -135,6 +137,7 @@ CASES = {
     "bootstrap": bootstrap,
     "tranche": tranche,
     "deltas": deltas,
+    "tranche_from_spreads": lambda: priced(copula(), TRANCHE, MARKET),
     "two_recoveries": lambda: priced(copula(125, (0.4, 0.25)), TRANCHE, MARKET),
     "any_recoveries": lambda: priced(copula(125, np.linspace(0.2, 0.6, 38)), TRANCHE, MARKET),
     "1250_names": lambda: large_pool(RECOVERY),

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -78,7 +77,8 @@ def make_rule(latent: Latent, names: int, sizes: Float[Array, " #rows"], levels:
 
     def halve(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         middle = (bracket[0] + bracket[1]) / 2
-        chance = normal_cdf(latent.distance(middle[None])[:, 0])
+        rough = (latent.distance(middle[None])[:, 0] * math.sqrt(0.5)).astype(jnp.float32)
+        chance = jnp.clip(1 + lax.erf(rough), 0, 2) / 2  # a bracket needs few digits
         mean, variance = (
             names * x.mean(0) for x in (sizes * chance, sizes**2 * chance * (1 - chance))
         )
@@ -159,5 +159,5 @@ def integrate(
 
         return lax.cond(indices[0] < chunks, run, lambda total: total, total), None
 
-    indices = np.arange(groups * _CHUNKS_PER_GROUP).reshape(groups, -1)
+    indices = jnp.arange(groups * _CHUNKS_PER_GROUP).reshape(groups, -1)
     return lax.scan(add_group, nothing, indices)[0]

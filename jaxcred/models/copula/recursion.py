@@ -53,8 +53,11 @@ def make_lattice(
         affordable = (n for n in (1000, 200, 100, 40) if names * span * n <= 60_000)
         per_name = next(affordable, 20 if names * span * 20 <= 1_000_000 else 5)
         # The market's usual recoveries (40% with 20%, or with 25%) lie exactly on fewer levels.
-        for fewer in (5, 20 / 3) if amounts is not None and per_name == 20 else ():
-            if np.abs(amounts - np.round(amounts * fewer) / fewer).sum() < 2e-3:
+        for fewer in (5, 20 / 3) if per_name == 20 else ():
+            if (
+                amounts is not None
+                and np.abs(amounts - np.round(amounts * fewer) / fewer).sum() < 2e-3
+            ):
                 per_name = fewer
     return within_limits(Lattice(names, math.ceil(span * per_name) + 1, per_name))
 

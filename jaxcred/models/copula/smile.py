@@ -87,7 +87,7 @@ class Ladder(eqx.Module):
             return known, Solved(correlation, fitted, error, doubts)
 
         empty = jnp.zeros((len(quotes) + 1, 2)), jnp.ones(len(quotes) + 1, bool)
-        solved = lax.scan(climb, empty, self.order)[1]
+        solved = lax.scan(climb, empty, jnp.asarray(self.order))[1]
         solved = jax.tree.map(lambda column: column[jnp.argsort(self.order)], solved)
         return solved._replace(doubts=solved.doubts.max(0))
 

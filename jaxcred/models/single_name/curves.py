@@ -89,8 +89,10 @@ def bootstrap(
         (_, _, legs), (hazards, faults) = lax.scan(extend, (zero, zero, (0 * clean, clean)), steps)
         return hazards[_next_quoted(is_quoted)], faults, safe_divide(severity * legs[0], legs[1])
 
-    quotes = jnp.broadcast_arrays(running, upfront, is_quoted, severity[:, None])
-    hazards, faults, par = jax.vmap(one_name)(*quotes[:3], quotes[3][:, 0])
+    running, upfront, quoted, each_severity = jnp.broadcast_arrays(
+        running, upfront, is_quoted, severity[:, None]
+    )
+    hazards, faults, par = jax.vmap(one_name)(running, upfront, quoted, each_severity[:, 0])
     return Steps(contracts.maturity, hazards, faults), par
 
 
@@ -244,10 +246,16 @@ def resolve_curves(model: Pool, swap: Swap, market: Market, *, whole: bool = Fal
 def step_times(model: Pool, market: Market) -> Float[np.ndarray, " steps"]:
     """The times at which a model's hazards step."""
     maturities = model.maturities if model.spreads is None else model.spreads.maturities
-    times = np.array([market.time_of(m, "maturities") for m in maturities or (1.0,)])
+    times = _times(market.trade_date, maturities or (1.0,))
     if model.spreads is None and (np.diff(times) <= 0).any():
         raise InputError("must rise. Put them, and the hazards, in order.", key="maturities")
     return times
+
+
+@functools.lru_cache(maxsize=64)
+def _times(trade_date: Any, maturities: tuple[When, ...]) -> Float[np.ndarray, " steps"]:
+    market = Market(trade_date=trade_date)
+    return np.array([market.time_of(maturity, "maturities") for maturity in maturities])
 
 
 @eqx.filter_jit
