@@ -39,5 +39,5 @@ def located(place: str) -> Iterator[None]:
 def suggestion(word: object, known: Iterable[str]) -> str:
     """The remedy for a misspelt name: the nearest known one, or else all of them."""
     known = list(known)
-    near = difflib.get_close_matches(str(word), known, n=1)
+    near = difflib.get_close_matches(str(word).lower(), known, n=1)
     return f"Did you mean '{near[0]}'?" if near else f"Use one of: {', '.join(known)}."

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 import threading
 import warnings
@@ -17,7 +18,11 @@ from jaxcred.errors import FitWarning, InputError, JaxcredWarning
 if TYPE_CHECKING:
     from jaxcred.io.outcome import Outcome
 
-BAD_INPUT, POOR_FIT, INTERRUPTED = 2, 3, 130
+FAILED, BAD_INPUT, POOR_FIT, INTERRUPTED = 1, 2, 3, 130
+#: How XLA begins the message of a failure at run time.
+_RUNTIME_STATUS = re.compile(
+    "RESOURCE_EXHAUSTED|UNKNOWN|UNAVAILABLE|DEADLINE_EXCEEDED|FAILED_PRECONDITION|INTERNAL|ABORTED"
+)
 
 
 def run(
@@ -27,9 +32,15 @@ def run(
     report: Path | None,
     reads: Sequence[Path | None] = (),
     writes: Sequence[Path | None] = (),
+    silent: bool = False,
 ) -> None:
-    """Do `work` and present its outcome. `reads` and `writes` are its own files."""
+    """Do `work` and present its outcome. `reads` and `writes` are its own files.
+
+    A `silent` process is one of several, of which another presents the outcome.
+    """
     from jaxcred.cli import terminal
+
+    report = None if silent else report
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxcredWarning)
@@ -52,6 +63,15 @@ def run(
         except KeyboardInterrupt:
             terminal.say("jaxcred: interrupted")
             os._exit(INTERRUPTED)  # a normal exit would wait for the compiled code to finish
+        except (RuntimeError, ValueError, MemoryError) as error:
+            if not (isinstance(error, MemoryError) or _RUNTIME_STATUS.match(str(error))):
+                raise
+            terminal.say(
+                f"jaxcred: error: the run failed, as memory ran out or a process was lost: {str(error)[:300]}"
+            )
+            os._exit(FAILED)  # a normal exit would wait for the lost process
+    if silent:
+        return
     if as_json:
         from jaxcred.io.outcome import plain
 

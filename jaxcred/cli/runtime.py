@@ -1,10 +1,17 @@
 """How the command sets up JAX. The library itself changes no setting."""
 
+import contextlib
 import os
 import warnings
 from pathlib import Path
 
 import platformdirs
+
+from jaxcred.errors import InputError
+
+_MAX_CPU_DEVICES = 256
+#: Seconds to wait for all processes to start, and for a sign of life from each after that.
+_JOIN_SECONDS, _HEARTBEAT_SECONDS = 120, 20
 
 
 def start_jax() -> None:
@@ -24,3 +31,43 @@ def start_jax() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # An entry that cannot be read or written is compiled afresh, which is all that matters.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def arrange_devices(
+    devices: int | None, coordinator: str | None, processes: int | None, process_id: int | None
+) -> int | None:
+    """Join any other processes, and split a CPU into enough devices. Returns how many to use."""
+    import jax
+
+    cluster = (coordinator, processes, process_id)
+    if any(flag is not None for flag in cluster):
+        if coordinator is None or processes is None or process_id is None:
+            raise InputError("Give --coordinator, --processes and --process-id together.")
+        host, _, port = coordinator.rpartition(":")
+        if not (host and port.isdigit() and 0 < int(port) < 2**16):
+            raise InputError(f"is '{coordinator}'. Give HOST:PORT.", key="--coordinator")
+        if not 0 <= process_id < processes:
+            raise InputError(f"is {process_id}. Give 0 to {processes - 1}.", key="--process-id")
+        if devices is not None and devices % processes:
+            raise InputError(f"is {devices}. Give a multiple of --processes.", key="devices")
+    each = (devices or 1) // (processes or 1)
+    if 1 < each <= _MAX_CPU_DEVICES and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
+        with contextlib.suppress(RuntimeError):  # too late in a running JAX; the layout says so
+            jax.config.update("jax_num_cpu_devices", each)
+    if coordinator is None:
+        return devices
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        coordinator_bind_address=coordinator,
+        initialization_timeout=_JOIN_SECONDS,
+        heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+        shutdown_timeout_seconds=_JOIN_SECONDS,
+    )
+    if devices not in (None, jax.device_count()):
+        raise InputError(
+            f"is {devices}, but the processes have {jax.device_count()}. Use them all.",
+            key="devices",
+        )
+    return jax.device_count()

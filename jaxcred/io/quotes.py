@@ -82,7 +82,12 @@ def _premiums(table: Table) -> tuple[np.ndarray, np.ndarray]:
     spread = table.require(_RUNNING, "running_bp")
     running = table.numbers(spread, "running", _SPREADS, optional=True)
     column = table.require(_UPFRONT, "upfront_pct (it may be left empty)")
-    upfront = np.nan_to_num(table.numbers(column, "upfront", _UPFRONTS, optional=True))
+    upfront = table.numbers(column, "upfront", _UPFRONTS, optional=True)
+    unknown = np.isnan(upfront) & [any(map(str.isalpha, str(cell))) for cell in table.cells(column)]
+    _refuse(
+        table, column, unknown, "which may hide a quote. Give it, or leave the cell empty for 0."
+    )
+    upfront = np.nan_to_num(upfront)
     _refuse(table, column, np.abs(upfront) > 1, "which is more than the notional. Check its unit.")
     _refuse(table, spread, (running < 0) | (running >= 5), "but must be from 0 to 50,000bp.")
     _refuse(

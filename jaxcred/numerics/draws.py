@@ -29,7 +29,7 @@ def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
         and not isinstance(key, bool)
         and 0 <= int(key) <= MAX_SEED
     ):
-        return jax.random.key(np.uint32(key))
+        return _seeded(int(key))
     if isinstance(key, jax.Array):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
             return key
@@ -38,6 +38,12 @@ def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
         if jnp.issubdtype(key.dtype, jnp.integer) and key.ndim == 0:
             return jax.random.key(key)
     raise InputError(f"is {key!r}. Give one JAX key, or a seed from 0 to {MAX_SEED}.", key="seed")
+
+
+@functools.lru_cache(maxsize=64)
+def _seeded(seed: int) -> PRNGKeyArray:
+    with jax.ensure_compile_time_eval():
+        return jax.random.key(np.uint32(seed), impl="threefry2x32")
 
 
 def replica_keys(key: PRNGKeyArray, replicas: int) -> PRNGKeyArray:

@@ -1,5 +1,6 @@
 """`jaxcred price`."""
 
+import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,6 +21,12 @@ def command(
     seed: Annotated[int | None, typer.Option(help="The random seed.")] = None,
     paths: Annotated[int | None, typer.Option(help="The total number of paths.")] = None,
     devices: Annotated[int | None, typer.Option(help="How many devices share the paths.")] = None,
+    coordinator: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Where process 0 of several listens."),
+    ] = None,
+    processes: Annotated[int | None, typer.Option(help="How many processes run this job.")] = None,
+    process_id: Annotated[int | None, typer.Option(help="Which one this is, from 0.")] = None,
     trade_date: options.TradeDate = None,
     rate: options.Rate = None,
     curve: options.CurveFile = None,
@@ -29,12 +36,26 @@ def command(
     """Price any product under any model. Flags replace the job's own keys."""
 
     def work() -> Any:
+        from jaxcred.cli.runtime import arrange_devices
+
+        shared_by = arrange_devices(devices or _devices_in(job), coordinator, processes, process_id)
         from jaxcred.io.jobs import read_job
         from jaxcred.io.priced import price_job
 
-        flags = {"seed": seed, "paths": paths, "devices": devices}
+        flags = {"seed": seed, "paths": paths, "devices": shared_by if devices is None else devices}
         method = {name: value for name, value in flags.items() if value is not None}
         read = read_job(job, market=options.market_keys(context), method=method)
         return price_job(read, of or ("value" if greeks else None))
 
-    run(work, as_json=as_json, report=report, reads=[job, curve])
+    run(work, as_json=as_json, report=report, reads=[job, curve], silent=bool(process_id))
+
+
+def _devices_in(job: Path) -> int | None:
+    """JAX needs the number of devices before the job can be built. Any fault is reported then."""
+    from jaxcred.io.files import decode, read_bytes
+
+    try:
+        devices = tomllib.loads(decode(read_bytes(job))[0])["method"]["devices"]
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return None
+    return devices if type(devices) is int else None

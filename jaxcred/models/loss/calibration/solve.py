@@ -27,10 +27,10 @@ from jaxcred.numerics.optimise import solve_scaled
 
 #: An exact fit keeps this much ridge, for quotes that repeat one another. It costs about 1e-6bp.
 _EXACT_RIDGE = 1e-7
-#: The tilt pays smoothing/2 times the sum of the squared relative changes in the default rate from
-#: one period to the next, and a fraction of that for the defaults within a junior share of the pool.
+#: The tilt pays smoothing/2 times the sum of the squared relative changes, from one period to the
+#: next, in the rate of junior defaults (those within a first share of the pool) and of senior ones.
 SMOOTHING = 8.0
-_JUNIOR_SHARE, _JUNIOR_RIDGE = 0.1, 3.0
+_JUNIOR_SHARE, _LEAST_SHARE, _SENIOR_RIDGE = 0.1, 0.05, 4.0
 
 
 class Solved(NamedTuple):
@@ -55,11 +55,14 @@ def _tilt(
     )
     widths = jnp.where(stated > 0, stated, 1.0)
     laws = rough_laws(problem, rates)
-    # The rate of all defaults, and of the first few, each relative to its own average.
-    counts = jnp.minimum(
-        jnp.arange(model.names + 1), jnp.array([[1.0], [_JUNIOR_SHARE]]) * model.names
-    )
-    counts *= problem.timeline.grid.edges[-1] / (counts @ laws[-1])[:, None]
+    # The rates of junior and of senior defaults, each relative to about its own average.
+    every = jnp.arange(model.names + 1)
+    junior = jnp.minimum(every, _JUNIOR_SHARE * model.names)
+    counts = jnp.stack([junior, every - junior])
+    averages = (counts @ laws[-1] + _LEAST_SHARE * every @ laws[-1]) / problem.timeline.grid.edges[
+        -1
+    ]
+    counts /= averages[:, None]
     changes = jnp.einsum("ce,sl->scel", problem.rate_changes, counts).reshape(-1, *laws.shape)
     return Tilt(
         base_kernels(problem.timeline, rates),
@@ -68,7 +71,7 @@ def _tilt(
         jnp.concatenate(
             [
                 _EXACT_RIDGE + (settings.softness * widths) ** 2,
-                jnp.repeat(jnp.array([1.0, _JUNIOR_RIDGE]), len(problem.rate_changes))
+                jnp.repeat(jnp.array([1.0, _SENIOR_RIDGE]), len(problem.rate_changes))
                 / settings.smoothing,
             ]
         ),

@@ -1,0 +1,100 @@
+"""The loss models: particles against compiled C, each factor, the lattice, a book and the fit."""
+
+import subprocess
+from pathlib import Path
+
+import numpy as np
+
+import jaxcred as jc
+from experiments.benchmarks.harness import Answer, Case, priced
+from experiments.common import OUTPUT
+
+MARKET = jc.Market(rate=0.0)
+LOCAL = jc.LocalIntensity(names=125, rate=2.5)
+ASIAN = jc.Asian(maturity=1.0, strike=2.0)
+FORWARD = jc.ForwardTranche(start=1.0, maturity=2.0, attachment=0.01, detachment=0.03)
+LOG_OU = jc.LogOU(reversion=1.0, volatility=0.3, jump=1.0)
+CHAIN = jc.MarkovChain(
+    levels=[0.5, 1.0, 2.0],
+    state=1,
+    generator=[[-1, 1, 0], [0.5, -1, 0.5], [0, 1, -1]],
+    on_default=[[0.5, 0.5, 0], [0, 0.5, 0.5], [0, 0, 1]],
+)
+
+
+def in_c(paths: int):
+    OUTPUT.mkdir(exist_ok=True)
+    program, source = OUTPUT / "event_baseline", Path(__file__).parents[1] / "event_baseline.c"
+    subprocess.run(["cc", "-O3", "-march=native", source, "-lm", "-o", program], check=True)
+
+    def run() -> Answer:
+        seconds, value, stderr = map(
+            float, subprocess.check_output([program, str(paths), "100"]).split()
+        )
+        return Answer(value, stderr, seconds)
+
+    return run
+
+
+def asian(paths: int, factor=LOG_OU, **options) -> Case:
+    method = jc.Particles(paths=paths, steps_per_year=100)
+    return priced(jc.SLI(LOCAL, factor), ASIAN, MARKET, method, **options)
+
+
+def cdx() -> tuple[jc.Quotes, jc.Market]:
+    """CDX.NA.IG 7 on 31 January 2007, from Baheti and Morgan, "Base Correlation Mapping"."""
+    spreads = [
+        [31.37, 500, 64.3, 12.3, 4.7, 2.4],
+        [43.53, 500, 176.9, 34.9, 15.0, 6.1],
+        [55.81, 500, 425.9, 92.4, 42.2, 13.7],
+    ]
+    columns = {
+        "maturity": np.repeat(["5Y", "7Y", "10Y"], 6),
+        "attachment_pct": [0, 0, 3, 7, 10, 15] * 3,
+        "detachment_pct": [100, 3, 7, 10, 15, 30] * 3,
+        "upfront_pct": np.outer([20.09, 38.95, 50.51], np.eye(6)[1]).ravel(),
+        "running_bp": np.ravel(spreads),
+    }
+    return jc.read_quotes(columns), jc.Market(trade_date="2007-01-31", rate=0.05)
+
+
+def calibration() -> Case:
+    quotes, market = cdx()
+    return Case(lambda: Answer(jc.calibrate(jc.LocalIntensity(), quotes, market).errors))
+
+
+def calibrated_forward(paths: int = 100_000, **options) -> Case:
+    quotes, market = cdx()
+    model = jc.SLI(jc.calibrate(jc.LocalIntensity(), quotes, market).model, LOG_OU)
+    trade = jc.ForwardTranche(start="2Y", maturity="5Y", attachment=0.03, detachment=0.07)
+    return priced(model, trade, market, jc.Particles(paths=paths), **options)
+
+
+def book(trades: int) -> Case:
+    terms = zip(
+        np.linspace(0, 0.05, trades), np.resize(np.arange(8, 4, -1) / 4, trades), strict=True
+    )
+    forwards = [
+        jc.ForwardTranche(start=1.0, maturity=end, attachment=low, detachment=low + 0.02)
+        for low, end in terms
+    ]
+    return priced(jc.SLI(LOCAL, LOG_OU), jc.Book(forwards), MARKET, jc.Particles(paths=200_000))
+
+
+CASES = {
+    "asian_50k": lambda: asian(50_000, peers={"C": in_c(50_000)}),
+    "asian_1m": lambda: asian(1_000_000, peers={"C": in_c(1_000_000)}),
+    "asian_50k_cir": lambda: asian(50_000, jc.CIR(reversion=1.0, volatility=0.3)),
+    "asian_50k_chain": lambda: asian(50_000, CHAIN),
+    "lattice": lambda: priced(
+        jc.SLI(LOCAL, jc.LogOU(reversion=3.0, volatility=0.8, jump=3.0)),
+        FORWARD,
+        MARKET,
+        jc.Lattice(),
+    ),
+    "calibrate_18_quotes": calibration,
+    "calibrated_forward": calibrated_forward,
+    "calibrated_forward_500k": lambda: calibrated_forward(500_000, memory_only=True),
+    "book_of_1": lambda: book(1),
+    "book_of_1000": lambda: book(1000),
+}

@@ -1,0 +1,156 @@
+"""What only a real process can show: start-up, the cache, Ctrl-C, devices and peers."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from checks import assert_agree
+
+import jaxcred as jc
+
+JOB = """
+[market]
+rate = 0.0
+[model]
+kind = "sli"
+local = {kind = "independent", names = 12, rate = 2.0}
+factor = {kind = "log-ou", reversion = 2.0, volatility = 0.8, jump = 2.0}
+[product]
+kind = "forward-tranche"
+start = 0.5
+maturity = 1.0
+attachment_pct = 2.0
+detachment_pct = 12.0
+[method]
+paths = 65536
+steps_per_year = 24
+"""
+
+
+@pytest.fixture
+def job(tmp_path):
+    (tmp_path / "job.toml").write_text(JOB)
+    return tmp_path / "job.toml"
+
+
+@pytest.fixture
+def start():
+    started = []
+
+    def launch(*arguments, **environment):
+        process = subprocess.Popen(
+            [sys.executable, "-m", "jaxcred", *map(str, arguments)],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=os.environ | environment,
+        )
+        started.append(process)
+        return process
+
+    yield launch
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def finish(process):
+    output, messages = process.communicate(timeout=400)
+    assert process.returncode == 0, messages
+    return output, messages
+
+
+def wait_for(process, words):
+    assert any(words in line for line in process.stderr)
+
+
+def test_help_does_not_import_jax(start):
+    output, imports = finish(start("price", "--help", PYTHONPROFILEIMPORTTIME="1"))
+    assert "--greeks" in output and "typer" in imports
+    assert not {"jax", "numpy"} & {line.split("|")[-1].strip() for line in imports.splitlines()}
+
+
+def test_a_second_run_compiles_nothing_and_a_damaged_cache_does_no_harm(start, job, tmp_path):
+    job.write_text(
+        JOB.replace('"sli"', '"local-intensity"').replace("factor =", "#").split("[method]")[0]
+    )
+
+    def run(cache):
+        return finish(
+            start("price", job, "--json", JAXCRED_CACHE=str(cache), JAX_EXPLAIN_CACHE_MISSES="1")
+        )
+
+    first, second = run(tmp_path / "cache"), run(tmp_path / "cache")
+    assert "PERSISTENT COMPILATION CACHE MISS" in first[1]
+    assert "PERSISTENT COMPILATION CACHE MISS" not in second[1]
+    for entry in (tmp_path / "cache").iterdir():
+        entry.write_bytes(entry.read_bytes()[:50])
+    assert first[0] == second[0] == run(tmp_path / "cache")[0] == run(job / "cannot-be-a-folder")[0]
+
+
+def test_ctrl_c_stops_a_long_run_and_keeps_the_old_report(start, job, tmp_path):
+    (tmp_path / "report.html").write_text("old")
+    process = start("price", job, "--paths", 500_000_000, "--report", tmp_path / "report.html")
+    wait_for(process, "Simulating")
+    process.send_signal(signal.SIGINT)
+    _, messages = process.communicate(timeout=60)
+    assert process.returncode == 130 and "interrupted" in messages and "Traceback" not in messages
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["job.toml", "report.html"]
+    assert (tmp_path / "report.html").read_text() == "old"
+
+
+def cluster(process_id, port):
+    return "--coordinator", f"127.0.0.1:{port}", "--processes", 2, "--process-id", process_id
+
+
+@pytest.fixture
+def port():
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("JAX's CPU collectives would listen on this host's name, which is not loopback")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.fixture(scope="module")
+def reference():
+    model = jc.SLI(
+        jc.LocalIntensity(names=12, rate=2.0), jc.LogOU(reversion=2.0, volatility=0.8, jump=2.0)
+    )
+    trade = jc.ForwardTranche(start=0.5, maturity=1.0, attachment=0.02, detachment=0.12)
+    return jc.greeks(model, trade, jc.Market(rate=0.0), method=jc.Lattice())
+
+
+def assert_matches(output, reference):
+    found = json.loads(output)
+    figures = [found, found["greeks"]["model.local.rate"], found["greeks"]["model.factor.jump"]]
+    exact = [reference.price, reference.model.local.rate, reference.model.factor.jump]
+    for figure, expected in zip(figures, exact, strict=True):
+        assert 0 < figure["stderr"] < 0.2 * abs(expected.value)
+        assert_agree(
+            jc.Result(np.array(figure["value"]), np.array(figure["stderr"])), expected, within=1e-3
+        )
+
+
+def test_four_devices_give_the_right_price_and_greeks(start, job, reference):
+    assert_matches(finish(start("price", job, "--greeks", "--json", "--devices", 4))[0], reference)
+
+
+def test_two_processes_give_the_right_price_and_greeks(start, job, port, reference):
+    peers = [start("price", job, "--greeks", "--json", *cluster(index, port)) for index in (0, 1)]
+    assert_matches(finish(peers[0])[0], reference)
+    assert finish(peers[1])[0] == ""
+
+
+def test_a_lost_process_ends_the_run_with_an_error(start, job, port):
+    peers = [start("price", job, "--paths", 500_000_000, *cluster(index, port)) for index in (0, 1)]
+    wait_for(peers[0], "%")
+    peers[1].kill()
+    output, messages = peers[0].communicate(timeout=120)
+    assert peers[0].returncode == 1 and output == ""
+    assert "a process was lost" in messages and "Traceback" not in messages
