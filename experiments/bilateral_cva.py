@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 import jaxcred as jc
-from experiments.common import fitted_order, new_figure, print_table, save_figure
+from experiments.common import new_figure, print_table, save_figure
 
 MARKET = jc.Market(rate=0.03)
 TRADE = jc.CDSPortfolio(maturity=3.0, running=0.02, side="sell", premium="continuous")
@@ -142,8 +142,6 @@ def growing_pools():
         panel.legend()
         rows = [[label, *cells(result)] for label, result in results.items()]
         print_table(f"Common rate {rate}, in bp per name", ["method", "CVA", "DVA"], rows)
-        order = fitted_order(counts[:3], values[:3] - results[LIMIT.kind].details["cva"].value)
-        print(f"\nFrom 3 to 30 names, the gap to the limit goes like names^{order:.2f}.")
     save_figure(figure, "bilateral_cva_pools")
 
 

@@ -61,13 +61,19 @@ def _poisson(mean: Float[Array, " times"], most: int) -> Float[Array, "counts ti
     return jnp.vstack([jnp.stack([jnp.ones_like(mean), mean, mean**2 / 2]) * jnp.exp(-mean), later])
 
 
-def _default_times(key: PRNGKeyArray, strata: int, maturity: Array) -> tuple[Array, Array]:
-    """A mirrored pair of times in each stratum, and their weights. Early strata are narrower."""
-    offsets = draws.uniform(key, (strata,))
-    places = (jnp.stack([offsets, 1 - offsets]) + jnp.arange(strata)).ravel() / strata
-    span = jnp.log1p(maturity)
-    times = jnp.expm1(span * places)
-    return times, (times + 1) * span / (2 * strata)
+def _default_times(key: PRNGKeyArray, netting: NettingSet, paths: int) -> tuple[Array, Array]:
+    """A mirrored pair of times in each stratum, and their weights."""
+    coupons = jnp.asarray(netting.coupon_times, float)
+    periods, strata = len(coupons) - 1, min(_STRATA, -(-paths // 2))
+    if netting.legs.continuous or 2 * periods > paths:
+        edges = jnp.expm1(jnp.linspace(0, jnp.log1p(coupons[-1]), strata + 1))
+    else:  # the value jumps at each coupon, so no stratum should straddle one
+        pieces = max(1, strata // periods)
+        starts = jnp.linspace(coupons[:-1], coupons[1:], pieces, endpoint=False, axis=1)
+        edges = jnp.append(starts, coupons[-1])
+    offsets, widths = draws.uniform(key, (len(edges) - 1,)), jnp.diff(edges)
+    times = edges[:-1] + widths * jnp.stack([offsets, 1 - offsets])
+    return times.ravel(), jnp.tile(widths / 2, 2)
 
 
 def _shares(key: PRNGKeyArray, jumps: int, times: int, paths: int) -> Ages:
@@ -127,7 +133,7 @@ class _Limit(Sampler):
         (model, market), netting = shared, self.netting
         time_key, age_key = jax.random.split(batch.key)
         maturity = jnp.asarray(netting.coupon_times[-1], float)
-        defaults, widths = _default_times(time_key, min(_STRATA, -(-batch.paths // 2)), maturity)
+        defaults, widths = _default_times(time_key, netting, batch.paths)
         times, last = (
             jnp.concatenate([defaults, netting.profile_times, jnp.zeros(1)]),
             len(defaults),

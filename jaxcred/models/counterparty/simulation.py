@@ -32,7 +32,7 @@ _MAX_STEPS = 20_000
 _MAX_NAME_STEPS = 5_000_000
 _NO_CURVATURE = (
     "A simulated pool has second derivatives only to the jump rates, the jump correlation, the "
-    "recoveries, the trade and the market. Use large-pool, or take differences of first derivatives."
+    "recoveries, the trade and the market. Use large-pool, or differences of first derivatives."
 )
 
 

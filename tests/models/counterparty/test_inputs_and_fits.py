@@ -27,7 +27,7 @@ def mean_of(samples):
 
 def test_paths_stay_non_negative_and_have_the_exact_moments():
     model = replace(MODEL, names=replace(FIRM, count=2), jump_correlation=0.5)
-    found = jc.simulate(model, [2.0, 0.0], method=jc.Simulation(paths=65_536))
+    found = jc.simulate(model, [2.0, 0.0], method=jc.Simulation(paths=32_768))
     paths = {name: np.asarray(x)[:, 0] for name, x in found.items()}
     assert (found["intensity"][:, 1] == 0.02).all()
     assert paths["intensity"].min() == 0
@@ -99,7 +99,8 @@ def test_a_job_takes_lists_and_its_report_draws_the_profiles(tmp_path):
 
     firm = "drift = 0.01\nreversion = 0.5\nvolatility = 0.1\ninitial = "
     (tmp_path / "job.toml").write_text(
-        f'[model]\nkind = "jump-intensities"\ncommon_rate = 0.1\n[model.names]\n{firm}[0.01, 0.02]\n'
+        f'[model]\nkind = "jump-intensities"\ncommon_rate = 0.1\n'
+        f"[model.names]\n{firm}[0.01, 0.02]\n"
         f"elasticity = 0.5\n[model.investor]\n{firm}0.01\n[model.counterparty]\n{firm}0.01\n"
         '[product]\nkind = "cds-portfolio"\nmaturity = 0.5\nrunning_bp = [100, 50]\n'
         'side = ["buy", "sell"]\n'

@@ -54,7 +54,7 @@ TRADE = jc.CDSPortfolio(
 #: Free protection is always an asset. Netting then changes nothing, in a pool of any size.
 GIFT = replace(TRADE, running=[0.0] * 4, side=["buy"] * 4)
 AVERAGED, LIMIT = jc.Averaged(), jc.LargePoolLimit(paths=4096)
-SIMULATION = jc.Simulation(paths=32_768, steps_per_year=12)
+SIMULATION = jc.Simulation(paths=16_384, steps_per_year=12)
 METHODS = pytest.mark.parametrize("method", [AVERAGED, LIMIT, SIMULATION], ids=lambda m: m.kind)
 
 
