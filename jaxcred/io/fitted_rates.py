@@ -11,7 +11,7 @@ from jaxcred.io.outcome import Chart, Outcome, Sheet, figure_sheet
 from jaxcred.market.history import RateHistory
 from jaxcred.models.fit import Fit
 from jaxcred.models.short_rate.presets import PRESETS, Specification, best_fit
-from jaxcred.numerics.result import Result
+from jaxcred.numerics.result import exact
 from jaxcred.verbs.calibrate import calibrate
 
 _BINS = 16
@@ -27,7 +27,7 @@ def describe_fit(fit: Fit, history: RateHistory, wanted: Specification, source: 
     held = ["volatility_power"] * ("volatility_power" not in wanted.free)
     held += ["drift_power"] * ("nonlinear" in PRESETS[wanted.family].drift)
     held += ["delay"] * (wanted.delay is not None)
-    figures = fit.parameters | {x: Result(getattr(fit.model, x), np.zeros(())) for x in held}
+    figures = fit.parameters | {x: exact(getattr(fit.model, x)) for x in held}
     parameters = {f"model.{name}": figure for name, figure in figures.items()}
     data = {
         "parameters": parameters,
@@ -79,7 +79,7 @@ def _charts(fit: Fit, history: RateHistory) -> Sequence[Chart]:
             axes.errorbar(centres, scale * means, 2 * scale * errors, fmt="o", label="history")
             axes.plot(centres, [scale * expected[rows].mean() for rows in bins], label="model")
             axes.set(xlabel="rate, %", ylabel=label)
-            axes.legend()
+            axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
         return draw
 
@@ -87,7 +87,7 @@ def _charts(fit: Fit, history: RateHistory) -> Sequence[Chart]:
         normal = ndtri((np.arange(len(changes)) + 0.5) / len(changes))
         axes.plot(normal, np.sort(fit.errors), ".", markersize=3)
         axes.axline((0, 0), slope=1, color="0.3", linewidth=0.8)
-        axes.set(xlabel="normal quantile", ylabel="residual, in standard deviations")
+        axes.set(xlabel="normal quantile", ylabel="normal score of a change")
 
     def regimes(axes: Any) -> None:
         labels = [f"regime {regime}" for regime in range(model.regimes)]
@@ -103,6 +103,6 @@ def _charts(fit: Fit, history: RateHistory) -> Sequence[Chart]:
         Chart("The history", series),
         Chart("Drift", drift, binned),
         Chart("Variance", noise, binned),
-        Chart("Residuals", quantiles, "Tails beyond the line call for jumps or regimes."),
+        Chart("Residuals", quantiles, "Under the fitted model, these lie on the line."),
         *[Chart("Regimes", regimes, "Given the history up to each date.")] * (model.regimes > 1),
     ]

@@ -169,7 +169,9 @@ def _rows_used(
         rows = list(range(len(rates)))
     else:
         first, last = window[0] or datetime.date.min, window[1] or datetime.date.max
-        rows = [row for row in table.distinct(dates, rates, "date") if first <= dates[row] <= last]
+        rows = [
+            row for row in table.distinct(dates, list(rates), "date") if first <= dates[row] <= last
+        ]
         if not rows:
             raise InputError(
                 f"runs from {min(dates)} to {max(dates)}, with no row between --from and --to. "

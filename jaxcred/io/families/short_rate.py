@@ -53,7 +53,7 @@ def _charts(job: "Job", result: Result) -> list[Chart]:
             axes.axhline(100 * float(option.barrier), color="C3", label="barrier")
             axes.axhline(100 * float(option.strike), color="C1", linestyle="--", label="strike")
         axes.set(xlabel="years", ylabel="short rate, %")
-        axes.legend()
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, columnspacing=1)
 
     def curve(axes: Any) -> None:
         yields = -100 * np.log(np.asarray(paths["discount"]).mean(0)[1:]) / times[1:]

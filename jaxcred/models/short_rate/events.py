@@ -89,7 +89,7 @@ def jump_growth(model: AitSahalia, regime: Choices, jumps: Choices, normal: Arra
     assert model.jump_size is not None
     each = 1 + pick(model.jump_size, regime)
     once, twice = each, each**2
-    if model.jump_volatility is not None:
+    if model.jump_volatility is not None and normal is not None:
         noise = pick(model.jump_volatility, regime) * normal
         once, twice = once + noise, twice + 2**0.5 * each * noise
     return jnp.where(jumps == 0, 1.0, jnp.where(jumps == 1, once, twice))

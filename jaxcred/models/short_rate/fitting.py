@@ -43,14 +43,14 @@ class _Likelihood(eqx.Module):
 
     free: Free
     rates: Float[Array, " observations"]
-    length: Float[np.ndarray, ""]
+    length: Float[Array, ""]
 
     def __call__(self, point: Vector) -> Float[Array, ""]:
         return -run_filter(self.free.build(point), self.rates, self.length).log_likelihood
 
 
 @eqx.filter_jit
-def _derivatives(loss: _Likelihood, point: Vector) -> tuple[Array, Vector, Array]:
+def _derivatives(loss: _Likelihood, point: Any) -> tuple[Array, Vector, Array]:
     def slope(point: Vector) -> tuple[Vector, Any]:
         value, gradient = jax.value_and_grad(loss)(point)
         return gradient, (value, gradient)
@@ -60,7 +60,7 @@ def _derivatives(loss: _Likelihood, point: Vector) -> tuple[Array, Vector, Array
 
 
 @eqx.filter_jit
-def _descend(loss: _Likelihood, point: Vector, basis: Array, tolerance: Array) -> Vector:
+def _descend(loss: _Likelihood, point: Any, basis: Any, tolerance: Any) -> Vector:
     def whitened(move: Vector) -> Array:
         value = loss(point + basis @ move)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
@@ -127,7 +127,7 @@ def fit_history(model: AitSahalia, history: Any, market: Market, options: FitOpt
     By default every parameter of the drift, the diffusion, the jumps and the generator is free,
     except `drift_power`. The fitted model starts from the end of the history. `details` holds
     "log_likelihood" and "observations", and for each change "regime_probabilities",
-    "change_means" and "change_variances". The errors are the changes in standard deviations.
+    "change_means" and "change_variances". The errors are the changes' normal scores.
     """
     if not isinstance(history, RateHistory):
         raise InputError(
@@ -139,12 +139,14 @@ def fit_history(model: AitSahalia, history: Any, market: Market, options: FitOpt
         raise InputError("has no use in a likelihood fit. Leave it out.", key="method")
     free = Free(model, _free_names(model, options.free))
     check_length(history, len(free.start()))
-    loss = _Likelihood(free, history.rates, np.asarray(1 / history.per_year))
+    loss = _Likelihood(free, history.rates, jnp.asarray(1 / history.per_year, float))
     tolerance = options.tolerance or _TOLERANCE
     peak = _climb(loss, tolerance)
     fitted, filtered, parameters = _describe(loss, peak.point, peak.basis)
     fitted = _at_end(fitted, history, int(np.argmax(filtered.probabilities[-1])))
     message = _shortfall(free, peak, tolerance)
+    for alert in model_alerts(fitted):
+        alert.report()
     for caution in _cautions(fitted, free, peak, history):
         warnings.warn(caution, JaxcredWarning, stacklevel=5)
     details = {
@@ -154,9 +156,8 @@ def fit_history(model: AitSahalia, history: Any, market: Market, options: FitOpt
         "change_means": filtered.means,
         "change_variances": filtered.variances,
     }
-    residuals = (np.diff(history.rates) - np.asarray(filtered.means)) / np.sqrt(filtered.variances)
     parameters = {name: parameters[name] for name in free.names}
-    return Fit(fitted, jnp.asarray(residuals), not message, message, parameters, details)
+    return Fit(fitted, filtered.residuals, not message, message, parameters, details)
 
 
 def check_length(history: RateHistory, unknowns: int) -> None:
@@ -170,7 +171,7 @@ def check_length(history: RateHistory, unknowns: int) -> None:
 
 
 @eqx.filter_jit
-def _describe(loss: _Likelihood, point: Vector, basis: Array) -> tuple[AitSahalia, Any, Any]:
+def _describe(loss: _Likelihood, point: Any, basis: Any) -> tuple[AitSahalia, Any, Any]:
     model, slopes = loss.free.build(point), jax.jacfwd(loss.free.values)(point)
     parameters = {
         name: Result(value, jnp.linalg.norm(slopes[name] @ basis, axis=-1))
@@ -212,8 +213,7 @@ def _shortfall(free: Free, peak: _Peak, tolerance: float) -> str:
 
 
 def _cautions(model: AitSahalia, free: Free, peak: _Peak, history: RateHistory) -> list[str]:
-    alerts = [alert for alert in model_alerts(model) if alert.active]
-    cautions = [alert.message.format(amount=float(alert.amount)) for alert in alerts]
+    cautions = []
     bounded = [
         name for name, slot in zip(free.names, free.slots, strict=True) if slot.low > -np.inf
     ]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln, logsumexp
+from jax.scipy.special import gammaln, logsumexp, ndtr, ndtri
 from jaxtyping import Array, Float
 
 from jaxcred.models.short_rate.events import transition
@@ -21,6 +21,7 @@ class Filtered(NamedTuple):
     probabilities: Float[Array, "changes regimes"]  # of each change's regime, given those up to it
     means: Float[Array, " changes"]  # of each change, given those before it
     variances: Float[Array, " changes"]
+    residuals: Float[Array, " changes"]  # normal scores: standard normal if the model is right
 
 
 def _column(values: Array) -> Float[Array, "regimes 1"]:
@@ -81,4 +82,7 @@ def run_filter(model: AitSahalia, rates: Float[Array, " observations"], length: 
     weights = jnp.exp(log_weights) * prior.T
     mean = (weights * means).sum((0, 1))
     variance = (weights * (variances + (means - mean) ** 2)).sum((0, 1))
-    return Filtered(total, posterior, mean, variance)
+    scores = (changes - means) / jnp.sqrt(variances)
+    below, above = ((weights * ndtr(side * scores)).sum((0, 1)) for side in (1, -1))
+    residuals = jnp.sign(above - below) * ndtri(jnp.minimum(below, above).clip(1e-300))
+    return Filtered(total, posterior, mean, variance, residuals)

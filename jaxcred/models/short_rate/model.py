@@ -54,7 +54,8 @@ PER_REGIME = (*Coefficients._fields, "jump_rate", "jump_size", "jump_volatility"
 def sigmoid_volatility(delayed: Array) -> Array:
     """The thesis's function (1 + eʸ − e⁻ʸ)/(eʸ + e⁻ʸ), written so that it cannot overflow."""
     small = jnp.exp(-delayed)
-    return (1 + small - small**2) / (1 + small**2)
+    bump = small * (1 - small)  # XLA would turn small² into a second exponential
+    return (1 + bump) / (1 + small - bump)
 
 
 class AitSahalia(Model):

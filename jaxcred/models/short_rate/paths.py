@@ -23,8 +23,10 @@ from jaxcred.numerics.scan import Grid, Tick, make_grid, march
 
 STEPS_PER_YEAR = 250
 _FEWEST_STEPS = 32
-#: The numbers that the gradient of one replica may keep: 128 MB in float64.
-_ROOM = 2**24
+#: The numbers that one replica's gradient keeps: at best few enough for the cache, and at most.
+_IDEAL_ROOM, _MOST_ROOM = 2**22, 2**24
+#: With fewer paths than this in a replica, each step's overhead outweighs the cache.
+_ENOUGH_PATHS = 512
 #: About how many numbers a gradient keeps for each path and step of a block.
 _KEPT_PER_STEP = 32
 
@@ -90,13 +92,11 @@ class Dynamics(eqx.Module):
 
     def draw(self, key: PRNGKeyArray, paths: int, *, antithetic: bool) -> Draws:
         jumping, switching = self.lotteries
-        for_jumps, for_sizes, for_switches = (jax.random.fold_in(key, use) for use in range(3))
-        normal = draws.normal(key, (-(-paths // 2) if antithetic else paths,))
+        key, for_jumps, for_sizes, for_switches = (jax.random.fold_in(key, n) for n in range(4))
+        normal = draws.paired_normal(key, paths) if antithetic else draws.normal(key, (paths,))
         sized = self.model.jump_volatility is not None
         return Draws(
-            draws._once(lambda: jnp.concatenate([normal, -normal])[:paths])
-            if antithetic
-            else normal,
+            normal,
             None if jumping is None else draws.uniform(for_jumps, (paths,)),
             draws.normal(for_sizes, (paths,)) if sized else None,
             None if switching is None else draws.uniform(for_switches, (paths,)),
@@ -149,7 +149,6 @@ class Dynamics(eqx.Module):
 
         `watch` updates `watched` after each step.
         """
-
         paths, grid = batch.paths, self.grid
 
         # Recomputing a step in the gradient is quicker than storing all that it works out.
@@ -257,12 +256,13 @@ def make_plan(model: AitSahalia, times: Any, scheme: Scheme, width: int = 1) -> 
     rows = delay.ring_rows(starts, years, grid.substeps) if years else 0
     reach = np.inf if rows == len(starts) else years
     alerts = _known_alerts(model, scheme, np.asarray(lengths.max()), np.asarray(reach))
-    largest = int(np.clip(_ROOM / (grid.blocks * carried + grid.substeps * kept), 16, 4096))
+    each = grid.blocks * carried + grid.substeps * kept
+    largest = int(np.clip(max(_IDEAL_ROOM / each, min(_ENOUGH_PATHS, _MOST_ROOM / each)), 16, 4096))
     return Plan(scheme, grid, starts, rows, alerts), scheme.layout(largest=largest)
 
 
 @eqx.filter_jit
-def _known_alerts(model: AitSahalia, scheme: Scheme, length: Array, reach: Array) -> list[Alert]:
+def _known_alerts(model: AitSahalia, scheme: Scheme, length: Any, reach: Any) -> list[Alert]:
     terms, rate = model.coefficients, lax.stop_gradient(model.initial)
     _, slope = jax.jvp(lambda x: terms.drift(x, jnp.log(x)), (rate,), (jnp.ones_like(rate),))
     speed = lax.stop_gradient(jnp.abs(slope).max())

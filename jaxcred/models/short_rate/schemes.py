@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxcred.errors import InputError
 from jaxcred.market.dates import MAX_YEARS
 from jaxcred.models.base import Alert, MonteCarlo
+from jaxcred.models.short_rate.logarithm import quick_log
 from jaxcred.models.short_rate.model import AitSahalia, Coefficients
 from jaxcred.numerics.fields import choice, setting
 from jaxcred.numerics.gradients import safe_divide, safe_sqrt
@@ -33,7 +34,7 @@ class Stepper(eqx.Module):
         self, terms: Coefficients, rate: Rates, length: Array, normal: Rates
     ) -> tuple[Rates, Rates]:
         """The next rate, and the standard deviation of its shock."""
-        log_rate = jnp.log(jnp.where(rate > _TINY, jnp.minimum(rate, self.high), _TINY))
+        log_rate = quick_log(jnp.where(rate > _TINY, jnp.minimum(rate, self.high), _TINY))
         spread = jnp.where(rate > 0, terms.diffusion(log_rate) * jnp.sqrt(length), 0.0)
         return self.drifted(terms, rate, log_rate, rate + spread * normal, length), spread
 
@@ -56,7 +57,7 @@ class Implicit(Stepper):
     def drifted(
         self, terms: Coefficients, rate: Rates, log_rate: Rates, shocked: Rates, length: Array
     ) -> Rates:
-        fixed, *equation = lax.stop_gradient((self, terms, shocked, length))
+        fixed, equation = lax.stop_gradient((self, (terms, shocked, length)))
 
         def unfinished(carry: Any) -> Array:
             steps, before, now = carry
@@ -79,7 +80,7 @@ class Implicit(Stepper):
         That is slope·y − level − push/y = 0, whose root is positive whenever `inverse` is.
         """
         guess = jnp.clip(guess, _TINY, self.high)
-        pull = length * terms.nonlinear * jnp.exp((terms.drift_power - 1) * jnp.log(guess))
+        pull = length * terms.nonlinear * jnp.exp((terms.drift_power - 1) * quick_log(guess))
         slope = 1 - length * terms.linear + terms.drift_power * pull
         level = shocked - length * terms.constant + (terms.drift_power - 1) * pull * guess
         push = length * terms.inverse

@@ -103,6 +103,7 @@ def test_jumps_regimes_and_a_delay_are_recovered_together(tmp_path):
         assert_agree(figure, getattr(truth, name), errors=3.5)
         assert (figure.stderr < 0.5 * np.abs(getattr(truth, name))).all()
     assert (fit.details["regime_probabilities"].argmax(1) == regimes).mean() > 0.92
+    assert stats.kstest(fit.errors, "norm").pvalue > 0.01
     np.testing.assert_allclose(fit.model.history, history.rates[-26:-1])
     jc.save(fit.model, tmp_path / "model.json")
     assert repr(jc.load(tmp_path / "model.json")) == repr(fit.model)

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import jaxcred as jc
+from jaxcred.models.short_rate.logarithm import quick_log
 
 CIR = jc.AitSahalia(
     initial=0.04, constant=-0.03, linear=-0.5, volatility=0.15, volatility_power=0.5
@@ -270,6 +271,18 @@ def test_doubtful_parameters_are_warned_of(changes, words):
     with pytest.warns(jc.JaxcredWarning) as caught:
         jc.greeks(dataclasses.replace(CIR, **changes), BOND, method=jc.Truncated(**FEW))
     assert any(words in str(warning.message) for warning in caught)
+
+
+def test_a_market_rate_is_not_ignored_in_silence():
+    with pytest.warns(jc.JaxcredWarning, match="has no effect"):
+        jc.price(CIR, jc.Bond(maturity=0.1), jc.Market(rate=0.03), method=jc.Truncated(paths=64))
+
+
+def test_the_quick_logarithm_and_the_slope_of_its_body_are_exact_to_rounding():
+    x = np.concatenate([np.geomspace(1e-300, 1e300, 2001), np.linspace(0.5, 2, 2001)])
+    value, slope = jax.jit(lambda x: jax.jvp(quick_log.fun, (x,), (x,)))(x)
+    np.testing.assert_allclose(value, np.log(x), rtol=1e-15)
+    np.testing.assert_allclose(slope, 1, rtol=1e-14)
 
 
 def edges(low, high):
