@@ -55,7 +55,7 @@ def convergence(axes):
     axes.set(xscale="log", yscale="log", xlabel="step, years", ylabel="bias of the spread, bp")
     axes.legend()
     title = f"Steps a year: par spread in bp. With 64 bridge steps it is {limit:.1f} ± {error:.1f}."
-    print_table(title, ["method", "", "", "", "", "fitted order"], rows)
+    print_table(title, ["method", "coarsest", "", "", "finest", "fitted order"], rows)
 
 
 def drivers(spread_axes, cost_axes):

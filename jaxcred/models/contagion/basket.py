@@ -29,7 +29,7 @@ from jaxcred.products.legs import Legs
 from jaxcred.products.swaps import Basket
 
 _FEW_TRIGGERS = 20
-#: Biases of 1 to 5% were measured where more of the triggers than this shared their step.
+#: Biases of up to 5% were measured where more of the triggers than this shared their step.
 _CROWDED = 0.2
 
 
@@ -83,8 +83,8 @@ class BasketSampler(Sampler):
         flows = self._flows(dynamics, end, excess)
         values, weights = jnp.stack(list(flows.values()), axis=1), jnp.exp(end.log_weight)
         # A path's baseline must not hold its mirror image, so each half has its own.
-        halves = (weighted_mean(values[own], weights[own]) for own in np.s_[:half, half:])
-        means = dict(zip(flows, sum(halves) / 2, strict=True))
+        first, second = (weighted_mean(values[own], weights[own]) for own in np.s_[:half, half:])
+        means = dict(zip(flows, (first + second) / 2, strict=True))
         risky, safe = (
             self.basket.figures(Legs(*(means[f"{writer}{leg}"] for leg in Legs._fields)))
             for writer in ("", "safe_")
@@ -105,7 +105,7 @@ class BasketSampler(Sampler):
         lived = end.lived[-model.names.size :]
         together = (lived == step).astype(float)
         tied = jnp.maximum(together.sum(0), 1)
-        loss = (together * (1 - jnp.reshape(model.names.recovery, (-1, 1)))).sum(0) / tied
+        loss = (together * (1 - jnp.asarray(model.names.recovery).reshape(-1, 1))).sum(0) / tied
 
         writer = steps if model.writer is None else end.lived[0]
         # The share of the writer's places, among the names of its step, that follow the trigger.
