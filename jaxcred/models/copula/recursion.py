@@ -23,7 +23,7 @@ from jaxcred.numerics.gradients import safe_divide
 #: A remainder is from -1/8 to 7/8 of a level, so that a round recovery is far from a change.
 _SLACK = 0.125
 #: The most names times levels, and the most numbers that a gradient stores without recomputing.
-_MAX_WORK, _STORED = 100_000_000, 4_000_000
+_MAX_WORK, _STORED = 100_000_000, 600_000
 
 
 class Lattice(NamedTuple):
@@ -53,7 +53,7 @@ def make_lattice(
         affordable = (n for n in (1000, 200, 100, 40) if names * span * n <= 60_000)
         per_name = next(affordable, 20 if names * span * 20 <= 1_000_000 else 5)
         # The market's usual recoveries (40% with 20%, or with 25%) lie exactly on fewer levels.
-        for fewer in (5, 20 / 3) if per_name == 20 else ():
+        for fewer in (5, 20 / 3) if 5 < per_name <= 100 else ():
             if (
                 amounts is not None
                 and np.abs(amounts - np.round(amounts * fewer) / fewer).sum() < 2e-3
