@@ -34,6 +34,8 @@ def read_spreads(source: Any, **options: Unpack[Reading]) -> Spreads:
     with open_table(source, _score, options) as table:
         maturities = _maturities(table)
         names = _names(table, list(maturities))
+        if _is_total(table, names, list(maturities)):
+            table.warn(f"row {table.rows.pop().line} ({names.pop()}) is left out as a summary.")
         quoted = table.numbers_together(
             list(maturities), "spreads", _SPREADS, optional=True, unit="bp"
         ).T
@@ -111,6 +113,17 @@ def _names(table: Table, taken: list[int]) -> list[str]:
     if "" in names:
         raise table.error(names.index(""), column, "is empty. Give a name, or remove the row.")
     return names
+
+
+def _is_total(table: Table, names: list[str], columns: list[int]) -> bool:
+    """Whether the last row sums or averages the others. TOTAL is also the name of a company."""
+    word = names[-1].lower().rstrip(":")
+    if len(names) < 3 or word not in ("total", "totals", "sum", "average", "mean"):
+        return False
+    if word != "total":
+        return True
+    spreads = table.numbers_together(columns, "spreads", _SPREADS, optional=True, unit="bp")
+    return np.allclose(np.nansum(spreads[:, :-1], 1), np.nan_to_num(spreads[:, -1]), rtol=1e-2)
 
 
 def _recovery(table: Table, names: list[str]) -> np.ndarray | None:

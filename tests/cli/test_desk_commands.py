@@ -59,13 +59,13 @@ def test_correlations_report_what_fits_and_what_does_not(tmp_path):
     quotes = write(
         tmp_path / "q.csv",
         "maturity,attachment_pct,detachment_pct,upfront_pct,running_bp\n"
-        "3Y,0,100,0,40\n3Y,0,3,12,500\n3Y,3,7,0,60\n5Y,0,100,0,60\n5Y,0,3,30,500\n5Y,3,7,0,3000\n",
+        "1,0,100,0,40\n1,0,3,4,500\n1,3,7,0,60\n2,0,100,0,60\n2,0,3,20,500\n2,3,7,0,3000\n",
     )
-    flags = ("--tranche", "3-7", "--report", tmp_path / "r.html", "--json")
-    run = command("correlations", quotes, *MARKET, *flags)
+    flags = ("--names", 50, "--tranche", "3-7", "--report", tmp_path / "r.html", "--json")
+    run = command("correlations", quotes, "--rate", 0.03, *flags)
     assert run.exit_code == 3
-    assert "fits 5Y 3-7%" in run.stderr
+    assert "fits 2-year 3-7%" in run.stderr
     result = json.loads(run.stdout)
     assert [each["detachment_pct"] for each in result["maturities"]] == [[3, 7], [3]]
-    assert result["unfitted"] == ["5Y 3-7%"]
+    assert result["unfitted"] == ["2y 3-7%"]
     assert [each["par_spread_bp"] for each in result["tranches"]] == pytest.approx([60], abs=1e-3)

@@ -50,3 +50,9 @@ def test_a_blank_recovery_is_filled_in_aloud(tmp_path):
     with pytest.warns(jc.JaxcredWarning, match="first Birch, state no recovery"):
         spreads = read(tmp_path, "name,5Y,recovery\nAsh,80,0.3\nBirch,90,\n")
     np.testing.assert_allclose(spreads.recovery, [0.3, 0.4])
+
+
+def test_a_row_of_totals_is_left_out_but_a_company_called_total_is_not(tmp_path):
+    with pytest.warns(jc.JaxcredWarning, match="row 4 .Total. is left out"):
+        assert len(read(tmp_path, "name,5Y\nAsh,80\nBirch,90\nTotal,170\n")) == 2
+    assert len(read(tmp_path, "name,5Y\nAsh,80\nBirch,90\nTotal,35\n")) == 3
