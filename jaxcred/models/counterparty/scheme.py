@@ -94,9 +94,9 @@ def _lifted(x: Array, least: ArrayLike) -> Array:
     return x + lax.stop_gradient(jnp.maximum(x, least) - x)
 
 
-def _least(floor: float) -> float:
+def _least(floor: float | Array) -> Array:
     """A chance too small to matter, which keeps weights off 0 so that they can be divided by."""
-    return max(floor * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5, 1e-15)
+    return jnp.maximum(floor * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5, 1e-15)
 
 
 def _ratio(happened: Bool[Array, "..."], chance: Array, drawn: ArrayLike) -> Array:
@@ -118,7 +118,7 @@ def _own_jumps(one: Intensity, length: Array, uniform: Array, floor: float) -> t
     return one.own_jump * stretch * size, _ratio(happened, chance, drawn)
 
 
-def _diffuse(mean: Array, spread: Array, uniform: Array, floor: float) -> tuple[Array, Array]:
+def _diffuse(mean: Array, spread: Array, uniform: Array, floor: Array) -> tuple[Array, Array]:
     """A draw of this mean and relative standard deviation, and its weight.
 
     It is uniform. Where that would reach below 0, it is a uniform from 0 beside an atom at 0. The
@@ -131,13 +131,15 @@ def _diffuse(mean: Array, spread: Array, uniform: Array, floor: float) -> tuple[
     height = 1 - uniform / drawn
     near_zero = jnp.where(height > 0, 1.5 * square * height, 0)
     factor = jnp.where(chance < 1, near_zero, 1 + 3**0.5 * spread * (1 - 2 * uniform))
-    weight = jnp.where(rare, _ratio(height > 0, chance, floor), 1) if floor else jnp.ones(())
+    weight = jnp.where(rare, _ratio(height > 0, chance, jnp.maximum(floor, 1e-15)), 1)
     return mean * factor, weight
 
 
 def _advance(
-    one: Intensity, group: Group, common: PerObligor, length: Array, uniforms: Array, floor: float
+    one: Intensity, group: Group, common: PerObligor, tick: Tick, uniforms: Array, steps: int | None
 ) -> Group:
+    length, size = tick.length, group.level.shape[1]
+    floor = _floor(steps and steps * size)
     own, own_weight = _own_jumps(one, length, uniforms[0], floor)
     pull = one.reversion * length
     added = one.drift * length + own + one.common_jump * common
@@ -147,7 +149,9 @@ def _advance(
         jnp.sqrt(middle) if one.elasticity is None else jnp.exp(one.elasticity * jnp.log(middle))
     )
     spread = one.volatility * jnp.sqrt(length * mean_decay(2 * pull)) * local / mean
-    level, weight = _diffuse(mean, spread, uniforms[1], floor)
+    # The whole Greek to an initial intensity near 0 hangs on leaving 0 in the first step.
+    leaving = jnp.where(tick.number == 0, _floor(steps and size), floor)
+    level, weight = _diffuse(mean, spread, uniforms[1], leaving)
     integral = group.integral + (group.level + level) * length / 2
     return Group(level, integral, group.weight * own_weight * weight)
 
@@ -186,9 +190,8 @@ def step(model: JumpIntensities, steps: int | None, state: State, tick: Tick) ->
         """From one unit exponential, the sum of `count`: exact for one, in two moments for more."""
         return count[:, None] + jnp.sqrt(count[:, None]) * (size - 1)
 
-    sizes, floor = total(_exponential(for_names[2])), _floor(steps and steps * size)
-    names = _advance(model.names.intensity(), state.names, sizes, tick.length, for_names, floor)
-    floor = _floor(steps and steps * 2)
-    parties = _advance(model.parties(), state.parties, total(pair), tick.length, for_parties, floor)
+    sizes = total(_exponential(for_names[2]))
+    names = _advance(model.names.intensity(), state.names, sizes, tick, for_names, steps)
+    parties = _advance(model.parties(), state.parties, total(pair), tick, for_parties, steps)
     weight *= jnp.where(count > 0, pair_weight, 1)
     return State(names, parties, state.jumps + count, state.weight * weight)
