@@ -85,7 +85,9 @@ def on_devices(
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
     def run_shard(arrays: PyTree, key: PRNGKeyArray) -> Tree:
-        own = jax.random.fold_in(key, lax.axis_index(_AXIS))
+        # Philox needs an instruction that JAX 0.10 cannot lower inside `shard_map`.
+        threefry = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
+        own = jax.random.fold_in(threefry, lax.axis_index(_AXIS))
         output = run(eqx.combine(arrays, rest), Batch(own, layout.paths, layout.devices, scored))
         return lax.pmean(output, _AXIS) if mean else lax.all_gather(output, _AXIS, tiled=True)
 

@@ -1,0 +1,37 @@
+site_name: jaxcred
+strict: true
+use_directory_urls: false
+theme:
+  name: mkdocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members: false
+nav:
+  - Tutorial: index.md
+  - Choosing: choosing.md
+  - Models:
+      - Dynamic loss models: loss.md
+      - Desk models: desk.md
+      - Counterparty risk: counterparty.md
+      - Contagion: contagion.md
+      - Large pools: large-pool.md
+      - Short rates: short-rates.md
+  - Gradients: gradients.md
+  - Files and commands: files.md
+  - Speed and scale: performance.md
+  - API: api.md
+  - Architecture: architecture.md
