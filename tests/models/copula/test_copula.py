@@ -153,7 +153,7 @@ def test_a_basket_pays_the_loss_of_the_name_that_triggers_it():
 
 
 def test_hull_and_white_s_second_to_default():
-    """Table 3 of "Valuation of a CDO and an n-th to default CDS without Monte Carlo" prints 139."""
+    """Hull and White (2004) print 139bp."""
     model = jc.GaussianCopula(names=10, hazard=0.01, correlation=0.3)
     result = jc.price(model, jc.Basket(maturity=5.0, order=2), jc.Market(rate=0.05))
     assert 1e4 * result.details["par_spread"].value == pytest.approx(139, abs=0.5)
