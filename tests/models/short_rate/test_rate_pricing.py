@@ -64,7 +64,7 @@ def greek(risk, name, index):
 @pytest.mark.parametrize("scheme", [jc.Truncated, jc.Backward])
 def test_cir_matches_its_closed_form_bond_and_greeks(scheme):
     risk = jc.greeks(CIR, BOND, method=scheme(**FEW))
-    value, slopes = jax.value_and_grad(cir_bond)(CIR, 2.0)
+    value, slopes = jax.jit(jax.value_and_grad(cir_bond))(CIR, 2.0)
     assert_agree(risk.price, value, within=5e-5)
     assert_agree(risk.price.details["yield"], -np.log(value) / 2, within=3e-5)
     for name in ("initial", "constant", "linear", "volatility"):
@@ -82,14 +82,11 @@ def test_a_yield_curve_matches_cir_at_maturities_in_any_order_and_spelling():
 
 
 def test_a_callers_hessian_matches_cir():
-    def value(initial, price):
-        return price(dataclasses.replace(CIR, initial=initial))
+    def curvature(price):
+        return jax.jit(jax.hessian(lambda x: price(dataclasses.replace(CIR, initial=x))))(0.04)
 
-    def simulated(model):
-        return jc.price(model, BOND, method=jc.Truncated(**FEW)).value
-
-    exact = jax.hessian(value)(0.04, lambda model: cir_bond(model, 2.0))
-    assert jax.hessian(value)(0.04, simulated) == pytest.approx(float(exact), rel=0.03)
+    simulated = curvature(lambda model: jc.price(model, BOND, method=jc.Truncated(**FEW)).value)
+    assert simulated == pytest.approx(float(curvature(lambda m: cir_bond(m, 2.0))), rel=0.03)
 
 
 def test_float32_gives_the_same_price_and_greeks():
@@ -275,7 +272,7 @@ def test_doubtful_parameters_are_warned_of(changes, words):
 
 def test_a_market_rate_is_not_ignored_in_silence():
     with pytest.warns(jc.JaxcredWarning, match="has no effect"):
-        jc.price(CIR, jc.Bond(maturity=0.1), jc.Market(rate=0.03), method=jc.Truncated(paths=64))
+        jax.eval_shape(lambda: jc.price(CIR, BOND, jc.Market(rate=0.03)))
 
 
 def test_the_quick_logarithm_and_the_slope_of_its_body_are_exact_to_rounding():
