@@ -124,15 +124,18 @@ def _diffuse(mean: Array, spread: Array, uniform: Array, floor: Array) -> tuple[
     It is uniform. Where that would reach below 0, it is a uniform from 0 beside an atom at 0. The
     two join smoothly, so the derivative along a path has no jump to miss.
     """
-    square = 1 + spread**2
-    chance = _lifted(4 / (3 * square), _least(floor))
-    rare = chance < floor
+    top = 1.5 * mean * (1 + spread**2)
+    rare = 2 * mean < floor * top
+    # A slope in the top would have to be carried by the few paths that then stay above 0. Holding
+    # the top puts the whole slope of the mean into the chance, and so into the weight.
+    top = jnp.where(rare, lax.stop_gradient(top), top)
+    chance = _lifted(2 * mean / top, _least(floor))
     drawn = jnp.where(rare, floor, chance)
     height = 1 - uniform / drawn
-    near_zero = jnp.where(height > 0, 1.5 * square * height, 0)
-    factor = jnp.where(chance < 1, near_zero, 1 + 3**0.5 * spread * (1 - 2 * uniform))
+    near_zero = jnp.where(height > 0, top * height, 0)
+    level = jnp.where(chance < 1, near_zero, mean * (1 + 3**0.5 * spread * (1 - 2 * uniform)))
     weight = jnp.where(rare, _ratio(height > 0, chance, jnp.maximum(floor, 1e-15)), 1)
-    return mean * factor, weight
+    return level, weight
 
 
 def _advance(
