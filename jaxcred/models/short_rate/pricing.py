@@ -42,7 +42,7 @@ class RatePricer(Sampler):
     signs: Float[np.ndarray, " trades"]
     barriers: Barriers | None
     option_rows: Int[np.ndarray, " options"]  # which of the trades are options
-    own_alerts: list[Alert]
+    option_alerts: list[Alert]
     guard: Any  # zero, and raises where a second derivative would be wrong
 
     def prepare(self, model: AitSahalia, market: Market) -> Dynamics:
@@ -72,7 +72,7 @@ class RatePricer(Sampler):
 
     def alerts(self, figures: Figures) -> list[Alert]:
         seen = self.plan.alerts(figures["truncated_steps"], figures["negative_paths"])
-        return self.own_alerts + seen
+        return self.option_alerts + seen
 
 
 class _BondPricer(RatePricer):
@@ -158,10 +158,9 @@ def resolve_rates(model: AitSahalia, product: Product, market: Market, scheme: S
         f"Second derivatives {'in the delay' if barriers is None else 'of a barrier option'} would "
         "miss the kinks in the paths' payoffs. Take differences of first derivatives instead.",
     )
-    alerts = [] if barriers is None else _option_alerts(barriers, model)
     if market.rate is not None or market.curve is not None:
         message = "The market's rate or curve has no effect: each path discounts at its own rate."
-        alerts = [*alerts, Alert(np.True_, message)]
+        Alert(True, message).report()
     return pricer(
         layout=layout,
         plan=plan,
@@ -171,6 +170,6 @@ def resolve_rates(model: AitSahalia, product: Product, market: Market, scheme: S
         signs=np.array([1.0 if trade.side == "buy" else -1.0 for trade in trades]),
         barriers=barriers,
         option_rows=rows,
-        own_alerts=alerts,
+        option_alerts=[] if barriers is None else _option_alerts(barriers, model),
         guard=guard,
     )
