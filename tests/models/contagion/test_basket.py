@@ -152,20 +152,23 @@ def differenced(price, model, where, step, seeds):
 
 
 def test_greeks_under_correlation_and_contagion_match_central_differences():
-    model, pair = basket_model(), np.zeros((4, 4))
-    pair[0, 1] = pair[1, 0] = 1.0
+    model, with_writer = basket_model(writer=0.27), np.zeros((4, 4))
+    with_writer[0, 1:] = with_writer[1:, 0] = 1.0
     runs = [jc.greeks(model, SECOND, MARKET, method=BRIDGE, key=seed).model for seed in range(3)]
 
     def price(model, seed):
         return jc.price(model, SECOND, MARKET, method=BRIDGE, key=seed)
 
     def along(slope, direction):
-        return jc.Result((slope.value * direction).sum(), (slope.stderr * direction).sum())
+        copies = 2 if direction.ndim == 2 else 1  # a matrix shows each estimate twice
+        return jc.Result(
+            (slope.value * direction).sum(), np.sqrt(copies * (slope.stderr**2 * direction).sum())
+        )
 
     for where, direction, size in [
         (lambda m: m.contagion, np.ones(()), 0.1),
-        (lambda m: m.correlation, pair, 0.1),
-        (lambda m: m.correlation, np.roll(pair, 2, (0, 1)), 0.1),
+        (lambda m: m.correlation, with_writer, 0.1),
+        (lambda m: m.correlation, 1 - np.eye(4) - with_writer, 0.1),
         (lambda m: m.writer.volatility, np.ones(()), 0.02),
         (lambda m: m.names.volatility, np.eye(3)[1], 0.02),
     ]:
@@ -248,7 +251,7 @@ def test_euler_with_a_users_functions_and_a_stochastic_rate_matches_a_plain_simu
     ]:
         up, down = (by_numpy(**{name: at + sign * step}) for sign in (1, -1))
         assert_agree(slope, summary((up - down) / (2 * step)))
-        assert abs(slope.value) > 4 * slope.stderr
+        assert slope.stderr < max(0.03 * abs(slope.value), 0.004)
 
 
 def test_simulated_paths_reprice_the_curve_and_have_the_first_passage_law():
