@@ -66,9 +66,8 @@ def run(
         except (RuntimeError, ValueError, MemoryError) as error:
             if not (isinstance(error, MemoryError) or _RUNTIME_STATUS.match(str(error))):
                 raise
-            terminal.say(
-                f"jaxcred: error: the run failed, as memory ran out or a process was lost: {str(error)[:300]}"
-            )
+            cause = str(error)[:300]
+            terminal.say(f"jaxcred: error: memory ran out, or a process was lost: {cause}")
             os._exit(FAILED)  # a normal exit would wait for the lost process
     if silent:
         return

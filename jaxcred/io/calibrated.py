@@ -27,7 +27,7 @@ def _rows(quotes: Quotes, errors: np.ndarray) -> list[dict[str, Any]]:
         "running_bp": _tidy(quotes.running, 1e4),
         "error_bp": errors.tolist(),
     }
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]  # type: ignore[call-overload]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def fit_outcome(fit: Fit, market: Market, inputs: Mapping[str, str]) -> Outcome:

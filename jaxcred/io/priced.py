@@ -44,7 +44,9 @@ def price_job(job: Job, of: str | None) -> Outcome:
     items = family.item_names(job)
     details = dict(_in_job_units(*item) for item in result.details.items())
     data = {"value": result.value, "stderr": result.stderr, "details": details}
-    sheets = [figure_sheet("Price", {"value": result} | details, _UNITS, items)]
+    # The times of a profile are already in the names of its rows.
+    shown = {name: x for name, x in details.items() if not name.endswith("_times")}
+    sheets = [figure_sheet("Price", {"value": result} | shown, _UNITS, items)]
     if of is not None:
         data["greeks"] = slopes
         note = "Per unit of each job key. For quotes and spreads, per 1bp."
@@ -66,7 +68,7 @@ def price_job(job: Job, of: str | None) -> Outcome:
         "method": f"{job.method.kind} {stated}",
         job.name: job.text + "\n",
     }
-    return Outcome(title[0].upper() + title[1:], inputs, data, sheets, charts)
+    return Outcome(title, inputs, data, sheets, charts)
 
 
 def describe_market(market: Market) -> str:

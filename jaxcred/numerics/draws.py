@@ -81,10 +81,15 @@ def uniform(key: PRNGKeyArray, shape: Sequence[int]) -> Float[Array, "..."]:
     return _inside_unit(_shaped(_words(key, shape), shape), 31)
 
 
+def normal_of(words: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """The standard normal quantile of each word, in float32. It stops at ±5.4."""
+    centred = ((words >> 8).astype(jnp.int32) - 2**23).astype(jnp.float32) + 0.5
+    return _once(lambda: lax.erf_inv(centred * 2.0**-23) * 2.0**0.5)
+
+
 def normal(key: PRNGKeyArray, shape: Sequence[int]) -> Float[Array, "..."]:
-    """Standard normal draws, with float32 resolution. They stop at ±5.4."""
-    centred = ((_words(key, shape) >> 8).astype(jnp.int32) - 2**23).astype(jnp.float32) + 0.5
-    return _shaped(_once(lambda: lax.erf_inv(centred * 2.0**-23) * 2.0**0.5), shape).astype(float)
+    """Standard normal draws, with float32 resolution."""
+    return _shaped(normal_of(_words(key, shape)), shape).astype(float)
 
 
 def paired_normal(key: PRNGKeyArray, paths: int) -> Float[Array, " paths"]:

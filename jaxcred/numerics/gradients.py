@@ -77,3 +77,18 @@ def refuse_gradient(tree: Tree, message: str) -> Tree:
         raise InputError(message)
 
     return jax.tree.map(lambda leaf: guarded(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def refuse_second_gradient(tree: Tree, message: str) -> Tree:
+    """Return `tree`, and raise `message` if anyone differentiates through it twice."""
+
+    @jax.custom_jvp
+    def once(leaf: Array) -> Array:
+        return leaf
+
+    @once.defjvp
+    def _slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        (leaf,), (tangent,) = primals, tangents
+        return leaf, tangent * (1 + 0 * refuse_gradient(leaf, message))
+
+    return jax.tree.map(lambda leaf: once(leaf) if isinstance(leaf, jax.Array) else leaf, tree)

@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxcred.numerics.progress import announce
 
 Vector = Float[Array, " parameters"]
 Curvature = Callable[[Vector], Float[Array, "parameters parameters"]]
@@ -112,3 +115,38 @@ def minimise(
     return lax.while_loop(
         unfinished, iterate, (start, optimiser.init(start), unknown, jnp.array(True))
     )[2]
+
+
+class Trial(NamedTuple):
+    """A least-squares problem at one point. `misfit` is NaN if the point is unusable."""
+
+    point: Vector
+    misfit: Float[np.ndarray, " rows"]
+    noise: Float[np.ndarray, " rows"] | float  # a change in the misfit that means nothing
+    slopes: Callable[[], Float[np.ndarray, "rows parameters"]]
+    found: Any  # whatever else the caller wants back
+
+
+def descend(
+    attempt: Callable[[Vector], Trial], best: Trial, *, max_move: float, max_steps: int
+) -> tuple[Trial, bool]:
+    """Levenberg-Marquardt on the host, for misfits that come from a simulation.
+
+    Those can be step functions of the point, on which no line search works. A step is instead kept
+    if the misfit falls. The second output is whether the steps died away within `max_steps`.
+    """
+    optimiser, damping, slopes = levenberg_marquardt(max_move), 1e-3, best.slopes()
+    for step in range(max_steps):
+        announce(f"Calibrating, step {step + 1}")
+        now = best.misfit
+        move, _ = optimiser.update(slopes.T @ now, (), curvature=slopes.T @ slopes, damping=damping)
+        change = slopes @ move
+        promised = now @ now - (now + change) @ (now + change)
+        if (np.abs(change) <= best.noise).all() or not promised > 1e-5 * (now @ now) + 1e-12:
+            return best, True
+        trial = attempt(optax.apply_updates(best.point, move))
+        if trial.misfit @ trial.misfit < now @ now:
+            best, slopes, damping = trial, trial.slopes(), damping / 10
+        else:
+            damping = max(10 * damping, 1e-3)
+    return best, False

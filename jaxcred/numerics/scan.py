@@ -16,6 +16,7 @@ State = TypeVar("State")
 
 MAX_STEPS = 1_000_000
 _MAX_SUBSTEPS = 32
+_KEPT_BYTES = 128 * 2**20
 #: Times closer than this, about half a minute, are the same time.
 SAME_TIME = 1e-6
 
@@ -85,11 +86,19 @@ def march(
 
     The leaves of `per_block` have leading shape (blocks,) and those of `per_step` (blocks,
     substeps). `close(state, block)` runs at the end of each block, to pay a coupon or record a
-    figure. A gradient keeps one state per block and recomputes the steps inside it, draws included.
+    figure.
+
+    A gradient keeps states alone, and recomputes the rest, draws included. It keeps one per step
+    while that takes little memory, which is faster, and otherwise one per block.
     """
     substeps, edges = grid.substeps, jnp.asarray(grid.edges, float)
 
-    @jax.checkpoint
+    size = sum(jnp.size(leaf) * jnp.result_type(leaf).itemsize for leaf in jax.tree.leaves(state))
+    by_step = size * grid.blocks * substeps <= _KEPT_BYTES
+
+    def recomputed(function: Callable[..., Any], wanted: bool) -> Callable[..., Any]:
+        return jax.checkpoint(function, prevent_cse=False) if wanted else function
+
     def run_block(state: State, inputs: Any) -> tuple[State, Any]:
         index, start, length, block_key, block, steps = inputs
         keys = None if block_key is None else jax.random.split(block_key, substeps)
@@ -101,9 +110,11 @@ def march(
                 state, Tick(start + within * length, length, number, step_key, block, own)
             ), None
 
-        state, _ = lax.scan(run_step, state, (jnp.arange(substeps), keys, steps))
-        return close(state, block)
+        state, _ = lax.scan(
+            recomputed(run_step, by_step), state, (jnp.arange(substeps), keys, steps)
+        )
+        return recomputed(close, by_step)(state, block)
 
     keys = None if key is None else jax.random.split(key, grid.blocks)
     inputs = (jnp.arange(grid.blocks), edges[:-1], jnp.diff(edges) / substeps, keys)
-    return lax.scan(run_block, state, (*inputs, per_block, per_step))
+    return lax.scan(recomputed(run_block, not by_step), state, (*inputs, per_block, per_step))

@@ -54,6 +54,18 @@ def tranche_state(
     The pool's `loss` eats it from the bottom and the pool's `recovered` amount from the top.
     """
     width = jnp.subtract(detachment, attachment)
-    lost = jnp.clip(jnp.subtract(loss, attachment) / width, 0, 1)
-    repaid = jnp.clip((jnp.add(recovered, detachment) - 1) / width, 0, 1)
+    is_top = jnp.asarray(detachment) >= 1
+    lost = _share(jnp.subtract(loss, attachment) / width, 0.5, jnp.where(is_top, 1.0, 0.5))
+    repaid = _share((jnp.add(recovered, detachment) - 1) / width, jnp.where(is_top, 1.0, 0.5), 0.5)
     return lost, 1 - lost - repaid
+
+
+def _share(x: Array, slope_at_0: ArrayLike, slope_at_1: ArrayLike) -> Array:
+    """x clipped to [0, 1].
+
+    A whole number of defaults often lands exactly on a strike, where rounding would pick one side
+    of the kink. The slope there is the mean of both, as a bump finds it, unless one cannot happen.
+    """
+    tie = 100 * jnp.finfo(x.dtype).eps
+    clipped = jnp.where(jnp.abs(x) < tie, slope_at_0 * x, jnp.clip(x, 0, 1))
+    return jnp.where(jnp.abs(x - 1) < tie, 1 + slope_at_1 * (x - 1), clipped)

@@ -17,7 +17,7 @@ class TrancheOption(Slice):
 
     Attributes:
         expiry: A date, a standard tenor or years.
-        attachment: The lower strike, on all losses from today. The defaults, 0 and 1, are the index.
+        attachment: The lower strike, on all losses from today. By default it is the index.
         detachment: The upper strike.
         right: A "payer" may buy protection, and a "receiver" may sell it.
         front_end: Whether exercise also settles the tranche's losses before the expiry.

@@ -61,7 +61,7 @@ class BarrierOption(Trade):
         maturity: A date, a tenor from the trade date (with no roll), or years.
         strike: The strike, as a decimal rate.
         barrier: The barrier, as a decimal rate.
-        option: "call" or "put".
+        right: "call" or "put".
         direction: "up" if the barrier is touched from below, or "down".
         knock: "out" if a touch cancels the option, or "in" if only a touch starts it.
         discounted: Whether the payoff is discounted at the short rate of its own path.
@@ -71,7 +71,7 @@ class BarrierOption(Trade):
     maturity: When = when()
     strike: Number = number(at_least=0, at_most=MAX_RATE, hint=RATE_HINT)
     barrier: Number = number(above=0, at_most=MAX_RATE, hint=RATE_HINT)
-    option: str = choice("call", "put", default="call")
+    right: str = choice("call", "put", default="call")
     direction: str = choice("up", "down", default="up")
     knock: str = choice("out", "in", default="out")
     discounted: bool = flag(default=True)

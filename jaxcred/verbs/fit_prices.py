@@ -1,5 +1,6 @@
 """Fit any model's parameters to given prices, through `price` and so through its simulation."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -8,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcred.errors import InputError, JaxcredWarning
@@ -17,8 +17,7 @@ from jaxcred.models.base import Alert, Model, Pricer, Sampler
 from jaxcred.models.fit import Fit, FitOptions, Free
 from jaxcred.numerics.draws import replica_keys
 from jaxcred.numerics.fields import Node, Numbers, OptionalNumbers, checked, number
-from jaxcred.numerics.optimise import levenberg_marquardt
-from jaxcred.numerics.progress import announce
+from jaxcred.numerics.optimise import Trial, descend
 from jaxcred.numerics.replicas import map_replicas
 from jaxcred.numerics.result import Result
 from jaxcred.products.base import Book, Product
@@ -57,11 +56,7 @@ class Prices(Node):
 
 
 def fit_prices(model: Model, prices: Prices, market: Market, options: FitOptions) -> Fit:
-    """Levenberg-Marquardt on fixed random numbers.
-
-    A simulated price is a step function of the parameters, so no line search can work on it. Each
-    step is instead kept if the misfit falls, and the fit ends once a step is lost in the noise.
-    """
+    """Least squares on fixed random numbers, until a step is lost in the noise."""
     free = Free(model, options.free or ())
     book, target = Book(prices.products), np.asarray(prices.values)
     given = options.tolerance or prices.uncertainty
@@ -76,37 +71,31 @@ def fit_prices(model: Model, prices: Prices, market: Market, options: FitOptions
         )
         return result.details["trades"], alerts
 
-    def slopes_at(point: Array) -> np.ndarray:
-        pricer = resolve(free.build(point), book, market, options.method)
-        return _jacobian(pricer, free, point, market, options.key) / scale[:, None]
+    def trial(point: Array, now: Result, alerts: list[Alert]) -> Trial:
+        @functools.cache
+        def slopes() -> np.ndarray:
+            pricer = resolve(free.build(point), book, market, options.method)
+            return _jacobian(pricer, free, point, market, options.key) / scale[:, None]
 
-    point = free.start()
-    now, alerts = run_at(point)
+        refused = any(alert.fatal and alert.active for alert in alerts)
+        misfit = np.where(refused, np.nan, (now.value - target) / scale)
+        return Trial(
+            point, misfit, np.maximum(0.2 * now.stderr / scale, 1e-4), slopes, (now, alerts)
+        )
+
+    now, alerts = run_at(free.start())
     vouch(now, [alert for alert in alerts if alert.fatal], None)
     scale = np.hypot(stated, now.stderr)
-    optimiser = levenberg_marquardt(max_move=1.0)
-    damping, settled, slopes = 1e-3, False, None
-    for step in range(_MAX_STEPS):
-        announce(f"Calibrating, step {step + 1}")
-        if slopes is None:
-            slopes = slopes_at(point)
-        misfit = (now.value - target) / scale
-        move, _ = optimiser.update(
-            slopes.T @ misfit, (), curvature=slopes.T @ slopes, damping=damping
-        )
-        resolution = np.maximum(0.2 * now.stderr / scale, 1e-4)
-        if settled := bool((np.abs(slopes @ move) <= resolution).all()):
-            break
-        trial, raised = run_at(optax.apply_updates(point, move))
-        sound = not any(alert.fatal and alert.active for alert in raised)
-        if sound and (((trial.value - target) / scale) ** 2).sum() < (misfit**2).sum():
-            point, now, alerts, slopes, damping = point + move, trial, raised, None, damping / 5
-        else:
-            damping = max(8 * damping, 0.05)
-    slopes = slopes_at(point) if slopes is None else slopes
-    fitted, now = free.build(point), vouch(now, alerts, None)
+    best, settled = descend(
+        lambda point: trial(point, *run_at(point)),
+        trial(free.start(), now, alerts),
+        max_move=1.0,
+        max_steps=_MAX_STEPS,
+    )
+    now, alerts = best.found
+    fitted, now = free.build(best.point), vouch(now, alerts, None)
     errors = now.value - target
-    parameters, unidentified = _uncertainty(free, point, slopes)
+    parameters, unidentified = _uncertainty(free, best.point, best.slopes())
     if unidentified:
         warnings.warn(
             f"These prices do not identify {', '.join(unidentified)}: other values fit as well. "

@@ -38,14 +38,20 @@ def test_there_is_an_example_for_every_model_and_product():
     listing = command("example").stdout
     for kind in MODEL_KINDS:
         first = next(name for name in examples() if name.startswith(kind))
-        products = {p for route in routes_of(read_job(FOLDER / f"{first}.toml").model) for p in route.products}
+        products = {
+            p
+            for route in routes_of(read_job(FOLDER / f"{first}.toml").model)
+            for p in route.products
+        }
         for product in products - {jc.Book, jc.PathPayoff}:
             assert f"{kind}-{product.kind} " in listing
     assert command("example", "sli-asain").exit_code == 2
 
 
 @pytest.mark.parametrize(
-    ("name", "method"), [(name, method) for name, methods in LOWERED.items() for method in methods], ids=lambda x: getattr(x, "kind", x)
+    ("name", "method"),
+    [(name, method) for name, methods in LOWERED.items() for method in methods],
+    ids=lambda x: getattr(x, "kind", x),
 )
 def test_the_price_and_its_gradient_lower_for_cuda_and_tpu(name, method):
     job = read_job(FOLDER / f"{name}.toml")
@@ -55,6 +61,8 @@ def test_the_price_and_its_gradient_lower_for_cuda_and_tpu(name, method):
         model, market = jax.tree.unflatten(structure, leaves)
         return jc.price(model, job.product, market, method=method).value
 
-    exported = jax.export.export(jax.jit(jax.value_and_grad(value)), platforms=["cuda", "tpu"])(leaves)
+    exported = jax.export.export(jax.jit(jax.value_and_grad(value)), platforms=["cuda", "tpu"])(
+        leaves
+    )
     assert exported.platforms == ("cuda", "tpu")
     assert "callback" not in exported.mlir_module()

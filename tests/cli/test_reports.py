@@ -19,7 +19,7 @@ PROBE = """<iframe src="report.html" width="1200" height="800" onload="
 const page = this.contentDocument;
 document.body.textContent = JSON.stringify({
   pictures: [...page.images].map(image => image.naturalWidth),
-  linked: [...page.querySelectorAll('[src], [href]')].filter(x => !x.src?.startsWith('data:')).length,
+  linked: page.querySelectorAll('[href], [src]:not([src^=data])').length,
   scripts: page.querySelectorAll('script, [onerror]').length,
   overflows: page.documentElement.scrollWidth > 1200,
   text: page.body.innerText})"></iframe>"""
@@ -40,8 +40,16 @@ def seen(tmp_path, monkeypatch):
         flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
         flags += " disable-component-update disable-sync allow-file-access-from-files dump-dom"
         flags += " no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
-        arguments = [*(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
-        dump = subprocess.run([browser, *arguments, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120).stdout
+        arguments = [
+            *(f"--{flag}" for flag in flags.split()),
+            f"--user-data-dir={tmp_path / 'profile'}",
+        ]
+        dump = subprocess.run(
+            [browser, *arguments, (tmp_path / "probe.html").as_uri()],
+            capture_output=True,
+            text=True,
+            timeout=120,
+        ).stdout
         page = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dump, re.DOTALL)[1]))
         assert page["pictures"] and min(page["pictures"]) > 500
         assert (page["linked"], page["scripts"], page["overflows"]) == (0, 0, False)
@@ -68,7 +76,16 @@ def test_a_fit_to_quotes_shows_its_warnings(seen, tmp_path, name):
 
 def test_a_name_from_a_file_stays_text(seen, tmp_path):
     (tmp_path / "spreads.csv").write_text(f"name,1Y,5Y\n{HOSTILE},50,90\nRed\x1b[31m,60,70\n")
-    text, run = seen("bootstrap", "spreads.csv", "--rate", 0.03, "--trade-date", "2024-03-01", "--report", "report.html")
+    text, run = seen(
+        "bootstrap",
+        "spreads.csv",
+        "--rate",
+        0.03,
+        "--trade-date",
+        "2024-03-01",
+        "--report",
+        "report.html",
+    )
     assert HOSTILE in text and HOSTILE in run.stdout and "\x1b" not in run.stdout
 
 
@@ -77,13 +94,22 @@ def test_a_fit_to_a_rate_history(seen, tmp_path):
     for shock in np.random.default_rng(0).normal(size=600):
         rates.append(rates[-1] + 0.05 * (5 - rates[-1]) + 0.05 * rates[-1] * shock)
     (tmp_path / "rates.csv").write_text("\n".join(map(str, ["rate_pct", *rates])))
-    text, _ = seen("fit-rates", "rates.csv", "--family", "ckls", "--per-year", 12, "--report", "report.html")
+    text, _ = seen(
+        "fit-rates", "rates.csv", "--family", "ckls", "--per-year", 12, "--report", "report.html"
+    )
     assert "volatility_power" in text
 
 
 @pytest.mark.parametrize(
     "name",
-    ["hazard-cds", "gaussian-copula-tranche", "jump-intensities-cds-portfolio", "contagion-basket", "large-pool-loss-call", "ait-sahalia-bond"],
+    [
+        "hazard-cds",
+        "gaussian-copula-tranche",
+        "jump-intensities-cds-portfolio",
+        "contagion-basket",
+        "large-pool-loss-call",
+        "ait-sahalia-bond",
+    ],
 )
 def test_a_priced_job_of_each_family(seen, name):
     job = files("jaxcred") / "examples" / f"{name}.toml"

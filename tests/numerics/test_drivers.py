@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from jaxcred.numerics import draws
+from jaxcred.numerics import draws, sobol
 from jaxcred.numerics.gradients import ramp
 from jaxcred.numerics.optimise import minimise
 from jaxcred.numerics.scan import make_grid, march
@@ -62,3 +62,14 @@ def test_the_second_derivative_of_a_call_is_the_density_at_its_strike():
     assert gamma == pytest.approx(
         stats.norm.pdf(0.5), abs=4 * np.sqrt(0.35 * 2 / 3 / 0.1 / 400_000)
     )
+
+
+def test_sobol_paths_are_standard_normal_and_cut_the_noise_of_an_average():
+    def normals(key):
+        return sobol.paired_block_normals(key, 12, 512)
+
+    paths = jax.jit(jax.vmap(normals))(draws.replica_keys(jax.random.key(1), 64))[:, :, :256]
+    covariance = np.cov(paths.transpose(1, 0, 2).reshape(12, -1))
+    np.testing.assert_allclose(covariance, np.eye(12), atol=4 * np.sqrt(2 / paths[:, 0].size))
+    squares = paths.sum(1) ** 2 / 12
+    assert squares.mean(1).std() < 0.5 * np.sqrt(2 / 256)

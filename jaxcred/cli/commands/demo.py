@@ -53,7 +53,7 @@ def _work() -> Any:
     )
     return dataclasses.replace(
         priced,
-        title="iTraxx Europe, 31 January 2007: protection on the 3-6% tranche from year 2 to year 5",
+        title="iTraxx Europe, 31 January 2007: the 3-6% tranche from year 2 to year 5",
         data={**priced.data, "without_factor": plain, "calibration": fitted.data},
         sheets=[*fitted.sheets, priced.sheets[0], comparison, *priced.sheets[1:]],
     )

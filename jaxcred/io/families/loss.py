@@ -40,8 +40,8 @@ def _local(section: Section, market: Market) -> LocalIntensity:
         with section.naming(LocalIntensity):
             return dataclasses.replace(model, **changes)
     own = section.kind(_LOCAL_KINDS)
-    absent = {name: None for name in ("rate", "intensity", "quotes", "solution") if name not in own}
-    absent |= {} if "times" in own else {"times": ()}
+    unset = {"rate": None, "intensity": None, "times": (), "quotes": None, "solution": None}
+    absent = {name: value for name, value in unset.items() if name not in own}
     if own:
         model = section.build(LocalIntensity, **absent)
         if getattr(model, own[0]) is None:

@@ -5,7 +5,7 @@ defaults are not drawn: the exposure is weighted by their densities instead.
 """
 
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ from jaxcred.models.counterparty.model import Intensity, JumpIntensities
 from jaxcred.models.counterparty.netting import NettingSet, kink_width
 from jaxcred.numerics import draws
 from jaxcred.numerics.fields import count, setting
-from jaxcred.numerics.gradients import likelihood_ratio, refuse_gradient, weighted_mean
+from jaxcred.numerics.gradients import likelihood_ratio, refuse_second_gradient, weighted_mean
 from jaxcred.numerics.replicas import Batch, Layout
 from jaxcred.numerics.scan import Grid, march
 from jaxcred.products.base import Figures
@@ -73,14 +73,6 @@ def _first_order_only(model: JumpIntensities) -> JumpIntensities:
     show it.
     """
 
-    @jax.custom_jvp
-    def once(leaf: Array) -> Array:
-        return leaf
-
-    @once.defjvp
-    def _rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        return refuse_gradient(primals[0], _NO_CURVATURE), tangents[0]
-
     def moving(model: JumpIntensities) -> list[Array]:
         obligors = (model.names, model.investor, model.counterparty)
         leaves = (
@@ -88,7 +80,7 @@ def _first_order_only(model: JumpIntensities) -> JumpIntensities:
         )
         return [leaf for leaf in leaves if leaf is not None]
 
-    return eqx.tree_at(moving, model, replace_fn=once)
+    return eqx.tree_at(moving, model, replace_fn=lambda x: refuse_second_gradient(x, _NO_CURVATURE))
 
 
 class _Shared(NamedTuple):

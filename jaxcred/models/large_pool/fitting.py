@@ -1,13 +1,11 @@
 """Fit a few of the pool's parameters to index and tranche quotes."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcred.errors import InputError
@@ -19,8 +17,7 @@ from jaxcred.models.large_pool.estimators import CLT, Estimator
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.models.large_pool.pricers import resolve_pool
 from jaxcred.numerics.draws import replica_keys
-from jaxcred.numerics.optimise import levenberg_marquardt
-from jaxcred.numerics.progress import announce
+from jaxcred.numerics.optimise import Trial, descend
 from jaxcred.numerics.replicas import map_replicas, on_devices
 from jaxcred.numerics.result import Result, exact, standard_error
 from jaxcred.products.base import Book, Figures
@@ -33,18 +30,6 @@ _BASIS_POINT = 1e-4
 _MAX_STEPS = 60
 #: How many standard errors a simulated quote may miss by.
 _NOISE_BAND = 4.0
-
-
-class _Trial(NamedTuple):
-    point: Float[Array, " parameters"]
-    quoted: Result
-    slopes: Float[np.ndarray, "rows parameters"]
-    alerts: list[Alert]
-
-    @property
-    def sound(self) -> bool:
-        finite = np.isfinite(self.quoted.value).all() and np.isfinite(self.slopes).all()
-        return bool(finite) and not any(alert.fatal and alert.active for alert in self.alerts)
 
 
 def fit_quotes(model: LargePool, quotes: Any, market: Market, options: FitOptions) -> Fit:
@@ -65,25 +50,29 @@ def fit_quotes(model: LargePool, quotes: Any, market: Market, options: FitOption
     rows = zip(quotes.maturity, quotes.attachment, quotes.detachment, strict=True)
     book = Book([Tranche(maturity=m, attachment=low, detachment=high) for m, low, high in rows])
 
-    def attempt(point: Array) -> _Trial:
+    scales = _scales(quotes)
+
+    def attempt(point: Array) -> Trial:
         pricer = resolve_pool(free.build(point), book, market, method)
-        return _evaluate(pricer, free, point, market, options.key, quotes)
+        quoted, slopes, alerts = _evaluate(pricer, free, point, market, options.key, quotes)
+        sound = np.isfinite(slopes).all() and not any(x.fatal and x.active for x in alerts)
+        misfit = np.where(sound, (quoted.value - quotes.quoted) / scales, np.nan)
+        return Trial(point, misfit, 0.0, lambda: slopes / scales[:, None], (quoted, alerts))
 
     first = attempt(free.start())
-    for alert in first.alerts:
+    for alert in first.found[1]:
         if alert.fatal:
             alert.report()
-    if not first.sound:
+    if not np.isfinite(first.misfit).all():
         raise InputError("gives no finite quotes to start from. Start nearer them.", key="model")
-    best, settled = _descend(attempt, first, np.asarray(quotes.quoted), _scales(quotes))
-    for alert in best.alerts:
+    best, settled = descend(attempt, first, max_move=0.5, max_steps=_MAX_STEPS)
+    quoted, alerts = best.found
+    for alert in alerts:
         alert.report()
-    errors = best.quoted.value - quotes.quoted
-    message = _shortfall(quotes, best.quoted, options.tolerance, settled)
+    errors = quoted.value - quotes.quoted
+    message = _shortfall(quotes, quoted, options.tolerance, settled)
     parameters = {name: exact(value) for name, value in free.values(best.point).items()}
-    return Fit(
-        free.build(best.point), errors, not message, message, parameters, {"quoted": best.quoted}
-    )
+    return Fit(free.build(best.point), errors, not message, message, parameters, {"quoted": quoted})
 
 
 def _scales(quotes: Quotes) -> Float[np.ndarray, " rows"]:
@@ -91,30 +80,6 @@ def _scales(quotes: Quotes) -> Float[np.ndarray, " rows"]:
     size = np.abs(quotes.quoted) + 3 * np.asarray(quotes.coupon) * np.array(quotes.is_upfront)
     usual = np.maximum(0.05 * size, 0.1 * _BASIS_POINT)
     return usual if quotes.bid_ask is None else np.where(quotes.bid_ask > 0, quotes.bid_ask, usual)
-
-
-def _descend(
-    attempt: Callable[[Array], _Trial], best: _Trial, target: np.ndarray, scales: np.ndarray
-) -> tuple[_Trial, bool]:
-    """Levenberg-Marquardt on fixed random numbers, until the misfit stops falling."""
-
-    def misfit(trial: _Trial) -> np.ndarray:
-        return (np.asarray(trial.quoted.value) - target) / scales
-
-    optimiser, damping = levenberg_marquardt(max_move=0.5), 1e-3
-    for step in range(_MAX_STEPS):
-        announce(f"Calibrating, step {step + 1}")
-        now, slopes = misfit(best), best.slopes / scales[:, None]
-        move, _ = optimiser.update(slopes.T @ now, (), curvature=slopes.T @ slopes, damping=damping)
-        promised = now @ now - ((now + slopes @ move) ** 2).sum()
-        if not promised > 1e-5 * (now @ now) + 1e-12:
-            return best, True
-        trial = attempt(optax.apply_updates(best.point, move))
-        if trial.sound and (misfit(trial) ** 2).sum() < now @ now:
-            best, damping = trial, damping / 10
-        else:
-            damping = max(10 * damping, 1e-4)
-    return best, False
 
 
 def _shortfall(quotes: Quotes, quoted: Result, tolerance: float | None, settled: bool) -> str:
@@ -153,7 +118,7 @@ def _legs(pricer: Any, free: Free, point: Array, market: Market, key: Any) -> tu
 
 def _evaluate(
     pricer: Pricer, free: Free, point: Array, market: Market, key: PRNGKeyArray, quotes: Quotes
-) -> _Trial:
+) -> tuple[Result, Any, list[Alert]]:
     inputs = (pricer, free, point, market)
     if isinstance(pricer, Sampler):
         keys = replica_keys(key, pricer.layout.replicas)
@@ -161,7 +126,7 @@ def _evaluate(
     else:
         once = eqx.filter_jit(_legs)(*inputs, None)
         slopes, samples = jax.tree.map(lambda x: np.stack([x, x]), once)
-    return _Trial(point, *_summarise(pricer, quotes, slopes, samples))
+    return _summarise(pricer, quotes, slopes, samples)
 
 
 @eqx.filter_jit

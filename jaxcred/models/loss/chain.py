@@ -194,7 +194,7 @@ def make_transitions(
             )
 
         weights = chain.weights[period]
-        inputs = (kernel[:-1], timeline.ends_period, weights[:-1])
+        inputs = (kernel[:-1], jnp.asarray(timeline.ends_period), weights[:-1])
         _, steps = lax.scan(block, bases[kernel[-1]] @ weights[-1], inputs, reverse=True)
     rates = chain.rates[jnp.asarray(timeline.kernel_regime)[kernel[:-1]]]
     return Transitions(timeline.grid, bases, kernel[:-1], rates, steps)

@@ -41,7 +41,7 @@ def thinning_alert(proposals: Float[Array, ""], paths: int) -> Alert:
 
 
 class _Pool(NamedTuple):
-    count: Int[Array, " paths"]
+    count: Int[Array, " paths"]  # type: ignore[assignment]
     state: Any
     history: History
 

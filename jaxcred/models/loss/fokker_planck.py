@@ -103,7 +103,7 @@ def _moved(mass: Float[Array, "levels ... nodes"], moves: Array) -> Array:
 
 
 def _leverages(nodes: Nodes, flow: Flow, grid: Grid) -> tuple[Array, Array]:
-    """Each step's leverage at each count, and the law of the factor given the count at each edge."""
+    """Each step's leverage at each count, and the factor's law given the count at each edge."""
 
     def normalised(mass: Array) -> Array:
         mass = mass + 1e-30 * nodes.start
@@ -161,11 +161,7 @@ class Solution(NamedTuple):
             return (residents + arrivals - staying) @ self.nodes.on_default, staying
 
         def step(mass: Array, tick: Tick) -> Array:
-            intensity, leverage = tick.step
-            moves, chances = (
-                _half_step(self.nodes, tick, intensity),
-                _chances(leverage[:, None] * self.nodes.strength),
-            )
+            moves, chances = self._parts(tick)
             _, mass = lax.scan(sweep, jnp.zeros_like(mass[0]), (_moved(mass, moves), *chances))
             return _moved(mass, moves)
 
@@ -174,6 +170,38 @@ class Solution(NamedTuple):
         return march(
             step, mass, grid, per_step=per_step, close=lambda mass, _: (mass, mass.sum(-1))
         )[1]
+
+    def value(
+        self, payments: Float[Array, "edges levels"], edge: int
+    ) -> Float[Array, "levels nodes"]:
+        """The mean of the payments from an edge on, at each count and node: `carry`, backwards."""
+
+        def sweep(above: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            kept, stay, settle = inputs
+            left = self.nodes.on_default @ above
+            return left + settle * (kept - left), left + stay * (kept - left)
+
+        def step(value: Array, tick: Tick) -> Array:
+            moves, chances = self._parts(tick)
+            inputs = (_moved(value, moves.mT), *chances)
+            return _moved(
+                lax.scan(sweep, jnp.zeros_like(value[0]), inputs, reverse=True)[1], moves.mT
+            )
+
+        return march(
+            step,
+            jnp.broadcast_to(payments[-1][:, None], self.factor_laws.shape[1:]),
+            Grid(-self.grid.edges[edge:][::-1], self.grid.substeps),
+            per_block=payments[edge:-1][::-1],
+            per_step=(self.intensity[edge:][::-1, ::-1], self.leverage[edge:][::-1, ::-1]),
+            close=lambda value, payment: (value + payment[:, None], None),
+        )[0]
+
+    def _parts(self, tick: Tick) -> tuple[Array, tuple[Array, Array]]:
+        intensity, leverage = tick.step
+        return _half_step(self.nodes, tick, intensity), _chances(
+            leverage[:, None] * self.nodes.strength
+        )
 
 
 def solve_with_factor(nodes: Nodes, flow: Flow, grid: Grid) -> Solution:

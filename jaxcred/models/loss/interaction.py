@@ -2,7 +2,7 @@
 
 A particle leaves its level with a chance that grows with its factor, scaled so that the level as a
 whole leaves exactly as often as under the local intensity. Where it lands is drawn from the local
-intensity's own kernel. So the count has its exact law, at any step size and any number of particles.
+intensity's own kernel. So the count has its exact law, at any step and any number of particles.
 """
 
 from typing import NamedTuple
@@ -42,7 +42,7 @@ def _exposure(chance: Array) -> Array:
 class Crowd(NamedTuple):
     """The particles, as far as their interaction goes."""
 
-    count: Int[Array, " paths"]
+    count: Int[Array, " paths"]  # type: ignore[assignment]
     fresh: Bool[Array, " paths"]  # whether it defaulted in the last step
     weight: Float[Array, " paths"] | None
     usual: Float[Array, " levels"]  # E[f | count], as the last step found it
@@ -51,7 +51,7 @@ class Crowd(NamedTuple):
 def leave_chances(
     crowd: Crowd, factor: Factor, state: State, leave: Float[Array, " levels"], batch: Batch
 ) -> tuple[Float[Array, "... paths"], Float[Array, " levels"]]:
-    """Each particle's chance of a default, shaped like the factor's strength; and the new `usual`."""
+    """Each particle's chance of a default, shaped like the strength; and the new `usual`."""
     levels, strength = len(leave), factor.strength(state)
     active = leave > NEGLIGIBLE
     leave = jnp.where(active, leave, NEGLIGIBLE)
@@ -99,7 +99,7 @@ class Landing(NamedTuple):
     def draw(
         self, table: Int[Array, ""], count: Int[Array, " paths"], share: Float[Array, " paths"]
     ) -> Int[Array, " paths"]:
-        """Where a particle lands, if `share` is uniform. The search is only as deep as it must be."""
+        """Where a particle lands, for a uniform `share`. The search goes only as deep as needed."""
         levels, tails, share = self.reach.shape[1], self.tails[table], share.astype(jnp.float32)
         further = (self.reach[table] > share.min()).sum(dtype=jnp.int32)
         row = count * (levels + 1)

@@ -66,14 +66,7 @@ class LatticePricer(Formula):
             return jnp.vstack([jnp.tile(laws[0], (edge + 1, 1)), jax.vmap(increments)(joint.mT)])
 
         def option(payments: Array, edge: int) -> Array:
-            def value(mass: Array) -> Array:
-                return (
-                    mass.sum(-1) @ payments[edge]
-                    + (solution.carry(mass, edge) * payments[edge + 1 :]).sum()
-                )
-
-            # The value is linear in the mass, so its gradient is the backward pass.
-            exercise = jax.grad(value)(masses[edge])
+            exercise = solution.value(payments, edge)
             return _with_exercise_boundary(masses[edge], exercise, solution.nodes.is_continuous)
 
         options = jnp.zeros_like(local.options)
@@ -87,8 +80,8 @@ class LatticePricer(Formula):
     def alerts(self, figures: Figures) -> list[Alert]:
         stray = figures["_stray"]
         message = (
-            "The lattice strays from the count's law by {amount:.2g} in probability, so it is too "
-            "coarse for this factor. Raise nodes and steps_per_year, or use particles."
+            "The lattice strays from the count's law by {amount:.2g} in probability, so it is "
+            "too coarse for this factor. Raise nodes and steps_per_year, or use particles."
         )
         return [*self.plan.source.alerts(), Alert(~(stray < _STRAY), message, stray, fatal=True)]
 
@@ -96,7 +89,7 @@ class LatticePricer(Formula):
 def _with_exercise_boundary(
     mass: Float[Array, "levels nodes"], exercise: Float[Array, "levels nodes"], is_continuous: bool
 ) -> Float[Array, " 2"]:
-    """A diffusion crosses the boundary between nodes, so the payoff's kink is averaged over them."""
+    """A diffusion crosses the boundary between nodes, so the payoff's kink is averaged."""
     if not is_continuous:
         return exercised(mass.ravel(), exercise.ravel())
     slope = jnp.sqrt(jnp.gradient(exercise, axis=1) ** 2 + 1e-24)  # type: ignore[operator]
@@ -113,8 +106,8 @@ def resolve_lattice(model: SLI, product: Product, market: Market, method: Lattic
     rows = levels * len(plan.trades.resets) + 8 + (0 if isinstance(model.factor, LogOU) else nodes)
     if (size := 8 * (kept * levels * rows * nodes + 40 * nodes**2 * grid.substeps)) > MAX_BYTES:
         raise InputError(
-            f"The lattice would need {size / 2**30:,.0f} GiB, above the limit of {MAX_BYTES // 2**30}. "
-            "Use fewer nodes or steps_per_year, or use particles.",
+            f"The lattice would need {size / 2**30:,.0f} GiB, above the limit of "
+            f"{MAX_BYTES // 2**30}. Use fewer nodes or steps_per_year, or use particles.",
             key="method",
         )
     return LatticePricer(plan, method.nodes)

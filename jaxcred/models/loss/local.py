@@ -83,7 +83,8 @@ class LocalIntensity(Model):
             shape = np.shape(getattr(self, name))
             if shape and shape[-1] != self.names:
                 raise InputError(
-                    f"has {shape[-1]} entries in a row. Give {self.names}, one for each count from 0.",
+                    f"has {shape[-1]} entries in a row. Give {self.names}, one for each "
+                    "count from 0.",
                     key=name,
                 )
         rows = 1 if np.ndim(self.intensity) < 2 else np.shape(self.intensity)[0]  # type: ignore[arg-type]

@@ -26,7 +26,7 @@ from jaxcred.products.paths import LongestGap
 
 _STEPS_PER_YEAR = 50
 _FEWEST_REPLICAS = 16
-#: Past this many particles the bias of a finite system is lost in the noise, so more go to new replicas.
+#: Past this many particles a system's finite size does not show, so more go to new replicas.
 _LARGEST_REPLICA = 16_384
 #: The most numbers that a replica may record.
 _MAX_RECORDED = 8_000_000
@@ -116,7 +116,7 @@ class ParticlePricer(_Simulator):
                 and isinstance(laid.trade, LongestGap)
                 and not self.by_events
             ):
-                message = "at_most is shorter than a time step of {amount:.3g} years. Raise steps_per_year."
+                message = "at_most is under a step of {amount:.3g} years. Raise steps_per_year."
                 alerts.append(Alert(jnp.min(laid.trade.at_most) < step, message, step, fatal=True))
         return alerts
 

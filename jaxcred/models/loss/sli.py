@@ -10,7 +10,7 @@ from jaxcred.numerics.fields import count, part
 
 
 class SLI(Model):
-    """Defaults arrive at the rate λ(t, X)·f(Y) / E[f(Y) | X], for a local intensity λ and a factor Y.
+    """Defaults arrive at the rate λ(t, X)·f(Y)/E[f(Y) | X]: a local intensity with a factor Y.
 
     The count X then has the law of the local-intensity model at every date, whatever the factor
     does. The quotes stay matched, and the factor only changes how the dates depend on each other.

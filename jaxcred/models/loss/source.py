@@ -54,7 +54,8 @@ class Source(eqx.Module):
             ),
             Alert(
                 self.years_past_quotes > SAME_TIME,
-                "The trade runs {amount:.3g} years past the last quote. There the intensity is extrapolated.",
+                "The trade runs {amount:.3g} years past the last quote. There the intensity is "
+                "extrapolated.",
                 self.years_past_quotes,
             ),
         ]

@@ -33,7 +33,7 @@ from jaxcred.products.swaps import ForwardTranche, Swap
 class Paths(NamedTuple):
     """Each path at each edge of the grid. What no trade needs is None."""
 
-    count: Int[Array, "edges paths"]
+    count: Int[Array, "edges paths"]  # type: ignore[assignment]
     weight: Float[Array, "edges paths"] | None = None  # likelihood ratios
     factor: Float[Array, "edges paths"] | None = None
     time_sum: Float[Array, "edges paths"] | None = None  # of the default times
@@ -45,7 +45,7 @@ class Paths(NamedTuple):
 
 
 class Found(NamedTuple):
-    """What a method finds. Row 0 of `laws` counts defaults from today, and the rest from a reset."""
+    """What a method finds. Row 0 of `laws` counts from today, and the rest from a reset."""
 
     laws: Float[Array, "1+resets edges levels"]
     options: Float[Array, "options 2"]  # each option's value, and that of always exercising
@@ -194,7 +194,7 @@ def times_in(dates: Sequence[Schedule | np.ndarray]) -> np.ndarray:
 
 
 def _undated(trade: Any) -> Any:
-    """Once resolved, a trade's dates would only keep it apart from its like, and force a recompile."""
+    """Once resolved, a trade's dates would only part it from its like, and force a recompile."""
     trade = copy.copy(trade)
     for name in ("maturity", "start", "expiry", "dates"):
         if hasattr(trade, name):
@@ -206,7 +206,9 @@ def lay_trades(product: Product, dates: Sequence[Schedule | np.ndarray], grid: G
     periods = max((len(own.accruals) for own in dates if isinstance(own, Schedule)), default=0)
     schedules = {id(own): own for own in dates if isinstance(own, Schedule)}
     strips = {name: make_strip(schedule, grid, periods) for name, schedule in schedules.items()}
-    rows, expiries, laid = {0: 0}, [], []  # type: ignore[var-annotated]
+    rows = {0: 0}
+    expiries: list[int] = []
+    laid: list[eqx.Module] = []
     for trade, own in zip(_trades_of(product), dates, strict=True):
         if not isinstance(own, Schedule):
             laid.append(

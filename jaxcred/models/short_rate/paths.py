@@ -16,7 +16,7 @@ from jaxcred.models.short_rate import delay, events
 from jaxcred.models.short_rate.conditions import model_alerts
 from jaxcred.models.short_rate.model import AitSahalia, Coefficients
 from jaxcred.models.short_rate.schemes import Rates, Scheme, Stepper
-from jaxcred.numerics import draws
+from jaxcred.numerics import draws, sobol
 from jaxcred.numerics.gradients import safe_sqrt
 from jaxcred.numerics.replicas import Batch, Layout
 from jaxcred.numerics.scan import Grid, Tick, make_grid, march
@@ -29,6 +29,9 @@ _IDEAL_ROOM, _MOST_ROOM = 2**22, 2**24
 _ENOUGH_PATHS = 512
 #: About how many numbers a gradient keeps for each path and step of a block.
 _KEPT_PER_STEP = 32
+
+#: On a grid with more blocks than this allows, paths do without Sobol points.
+_MAX_BLOCK_SUMS = 4_000_000
 
 
 class State(NamedTuple):
@@ -104,7 +107,7 @@ class Dynamics(eqx.Module):
 
     def shocks(self, state: State, drawn: Draws, tick: Tick) -> Shocks:
         regime, weight, growth = state.regime, state.weight, None
-        _, (jumping, switching) = tick.block
+        _, (jumping, switching), _ = tick.block
         if jumping is not None:
             jumps, ratio = jumping.draw(regime, drawn.jump)
             growth = events.jump_growth(self.model, regime, jumps, drawn.jump_size)
@@ -158,27 +161,36 @@ class Dynamics(eqx.Module):
             return state, watch(watched, bridge)
 
         def step(carry: Any, tick: Tick) -> Any:
-            state, watched, ring = carry
+            state, watched, ring, left = carry
             variance = None
             if ring is not None:
                 ring, variance = delay.remember_and_recall(
                     self.model, ring, state.rate, tick.number, tick.step, state.regime
                 )
             drawn = self.draw(tick.key, paths, antithetic=antithetic)
-            return *advance(state, watched, drawn, variance, tick), ring
+            if left is not None:
+                steps = grid.substeps - tick.number % grid.substeps
+                left = jnp.where(steps == grid.substeps, tick.block[2], left)
+                drawn = drawn._replace(normal=sobol.bridged(left, steps, drawn.normal))
+                left -= drawn.normal
+            return *advance(state, watched, drawn, variance, tick), ring, left
 
         def close(carry: Any, block: Any) -> Any:
-            state, watched, ring = carry
+            state, watched, ring, left = carry
             ring = None if ring is None else delay.cleared(ring, block[0] + 1, grid.substeps)
-            return (state, watched, ring), record(state, watched)
+            return (state, watched, ring, left), record(state, watched)
 
         ring = self.lags and jnp.zeros((self.rows, self.lags.early.shape[-1], paths))
-        (end, _, _), records = march(
+        key, sums = batch.key, None  # of each block's normals
+        if antithetic and grid.blocks * paths <= _MAX_BLOCK_SUMS:
+            key, own = jax.random.split(key)
+            sums = grid.substeps**0.5 * sobol.paired_block_normals(own, grid.blocks, paths)
+        (end, *_), records = march(
             step,
-            (self.start(paths), watched, ring),
+            (self.start(paths), watched, ring, None if sums is None else sums[0]),
             grid,
-            batch.key,
-            per_block=(jnp.arange(grid.blocks), self.lotteries),
+            key,
+            per_block=(jnp.arange(grid.blocks), self.lotteries, sums),
             per_step=self.lags,
             close=close,
         )

@@ -16,7 +16,7 @@ from jaxcred.models.short_rate.barriers import Barriers
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.models.short_rate.paths import Dynamics, Plan, State, make_plan
 from jaxcred.models.short_rate.schemes import Scheme
-from jaxcred.numerics.gradients import refuse_gradient, weighted_mean
+from jaxcred.numerics.gradients import refuse_second_gradient, weighted_mean
 from jaxcred.numerics.replicas import Batch
 from jaxcred.numerics.tracing import is_traced
 from jaxcred.products.base import Book, Figures, Product
@@ -100,19 +100,11 @@ class _OptionPricer(RatePricer):
         }
 
 
-def _first_order_only(tree: PyTree, message: str) -> Any:
+def _guard(tree: PyTree, message: str) -> Any:
     """Zero, which raises `message` when it is differentiated twice with respect to `tree`."""
 
-    @jax.custom_jvp
-    def zero(total: Array) -> Array:
-        return 0 * total
-
-    @zero.defjvp
-    def _slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        return 0 * primals[0], 0 * refuse_gradient(primals[0], message) * tangents[0]
-
     traced = [x.sum() for x in jax.tree.leaves(tree) if is_traced(x) and eqx.is_inexact_array(x)]
-    return zero(sum(traced)) if traced else np.zeros(())
+    return 0 * refuse_second_gradient(sum(traced), message) if traced else np.zeros(())
 
 
 def _stacked(values: Sequence[Any]) -> Any:
@@ -123,7 +115,7 @@ def _barriers(options: Sequence[BarrierOption]) -> Barriers:
     columns = (
         [option.strike for option in options],
         [option.barrier for option in options],
-        [1 if option.option == "call" else -1 for option in options],
+        [1 if option.right == "call" else -1 for option in options],
         [1 if option.direction == "up" else -1 for option in options],
         [option.knock == "in" for option in options],
         [option.discounted for option in options],
@@ -153,7 +145,7 @@ def resolve_rates(model: AitSahalia, product: Product, market: Market, scheme: S
     rows = np.flatnonzero([isinstance(trade, BarrierOption) for trade in trades])
     barriers = _barriers([trades[row] for row in rows]) if len(rows) else None
     plan, layout = make_plan(model, times, scheme, 1 + 2 * len(rows))
-    guard = _first_order_only(
+    guard = _guard(
         model.delay if barriers is None else (model, barriers),
         f"Second derivatives {'in the delay' if barriers is None else 'of a barrier option'} would "
         "miss the kinks in the paths' payoffs. Take differences of first derivatives instead.",

@@ -291,3 +291,16 @@ def test_what_a_method_cannot_do_is_refused():
         jc.price(LOG_OU, jc.Asian(maturity=1.0, strike=1.0), MARKET, method=LATTICE)
     with pytest.raises(jc.InputError, match="no derivatives"):
         jax.grad(lambda rate: jc.simulate(jc.LocalIntensity(rate=rate), [1.0])["count"].mean())(1.0)
+
+
+def test_float32_is_right_over_ten_million_paths():
+    with jax.enable_x64(False):
+        model = jc.SLI(
+            jc.LocalIntensity(names=NAMES, rate=2.0), jc.LogOU(reversion=2, volatility=0.8, jump=2)
+        )
+        method = jc.Particles(paths=10_000_000, steps_per_year=8)
+        found = jc.price(model, jc.Index(maturity=0.5), jc.Market(rate=0), method=method)
+        with pytest.raises(jc.InputError, match="jax_enable_x64"):
+            jc.price(model, BOOK, MARKET, method=LATTICE)
+    assert found.value.dtype == np.float32 and found.stderr < 2e-5
+    assert_agree(found, 0.6 * (1 - np.exp(-1 / NAMES)))

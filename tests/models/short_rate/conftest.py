@@ -57,7 +57,7 @@ def on_grid():
     def value(model, trade):
         if trade.kind == "bond":
             return _expectation(model, trade.maturity, np.ones_like)
-        sign, strike = 1 if trade.option == "call" else -1, float(trade.strike)
+        sign, strike = 1 if trade.right == "call" else -1, float(trade.strike)
 
         def mean(**edge):
             def payoff(rates):

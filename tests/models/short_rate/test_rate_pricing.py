@@ -102,7 +102,7 @@ def test_float32_gives_the_same_price_and_greeks():
 def test_both_schemes_price_a_book_of_every_barrier_as_the_backward_equation_does(on_grid):
     sorts = itertools.product(("call", "put"), (("up", 0.08), ("down", 0.045)), ("out", "in"))
     trades = [
-        dataclasses.replace(CALL, option=option, direction=side, barrier=barrier, knock=knock)
+        dataclasses.replace(CALL, right=option, direction=side, barrier=barrier, knock=knock)
         for option, (side, barrier), knock in sorts
     ]
     trades += [dataclasses.replace(CALL, maturity=0.5, discounted=False), jc.Bond(maturity=1.0)]

@@ -1,7 +1,7 @@
 """Whether any model fits the quotes, and if none does, which quotes are at odds.
 
-Every leg is linear in P(X ≥ x) on the coupon dates, and these come from some default process exactly
-when they fall in x and rise in time. So the least total error over all models is a linear program.
+Every leg is linear in P(X ≥ x) on the coupon dates, and these come from some default process
+exactly when they fall in x and rise in time. So the least total error is a linear program.
 """
 
 from typing import NamedTuple

@@ -97,8 +97,8 @@ def _best_fit(problem: Problem, model: LocalIntensity, market: Market, failed: S
         worst = int(np.argmax(np.nan_to_num(np.abs(best.errors), nan=np.inf)))
         assert model.quotes is not None
         raise InputError(
-            f"are too far from any model even for a best fit; the worst is {model.quotes.label(worst)}. "
-            "Check their units, the names and the recovery.",
+            f"are too far from any model even for a best fit; the worst is "
+            f"{model.quotes.label(worst)}. Check their units, the names and the recovery.",
             key="quotes",
         )
     budget = best.entropy + _ENTROPY_BUDGET

@@ -43,7 +43,7 @@ def first_guess(problem: Problem, targets: Targets) -> Prior:
 def prior_rates(prior: Prior, names: int) -> Float[Array, "regimes levels"]:
     defaulted = np.arange(names + 1) / names
     basis = np.stack([np.interp(defaulted, _KNOTS, row) for row in np.eye(len(_KNOTS))])
-    uncapped = names * (1 - defaulted) * jnp.exp(prior @ basis)
+    uncapped = jnp.exp(prior @ basis) * names * (1 - defaulted)
     return uncapped / (1 + uncapped / PRIOR_CEILING)
 
 

@@ -26,7 +26,7 @@ class Moment(NamedTuple):
 
     time: Float[Array, ""]
     length: Float[Array, ""]
-    count: Int[Array, " paths"]
+    count: Int[Array, " paths"]  # type: ignore[assignment]
     intensity: Float[Array, " levels"]  # the local intensity at each count
 
 

@@ -97,10 +97,7 @@ class CIR(Factor):
             values, chances = self._branches(
                 states, self.reversion * moment.intensity[:, None], moment.length
             )
-            return sum(
-                (p[..., None] * axis.spread(y) for y, p in zip(values, chances, strict=True)),
-                jnp.zeros(()),
-            )
+            return (jnp.stack(chances)[..., None] * axis.spread(jnp.stack(values))).sum(0)
 
         return Nodes(
             axis.spread(self.initial),

@@ -20,7 +20,7 @@ class Diffusion(Factor):
         initial: Y today.
         drift: `drift(time, count, y)`.
         volatility: `volatility(time, count, y)`.
-        on_default: `on_default(time, count, y, defaults)` is Y after that many defaults in one step.
+        on_default: `on_default(time, count, y, defaults)` is Y after that many defaults at once.
     """
 
     kind: ClassVar[str] = "diffusion"

@@ -25,7 +25,7 @@ def _cubic(distance: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def averaged_ramp(value: Float[Array, "..."], slope: Float[Array, "..."]) -> Float[Array, "..."]:
-    """max(v, 0) averaged over a node's weights, for a v that changes by `slope` from node to node."""
+    """max(v, 0) averaged over a node's weights, where v changes by `slope` from node to node."""
     d = jnp.minimum(jnp.abs(value) / slope, 2)
     near = 11 / 90 - d / 2 + d**2 / 2 - d**3 / 12 - d**4 / 12 + d**5 / 40
     far = -((2 - d) ** 3) / 36 + (2 - d) ** 5 / 120
@@ -33,40 +33,40 @@ def averaged_ramp(value: Float[Array, "..."], slope: Float[Array, "..."]) -> Flo
 
 
 class Axis(NamedTuple):
-    """`count` states that are evenly spaced after the map `flatten`, whose inverse is `restore`."""
+    """`size` states that are evenly spaced after the map `flatten`, whose inverse is `restore`."""
 
     low: Float[Array, ""]
     high: Float[Array, ""]
-    count: int
+    size: int
     flatten: Map
     restore: Map
 
     def _at(self, index: Array | np.ndarray) -> Float[Array, "..."]:
         low, high = self.flatten(self.low), self.flatten(self.high)
-        return self.restore(low + (high - low) * index / (self.count - 1))
+        return self.restore(low + (high - low) * index / (self.size - 1))
 
     def states(self) -> Float[Array, " nodes"]:
-        return self._at(np.arange(self.count))
+        return self._at(np.arange(self.size))
 
     def spread(self, states: Float[Array, "..."]) -> Float[Array, "... nodes"]:
         """Each state as weights on the nodes. One beyond the grid stays at its end."""
         low, high = self.flatten(self.low), self.flatten(self.high)
-        index = jnp.clip((self.flatten(states) - low) / (high - low), 0, 1) * (self.count - 1)
-        first = jnp.clip(jnp.floor(lax.stop_gradient(index)) - 1, 0, self.count - 4)
-        t, offset = (index - first)[..., None], np.arange(self.count) - first[..., None]
+        index = jnp.clip((self.flatten(states) - low) / (high - low), 0, 1) * (self.size - 1)
+        first = jnp.clip(jnp.floor(lax.stop_gradient(index)) - 1, 0, self.size - 4)
+        t, offset = (index - first)[..., None], np.arange(self.size) - first[..., None]
         weights = [
             (1 - t) * (2 - t) * (3 - t) / 6,
             t * (2 - t) * (3 - t) / 2,
             t * (t - 1) * (3 - t) / 2,
             t * (t - 1) * (t - 2) / 6,
         ]
-        return jnp.select([offset == node for node in range(4)], weights)
+        return sum(((offset == node) * weights[node] for node in range(4)), jnp.zeros(()))
 
     def average(self, function: Map) -> Float[Array, " nodes"]:
         """A positive function at the nodes, averaged so that its kinks cost no accuracy."""
         points, weights = unit_rule(12)
         offsets = (np.arange(-2, 2)[:, None] + points).ravel()
-        values = function(self._at(np.arange(self.count)[:, None] + offsets))
+        values = function(self._at(np.arange(self.size)[:, None] + offsets))
         return jnp.maximum(
             values @ (_cubic(jnp.asarray(offsets)) * np.tile(weights, 4)),
             function(self.states()) / 2,

@@ -43,7 +43,8 @@ class MarkovChain(Factor):
                 check_matrix(matrix, row_sum, key)
                 if matrix.shape[-1] != states:
                     raise InputError(
-                        f"has {matrix.shape[-1]} states, but there are {states} levels. Give one row for each.",
+                        f"has {matrix.shape[-1]} states, but there are {states} levels. "
+                        "Give one row for each.",
                         key=key,
                     )
         if self.state >= states:

@@ -1,0 +1,58 @@
+"""Saved models. The files in `saved/` were written by each format version, and never change."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import jaxcred as jc
+
+FOLDER = Path(__file__).parent / "saved"
+CALIBRATED = FOLDER / "1-sli-forward-tranche.json"
+
+
+def holds(new, old):
+    """Whether `new` has all of `old`. A later release may add keys."""
+    if isinstance(old, dict):
+        return all(key in new and holds(new[key], value) for key, value in old.items())
+    return new == old
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.iterdir()), ids=lambda path: path.stem)
+def test_an_old_file_opens_whole(path, tmp_path):
+    jc.save(jc.load(path), tmp_path / "again.json")
+    assert holds(
+        json.loads((tmp_path / "again.json").read_text())["model"],
+        json.loads(path.read_text())["model"],
+    )
+
+
+def test_an_old_fit_keeps_the_price_that_it_had_when_it_was_saved():
+    trade = jc.ForwardTranche(
+        start="2Y", maturity="5Y", attachment=0.03, detachment=0.06, running=0.004
+    )
+    found = jc.price(jc.load(CALIBRATED).local, trade, jc.Market(rate=0.03))
+    assert found.value == pytest.approx(0.002980065790337118, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('"format_version": 1', '"format_version": 2', "version 2.*Upgrade"),
+        ('"log-ou"', '"os.system"', "model.factor: is damaged"),
+        ('"reversion"', '"__class__"', "model.factor.__class__"),
+        ('"recovery": 0.4', '"recovery": NaN', "recovery: is nan"),
+        ("}}}", "", "not valid JSON"),
+    ],
+)
+def test_a_newer_or_damaged_file_is_refused(tmp_path, old, new, words):
+    (tmp_path / "model.json").write_text(CALIBRATED.read_text().replace(old, new))
+    with pytest.raises(jc.InputError, match=words):
+        jc.load(tmp_path / "model.json")
+
+
+def test_a_users_own_code_is_not_saved(tmp_path):
+    factor = jc.Diffusion(drift=lambda *_: 0.0, volatility=lambda *_: 1.0)
+    with pytest.raises(jc.InputError, match=r"model\.factor\.drift: is your own code"):
+        jc.save(jc.SLI(jc.LocalIntensity(rate=1.0), factor), tmp_path / "model.json")
+    assert not list(tmp_path.iterdir())
