@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 import warnings
 from pathlib import Path
 
@@ -56,6 +57,9 @@ def arrange_devices(
             jax.config.update("jax_num_cpu_devices", each)
     if coordinator is None:
         return devices
+    # The collectives' library prints to standard output, which must hold only our result.
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
+    os.dup2(2, 1)
     jax.distributed.initialize(
         coordinator,
         processes,

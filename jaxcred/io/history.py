@@ -149,7 +149,7 @@ def _only_rate_column(table: Table, dated: int | None) -> int:
         if column != dated and 2 * len(numbers) > len(sample):
             numeric.append(column)
             # Whole numbers beside fractions are row numbers, days or volumes.
-            fractional += [column] * bool((_plain_numbers(numbers) % 1 != 0).any())
+            fractional += [column] * bool((np.nan_to_num(_plain_numbers(numbers)) % 1 != 0).any())
     candidates = fractional or numeric
     if len(candidates) == 1:
         return candidates[0]

@@ -43,7 +43,9 @@ def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
 @functools.lru_cache(maxsize=64)
 def _seeded(seed: int) -> PRNGKeyArray:
     with jax.ensure_compile_time_eval():
-        return jax.random.key(np.uint32(seed), impl="threefry2x32")
+        return jax.random.wrap_key_data(
+            jax.device_put(np.array([0, seed], np.uint32)), impl="threefry2x32"
+        )
 
 
 def replica_keys(key: PRNGKeyArray, replicas: int) -> PRNGKeyArray:

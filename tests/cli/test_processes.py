@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 import pytest
-from checks import assert_agree
+from checks import assert_agree, central_difference
 
 import jaxcred as jc
 
@@ -123,15 +123,19 @@ def reference():
         jc.LocalIntensity(names=12, rate=2.0), jc.LogOU(reversion=2.0, volatility=0.8, jump=2.0)
     )
     trade = jc.ForwardTranche(start=0.5, maturity=1.0, attachment=0.02, detachment=0.12)
-    return jc.greeks(model, trade, jc.Market(rate=0.0), method=jc.Lattice())
+
+    def value(model):
+        return jc.price(model, trade, jc.Market(rate=0.0), method=jc.Lattice()).value
+
+    leaves = (lambda model: model.local.rate, lambda model: model.factor.jump)
+    return [value(model), *(central_difference(value, model, where, 1e-4) for where in leaves)]
 
 
 def assert_matches(output, reference):
     found = json.loads(output)
     figures = [found, found["greeks"]["model.local.rate"], found["greeks"]["model.factor.jump"]]
-    exact = [reference.price, reference.model.local.rate, reference.model.factor.jump]
-    for figure, expected in zip(figures, exact, strict=True):
-        assert 0 < figure["stderr"] < 0.2 * abs(expected.value)
+    for figure, expected in zip(figures, reference, strict=True):
+        assert 0 < figure["stderr"] < 0.2 * abs(expected)
         assert_agree(
             jc.Result(np.array(figure["value"]), np.array(figure["stderr"])), expected, within=1e-3
         )

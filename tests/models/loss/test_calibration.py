@@ -60,7 +60,7 @@ def test_greeks_match_bumping_and_calibrating_afresh(fit):
     risk = jc.greeks(fit.model, FORWARD, MARKET)
     steps = [(lambda x: x[0].quotes.quoted, 1e-7 * np.eye(6)[row]) for row in (0, 2, 5)]
     steps += [
-        (where, 1e-5)
+        (where, 1e-6)
         for where in (lambda x: x[0].recovery, lambda x: x[0].scale, lambda x: x[1].rate)
     ]
     for where, step in steps:
