@@ -13,7 +13,7 @@ import numpy as np
 import jaxcred as jc
 
 _ROUNDS = 7
-_SECONDS = 12.0
+_SECONDS = 6.0
 
 
 class Answer(NamedTuple):
