@@ -4,14 +4,10 @@ import jax
 import pytest
 from hypothesis import settings
 
-jax.config.update("jax_enable_x64", True)
+from jaxcred.cli.runtime import favour_compile_time
 
-# The tests are nearly all compilation, and these cut that by a third. XLA aborts on a flag that it
-# does not know, so they are set only for the version that they were tried on.
-if jax.__version__.startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
-    )
+jax.config.update("jax_enable_x64", True)
+favour_compile_time()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

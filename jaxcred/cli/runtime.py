@@ -4,6 +4,7 @@ import contextlib
 import os
 import sys
 import warnings
+from importlib.metadata import version
 from pathlib import Path
 
 import platformdirs
@@ -32,6 +33,17 @@ def start_jax() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # An entry that cannot be read or written is compiled afresh, which is all that matters.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def favour_compile_time() -> None:
+    """For work that is nearly all compilation: cut that by a third, and run a little slower.
+
+    Call it before JAX computes anything. XLA aborts on a flag that it does not know, so these are
+    set only for the version that they were tried on.
+    """
+    if version("jaxlib").startswith("0.10."):
+        flags = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 def arrange_devices(

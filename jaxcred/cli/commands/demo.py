@@ -9,6 +9,7 @@ import typer
 
 from jaxcred.cli import options
 from jaxcred.cli.runner import fail, run
+from jaxcred.cli.runtime import favour_compile_time
 from jaxcred.errors import InputError
 
 _EXAMPLE = "sli-forward-tranche.toml"
@@ -26,6 +27,7 @@ def command(
         except OSError as error:
             fail(InputError(f"cannot be a folder: {error.strerror}. Pick another.", place=str(out)))
         report = report or out / "report.html"
+    favour_compile_time()
     run(_work, as_json=as_json, report=report)
 
 
