@@ -148,8 +148,9 @@ def _only_rate_column(table: Table, dated: int | None) -> int:
         numbers = [x for x in sample if cells.looks_numeric(x) and not cells.looks_like_date(x)]
         if column != dated and 2 * len(numbers) > len(sample):
             numeric.append(column)
-            # Whole numbers beside fractions are row numbers, days or volumes.
-            fractional += [column] * bool((np.nan_to_num(_plain_numbers(numbers)) % 1 != 0).any())
+            # Bare whole numbers beside others are row numbers, days or volumes.
+            if not (_plain_numbers(numbers) % 1 == 0).all():
+                fractional.append(column)
     candidates = fractional or numeric
     if len(candidates) == 1:
         return candidates[0]

@@ -23,7 +23,7 @@ from jaxcred.numerics.fields import UNITS
 from jaxcred.numerics.result import Result
 from jaxcred.products.base import Book, Product
 from jaxcred.verbs.greeks import Greeks
-from jaxcred.verbs.resolve import routes_for
+from jaxcred.verbs.resolve import methods_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,7 +113,7 @@ def _product(keys: Any, model: Model, folder: Path) -> Product:
 
 
 def _method(section: Section, model: Model, product: Product) -> tuple[Method, int]:
-    kinds = {route.method.kind: route.method for route in routes_for(model, product)}
+    kinds = {method.kind: method for method in methods_for(model, product)}
     simulated = [kind for kind, cls in kinds.items() if issubclass(cls, MonteCarlo)]
     cls = section.kind(kinds, next(iter(kinds)))
     seed = section.take("seed", 0)

@@ -4,6 +4,7 @@ import datetime
 import functools
 import itertools
 import math
+from collections.abc import Iterable
 
 import equinox as eqx
 import numpy as np
@@ -22,6 +23,11 @@ class Schedule(eqx.Module):
     times: Float[np.ndarray, " periods+1"]
     accruals: Float[np.ndarray, " periods"]
 
+    def padded(self, periods: int) -> "Schedule":
+        """With empty periods at the end, so that schedules of different lengths stack."""
+        extra = (0, max(periods - len(self.accruals), 0))
+        return Schedule(np.pad(self.times, extra, mode="edge"), np.pad(self.accruals, extra))
+
 
 def make_schedule(market: Market, maturity: When, start: When = 0.0) -> Schedule:
     """Quarterly periods from `start` to `maturity`, with any short period first.
@@ -33,6 +39,13 @@ def make_schedule(market: Market, maturity: When, start: When = 0.0) -> Schedule
     if first >= last - 1e-4:
         raise InputError(f"is {start}, but must come before the maturity {maturity}.", key="start")
     return _schedule(market.trade_date, market.date_of(maturity), first, last)
+
+
+def padded_schedules(market: Market, maturities: Iterable[When]) -> list[Schedule]:
+    """The schedules from today, all with as many periods as the longest."""
+    schedules = [make_schedule(market, maturity) for maturity in maturities]
+    periods = max(len(schedule.accruals) for schedule in schedules)
+    return [schedule.padded(periods) for schedule in schedules]
 
 
 @functools.lru_cache(maxsize=4096)

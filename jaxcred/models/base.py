@@ -131,7 +131,10 @@ class Sampler(Pricer):
 
 
 class Route(NamedTuple):
-    """`resolve(model, product, market, method)` makes the pricer for these types, on the host."""
+    """`resolve(model, product, market, method)` makes the pricer for these types, on the host.
+
+    A method that simulates must list `Book` among its products. For a formula that is optional.
+    """
 
     model: type[Model]
     products: tuple[type[Product], ...]

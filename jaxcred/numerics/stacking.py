@@ -1,7 +1,8 @@
 """Many similar pytrees as a few stacked ones, so that one `vmap` serves them all."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jaxcred.numerics.tracing import is_traced
+
+Tree = TypeVar("Tree")
 
 
 class Stack(eqx.Module):
@@ -47,10 +50,25 @@ def _split(column: Sequence[Any]) -> tuple[Any, Any]:
         return None, column[0]
     if is_traced(column):
         return jnp.stack(column), None
-    stacked = np.stack([np.asarray(leaf) for leaf in column])
-    return (None, column[0]) if (stacked == stacked[0]).all() else (stacked, None)
+    rows = stacked(column)
+    return (None, column[0]) if (rows == rows[0]).all() else (rows, None)
 
 
 def unstack(stacks: Sequence[Stack], outputs: Sequence[Array]) -> Array:
     """One output per stack, put back in the order of the original list."""
     return jnp.concatenate(outputs)[jnp.argsort(jnp.concatenate([stack.rows for stack in stacks]))]
+
+
+def stacked(trees: Sequence[Tree]) -> Tree:
+    """Trees of equal shapes, along a new first axis. On the host this compiles nothing."""
+    stack: Any = jnp.stack if is_traced(trees) else np.stack
+    return jax.tree.map(lambda *leaves: stack(leaves), *trees)
+
+
+def without(module: Tree, *names: str) -> Tree:
+    """A copy with these fields blank. A resolved date would only part a trade from its like."""
+    module = copy.copy(module)
+    for name in names:
+        if hasattr(module, name):
+            object.__setattr__(module, name, None)
+    return module

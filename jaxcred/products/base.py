@@ -54,3 +54,12 @@ class Book(Product):
 
     kind: ClassVar[str] = "book"
     trades: Sequence[Product] = checked(_as_trades, static=False, kw_only=False, parts=Product)
+
+
+def trades_of(product: Product) -> Sequence[Any]:
+    """The trades of a book, or a single product as a list of one."""
+    return product.trades if isinstance(product, Book) else [product]
+
+
+def book_figures(values: Float[Array, " trades"]) -> Figures:
+    return {"value": values.sum(), "trades": values}

@@ -5,10 +5,11 @@ from typing import Any
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.base import Method, Model, Pricer, Route, routes_of
+from jaxcred.models.book import FormulaBook
 from jaxcred.numerics.fields import revalidate
+from jaxcred.numerics.stacking import stack_alike
 from jaxcred.numerics.tracing import floats_as_arrays
-from jaxcred.products.base import Book, Product
-from jaxcred.verbs.book import book_pricer
+from jaxcred.products.base import Book, Product, trades_of
 
 
 def checked_inputs(model: Any, market: Any, method: Any) -> tuple[Model, Market]:
@@ -26,23 +27,25 @@ def checked_inputs(model: Any, market: Any, method: Any) -> tuple[Model, Market]
     return floats_as_arrays(model), market.on_date(model.trade_date, "the model")
 
 
-def routes_for(model: Model, product: Product) -> list[Route]:
-    """The routes that price this product, or every trade of this book; the default first."""
-    routes = routes_of(model)
-    for trade in product.trades if isinstance(product, Book) else [product]:
-        fitting = [route for route in routes if isinstance(trade, route.products)]
-        if not fitting:
-            pairs = "; ".join(
-                "/".join(p.kind for p in route.products if p is not Book)
-                + f" by {route.method.kind}"
-                for route in routes_of(model)
-            )
-            raise InputError(
-                f"A {model.kind} model cannot price this {trade.kind}. It prices: {pairs}.",
-                key="product",
-            )
-        routes = fitting
-    return routes
+def _routes(model: Model, trade: Product) -> dict[type[Method], Route]:
+    fitting = {r.method: r for r in routes_of(model) if isinstance(trade, r.products)}
+    if not fitting:
+        pairs = "; ".join(
+            "/".join(p.kind for p in route.products if p is not Book) + f" by {route.method.kind}"
+            for route in routes_of(model)
+        )
+        raise InputError(
+            f"A {model.kind} model cannot price this {trade.kind}. It prices: {pairs}.",
+            key="product",
+        )
+    return fitting
+
+
+def methods_for(model: Model, product: Product) -> list[type[Method]]:
+    """The methods that price this product, or every trade of this book; the default first."""
+    one_of_each = {type(trade): trade for trade in trades_of(product)}.values()
+    routes = [_routes(model, trade) for trade in one_of_each]
+    return [method for method in routes[0] if all(method in own for own in routes)]
 
 
 def resolve(model: Model, product: Any, market: Market, method: Method | None) -> Pricer:
@@ -53,16 +56,17 @@ def resolve(model: Model, product: Any, market: Market, method: Method | None) -
         )
     revalidate(product)
     product = floats_as_arrays(product)
-    routes = routes_for(model, product)
-    method = routes[0].method() if method is None else method
-    route = next((route for route in routes if type(method) is route.method), None)
-    if route is None:
-        names = (f"{route.method.kind} (jaxcred.{route.method.__name__})" for route in routes)
+    methods, trades = methods_for(model, product), trades_of(product)
+    method = methods[0]() if method is None else method
+    if type(method) not in methods:
+        names = (f"{cls.kind} (jaxcred.{cls.__name__})" for cls in methods)
         raise InputError(
             f"{method.kind} does not price a {product.kind} under a {model.kind} model. "
             f"Use {' or '.join(names)}.",
             key="method",
         )
-    if isinstance(product, Book) and Book not in route.products:
-        return book_pricer([route.resolve(model, t, market, method) for t in product.trades])
-    return route.resolve(model, product, market, method)
+    route = _routes(model, trades[0])[type(method)]
+    if isinstance(product, route.products):
+        return route.resolve(model, product, market, method)
+    each = [_routes(model, x)[type(method)].resolve(model, x, market, method) for x in trades]
+    return FormulaBook(stack_alike(each))

@@ -53,7 +53,10 @@ def start():
         started.append(process)
         return process
 
+    # Run in the background, the tests would pass on their shell's wish to ignore Ctrl-C.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield launch
+    signal.signal(signal.SIGINT, inherited)
     for process in started:
         process.kill()
         process.communicate()

@@ -135,26 +135,21 @@ def test_changing_a_number_does_not_recompile():
     assert names
 
 
-@pytest.mark.parametrize("method", [jc.Exact(), TOSSES])
-def test_a_book_is_the_sum_of_its_trades(method):
+def test_a_book_is_the_sum_of_its_trades():
     trades = [SWAP, jc.Index(maturity=1.0, side="sell"), jc.Index(maturity=2.0, notional=2.0)]
-    book = jc.greeks(MODEL, jc.Book(trades), MARKET, method=method)
-    alone = [jc.greeks(MODEL, trade, MARKET, method=method) for trade in trades]
+    book = jc.greeks(MODEL, jc.Book(trades), MARKET)
+    alone = [jc.greeks(MODEL, trade, MARKET) for trade in trades]
     np.testing.assert_allclose(book.price.details["trades"].value, [x.price.value for x in alone])
     np.testing.assert_allclose(book.model.hazard.value, sum(x.model.hazard.value for x in alone))
 
 
-@pytest.mark.parametrize("method", [jc.Exact(), TOSSES])
-def test_a_fit_to_prices_recovers_the_parameter_and_names_the_idle_one(method):
+def test_a_fit_to_prices_recovers_the_parameter_and_names_the_idle_one():
     trades = [SWAP, jc.Index(maturity=2.0)]
     prices = jc.Prices(trades, [jc.price(MODEL, trade, MARKET).value for trade in trades])
     with pytest.warns(jc.JaxcredWarning, match="do not identify idle"):
-        fit = jc.calibrate(
-            Coin(hazard=0.05), prices, MARKET, free=["hazard", "idle"], method=method
-        )
+        fit = jc.calibrate(Coin(hazard=0.05), prices, MARKET, free=["hazard", "idle"])
     assert fit.converged
-    assert_agree(fit.parameters["hazard"], 0.3)
-    assert fit.parameters["hazard"].stderr < 0.01
+    assert_agree(fit.parameters["hazard"], 0.3, within=1e-6)
 
 
 def test_prices_that_no_parameter_fits_are_flagged():

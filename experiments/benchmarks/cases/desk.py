@@ -133,6 +133,14 @@ def large_pool(*recoveries):
     return dataclasses.replace(priced(copula(1250, recoveries), TRANCHE, MARKET), memory_only=True)
 
 
+def book():
+    tranches = [
+        jc.Tranche(maturity=TENORS[1 + i % 4], attachment=1e-4 * i, detachment=1e-4 * i + 0.03)
+        for i in range(1000)
+    ]
+    return priced(copula(), jc.Book(tranches), MARKET)
+
+
 CASES = {
     "bootstrap": bootstrap,
     "tranche": tranche,
@@ -140,6 +148,7 @@ CASES = {
     "tranche_from_spreads": lambda: priced(copula(), TRANCHE, MARKET),
     "two_recoveries": lambda: priced(copula(125, (0.4, 0.25)), TRANCHE, MARKET),
     "any_recoveries": lambda: priced(copula(125, np.linspace(0.2, 0.6, 38)), TRANCHE, MARKET),
+    "book_of_1000": book,
     "1250_names": lambda: large_pool(RECOVERY),
     "1250_names_any_recoveries": lambda: large_pool(*np.linspace(0.2, 0.6, 38)),
 }

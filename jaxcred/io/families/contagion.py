@@ -10,7 +10,7 @@ from jaxcred.io.family import Family
 from jaxcred.io.outcome import Chart
 from jaxcred.models.contagion import Contagion
 from jaxcred.numerics.result import Result
-from jaxcred.products.base import Book
+from jaxcred.products.base import trades_of
 from jaxcred.verbs.simulate import simulate
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def _charts(job: "Job", result: Result) -> list[Chart]:
 
 def _default_chart(job: "Job") -> Chart:
     model: Any = job.model
-    trades: Any = job.product.trades if isinstance(job.product, Book) else [job.product]
+    trades = trades_of(job.product)
     times = np.linspace(0, max(job.market.time_of(trade.maturity) for trade in trades), 21)
     count = min(20_000, _CHART_NUMBERS // (len(times) * model.firms))
     method: Any = job.method

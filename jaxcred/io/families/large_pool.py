@@ -9,7 +9,7 @@ from jaxcred.io.family import Family
 from jaxcred.io.outcome import Chart
 from jaxcred.models.large_pool import ExpectedLoss, LargePool, Nested
 from jaxcred.numerics.result import Result
-from jaxcred.products.base import Book
+from jaxcred.products.base import trades_of
 from jaxcred.products.loss_call import LossCall
 from jaxcred.verbs.simulate import simulate
 
@@ -22,7 +22,7 @@ _CHART_PATHS = 2048
 def _charts(job: "Job", result: Result) -> list[Chart]:
     model: Any = job.model
     method: Any = job.method
-    trades: Any = job.product.trades if isinstance(job.product, Book) else [job.product]
+    trades = trades_of(job.product)
     times = np.linspace(0, max(job.market.time_of(trade.maturity) for trade in trades), 17)
     if isinstance(method, ExpectedLoss):
         method = Nested(steps_per_year=method.steps_per_year, scheme=method.scheme, inner=16)

@@ -13,7 +13,7 @@ from jaxcred.io.outcome import Chart
 from jaxcred.models.short_rate import AitSahalia
 from jaxcred.models.short_rate.model import PER_REGIME
 from jaxcred.numerics.result import Result
-from jaxcred.products.base import Book
+from jaxcred.products.base import trades_of
 from jaxcred.products.rates import BarrierOption, YieldCurve, years_to
 from jaxcred.verbs.simulate import simulate
 
@@ -23,14 +23,10 @@ if TYPE_CHECKING:
 _PATHS, _DATES, _PATHS_SHOWN = 4096, 64, 3
 
 
-def _trades(job: "Job") -> Sequence[Any]:
-    return job.product.trades if isinstance(job.product, Book) else [job.product]
-
-
 def _maturities(job: "Job") -> Sequence[Any]:
     if isinstance(job.product, YieldCurve):
         return job.product.maturities
-    return [trade.maturity for trade in _trades(job)]
+    return [trade.maturity for trade in trades_of(job.product)]
 
 
 def _charts(job: "Job", result: Result) -> list[Chart]:

@@ -14,7 +14,7 @@ from jaxcred.models.single_name.curves import Curves, Steps, resolve_curves, sol
 from jaxcred.models.single_name.fitting import warn_of_two_recoveries
 from jaxcred.models.single_name.pool import Pool
 from jaxcred.numerics.result import Result
-from jaxcred.products.base import Book
+from jaxcred.products.base import trades_of
 
 _PER_NAME = (
     *("spreads", "hazard", "quoted_spread_bp", "quoted_upfront_pct"),
@@ -38,7 +38,7 @@ def name_labels(job: Job) -> Mapping[str, Sequence[str]]:
 
 
 def longest_swap(job: Job) -> Any:
-    trades: Any = job.product.trades if isinstance(job.product, Book) else [job.product]
+    trades = trades_of(job.product)
     return max(trades, key=lambda trade: job.market.time_of(trade.maturity))
 
 

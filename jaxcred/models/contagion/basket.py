@@ -3,28 +3,26 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jaxtyping import Array
 
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.market.schedule import Schedule
+from jaxcred.market.schedule import padded_schedules
 from jaxcred.models.base import Alert, Sampler
-from jaxcred.models.contagion.dynamics import (
-    Dynamics,
-    make_dynamics,
-    model_alerts,
-    step_times,
-    why_no_greeks,
-)
+from jaxcred.models.contagion.dynamics import Dynamics, make_dynamics, model_alerts, why_no_greeks
+from jaxcred.models.contagion.legs import Contract, Walked
 from jaxcred.models.contagion.model import Contagion
 from jaxcred.models.contagion.paths import PerPath, State, Walk, walk_firms
-from jaxcred.models.contagion.schemes import Bridge, Scheme
+from jaxcred.models.contagion.schemes import Scheme
 from jaxcred.numerics.gradients import refuse_gradient, weighted_mean
 from jaxcred.numerics.replicas import Batch, Layout
 from jaxcred.numerics.scan import Grid, make_grid
-from jaxcred.products.base import Figures
+from jaxcred.numerics.stacking import Stack, stack_alike, stacked, unstack, without
+from jaxcred.products.base import Figures, Product, book_figures, trades_of
 from jaxcred.products.legs import Legs
 from jaxcred.products.swaps import Basket
 
@@ -39,34 +37,53 @@ def lay_out_firms(model: Contagion, method: Scheme, grid: Grid) -> Layout:
     return method.layout(largest=max(largest, 16))
 
 
-def resolve_basket(model: Contagion, basket: Basket, market: Market, method: Scheme) -> Sampler:
-    if basket.order > model.names.size:
+def resolve_basket(model: Contagion, product: Product, market: Market, method: Scheme) -> Sampler:
+    baskets = trades_of(product)
+    orders = tuple(sorted({basket.order for basket in baskets}))
+    if orders[-1] > model.names.size:
         raise InputError(
-            f"is {basket.order}, but the basket has {model.names.size} names. "
+            f"is {orders[-1]}, but the basket has {model.names.size} names. "
             "Lower it, or set the count of the names.",
             key="order",
         )
-    schedule = basket.schedule(market)
-    maturity = schedule.times[-1]
-    steps = method.steps_per_year or method.usual_steps(maturity, basket.order)
+    rows: dict[tuple, int] = {}
+    swaps = []
+    for basket in baskets:
+        row = rows.setdefault((basket.maturity, basket.order, basket.accrued), len(rows))
+        swaps.append((without(basket, "maturity", "order", "accrued"), np.array(row)))
+    schedules = padded_schedules(market, [maturity for maturity, _, _ in rows])
+    ends = [schedule.times[-1] for schedule in schedules]
+    steps = method.steps_per_year or method.usual_steps(min(ends), orders[-1])
     # A gradient is fastest with one step in each block, but it keeps a state for every block.
-    grid = make_grid(schedule.times, steps, max_substeps=1 if steps * maturity <= 2048 else 32)
-    return BasketSampler(
+    grid = make_grid(
+        [schedule.times for schedule in schedules],
+        steps,
+        max_substeps=1 if steps * max(ends) <= 2048 else 32,
+    )
+    contracts = [
+        Contract(own, grid.blocks_ending_at(own.times[1:]), order, orders.index(order), accrued)
+        for own, (_, order, accrued) in zip(schedules, rows, strict=True)
+    ]
+    return (_OneBasket if isinstance(product, Basket) else _Baskets)(
         layout=lay_out_firms(model, method, grid),
-        basket=basket,
-        schedule=schedule,
+        swaps=stack_alike(swaps),
+        contracts=stacked(contracts),
         grid=grid,
-        coupon_blocks=grid.blocks_ending_at(schedule.times[1:]),
+        orders=orders,
         scheme=type(method),
         refusal=why_no_greeks(model),
     )
 
 
-class BasketSampler(Sampler):
-    basket: Basket
-    schedule: Schedule
+def _legs(means: Figures, row: Any, writer: str = "") -> Legs:
+    return Legs(*(means[writer + leg][row] for leg in Legs._fields))
+
+
+class _Baskets(Sampler):
+    swaps: list[Stack]  # each with the row of its contract
+    contracts: Contract
     grid: Grid
-    coupon_blocks: Int[np.ndarray, " periods"]
+    orders: tuple[int, ...] = eqx.field(static=True)
     scheme: type[Scheme] = eqx.field(static=True)
     refusal: str | None = eqx.field(static=True)
 
@@ -78,83 +95,35 @@ class BasketSampler(Sampler):
     def sample(self, shared: tuple[Dynamics, Figures], batch: Batch) -> Figures:
         dynamics, health = shared
         half = -(-batch.paths // 2)
-        walk = Walk(self.scheme, 2 * half, self.basket.order, batch.scored, antithetic=True)
+        walk = Walk(self.scheme, 2 * half, self.orders, batch.scored, antithetic=True)
         end, excess = walk_firms(dynamics, walk, self.grid, batch.key, _excess)
-        flows = self._flows(dynamics, end, excess)
-        values, weights = jnp.stack(list(flows.values()), axis=1), jnp.exp(end.log_weight)
-        # A path's baseline must not hold its mirror image, so each half has its own.
-        first, second = (weighted_mean(values[own], weights[own]) for own in np.s_[:half, half:])
-        means = dict(zip(flows, (first + second) / 2, strict=True))
-        risky, safe = (
-            self.basket.figures(Legs(*(means[f"{writer}{leg}"] for leg in Legs._fields)))
-            for writer in ("", "safe_")
+        walked, weights = (
+            Walked(dynamics, self.scheme, self.grid, end, excess),
+            jnp.exp(end.log_weight),
         )
-        figures = risky | health | {"trigger_probability": means["triggered"]}
-        if dynamics.model.writer is not None:
-            figures |= {
-                "safe_value": safe["value"],
-                "_safe_protection": safe["protection_leg"],
-                "_safe_annuity": safe["annuity"],
-            }
-        return figures | {"_crowded": means["crowded"]}
 
-    def _flows(self, dynamics: Dynamics, end: State, excess: Any) -> dict[str, PerPath]:
-        """Each path's legs, with the writer as it is and with a safe one."""
-        model, steps = dynamics.model, self.grid.blocks * self.grid.substeps
-        triggered, step = end.waited < steps, jnp.minimum(end.waited, steps - 1)
-        lived = end.lived[-model.names.size :]
-        together = (lived == step).astype(float)
-        tied = jnp.maximum(together.sum(0), 1)
-        loss = (together * (1 - jnp.asarray(model.names.recovery).reshape(-1, 1))).sum(0) / tied
+        def averaged(contract: Contract) -> Figures:
+            flows = walked.flows(contract)
+            values = jnp.stack(list(flows.values()), axis=1)
+            # A path's baseline must not hold its mirror image, so each half has its own.
+            first, second = (weighted_mean(values[x], weights[x]) for x in np.s_[:half, half:])
+            return dict(zip(flows, (first + second) / 2, strict=True))
 
-        writer = steps if model.writer is None else end.lived[0]
-        # The share of the writer's places, among the names of its step, that follow the trigger.
-        later = ((lived <= step).sum(0) - self.basket.order + 1) / (tied + 1)
-        paid = jnp.where(writer == step, later if self.scheme is Bridge else 0.0, writer > step)
+        means = lax.map(jax.checkpoint(averaged, prevent_cse=False), self.contracts)
+        seen = {"_triggered": means["triggered"], "_crowded": means["crowded"]}
+        return self.named(means, dynamics.model) | seen | health
 
-        log_discount = self._at_default(dynamics.log_discount)[step]
-        coupon_ends = (self.coupon_blocks + 1) * self.grid.substeps
-        log_coupons = dynamics.log_discount[coupon_ends][:, None]
-        if model.rate is not None:
-            log_discount -= jnp.asarray(end.excess_at_trigger)
-            log_coupons -= excess[self.coupon_blocks]
-        discount = jnp.exp(log_discount)
-        coupons = jnp.asarray(self.schedule.accruals, float)[:, None] * jnp.exp(log_coupons)
-        accrued = self._accrued()[step] * discount if self.basket.accrued else 0.0
+    def named(self, means: Figures, model: Contagion) -> Figures:
+        def value(swap: Any) -> Array:
+            return swap[0].figures(_legs(means, swap[1]))["value"]
 
-        def legs(share: PerPath, survived: Int[Array, " paths"]) -> Legs:
-            premium = (coupons * (survived >= coupon_ends[:, None])).sum(0)
-            return Legs(share * loss * discount, premium + share * accrued, share * loss)
-
-        return {
-            **legs(triggered * paid, jnp.minimum(end.waited, writer))._asdict(),
-            **{f"safe_{k}": leg for k, leg in legs(triggered * 1.0, end.waited)._asdict().items()},
-            "triggered": triggered * 1.0,
-            "crowded": (triggered & (tied + (writer == step) > 1)) * 1.0,
-        }
-
-    def _at_default(self, at_steps: Float[Array, " steps+1"]) -> Float[Array, " steps"]:
-        return at_steps[:-1] + self.scheme.default_at * jnp.diff(at_steps)
-
-    def _accrued(self) -> Float[Array, " steps"]:
-        """The premium accrued at a default in each step."""
-        times = jnp.asarray(self.schedule.times, float)
-        at_default = self._at_default(step_times(self.grid))
-        block = jnp.arange(len(at_default)) // self.grid.substeps
-        period = (block[:, None] > self.coupon_blocks).sum(1)
-        return (at_default - times[period]) * (self.schedule.accruals / jnp.diff(times))[period]
-
-    def derive(self, figures: Figures) -> Figures:
-        derived = super().derive(figures)
-        if "_safe_annuity" in figures:
-            safe = figures["_safe_protection"] / figures["_safe_annuity"]
-            derived |= {"safe_spread": safe, "writer_cost_spread": safe - derived["par_spread"]}
-        return derived
+        return book_figures(unstack(self.swaps, [stack.map(value) for stack in self.swaps]))
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        chance = figures["trigger_probability"]
+        chance = figures["_triggered"]
         triggers = chance * float(self.layout.replicas * self.layout.paths * self.layout.devices)
-        crowded = figures["_crowded"] / jnp.maximum(chance, 1e-30)
+        shares = figures["_crowded"] / jnp.maximum(chance, 1e-30)
+        crowded, triggers = jnp.where(triggers >= _FEW_TRIGGERS, shares, 0).max(), triggers.min()
         return [
             *model_alerts(figures),
             Alert(
@@ -164,12 +133,33 @@ class BasketSampler(Sampler):
                 triggers,
             ),
             Alert(
-                (triggers >= _FEW_TRIGGERS) & (crowded > _CROWDED),
+                crowded > _CROWDED,
                 "{amount:.0%} of the triggers share their step with another default, so the steps "
                 "are too long to tell defaults apart. Raise steps_per_year.",
                 crowded,
             ),
         ]
+
+
+class _OneBasket(_Baskets):
+    def named(self, means: Figures, model: Contagion) -> Figures:
+        basket = self.swaps[0].common[0]
+        figures = basket.figures(_legs(means, 0)) | {"trigger_probability": means["triggered"][0]}
+        if model.writer is None:
+            return figures
+        safe = basket.figures(_legs(means, 0, "safe_"))
+        return figures | {
+            "safe_value": safe["value"],
+            "_safe_protection": safe["protection_leg"],
+            "_safe_annuity": safe["annuity"],
+        }
+
+    def derive(self, figures: Figures) -> Figures:
+        derived = super().derive(figures)
+        if "_safe_annuity" in figures:
+            safe = figures["_safe_protection"] / figures["_safe_annuity"]
+            derived |= {"safe_spread": safe, "writer_cost_spread": safe - derived["par_spread"]}
+        return derived
 
 
 def _excess(state: State) -> PerPath | None:

@@ -64,18 +64,18 @@ class State(NamedTuple):
     defaults: PerPath
     earlier_defaults: PerPath
     earlier_length: Float[Array, ""]
-    waited: Int[Array, " paths"]  # how many steps have ended short of the trigger
+    waited: Int[Array, "orders paths"]  # how many steps have ended short of each trigger
     log_weight: PerPath
     rate: RateState | None
-    excess_at_trigger: PerPath | None
+    excess_at_trigger: Float[Array, "orders paths"] | None
 
 
 class Walk(NamedTuple):
-    """How to draw the paths. Weights stop at default number `order`; what follows pays nothing."""
+    """How to draw the paths. Weights stop at the last of the `orders`: nothing is paid later."""
 
     scheme: type[Scheme]
     paths: int
-    order: int
+    orders: tuple[int, ...]
     scored: bool
     antithetic: bool
 
@@ -100,10 +100,10 @@ def walk_firms(
         defaults=nothing,
         earlier_defaults=nothing,
         earlier_length=none,
-        waited=jnp.zeros(walk.paths, jnp.int32),
+        waited=jnp.zeros((len(walk.orders), walk.paths), jnp.int32),
         log_weight=nothing,
         rate=RateState(nothing, nothing, none, none, none) if stochastic else None,
-        excess_at_trigger=nothing if stochastic else None,
+        excess_at_trigger=jnp.zeros((len(walk.orders), walk.paths)) if stochastic else None,
     )
     return march(
         lambda state, tick: _step(dynamics, walk, state, tick),
@@ -117,14 +117,17 @@ def walk_firms(
 
 def _step(dynamics: Dynamics, walk: Walk, state: State, tick: Tick) -> State:
     model, scheme = dynamics.model, walk.scheme
-    alive, running = state.lived == tick.number, state.defaults < walk.order
+    alive, running = state.lived == tick.number, state.defaults < max(walk.orders)
+    orders = jnp.array(walk.orders)[:, None]
     noise = walk.normal(tick.key, model.firms + (model.rate is not None))
     own, interest = noise[: model.firms], tick.step
     if model.rate is not None and state.rate is not None:
         rate = state.rate.moved(model.rate, tick.length, noise[-1])
         interest += rate.excess - state.rate.excess
         at_default = rate.excess - (1 - scheme.default_at) * (rate.excess - state.rate.excess)
-        at_trigger = jnp.where(running, at_default, jnp.asarray(state.excess_at_trigger))
+        at_trigger = jnp.where(
+            state.defaults < orders, at_default, jnp.asarray(state.excess_at_trigger)
+        )
         state = state._replace(rate=rate, excess_at_trigger=at_trigger)
 
     growth = dynamics.at_short_rate * interest - dynamics.barrier_growth * tick.length
@@ -151,7 +154,7 @@ def _step(dynamics: Dynamics, walk: Walk, state: State, tick: Tick) -> State:
         defaults=defaults,
         earlier_defaults=state.defaults,
         earlier_length=tick.length,
-        waited=state.waited + (defaults < walk.order),
+        waited=state.waited + (defaults < orders),
         log_weight=log_weight,
     )
 

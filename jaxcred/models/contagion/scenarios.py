@@ -50,7 +50,7 @@ class Scenarios(Sampler):
             excess = jnp.zeros(batch.paths) if state.rate is None else state.rate.excess
             return {"cover": self.scheme.cover(state.gap), "excess": excess}
 
-        walk = Walk(self.scheme, batch.paths, names, scored=False, antithetic=False)
+        walk = Walk(self.scheme, batch.paths, (names,), scored=False, antithetic=False)
         end, recorded = walk_firms(dynamics, walk, self.grid, batch.key, record)
         first = {"cover": jnp.exp(dynamics.distance), "excess": jnp.zeros(())}
         at_dates = jax.tree.map(

@@ -4,18 +4,17 @@ from jaxcred.models.base import Route, fit_model, register
 from jaxcred.models.copula.fitting import fit_quotes
 from jaxcred.models.copula.model import BaseCorrelation, GaussianCopula, LargePoolFormula, Recursion
 from jaxcred.models.copula.off_market import resolve_off_market, resolve_whole_pool
-from jaxcred.models.copula.pricers import resolve_basket, resolve_tranche
-from jaxcred.models.single_name.pricers import resolve_index
+from jaxcred.models.copula.pricers import resolve_swaps
+from jaxcred.products.base import Book
 from jaxcred.products.swaps import Basket, Index, Tranche
 
 __all__ = ["BaseCorrelation", "GaussianCopula", "LargePoolFormula", "Recursion"]
 
 for _method in (Recursion, LargePoolFormula):
     register(
-        Route(GaussianCopula, (Tranche,), _method, resolve_tranche),
-        Route(GaussianCopula, (Index,), _method, resolve_index),
+        Route(GaussianCopula, (Tranche, Index, Book), _method, resolve_swaps),
         Route(BaseCorrelation, (Tranche,), _method, resolve_off_market),
         Route(BaseCorrelation, (Index,), _method, resolve_whole_pool),
     )
-register(Route(GaussianCopula, (Basket,), Recursion, resolve_basket))
+register(Route(GaussianCopula, (Basket, Book), Recursion, resolve_swaps))
 fit_model.register(BaseCorrelation, fit_quotes)

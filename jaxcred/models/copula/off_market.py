@@ -13,10 +13,11 @@ from jaxcred.models.base import Alert, Formula
 from jaxcred.models.copula.engines import Engine, resolve_engine
 from jaxcred.models.copula.model import BaseCorrelation, loading_of
 from jaxcred.models.copula.pricers import OnCopula
-from jaxcred.models.copula.smile import Ladder, make_ladder, padded, quote_times, resolve_pool
+from jaxcred.models.copula.smile import Ladder, make_ladder, quote_times, resolve_pool
 from jaxcred.models.single_name.curves import Steps
-from jaxcred.models.single_name.pricers import Intrinsic, undated
+from jaxcred.models.single_name.pricers import Intrinsic
 from jaxcred.numerics.gradients import safe_divide
+from jaxcred.numerics.stacking import without
 from jaxcred.products.base import Figures
 from jaxcred.products.swaps import Index, Tranche
 
@@ -146,8 +147,8 @@ def resolve_off_market(
         ends = quote_times(model, market)[[smile[0] for smile in ladder.smiles]]
         weights = np.array([np.interp(schedule.times[-1], ends, one) for one in np.eye(len(ends))])
         # All maturities then share a compilation, and a book solves the quotes once.
-        schedule = padded(schedule, ladder.schedules.accruals.shape[1])
-    return _OffMarket(undated(tranche), curves, schedule, engine, ladder, weights)
+        schedule = schedule.padded(ladder.schedules.accruals.shape[1])
+    return _OffMarket(without(tranche, "maturity"), curves, schedule, engine, ladder, weights)
 
 
 def resolve_whole_pool(

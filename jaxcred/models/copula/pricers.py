@@ -1,25 +1,29 @@
 """Tranches and baskets under one Gaussian copula."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.market.schedule import Schedule
+from jaxcred.market.schedule import Schedule, padded_schedules
 from jaxcred.models.base import Alert, Formula
+from jaxcred.models.book import FormulaBook
 from jaxcred.models.copula.engines import Engine, doubt_alerts, require_names, resolve_engine
 from jaxcred.models.copula.factor import make_latent
 from jaxcred.models.copula.model import GaussianCopula
 from jaxcred.models.copula.recursion import Lattice, level_law, within_limits
 from jaxcred.models.single_name.curves import resolve_curves
-from jaxcred.models.single_name.pricers import OnCurves, pool_legs
+from jaxcred.models.single_name.pricers import OnCurves, pool_legs, resolve_index
 from jaxcred.numerics.quadrature import unit_rule
-from jaxcred.products.base import Figures
+from jaxcred.numerics.scan import SAME_TIME, distinct_times
+from jaxcred.numerics.stacking import stack_alike, without
+from jaxcred.products.base import Book, Figures, Product, trades_of
 from jaxcred.products.swaps import Basket, Tranche
 
 _POINTS_PER_PERIOD = 3
@@ -43,14 +47,15 @@ class OnCopula(OnCurves):
 
 class _Tranche(OnCopula):
     engine: Engine
+    times: Float[np.ndarray, " times"]  # of the whole book, which so shares one recursion
+    columns: Int[np.ndarray, " periods+1"]  # where the schedule's times are among them
 
     def figures(self, model: GaussianCopula, market: Market) -> Figures:
         steps = self.curves.steps(model, market)
         strikes = jnp.array([[self.swap.attachment], [self.swap.detachment]])
-        base = self.engine.base(
-            model, steps.cumulative(self.schedule.times), model.loadings, strikes
-        )
-        figures = self.tranche_figures(market, base.lost, base.repaid)
+        base = self.engine.base(model, steps.cumulative(self.times), model.loadings, strikes)
+        lost, repaid = base.lost[:, self.columns], base.repaid[:, self.columns]
+        figures = self.tranche_figures(market, lost, repaid)
         return figures | {"_faults": steps.faults, "_doubts": base.doubts}
 
 
@@ -100,15 +105,42 @@ def _pay_by_name(
     return chance, model.severity.mean() * chance + extra.cumsum(), strain
 
 
-def resolve_tranche(
-    model: GaussianCopula, tranche: Tranche, market: Market, method: Any
-) -> Formula:
-    curves = resolve_curves(model, tranche, market)
-    engine = resolve_engine(model, [tranche.attachment, tranche.detachment], method)
-    return _Tranche(tranche, curves, tranche.schedule(market), engine)
+def resolve_swaps(model: GaussianCopula, product: Product, market: Market, method: Any) -> Formula:
+    trades = trades_of(product)
+    tranches = _resolve_tranches(
+        model, [x for x in trades if isinstance(x, Tranche)], market, method
+    )
+
+    def resolve(trade: Any) -> Formula:
+        if isinstance(trade, Basket):
+            return _resolve_basket(model, trade, market)
+        if isinstance(trade, Tranche):
+            return next(tranches)
+        return resolve_index(model, trade, market, method)
+
+    pricers = [resolve(trade) for trade in trades]
+    return FormulaBook(stack_alike(pricers)) if isinstance(product, Book) else pricers[0]
 
 
-def resolve_basket(model: GaussianCopula, basket: Basket, market: Market, method: Any) -> Formula:
+def _resolve_tranches(
+    model: GaussianCopula, tranches: Sequence[Tranche], market: Market, method: Any
+) -> Iterator[Formula]:
+    schedules = padded_schedules(market, [tranche.maturity for tranche in tranches])
+    times = np.append(0.0, distinct_times([schedule.times for schedule in schedules]))
+    longest = tranches[int(np.argmax([schedule.times[-1] for schedule in schedules]))]
+    curves = resolve_curves(model, longest, market)
+    strikes = [strike for x in tranches for strike in (x.attachment, x.detachment)]
+    engine = resolve_engine(model, strikes, method)
+    for tranche, schedule in zip(tranches, schedules, strict=True):
+        columns = np.searchsorted(times, schedule.times - SAME_TIME)
+        if model.quoted_spread is None:
+            yield _Tranche(without(tranche, "maturity"), curves, schedule, engine, times, columns)
+        else:  # each maturity has curves of its own
+            own = resolve_curves(model, tranche, market)
+            yield _Tranche(tranche, own, schedule, engine, schedule.times, np.arange(len(columns)))
+
+
+def _resolve_basket(model: GaussianCopula, basket: Basket, market: Market) -> Formula:
     curves = resolve_curves(model, basket, market)
     require_names(model)
     if basket.order > model.size:

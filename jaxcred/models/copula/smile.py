@@ -107,13 +107,7 @@ def _schedules(model: BaseCorrelation, market: Market, rows: Any) -> Schedule:
     assert model.quotes is not None
     made = [make_schedule(market, model.quotes.maturity[row]) for row in rows]
     most = max(len(schedule.accruals) for schedule in made)
-    return jax.tree.map(lambda *rows: np.stack(rows), *(padded(each, most) for each in made))
-
-
-def padded(schedule: Schedule, periods: int) -> Schedule:
-    """A schedule with empty periods at its end, so that several can share a shape."""
-    padding = (0, max(periods - len(schedule.accruals), 0))
-    return Schedule(np.pad(schedule.times, padding, "edge"), np.pad(schedule.accruals, padding))
+    return jax.tree.map(lambda *rows: np.stack(rows), *(each.padded(most) for each in made))
 
 
 def make_ladder(model: BaseCorrelation, market: Market) -> Ladder:

@@ -7,13 +7,14 @@ from jaxcred.models.counterparty.limit import LargePoolLimit, resolve_limit
 from jaxcred.models.counterparty.model import JumpIntensities, Obligor
 from jaxcred.models.counterparty.paths import resolve_paths
 from jaxcred.models.counterparty.simulation import Simulation, resolve_simulation
+from jaxcred.products.base import Book
 from jaxcred.products.portfolio import CDSPortfolio
 
 __all__ = ["Averaged", "JumpIntensities", "LargePoolLimit", "Obligor", "Simulation"]
 
 register(
-    Route(JumpIntensities, (CDSPortfolio,), LargePoolLimit, resolve_limit),
-    Route(JumpIntensities, (CDSPortfolio,), Simulation, resolve_simulation),
+    Route(JumpIntensities, (CDSPortfolio, Book), LargePoolLimit, resolve_limit),
+    Route(JumpIntensities, (CDSPortfolio, Book), Simulation, resolve_simulation),
     Route(JumpIntensities, (CDSPortfolio,), Averaged, resolve_averaged),
 )
 simulate_model.register(JumpIntensities, resolve_paths)

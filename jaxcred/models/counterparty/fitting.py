@@ -55,13 +55,13 @@ def _fit_rows(
     market: Market,
 ) -> tuple[dict[str, Array], Float[Array, "rows maturities"]]:
     """Each row's fitted parameters and spreads, by Gauss-Newton steps."""
-    annuity, protection = jax.vmap(lambda one: one.weights(market, jnp.zeros(1)))(legs)
+    annuity, protection = jax.vmap(lambda one: one.weights(market, jnp.zeros(1))[0], 0, 1)(legs)
 
     def fit(free: Free, quoted: Array, present: Array) -> tuple[dict[str, Array], Array]:
         def spreads(point: Array) -> Array:
             one = free.build(point)
             survival = jnp.exp(affine.log_survival(one.intensity(), legs.lags[0], common_rate))
-            return (1 - one.recovery) * (protection[:, 0] @ survival) / (annuity[:, 0] @ survival)
+            return (1 - one.recovery) * (protection @ survival) / (annuity @ survival)
 
         def misses(point: Array) -> Array:
             errors = jnp.where(present, spreads(point) - quoted, 0) / _BP

@@ -61,7 +61,7 @@ class RemainingLegs(eqx.Module):
 
     def weights(
         self, market: Market, times: Float[Array, " times"]
-    ) -> tuple[Float[Array, "times lags"], Float[Array, "times lags"]]:
+    ) -> Float[Array, "times 2 lags"]:
         """The annuity and the protection per unit of loss, in money of each time.
 
         The annuity is dirty: it holds the whole of the running period's coupon.
@@ -71,7 +71,7 @@ class RemainingLegs(eqx.Module):
             return jax.vmap(one)(times)
         return lax.map(one, times, batch_size=16)
 
-    def _weights(self, market: Market, time: Float[Array, ""]) -> tuple[Array, Array]:
+    def _weights(self, market: Market, time: Float[Array, ""]) -> Float[Array, "2 lags"]:
         dates, accruals = (
             jnp.asarray(x, float) for x in (self.schedule.times, self.schedule.accruals)
         )
@@ -95,4 +95,4 @@ class RemainingLegs(eqx.Module):
             coupons = jnp.where(dates[1:] > time, accruals * market.discount(dates[1:]) / today, 0)
             annuity = _on_points(edges[1:], coupons, count)
             annuity += on_default(accrual_rate * (time + lags - dates[:-1, None]))
-        return annuity, on_default(jnp.ones(()))
+        return jnp.stack([annuity, on_default(jnp.ones(()))])

@@ -1,13 +1,12 @@
 """The true large-pool limit, conditional on the times of the common jumps.
 
-Given those times, the names' own risk averages out, and the names and the parties are independent
-and affine. A jump of age a scales a name's survival over a further lag u by 1/(1 + c·b(a + u)).
-Only the ages are drawn. The number of jumps is summed over with its Poisson weights, which makes
-the estimate a smooth function of the jump rate, at 0 too.
+Given those times, the names' own risk averages out, so only the jumps' ages are drawn. Their number
+is summed over with its Poisson weights, which makes the estimate a smooth function of the jump
+rate, at 0 too.
 """
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -20,17 +19,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.base import MAX_PATHS, Alert, MonteCarlo, Sampler
-from jaxcred.models.counterparty import affine
+from jaxcred.models.counterparty.book import Chunk, resolve_netting
+from jaxcred.models.counterparty.conditional import Ages, name_survival, party_densities
 from jaxcred.models.counterparty.model import PARTIES, JumpIntensities
-from jaxcred.models.counterparty.netting import NettingSet, kink_width
+from jaxcred.models.counterparty.netting import Terms, kink_width
 from jaxcred.numerics import draws
 from jaxcred.numerics.fields import count
 from jaxcred.numerics.replicas import Batch
 from jaxcred.numerics.tracing import concrete
-from jaxcred.products.base import Figures
-from jaxcred.products.portfolio import CDSPortfolio
-
-Ages = Float[Array, "jumps times paths"]
+from jaxcred.products.base import Book, Figures
 
 _STRATA = 32
 #: The common rate that the default allows for where `jit` hides the real one.
@@ -61,11 +58,11 @@ def _poisson(mean: Float[Array, " times"], most: int) -> Float[Array, "counts ti
     return jnp.vstack([jnp.stack([jnp.ones_like(mean), mean, mean**2 / 2]) * jnp.exp(-mean), later])
 
 
-def _default_times(key: PRNGKeyArray, netting: NettingSet, paths: int) -> tuple[Array, Array]:
+def _default_times(key: PRNGKeyArray, netting: Any, paths: int) -> tuple[Array, Array]:
     """A mirrored pair of times in each stratum, and their weights."""
     coupons = jnp.asarray(netting.coupon_times, float)
     periods, strata = len(coupons) - 1, min(_STRATA, -(-paths // 2))
-    if netting.legs.continuous or 2 * periods > paths:
+    if netting.continuous or 2 * periods > paths:
         edges = jnp.expm1(jnp.linspace(0, jnp.log1p(coupons[-1]), strata + 1))
     else:  # the value jumps at each coupon, so no stratum should straddle one
         pieces = max(1, strata // periods)
@@ -90,67 +87,41 @@ def _shares(key: PRNGKeyArray, jumps: int, times: int, paths: int) -> Ages:
     return jnp.abs(2 * (places - jnp.floor(places)) - 1)
 
 
-def _pool_values(
-    netting: NettingSet, model: JumpIntensities, market: Market, times: Array, ages: Ages
-) -> Float[Array, "jumps+1 times paths"]:
-    """The value per name at each time, after none of the jumps, the first, the first two, ..."""
-    names, lags = model.names.intensity(), jnp.asarray(netting.legs.lags, float)[:, None, None]
-    to_come = names.common_jump * affine.loading_integral(names, lags, names.common_jump)
-    quiet = affine.log_survival(names, times[:, None] + lags, None) - model.common_rate * to_come
-    worth = (netting.value_weights(model, market, times) * jnp.exp(quiet))[:, :, None]
-    # 1/(1 + c·b(age + lag)) is a ratio of two linear functions of b(age).
-    loadings = affine.loading(names, lags[..., None])
-    bend, fresh = names.volatility**2 * loadings / 2, 1 + names.common_jump * loadings
-    slope = fresh * bend + names.common_jump * affine.loading_slope(names, loadings)
-
-    @jax.checkpoint
-    def add_jump(worth: Array, aged: Array) -> tuple[Array, Array]:
-        worth *= (1 + bend * aged) / (fresh + slope * aged)
-        return worth, worth.sum((0, 3))
-
-    worth = jnp.repeat(worth, ages.shape[2], 2)
-    _, later = lax.scan(add_jump, worth, affine.loading(names, ages[..., None]))
-    return jnp.concatenate([worth.sum((0, 3))[None], later])
+def _owed(terms: Terms, values: Array, times: Array, maturity: Any) -> list[Array]:
+    """What the investor owes, then what it is owed."""
+    # Values shrink to nothing at the maturity, and so must the bandwidth.
+    left = jnp.maximum(2 - 2 * times / maturity, 1e-3)[:, None]
+    width = jax.vmap(kink_width)(values)[:, None, None] * left
+    return [terms.exposure(sign * values, width) for sign in (-1, 1)]
 
 
-def _party_densities(
-    model: JumpIntensities, times: Array, ages: Ages
-) -> Float[Array, "2 jumps+1 times paths"]:
-    """The density of each party's default while the other lives, after each number of jumps."""
-    parties = model.parties()
-    both_live, hazards = affine.quiet_densities(parties, times)
-    factors, rises = affine.common_jump_effect(parties, model.jump_correlation, ages)
-    so_far = jnp.tri(len(ages) + 1, len(ages), -1)
-    alive = jnp.exp(both_live[:, None] + jnp.einsum("nj,jtp->ntp", so_far, jnp.log(factors)))
-    return alive * (hazards.T[:, None, :, None] + jnp.einsum("nj,ajtp->antp", so_far, rises))
+def _claims(owed: list[Array], weights: Float[Array, "2 jumps+1 defaults paths"]) -> Array:
+    return jnp.stack([jnp.vdot(x[:, : len(w[0])], w) for x, w in zip(owed, weights, strict=True)])
 
 
 class _Limit(Sampler):
-    netting: NettingSet
+    netting: Any
     jumps: int = eqx.field(static=True)
 
-    def sample(self, shared: tuple[JumpIntensities, Market], batch: Batch) -> Figures:
-        (model, market), netting = shared, self.netting
+    def draw(
+        self, model: JumpIntensities, market: Market, batch: Batch, further: Array
+    ) -> tuple[Array, Ages, Float[Array, "2 jumps+1 defaults paths"]]:
+        """The default times and then `further` ones; the jumps' ages; the weights of the claims."""
         time_key, age_key = jax.random.split(batch.key)
-        maturity = jnp.asarray(netting.coupon_times[-1], float)
-        defaults, widths = _default_times(time_key, netting, batch.paths)
-        times, last = (
-            jnp.concatenate([defaults, netting.profile_times, jnp.zeros(1)]),
-            len(defaults),
+        defaults, widths = _default_times(time_key, self.netting, batch.paths)
+        times, each = jnp.append(defaults, further), -(-batch.paths // len(defaults))
+        ages = times[:, None] * _shares(age_key, self.jumps, len(times), each)
+        chances = _poisson(model.common_rate * defaults, self.jumps)
+        densities = party_densities(model, defaults, ages[:, : len(defaults)])
+        return (
+            times,
+            ages,
+            densities * (chances * widths * market.discount(defaults) / each)[..., None],
         )
-        ages = times[:, None] * _shares(age_key, self.jumps, len(times), -(-batch.paths // last))
 
-        values = _pool_values(netting, model, market, times, ages)
-        # Values shrink to nothing at the maturity, and so must the bandwidth.
-        left = jnp.maximum(2 - 2 * times / maturity, 1e-3)[:, None]
-        width = jax.vmap(kink_width)(values)[:, None, None] * left
-        owed = netting.exposure(jnp.array([-1.0, 1.0])[:, None, None, None] * values, width)
-        chances = _poisson(model.common_rate * times, self.jumps)
-        claims = (owed[:, :, :last] * _party_densities(model, defaults, ages[:, :last])).mean(-1)
-        claims = (claims * chances[:, :last] * widths * market.discount(defaults)).sum((1, 2))
-        profiles = (chances * owed.mean(-1)).sum(1)[:, last:-1]
-        missed = gammainc(self.jumps + 1.0, lax.stop_gradient(model.common_rate) * maturity)
-        return netting.figures(model, values[0, -1, 0], claims, profiles) | {"_missed": missed}
+    def missed(self, model: JumpIntensities) -> Figures:
+        mean = lax.stop_gradient(model.common_rate) * self.netting.coupon_times[-1]
+        return {"_missed": gammainc(self.jumps + 1.0, mean)}
 
     def alerts(self, figures: Figures) -> list[Alert]:
         message = (
@@ -160,8 +131,51 @@ class _Limit(Sampler):
         return [Alert(figures["_missed"] > _NEGLIGIBLE, message, figures["_missed"], fatal=True)]
 
 
+class _OneLimit(_Limit):
+    def sample(self, shared: tuple[JumpIntensities, Market], batch: Batch) -> Figures:
+        (model, market), netting = shared, self.netting
+        times, ages, weights = self.draw(model, market, batch, jnp.append(netting.profile_times, 0))
+        lags, last = jnp.asarray(netting.lags, float), weights.shape[2]
+        legs = netting.leg_weights(market, times)
+
+        def add_name(total: Array, own: Any) -> tuple[Array, None]:
+            worth = jnp.einsum("g,tgl->lt", own[1], legs)
+            inputs = own[0], model.common_rate, lags, times, ages, worth
+            return total + name_survival(*inputs, lambda worth: worth.sum(0)), None
+
+        names, shares = model.names.intensity(), netting.per_name(model).T
+        add = add_name if len(shares) == 1 else jax.checkpoint(add_name, prevent_cse=False)
+        values, _ = lax.scan(add, jnp.zeros((self.jumps + 1, *ages.shape[1:])), (names, shares))
+        owed = _owed(netting, values, times, netting.coupon_times[-1])
+        chances = _poisson(model.common_rate * times[last:-1], self.jumps)
+        profiles = jnp.stack([(chances * x[:, last:-1].mean(-1)).sum(0) for x in owed])
+        figures = netting.figures(model, values[0, -1, 0], _claims(owed, weights), profiles)
+        return figures | self.missed(model)
+
+
+class _BookLimit(_Limit):
+    def sample(self, shared: tuple[JumpIntensities, Market], batch: Batch) -> Figures:
+        (model, market), book = shared, self.netting
+        times, ages, weights = self.draw(model, market, batch, jnp.zeros(0))
+        inputs = model.common_rate, jnp.asarray(book.lags, float), times, ages, jnp.ones((1, 1))
+        survival = lax.map(
+            lambda name: name_survival(name, *inputs, lambda worth: worth), model.names.intensity()
+        )
+
+        def claims(chunk: Chunk) -> Float[Array, "trades 2"]:
+            by_leg = jnp.einsum("tgl,njltp->gnjtp", chunk.legs.weights(market, times), survival)
+
+            def claim(terms: Terms) -> Array:
+                values = jnp.tensordot(terms.per_name(model), by_leg, 2)
+                return _claims(_owed(terms, values, times, chunk.legs.schedule.times[-1]), weights)
+
+            return jax.vmap(claim)(chunk.terms)
+
+        return book.figures(model, book.map(claims)) | self.missed(model)
+
+
 def resolve_limit(
-    model: JumpIntensities, portfolio: CDSPortfolio, market: Market, method: LargePoolLimit
+    model: JumpIntensities, product: Any, market: Market, method: LargePoolLimit
 ) -> Sampler:
     for role in ("names", *PARTIES):
         if getattr(model, role).elasticity is not None:
@@ -174,10 +188,11 @@ def resolve_limit(
         raise InputError(
             "has no effect: large-pool has no time step. Leave it out.", key="steps_per_year"
         )
-    netting, rate = NettingSet(model, portfolio, market, fine=False), concrete(model.common_rate)
+    netting, rate = resolve_netting(model, product, market, fine=False), concrete(model.common_rate)
     mean = (_ASSUMED_RATE if rate is None else float(rate)) * netting.coupon_times[-1]
     jumps = method.max_jumps or max(16, 2 ** int(np.ceil(np.log2(mean + 5 * mean**0.5 + 3))))
-    kinds = max(np.size(x) for x in jax.tree.leaves(model.names))
-    # A gradient keeps the worth of every lag and name, after every jump.
-    largest = int(np.clip(2**22 // (jumps * len(netting.legs.lags) * (kinds + 15)), 8, 1024))
-    return _Limit(method.layout(largest=largest), netting, jumps)
+    # A gradient keeps the worth of every lag after every jump: of one name, or in a book of all.
+    is_book = isinstance(product, Book)
+    kept = max(np.size(x) for x in jax.tree.leaves(model.names)) if is_book else 1
+    largest = int(np.clip(2**22 // (jumps * len(netting.lags) * (kept + 15)), 8, 1024))
+    return (_BookLimit if is_book else _OneLimit)(method.layout(largest=largest), netting, jumps)

@@ -1,5 +1,8 @@
 """What the three methods share: the portfolio resolved against the pool, and its figures."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -17,53 +20,28 @@ from jaxcred.products.portfolio import CDSPortfolio, common_length
 _MAX_PROFILE_TIMES = 24
 
 
-class NettingSet(eqx.Module):
-    """A portfolio on its schedule.
+class Terms(eqx.Module):
+    """What a portfolio's contracts pay.
 
     Attributes:
         sold: The notional of the protection sold, which is negative where it is bought.
-        profile_times: When exposures are reported: the middle of each coupon period, or of every
-            second or third in a long trade.
-        names: The size of the pool, if the model or the portfolio states it.
     """
 
     sold: Float[Array, "..."]
     running: Float[Array, "..."]
-    threshold: Float[Array, ""] | None
-    legs: RemainingLegs
-    profile_times: Float[np.ndarray, " dates"]
-    names: int | None = eqx.field(static=True)
+    threshold: Any
 
-    def __init__(
-        self, model: JumpIntensities, portfolio: CDSPortfolio, market: Market, *, fine: bool = True
-    ) -> None:
-        lengths = {f"names.{key}": length for key, length in model.names.lengths().items()}
-        self.names = common_length(lengths | portfolio.lengths())
-        self.sold, self.running = portfolio.sold(), portfolio.running
-        self.threshold = portfolio.threshold
-        schedule = make_schedule(market, portfolio.maturity)
-        self.legs = RemainingLegs(schedule, continuous=portfolio.premium == "continuous", fine=fine)
-        middles = (schedule.times[1:] + schedule.times[:-1]) / 2
-        self.profile_times = middles[:: -(-len(middles) // _MAX_PROFILE_TIMES)]
-
-    @property
-    def coupon_times(self) -> Float[np.ndarray, " periods+1"]:
-        return self.legs.schedule.times
-
-    def terms(self, model: JumpIntensities) -> Float[Array, "2 #names"]:
+    def multipliers(self, model: JumpIntensities) -> Float[Array, "2 #names"]:
         """What each contract's annuity and protection leg are multiplied by, for the investor."""
         sold = jnp.atleast_1d(self.sold)
         premium, loss = sold * self.running, sold * (1 - model.names.recovery)
         return jnp.stack(jnp.broadcast_arrays(premium, -loss))
 
-    def value_weights(
-        self, model: JumpIntensities, market: Market, times: Float[Array, " times"]
-    ) -> Float[Array, "lags times #names"]:
-        """Weights on each name's survival to each lag, whose sum is the pool's value per name."""
-        terms, kinds = self.terms(model), len(model.names.intensity().initial)
-        terms = terms.mean(1, keepdims=True) if kinds == 1 else terms / kinds
-        annuity, protection = self.legs.weights(market, times)
-        return annuity.T[..., None] * terms[0] + protection.T[..., None] * terms[1]
+    def per_name(self, model: JumpIntensities) -> Float[Array, "2 kinds"]:
+        """The same as shares of the pool, with one column if all its intensities are alike."""
+        both, kinds = self.multipliers(model), len(model.names.intensity().initial)
+        both = both.mean(1, keepdims=True) if kinds == 1 else both / kinds
+        return jnp.broadcast_to(both, (2, kinds))
 
     def exposure(self, value: Array, width: ArrayLike | None = None) -> Array:
         """What a party that is owed `value` stands to lose, after collateral.
@@ -76,6 +54,52 @@ class NettingSet(eqx.Module):
 
         return positive(value) - (0 if self.threshold is None else positive(value - self.threshold))
 
+
+class NettingSet(Terms):
+    """A portfolio on its schedule.
+
+    Attributes:
+        profile_times: When exposures are reported: the middle of each coupon period, or of every
+            second or third in a long trade.
+        names: The size of the pool, if the model or the portfolio states it.
+    """
+
+    legs: RemainingLegs
+    profile_times: Float[np.ndarray, " dates"]
+    names: int | None = eqx.field(static=True)
+
+    def __init__(
+        self, model: JumpIntensities, portfolio: CDSPortfolio, market: Market, *, fine: bool = True
+    ) -> None:
+        self.names = pool_names(model, [portfolio])
+        self.sold, self.running = portfolio.sold(), portfolio.running
+        self.threshold = portfolio.threshold
+        schedule = make_schedule(market, portfolio.maturity)
+        self.legs = RemainingLegs(schedule, continuous=portfolio.premium == "continuous", fine=fine)
+        middles = (schedule.times[1:] + schedule.times[:-1]) / 2
+        self.profile_times = middles[:: -(-len(middles) // _MAX_PROFILE_TIMES)]
+
+    @property
+    def coupon_times(self) -> Float[np.ndarray, " periods+1"]:
+        return self.legs.schedule.times
+
+    @property
+    def lags(self) -> Float[np.ndarray, " lags"]:
+        return self.legs.lags
+
+    @property
+    def continuous(self) -> bool:
+        return self.legs.continuous
+
+    def leg_weights(self, market: Market, times: Array) -> Float[Array, "times 2 lags"]:
+        return self.legs.weights(market, times)
+
+    def value_weights(
+        self, model: JumpIntensities, market: Market, times: Float[Array, " times"]
+    ) -> Float[Array, "lags times kinds"]:
+        """Weights on each name's survival to each lag, whose sum is the pool's value per name."""
+        return jnp.einsum("tgl,gn->ltn", self.leg_weights(market, times), self.per_name(model))
+
     def figures(
         self,
         model: JumpIntensities,
@@ -83,21 +107,29 @@ class NettingSet(eqx.Module):
         claims: Float[Array, "2"],
         profiles: Float[Array, "2 dates"],
     ) -> Figures:
-        """The reported figures. Pairs hold what the investor owes, then what it is owed.
-
-        `claims` are the discounted exposures at each party's default, if it comes first.
-        """
-        dva = (1 - model.investor.recovery) * claims[0]
-        cva = (1 - model.counterparty.recovery) * claims[1]
-        return {
-            "value": dva - cva,
-            "cva": cva,
-            "dva": dva,
+        """The reported figures. Pairs hold what the investor owes, then what it is owed."""
+        return adjustments(model, claims) | {
             "portfolio_value": today,
             "exposure_times": jnp.asarray(self.profile_times, float),
             "negative_exposure": profiles[0],
             "positive_exposure": profiles[1],
         }
+
+
+def pool_names(model: JumpIntensities, portfolios: Sequence[CDSPortfolio]) -> int | None:
+    """The size of the pool, on which every list must agree. None if nothing states it."""
+    lengths = {f"names.{key}": length for key, length in model.names.lengths().items()}
+    for row, portfolio in enumerate(portfolios):
+        prefix = f"trades[{row}]." if len(portfolios) > 1 else ""
+        lengths |= {prefix + key: length for key, length in portfolio.lengths().items()}
+    return common_length(lengths)
+
+
+def adjustments(model: JumpIntensities, claims: Float[Array, "2 *trades"]) -> Figures:
+    """From the discounted exposures at each party's default, if it comes first."""
+    dva = (1 - model.investor.recovery) * claims[0]
+    cva = (1 - model.counterparty.recovery) * claims[1]
+    return {"value": dva - cva, "cva": cva, "dva": dva}
 
 
 def kink_width(values: Array) -> Float[Array, ""]:

@@ -4,29 +4,30 @@ At each date the surviving contracts are valued at their own intensities, and ne
 defaults are not drawn: the exposure is weighted by their densities instead.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.base import MAX_PATHS, Alert, MonteCarlo, Sampler
 from jaxcred.models.counterparty import affine, cev, quantiles, scheme
+from jaxcred.models.counterparty.book import Chunk, NettingBook, resolve_netting
 from jaxcred.models.counterparty.model import Intensity, JumpIntensities
-from jaxcred.models.counterparty.netting import NettingSet, kink_width
+from jaxcred.models.counterparty.netting import Terms, kink_width
 from jaxcred.numerics import draws
 from jaxcred.numerics.fields import count, setting
 from jaxcred.numerics.gradients import likelihood_ratio, refuse_second_gradient, weighted_mean
 from jaxcred.numerics.replicas import Batch, Layout
 from jaxcred.numerics.scan import Grid, march
 from jaxcred.products.base import Figures
-from jaxcred.products.portfolio import CDSPortfolio
 
 _MAX_STEPS = 20_000
 _MAX_NAME_STEPS = 5_000_000
@@ -83,36 +84,64 @@ def _first_order_only(model: JumpIntensities) -> JumpIntensities:
     return eqx.tree_at(moving, model, replace_fn=lambda x: refuse_second_gradient(x, _NO_CURVATURE))
 
 
+class _Seen(NamedTuple):
+    """What one date of every path shows, whatever the contracts."""
+
+    alive: Bool[Array, "paths names"]
+    scores: Float[Array, "paths names"] | None  # of each name's default and jumps
+    pairs: Float[Array, " #paths"]  # their products, two at a time
+    densities: Float[Array, "2 paths"]
+    weight: Float[Array, " paths"]  # without the names' scores
+
+    def owed(self, terms: Terms, contracts: Float[Array, "paths names"]) -> Float[Array, "paths 2"]:
+        """What the investor owes and is owed, with derivatives that see each name's fate.
+
+        The baseline of a name's score is the exposure without that name. So its noise is of the
+        size of one contract, and the Greeks of a large pool are as sharp as those of a small one.
+        """
+        value = contracts.sum(1)
+
+        def owed(sign: int) -> Array:
+            whole = terms.exposure(sign * value, kink_width(value))
+            if self.scores is None:
+                return whole
+            without = terms.exposure(sign * (value[:, None] - contracts))
+            return whole * (1 + self.pairs) + (self.scores * (whole[:, None] - without)).sum(1)
+
+        return jnp.stack([owed(-1), owed(1)], 1)
+
+    def claims(self, owed: Float[Array, "paths 2"]) -> Float[Array, "2"]:
+        return weighted_mean(owed * self.densities.T, self.weight)
+
+
+def _see(state: scheme.State, clocks: Array, scored: bool) -> _Seen:
+    names, parties = state.names, state.parties
+    chance = jnp.exp(-names.integral)
+    alive, scores, pairs = clocks < chance, None, jnp.zeros(1)
+    if scored:
+        scores = likelihood_ratio(names.weight * jnp.where(alive, chance, 1 - chance)) - 1
+        pairs = (scores.sum(1) ** 2 - (scores**2).sum(1)) / 2
+    densities = parties.level.T * jnp.exp(-parties.integral.sum(1))
+    weight = state.weight * parties.weight[:, 0] * parties.weight[:, 1]
+    return _Seen(alive, scores, pairs, densities, weight * lax.stop_gradient(names.weight).prod(1))
+
+
 class _Shared(NamedTuple):
     model: JumpIntensities
     survival: Float[Array, "#names lags levels"]
-    legs: Float[Array, "dates 2 lags"]
+    legs: Any  # their weights, today and at each date
     discounts: Float[Array, " dates"]  # times the span of time that each date stands for
-    today: Float[Array, ""]
-
-
-class _Record(NamedTuple):
-    """One date of every path."""
-
-    value: Float[Array, "*dates paths"]
-    owed: Float[Array, "*dates 2 paths"]  # by the investor, then to it
-    densities: Float[Array, "*dates 2 paths"]
-    weight: Float[Array, "*dates paths"]  # for `owed`, which holds the names' ratios already
-    ratio: Float[Array, "*dates paths"]  # the names' ratios
-    ceiling: Float[Array, "*dates"]  # no value can be above it
 
 
 class _Simulated(Sampler):
-    netting: NettingSet
+    netting: Any
     grid: Grid  # its blocks end at the middles of the spans
     spans: Float[np.ndarray, " dates"]
-    reported: np.ndarray  # which dates are in the profiles
-    confidence: float = eqx.field(static=True)
     guessed: bool = eqx.field(static=True)
 
     def prepare(self, model: JumpIntensities, market: Market) -> _Shared:
         model = _first_order_only(model)
-        names, lags = model.names.intensity(), jnp.asarray(self.netting.legs.lags, float)
+        names, lags = model.names.intensity(), jnp.asarray(self.netting.lags, float)
         if names.elasticity is None:
             fixed = names._replace(initial=jnp.zeros_like(names.initial))
             intercept = affine.log_survival(fixed, lags[:, None], model.common_rate).T
@@ -121,83 +150,88 @@ class _Simulated(Sampler):
         else:
             survival = cev.survival_table(names, model.common_rate, lags)
         times = jnp.asarray(self.grid.edges, float)
-        legs = jnp.stack(self.netting.legs.weights(market, times), 1)
-        initial = jnp.broadcast_to(names.initial, pool_size(self.netting.names))
-        today = cev.look_up(self._values(model, survival, legs[0]), initial).sum()
-        return _Shared(model, survival, legs[1:], market.discount(times[1:]) * self.spans, today)
+        legs = self.netting.leg_weights(market, times)
+        return _Shared(model, survival, legs, market.discount(times[1:]) * self.spans)
 
-    def _values(self, model: JumpIntensities, survival: Array, legs: Array) -> Array:
-        """Each contract's share of the value per name, at each intensity of the grid."""
-        by_leg = jnp.einsum("gl,nlx->gnx", legs, survival)
-        return (self.netting.terms(model)[..., None] * by_leg).sum(0) / pool_size(
-            self.netting.names
-        )
-
-    def _record(self, state: scheme.State, table: Array, clocks: Array, scored: bool) -> _Record:
-        """Net the contracts, with derivatives that see each name's default and jumps.
-
-        The baseline of a name's score is the exposure without that name. So its noise is of the
-        size of one contract, and the Greeks of a large pool are as sharp as those of a small one.
-        """
-        names, parties = state.names, state.parties
-        chance = jnp.exp(-names.integral)
-        alive = clocks < chance
-        contracts = jnp.where(alive, cev.look_up(table, names.level), 0)
-        value = contracts.sum(1)
-        scores = likelihood_ratio(names.weight * jnp.where(alive, chance, 1 - chance)) - 1
-        scores = scores if scored else jnp.zeros((len(value), 1))
-        total = scores.sum(1)
-        pairs = (total**2 - (scores**2).sum(1)) / 2  # the product of the ratios, to second order
-
-        def owed(sign: int) -> Array:
-            whole = self.netting.exposure(sign * value, kink_width(value))
-            if not scored:
-                return whole
-            without = self.netting.exposure(sign * (value[:, None] - contracts))
-            return whole * (1 + pairs) + (scores * (whole[:, None] - without)).sum(1)
-
-        densities = parties.level.T * jnp.exp(-parties.integral.sum(1))
-        weight = state.weight * parties.weight[:, 0] * parties.weight[:, 1]
-        weight *= lax.stop_gradient(names.weight).prod(1)
-        ceiling = jnp.maximum(lax.stop_gradient(table).max(1), 0).mean() * contracts.shape[1]
-        both = jnp.stack([owed(-1), owed(1)])
-        return _Record(value, both, densities, weight, 1 + total + pairs, ceiling)
-
-    def sample(self, shared: _Shared, batch: Batch) -> Figures:
-        model, size = shared.model, pool_size(self.netting.names)
+    def walk(self, shared: _Shared, batch: Batch, record: Callable[..., Any]) -> Any:
+        """`record(intensities, seen, legs)` at each date."""
         clock_key, step_key = jax.random.split(batch.key)
-        clocks = draws.uniform(clock_key, (batch.paths, size))
+        clocks = draws.uniform(clock_key, (batch.paths, self.netting.names))
 
-        def close(state: scheme.State, legs: Array) -> tuple[scheme.State, _Record]:
-            table = self._values(model, shared.survival, legs)
-            return state, self._record(state, table, clocks, batch.scored)
+        def close(state: scheme.State, legs: Any) -> tuple[scheme.State, Any]:
+            return state, record(state.names.level, _see(state, clocks, batch.scored), legs)
 
-        step = partial(scheme.step, model, self.grid.blocks)
-        start = scheme.start(model, batch.paths, size)
-        _, record = march(step, start, self.grid, step_key, per_block=shared.legs, close=close)
-        mean = jax.vmap(lambda values, weights: weighted_mean(values.T, weights))
-        claims = shared.discounts[:, None] * mean(record.owed * record.densities, record.weight)
-        shown = jax.tree.map(lambda x: x[self.reported], record)
-        profiles = mean(shown.owed, shown.weight).T
-        return self.netting.figures(model, shared.today, claims.sum(0), profiles) | {
-            "_histogram": quantiles.histogram(
-                shown.value, shown.weight * shown.ratio, shown.ceiling
-            ),
-            "_pace": lax.stop_gradient(model).pace() * self.spans.max(),
-        }
+        step = partial(scheme.step, shared.model, self.grid.blocks)
+        start = scheme.start(shared.model, *clocks.shape)
+        legs = jax.tree.map(lambda legs: legs[1:], shared.legs)
+        return march(step, start, self.grid, step_key, per_block=legs, close=close)[1]
 
-    def derive(self, figures: Figures) -> Figures:
-        level = quantiles.quantile(figures["_histogram"], self.confidence)
-        return {"potential_exposure": self.netting.exposure(level)}
+    def pace(self, model: JumpIntensities) -> Figures:
+        return {"_pace": lax.stop_gradient(model).pace() * self.spans.max()}
 
     def alerts(self, figures: Figures) -> list[Alert]:
         return scheme.step_alerts(figures["_pace"], guessed=self.guessed)
 
 
+class _SimulatedBook(_Simulated):
+    def sample(self, shared: _Shared, batch: Batch) -> Figures:
+        book, model = self.netting, shared.model
+
+        def record(levels: Array, seen: _Seen, legs: Any) -> Float[Array, "trades 2"]:
+            def claims(chunk: Chunk, legs: Array) -> Array:
+                tables = jnp.einsum("gl,nlx->gnx", legs, shared.survival) / book.names
+                by_leg = seen.alive * jax.vmap(cev.look_up, (0, None))(tables, levels)
+
+                def claim(terms: Terms) -> Array:
+                    contracts = (terms.multipliers(model)[:, None] * by_leg).sum(0)
+                    return seen.claims(seen.owed(terms, contracts))
+
+                return jax.vmap(claim)(chunk.terms)
+
+            return book.map(claims, legs)
+
+        claims = jnp.tensordot(shared.discounts, self.walk(shared, batch, record), 1)
+        return book.figures(model, claims) | self.pace(model)
+
+
+class _SimulatedSet(_Simulated):
+    reported: np.ndarray  # which dates are in the profiles
+    confidence: float = eqx.field(static=True)
+
+    def sample(self, shared: _Shared, batch: Batch) -> Figures:
+        netting, model = self.netting, shared.model
+
+        def values(legs: Array) -> Array:
+            """Each contract's share of the value per name, at each intensity of the grid."""
+            by_leg = jnp.einsum("gl,nlx->gnx", legs, shared.survival)
+            return (netting.multipliers(model)[..., None] * by_leg).sum(0) / netting.names
+
+        def record(levels: Array, seen: _Seen, legs: Array) -> tuple[Array, ...]:
+            table = values(legs)
+            contracts = jnp.where(seen.alive, cev.look_up(table, levels), 0)
+            owed, weight = seen.owed(netting, contracts), seen.weight
+            if seen.scores is not None:
+                weight *= 1 + seen.scores.sum(1) + seen.pairs
+            ceiling = jnp.maximum(lax.stop_gradient(table).max(1), 0).mean() * netting.names
+            profile = weighted_mean(owed, seen.weight)
+            return seen.claims(owed), profile, contracts.sum(1), weight, ceiling
+
+        claims, *shown = self.walk(shared, batch, record)
+        profiles, *spread = (x[self.reported] for x in shown)
+        initial = jnp.broadcast_to(model.names.initial, netting.names)
+        today = cev.look_up(values(shared.legs[0]), initial).sum()
+        figures = netting.figures(model, today, shared.discounts @ claims, profiles.T)
+        return figures | self.pace(model) | {"_histogram": quantiles.histogram(*spread)}
+
+    def derive(self, figures: Figures) -> Figures:
+        level = quantiles.quantile(figures["_histogram"], self.confidence)
+        return {"potential_exposure": self.netting.exposure(level)}
+
+
 def resolve_simulation(
-    model: JumpIntensities, portfolio: CDSPortfolio, market: Market, method: Simulation
+    model: JumpIntensities, product: Any, market: Market, method: Simulation
 ) -> Sampler:
-    netting = NettingSet(model, portfolio, market)
+    netting = resolve_netting(model, product, market)
     per_year, guessed = scheme.choose_steps(model, method.steps_per_year)
     periods = np.diff(netting.coupon_times)
     # The midpoint rule never lands on a coupon, where the value jumps. With an odd number of spans
@@ -206,5 +240,7 @@ def resolve_simulation(
     layout = method.pool_layout(pool_size(netting.names), int(pieces.sum()))
     spans = np.repeat(periods / pieces, pieces)
     grid = Grid(np.append(0.0, spans.cumsum() - spans / 2), 1)
+    if isinstance(netting, NettingBook):
+        return _SimulatedBook(layout, netting, grid, spans, guessed)
     reported = grid.blocks_ending_at(netting.profile_times)
-    return _Simulated(layout, netting, grid, spans, reported, method.confidence, guessed)
+    return _SimulatedSet(layout, netting, grid, spans, guessed, reported, method.confidence)

@@ -14,7 +14,7 @@ from jaxcred.market.schedule import Schedule
 from jaxcred.models.large_pool.laws import Law
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
 from jaxcred.numerics.stacking import Stack, stack_alike, unstack
-from jaxcred.products.base import Figures
+from jaxcred.products.base import Figures, book_figures
 from jaxcred.products.legs import leg_weights
 from jaxcred.products.loss_call import LossCall
 from jaxcred.products.swaps import Tranche
@@ -77,10 +77,7 @@ class Claims(eqx.Module):
         each = self.each(law, recovery, market)
         if self.single:
             return {name: column[0] for name, column in each.items()}
-        values = each["value"]
-        return {"value": values.sum(), "trades": values} | {
-            f"_{k.lstrip('_')}": x for k, x in each.items()
-        }
+        return book_figures(each["value"]) | {f"_{k.lstrip('_')}": x for k, x in each.items()}
 
 
 def make_claims(trades: Sequence[LossCall | Tranche], market: Market, *, single: bool) -> Claims:

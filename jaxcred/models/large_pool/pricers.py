@@ -16,7 +16,7 @@ from jaxcred.models.large_pool.model import MAX_SPREAD, LargePool
 from jaxcred.models.large_pool.stepping import Drivers, Stepping, make_stepping
 from jaxcred.models.large_pool.volatility import function_faults
 from jaxcred.numerics.replicas import Batch
-from jaxcred.products.base import Book, Figures
+from jaxcred.products.base import Book, Figures, trades_of
 
 _SLOW = 0.1
 _COARSE = 0.1
@@ -26,8 +26,7 @@ _SCENARIO_PATHS = 64
 
 
 def resolve_pool(model: LargePool, product: Any, market: Market, method: Estimator) -> Pricer:
-    single = not isinstance(product, Book)
-    claims = make_claims([product] if single else product.trades, market, single=single)
+    claims = make_claims(trades_of(product), market, single=not isinstance(product, Book))
     if isinstance(method, Ergodic) and method.over == "all":
         return PoolFormula(claims, method)
     stepping = make_stepping(model, claims.times, method.scheme, method.steps_per_year)

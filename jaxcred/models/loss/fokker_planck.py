@@ -131,7 +131,8 @@ def _leverages(nodes: Nodes, flow: Flow, grid: Grid) -> tuple[Array, Array]:
     def step(state: tuple[Array, Array], tick: Tick) -> tuple[Array, Array]:
         laws, leverages = state
         moves = _half_step(nodes, tick, tick.step.intensity)
-        _, (laws, leverage) = lax.scan(sweep, nodes.start, (_moved(laws, moves), tick.step))
+        swept: Any = lax.scan(sweep, nodes.start, (_moved(laws, moves), tick.step))
+        laws, leverage = swept[1]
         return _moved(laws, moves), leverages.at[tick.number % grid.substeps].set(leverage)
 
     start = (jnp.tile(nodes.start, (flow.exposure.shape[-1], 1)), flow.exposure[0])

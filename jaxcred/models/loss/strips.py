@@ -28,11 +28,8 @@ class Strip(eqx.Module):
 
 
 def make_strip(schedule: Schedule, grid: Grid, periods: int) -> Strip:
-    padding = (0, periods - len(schedule.accruals))
-    times = np.pad(schedule.times, padding, mode="edge")
-    return Strip(
-        Schedule(times, np.pad(schedule.accruals, padding)), grid.blocks_ending_at(times) + 1
-    )
+    padded = schedule.padded(periods)
+    return Strip(padded, grid.blocks_ending_at(padded.times) + 1)
 
 
 def pool_state(

@@ -4,7 +4,6 @@ Every method gives the same few things: the laws of the count since some dates, 
 option, and perhaps paths. A book is valued from one set of them.
 """
 
-import copy
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -22,8 +21,8 @@ from jaxcred.models.loss.local import LocalIntensity
 from jaxcred.models.loss.strips import Strip, make_strip, pool_state
 from jaxcred.numerics.gradients import refuse_gradient, weighted_mean
 from jaxcred.numerics.scan import Grid
-from jaxcred.numerics.stacking import Stack, stack_alike, unstack
-from jaxcred.products.base import Book, Figures, Product
+from jaxcred.numerics.stacking import Stack, stack_alike, unstack, without
+from jaxcred.products.base import Book, Figures, Product, book_figures, trades_of
 from jaxcred.products.legs import leg_weights
 from jaxcred.products.options import TrancheOption
 from jaxcred.products.paths import Asian, LongestGap, PathPayoff, PathTrade
@@ -154,12 +153,7 @@ class Trades(eqx.Module):
         each = [stack.map(lambda laid: laid.figures(found, local, market)) for stack in self.stacks]
         if not self.is_book:
             return {name: figure[0] for name, figure in each[0].items()}
-        values = unstack(self.stacks, [figures["value"] for figures in each])
-        return {"value": values.sum(), "trades": values}
-
-
-def _trades_of(product: Product) -> Sequence[Any]:
-    return product.trades if isinstance(product, Book) else [product]
+        return book_figures(unstack(self.stacks, [figures["value"] for figures in each]))
 
 
 def dates_of(product: Product, market: Market) -> list[Schedule | np.ndarray]:
@@ -186,7 +180,7 @@ def dates_of(product: Product, market: Market) -> list[Schedule | np.ndarray]:
             raise InputError("Give at least one date, and none after the maturity.", key="dates")
         return times
 
-    return [dates(trade) for trade in _trades_of(product)]
+    return [dates(trade) for trade in trades_of(product)]
 
 
 def times_in(dates: Sequence[Schedule | np.ndarray]) -> np.ndarray:
@@ -194,12 +188,7 @@ def times_in(dates: Sequence[Schedule | np.ndarray]) -> np.ndarray:
 
 
 def _undated(trade: Any) -> Any:
-    """Once resolved, a trade's dates would only part it from its like, and force a recompile."""
-    trade = copy.copy(trade)
-    for name in ("maturity", "start", "expiry", "dates"):
-        if hasattr(trade, name):
-            object.__setattr__(trade, name, None)
-    return trade
+    return without(trade, "maturity", "start", "expiry", "dates")
 
 
 def lay_trades(product: Product, dates: Sequence[Schedule | np.ndarray], grid: Grid) -> Trades:
@@ -209,7 +198,7 @@ def lay_trades(product: Product, dates: Sequence[Schedule | np.ndarray], grid: G
     rows = {0: 0}
     expiries: list[int] = []
     laid: list[eqx.Module] = []
-    for trade, own in zip(_trades_of(product), dates, strict=True):
+    for trade, own in zip(trades_of(product), dates, strict=True):
         if not isinstance(own, Schedule):
             laid.append(
                 LaidPath(_undated(trade), grid.blocks_ending_at(own) + 1, np.array(own[-1]))
@@ -223,7 +212,7 @@ def lay_trades(product: Product, dates: Sequence[Schedule | np.ndarray], grid: G
             resets = isinstance(trade, ForwardTranche) and trade.strikes == "reset"
             row = rows.setdefault(int(strip.edge[0]) if resets else 0, len(rows))
             laid.append(LaidSwap(_undated(trade), strip, np.array(row)))
-    has = functools.partial(_has, _trades_of(product))
+    has = functools.partial(_has, trades_of(product))
     wants = Wants(has(PathTrade | TrancheOption), has(Asian), has(LongestGap), has(TrancheOption))
     return Trades(
         stack_alike(laid), tuple(rows)[1:], tuple(expiries), wants, isinstance(product, Book)

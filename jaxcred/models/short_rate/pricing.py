@@ -19,7 +19,7 @@ from jaxcred.models.short_rate.schemes import Scheme
 from jaxcred.numerics.gradients import refuse_second_gradient, weighted_mean
 from jaxcred.numerics.replicas import Batch
 from jaxcred.numerics.tracing import is_traced
-from jaxcred.products.base import Book, Figures, Product
+from jaxcred.products.base import Book, Figures, Product, book_figures, trades_of
 from jaxcred.products.rates import BarrierOption, Bond, YieldCurve, years_to
 
 
@@ -67,8 +67,7 @@ class RatePricer(Sampler):
         return self.named(units + self.guard, options) | figures
 
     def named(self, units: Float[Array, " trades"], options: Any) -> Figures:
-        trades = self.signs * self.notionals * units
-        return {"value": trades.sum(), "trades": trades}
+        return book_figures(self.signs * self.notionals * units)
 
     def alerts(self, figures: Figures) -> list[Alert]:
         seen = self.plan.alerts(figures["truncated_steps"], figures["negative_paths"])
@@ -133,7 +132,7 @@ def resolve_rates(model: AitSahalia, product: Product, market: Market, scheme: S
         times = np.array([years_to(x, market, "maturities") for x in product.maturities])
         trades, pricer = [], _CurvePricer
     else:
-        trades = product.trades if isinstance(product, Book) else [product]
+        trades = trades_of(product)
         if any(isinstance(trade, YieldCurve) for trade in trades):
             raise InputError(
                 "A book holds only trades whose value is one number. Give a yield curve as bonds.",

@@ -21,7 +21,7 @@ from jaxcred.numerics.tracing import concrete
 
 def with_spreads(model: Pool, spreads: Spreads) -> Any:
     """The model with these spreads in place of whatever gave its curves."""
-    kept = {name: x for name, x in vars(model).items() if name in _arguments(type(model))}
+    kept: Any = {name: x for name, x in vars(model).items() if name in _arguments(type(model))}
     fitted = type(model)(**kept | {"spreads": spreads})
     warn_of_two_recoveries(fitted)
     return fitted

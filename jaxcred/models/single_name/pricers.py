@@ -1,6 +1,5 @@
 """Single-name CDS, and the index as the sum of its names."""
 
-import copy
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,10 +14,11 @@ from jaxcred.models.single_name.curves import Curves, bootstrap, resolve_curves,
 from jaxcred.models.single_name.isda import Calendar, Contracts, make_contracts
 from jaxcred.models.single_name.pool import Pool
 from jaxcred.numerics.gradients import safe_divide
+from jaxcred.numerics.stacking import without
 from jaxcred.products.base import Figures
 from jaxcred.products.cds import CDS
 from jaxcred.products.legs import Legs, leg_weights
-from jaxcred.products.swaps import Index, Swap
+from jaxcred.products.swaps import Index
 
 
 class OnCurves(Formula):
@@ -46,14 +46,6 @@ def pool_legs(
     """The legs of a swap on a pool, which pays at once for a jump to default at time 0."""
     legs = leg_weights(schedule, market, accrued=accrued).legs(loss, outstanding)
     return Legs(legs.protection + loss[..., 0], legs.annuity, loss[..., -1])
-
-
-def undated(swap: Swap, **blank: Any) -> Any:
-    """A swap without its static terms, so that the trades of a book share one compilation."""
-    bare = copy.copy(swap)
-    for name, value in {"maturity": 1.0, **blank}.items():
-        object.__setattr__(bare, name, value)
-    return bare
 
 
 class _SingleName(OnCurves):
@@ -134,7 +126,7 @@ def resolve_cds(model: Pool, cds: CDS, market: Market, method: Any) -> Formula:
     steps = tuple(step_times(model, market))
     contracts = make_contracts(Calendar.of(market), (cds.maturity,), steps)
     return _SingleName(
-        undated(cds, name=None), curves, contracts, np.array(_row_of(model, cds.name))
+        without(cds, "maturity", "name"), curves, contracts, np.array(_row_of(model, cds.name))
     )
 
 

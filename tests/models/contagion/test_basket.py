@@ -276,6 +276,26 @@ def test_simulated_paths_reprice_the_curve_and_have_the_first_passage_law():
     assert (paths["defaults"] == paths["defaulted"].sum(-1)).all()
 
 
+def test_a_book_of_every_order_and_maturity_is_its_trades_priced_alone():
+    rate = jc.StochasticRate(reversion=0.2, volatility=0.15, correlation=0.5)
+    model = jc.Contagion(names=basket_model().names, correlation=0.3, contagion=0.2, rate=rate)
+    trades = [
+        jc.Basket(order=2, maturity=1.0, running=0.05, notional=3.0),
+        jc.Basket(order=1, maturity=0.5, running=0.3, accrued=False, side="sell"),
+        jc.Basket(order=2, maturity=1.0, running=0.02, upfront=0.1),
+    ]
+    book = jc.greeks(model, jc.Book(trades), MARKET, method=MONTHLY)
+    alone = [jc.price(model, trade, MARKET, method=MONTHLY).value for trade in trades]
+    # A shorter trade sees the start of the same paths, so the prices agree to rounding.
+    np.testing.assert_allclose(book.price.details["trades"].value, alone, atol=1e-12)
+    up, down = (
+        jc.price(bumped(model, lambda x: x.contagion, by), jc.Book(trades), MARKET, method=MONTHLY)
+        for by in (0.1, -0.1)
+    )
+    assert_agree(book.model.contagion, (up.value - down.value) / 0.2, within=0.005)
+    assert book.model.contagion.value > 10 * book.model.contagion.stderr
+
+
 def test_float32_sees_the_same_paths():
     double = jc.price(basket_model(), SECOND, MARKET, method=BRIDGE)
     with jax.enable_x64(False):

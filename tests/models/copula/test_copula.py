@@ -209,3 +209,16 @@ def test_tranches_add_up_to_the_pool_when_vmap_hides_their_strikes():
 def test_bad_input_names_its_cause(call, words):
     with pytest.raises(jc.InputError, match=words):
         call()
+
+
+@pytest.mark.parametrize("curves", [{"hazard": 0.05}, {"quoted_spread": 0.03}], ids=str)
+def test_a_book_of_mixed_products_and_maturities_is_its_trades_priced_alone(curves):
+    model = jc.GaussianCopula(names=20, correlation=0.3, **curves)
+    trades = [
+        jc.Tranche(maturity=0.6, attachment=0.0, detachment=0.05, running=0.05, side="sell"),
+        jc.Basket(maturity=1.0, order=2),
+        SENIOR,
+        jc.Index(maturity=2.0),
+    ]
+    book = jc.price(model, jc.Book(trades), MARKET).details["trades"].value
+    np.testing.assert_allclose(book, [jc.price(model, x, MARKET).value for x in trades], atol=1e-7)

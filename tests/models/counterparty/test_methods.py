@@ -330,3 +330,24 @@ def test_float32_gives_the_same_limit():
         found = jc.price(*inputs, method=LIMIT).details["cva"].value
     assert found.dtype == np.float32
     assert float(found) == pytest.approx(float(expected), rel=1e-4)
+
+
+@pytest.mark.parametrize("method", [LIMIT, SIMULATION], ids=lambda m: m.kind)
+def test_a_book_of_netting_sets_is_their_sum(method):
+    short = jc.CDSPortfolio(maturity=0.6, running=0.0, premium="continuous", notional=2.0)
+    tight, wide = replace(TRADE, threshold=0.002), replace(GIFT, notional=3.0)
+    trades = [TRADE, short, tight, GIFT, wide]
+    book = jc.greeks(MODEL, jc.Book(trades), MARKET, method=method)
+    alone = [jc.greeks(MODEL, x, MARKET, method=method, key=1) for x in (TRADE, tight, GIFT)]
+    # Free protection is worth the same in a pool of any size.
+    brief = jc.greeks(MODEL, short, MARKET, method=LIMIT)
+    each = [alone[0], brief, alone[1], alone[2], jax.tree.map(lambda x: 3 * x, alone[2])]
+
+    def column(pick):
+        return jc.Result(*np.array([(pick(x).value, pick(x).stderr) for x in each]).T)
+
+    assert_agree(book.price.details["trades"], column(lambda x: x.price), within=2e-6)
+    for pick in (lambda x: x.model.common_rate, lambda x: x.model.counterparty.initial):
+        parts = column(pick)
+        assert_agree(pick(book), jc.Result(parts.value.sum(), parts.stderr.sum()), within=1e-5)
+        assert abs(pick(book).value) > 10 * pick(book).stderr

@@ -39,9 +39,13 @@ def test_greeks_through_the_bootstrap_match_bumps_without_recompiling():
 
 
 def test_the_index_is_the_mean_of_its_names():
-    index = jc.price(MODEL, jc.Index(maturity="5Y", running=0.01), MARKET)
-    book = jc.Book([jc.CDS(maturity="5Y", running=0.01, name=row) for row in range(3)])
-    names = np.asarray(jc.price(MODEL, book, MARKET).details["trades"].value)
+    trade = jc.Index(maturity="5Y", running=0.01)
+    index = jc.price(MODEL, trade, MARKET)
+    book = jc.Book([*(jc.CDS(maturity="5Y", running=0.01, name=row) for row in range(3)), trade])
+    names, (last,) = np.split(
+        np.asarray(jc.price(MODEL, book, MARKET).details["trades"].value), [3]
+    )
+    assert last == pytest.approx(index.value)
     # The index puts defaults at mid-period.
     assert index.value == pytest.approx(names.mean(), rel=5e-4)
     annuities = names / (SPREADS.quoted[:, 0] - 0.01)

@@ -1,0 +1,82 @@
+"""Each path's legs of an n-th-to-default swap, with the writer as it is and with a safe one."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxcred.market.schedule import Schedule
+from jaxcred.models.contagion.dynamics import Dynamics, step_times
+from jaxcred.models.contagion.paths import PerPath, State
+from jaxcred.models.contagion.schemes import Bridge, Scheme
+from jaxcred.numerics.gradients import safe_divide
+from jaxcred.numerics.scan import Grid
+from jaxcred.products.legs import Legs
+
+
+class Contract(NamedTuple):
+    """What fixes the legs. All of a book's have the same shapes, so that they stack."""
+
+    schedule: Schedule
+    coupon_blocks: Int[np.ndarray, " periods"]
+    order: int
+    row: int  # of that order, among those that the walk waits for
+    accrued: bool
+
+
+class Walked(NamedTuple):
+    """One replica's paths."""
+
+    dynamics: Dynamics
+    scheme: type[Scheme]
+    grid: Grid
+    end: State
+    excess: Any  # the random part of the short rate's integral, after each block
+
+    def flows(self, contract: Contract) -> dict[str, PerPath]:
+        dynamics, end, model = self.dynamics, self.end, self.dynamics.model
+        coupon_ends = (contract.coupon_blocks + 1) * self.grid.substeps
+        waited, steps = end.waited[contract.row], coupon_ends[-1]
+        triggered, step = waited < steps, jnp.minimum(waited, steps - 1)
+        lived = end.lived[-model.names.size :]
+        together = (lived == step).astype(float)
+        tied = jnp.maximum(together.sum(0), 1)
+        loss = (together * (1 - jnp.asarray(model.names.recovery).reshape(-1, 1))).sum(0) / tied
+
+        writer = steps if model.writer is None else end.lived[0]
+        # The share of the writer's places, among the names of its step, that follow the trigger.
+        later = ((lived <= step).sum(0) - contract.order + 1) / (tied + 1)
+        paid = jnp.where(writer == step, later if self.scheme is Bridge else 0.0, writer > step)
+
+        log_discount = self._at_default(dynamics.log_discount)[step]
+        log_coupons = dynamics.log_discount[coupon_ends][:, None]
+        if end.excess_at_trigger is not None:
+            log_discount -= end.excess_at_trigger[contract.row]
+            log_coupons -= self.excess[contract.coupon_blocks]
+        discount = jnp.exp(log_discount)
+        coupons = jnp.asarray(contract.schedule.accruals, float)[:, None] * jnp.exp(log_coupons)
+        accrued = contract.accrued * self._accrued(contract)[step] * discount
+
+        def legs(share: PerPath, survived: Int[Array, " paths"]) -> Legs:
+            premium = (coupons * (survived >= coupon_ends[:, None])).sum(0)
+            return Legs(share * loss * discount, premium + share * accrued, share * loss)
+
+        return {
+            **legs(triggered * paid, jnp.minimum(waited, writer))._asdict(),
+            **{f"safe_{k}": leg for k, leg in legs(triggered * 1.0, waited)._asdict().items()},
+            "triggered": triggered * 1.0,
+            "crowded": (triggered & (tied + (writer == step) > 1)) * 1.0,
+        }
+
+    def _at_default(self, at_steps: Float[Array, " steps+1"]) -> Float[Array, " steps"]:
+        return at_steps[:-1] + self.scheme.default_at * jnp.diff(at_steps)
+
+    def _accrued(self, contract: Contract) -> Float[Array, " steps"]:
+        """The premium accrued at a default in each step."""
+        times = jnp.asarray(contract.schedule.times, float)
+        at_default = self._at_default(step_times(self.grid))
+        block = jnp.arange(len(at_default)) // self.grid.substeps
+        period = (block[:, None] > contract.coupon_blocks[:-1]).sum(1)
+        rates = safe_divide(contract.schedule.accruals, jnp.diff(times))
+        return (at_default - times[period]) * rates[period]

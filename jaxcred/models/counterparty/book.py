@@ -1,0 +1,110 @@
+"""Many netting sets on one simulation. They are valued a few at a time, so memory stays bounded."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxcred.market.market import Market
+from jaxcred.market.schedule import padded_schedules
+from jaxcred.models.counterparty.legs import RemainingLegs
+from jaxcred.models.counterparty.model import JumpIntensities
+from jaxcred.models.counterparty.netting import NettingSet, Terms, adjustments, pool_names
+from jaxcred.numerics.scan import distinct_times
+from jaxcred.numerics.stacking import stacked
+from jaxcred.products.base import Book, Figures, book_figures, trades_of
+from jaxcred.products.portfolio import CDSPortfolio
+
+_MOST_IN_A_CHUNK = 32
+_NO_COLLATERAL = 1e20
+
+
+class Chunk(eqx.Module):
+    """Netting sets on one schedule, whose `terms` are stacked."""
+
+    legs: RemainingLegs
+    terms: Terms
+
+
+class NettingBook(eqx.Module):
+    """Chunks, stacked for each kind of premium. All need survival at the same lags."""
+
+    groups: list[Chunk]
+    places: Int[np.ndarray, " trades"]  # where each trade stands among the chunks' rows
+    coupon_times: Float[np.ndarray, " periods+1"]  # of all the trades
+    names: int | None = eqx.field(static=True)
+
+    def __init__(
+        self, model: JumpIntensities, trades: Sequence[CDSPortfolio], market: Market, *, fine: bool
+    ) -> None:
+        self.names = pool_names(model, trades)
+        alike = defaultdict(list)
+        for row, trade in enumerate(trades):
+            alike[trade.premium, trade.maturity].append(row)
+        schedules = padded_schedules(market, [maturity for _, maturity in alike])
+        self.coupon_times = np.append(0.0, distinct_times([x.times for x in schedules]))
+        size, terms = min(len(trades) // len(alike), _MOST_IN_A_CHUNK), _alike_terms(trades)
+        chunks, rows = defaultdict(list), defaultdict(list)
+        for ((premium, _), members), schedule in zip(alike.items(), schedules, strict=True):
+            legs = RemainingLegs(
+                schedule, continuous=premium == "continuous", fine=fine, horizon=self.horizon
+            )
+            for own in np.resize(members, (-(-len(members) // size), size)):
+                chunks[premium].append(Chunk(legs, stacked([terms[row] for row in own])))
+                rows[premium].extend(own)
+        self.groups = [stacked(group) for group in chunks.values()]
+        self.places = np.unique(np.concatenate(list(rows.values())), return_index=True)[1]
+
+    @property
+    def horizon(self) -> float:
+        return self.coupon_times[-1]
+
+    @property
+    def lags(self) -> Float[np.ndarray, " lags"]:
+        return self.groups[0].legs.lags[0]
+
+    @property
+    def continuous(self) -> bool:
+        return all(group.legs.continuous for group in self.groups)
+
+    def leg_weights(
+        self, market: Market, times: Array
+    ) -> list[Float[Array, "times chunks 2 lags"]]:
+        one = jax.checkpoint(lambda legs: legs.weights(market, times), prevent_cse=False)
+        return [lax.map(one, group.legs).swapaxes(0, 1) for group in self.groups]
+
+    def map(self, function: Callable[..., Array], *beside: Sequence[Array]) -> Array:
+        """`function` of each chunk, and of its entries in the lists `beside`, trade by trade."""
+        run = jax.checkpoint(lambda own: function(*own), prevent_cse=False)
+        outputs = [lax.map(run, own) for own in zip(self.groups, *beside, strict=True)]
+        return jnp.concatenate([x.reshape(-1, *x.shape[2:]) for x in outputs])[self.places]
+
+    def figures(self, model: JumpIntensities, claims: Float[Array, "trades 2"]) -> Figures:
+        return book_figures(adjustments(model, claims.T)["value"])
+
+
+def resolve_netting(
+    model: JumpIntensities, product: CDSPortfolio | Book, market: Market, *, fine: bool = True
+) -> NettingSet | NettingBook:
+    if isinstance(product, Book):
+        return NettingBook(model, trades_of(product), market, fine=fine)
+    return NettingSet(model, product, market, fine=fine)
+
+
+def _alike_terms(trades: Sequence[CDSPortfolio]) -> list[Terms]:
+    """Each trade's terms, in shapes that stack."""
+    width = max((length for trade in trades for length in trade.lengths().values()), default=1)
+    unset = None if all(trade.threshold is None for trade in trades) else _NO_COLLATERAL
+    return [
+        Terms(
+            trade.sold() * np.ones(width),
+            trade.running * np.ones(width),
+            unset if trade.threshold is None else trade.threshold,
+        )
+        for trade in trades
+    ]
