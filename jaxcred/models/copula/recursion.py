@@ -80,6 +80,11 @@ def _moved(law: Array, by: Any, most: int) -> Array:
     return lax.dynamic_slice_in_dim(padded, most - by, len(law))
 
 
+def _on_every_level(row: Float[Array, " batch"], levels: int) -> Float[Array, "levels batch"]:
+    """A broadcast, as a product: its gradient is then one too, and much faster than XLA's sum."""
+    return jnp.ones((levels, 1)) @ row[None]
+
+
 def _add_names(
     lattice: Lattice,
     chances: Float[Array, "names batch"],
@@ -91,9 +96,11 @@ def _add_names(
     def add(state: tuple[Array, ...], name: Any) -> tuple[tuple[Array, ...], None]:
         chance, move, remainder = name
         hit = [_moved(x, 1 if move is None else move, most) for x in state]
+        wide = _on_every_level(chance, lattice.levels)
+        added = [x + wide * (y - x) for x, y in zip(state, hit, strict=True)]
         if remainder is not None:
-            hit[1] += remainder * hit[0]
-        return tuple(x + chance * (y - x) for x, y in zip(state, hit, strict=True)), None
+            added[1] += _on_every_level(chance * remainder, lattice.levels) * hit[0]
+        return tuple(added), None
 
     def add_all(state: tuple[Array, ...], names: Any) -> tuple[tuple[Array, ...], None]:
         return lax.scan(jax.checkpoint(add, prevent_cse=False), state, names)[0], None
