@@ -1,6 +1,7 @@
 """`jaxcred demo`."""
 
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 from importlib.resources import as_file, files
 from pathlib import Path
 from typing import Annotated, Any
@@ -28,13 +29,14 @@ def command(
             fail(InputError(f"cannot be a folder: {error.strerror}. Pick another.", place=str(out)))
         report = report or out / "report.html"
     favour_compile_time()
-    run(_work, as_json=as_json, report=report)
+    run(lambda: _work(with_report=report is not None), as_json=as_json, report=report)
 
 
-def _work() -> Any:
+def _work(*, with_report: bool) -> Any:
     import jaxcred as jc
     from jaxcred.io.calibrated import fit_outcome
     from jaxcred.io.jobs import read_job
+    from jaxcred.io.loss_charts import model_charts
     from jaxcred.io.outcome import figure_sheet
     from jaxcred.io.priced import price_job
 
@@ -43,7 +45,16 @@ def _work() -> Any:
     assert isinstance(job.model, jc.SLI)
     local = job.model.local
     fitted = fit_outcome(jc.calibrate(local, local.quotes, job.market), job.market, {})
-    priced, plain = price_job(job, "value"), jc.price(local, job.product, job.market)
+
+    def side_work() -> jc.Result:
+        if with_report:
+            model_charts(job.model, job.product, job.market, job.seed)
+        return jc.price(local, job.product, job.market)
+
+    # Much of compiling uses one core, so the rest compiles beside the Greeks.
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(side_work)
+        priced, plain = price_job(job, "value"), pending.result()
     comparison = figure_sheet(
         "What the factor changes",
         {

@@ -5,7 +5,7 @@ quote i. The multipliers μ minimise the convex function log E[exp(Σ μᵢ·H�
 gradient is each E[Hᵢ] plus ridgeᵢ·μᵢ. A ridge makes a row a soft wish instead of a constraint.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -45,33 +45,27 @@ class Tilt(NamedTuple):
         return self.weights(multipliers)[0] + (self.ridge * multipliers**2).sum() / 2
 
     def curvature(self, multipliers: Float[Array, " rows"]) -> Float[Array, "rows rows"]:
-        """The Hessian of the dual: the covariance of H, summed over its martingale's steps."""
+        """The Hessian of the dual: the covariance of each payment with itself and those after."""
         weights = self.weights(multipliers)[1]
 
-        def tilted(kernel: Array, weight: Array) -> Array:
-            matrix = self.bases[kernel] * weight
-            return matrix / matrix.sum(1, keepdims=True)
+        def forward(law: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            base, weight = self.bases[inputs[0]], inputs[1]
+            total = base @ weight
+            law = (law / total) @ base * weight
+            return law, (law, total)
 
-        def back(
-            later: Array, inputs: tuple[Array, Array, Array]
-        ) -> tuple[Array, tuple[Array, Array]]:
-            after = later + inputs[2]
-            before = tilted(*inputs[:2]) @ after
-            return before, (before, after)
+        def back(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Any, None]:
+            (later, half), (kernel, weight, law, total, payment) = state, inputs
+            payment -= law @ payment
+            half += (payment.T * law) @ (later + payment / 2)
+            later = self.bases[kernel] @ (weight[:, None] * (later + payment)) / total[:, None]
+            return (later, half), None
 
-        def forward(
-            state: tuple[Array, Array], inputs: tuple[Array, ...]
-        ) -> tuple[tuple[Array, Array], None]:
-            (law, total), (kernel, weight, before, after) = state, inputs
-            onward, mean = law @ tilted(kernel, weight), law @ before
-            spread = jnp.vstack([after - mean, before - mean])
-            return (onward, total + (spread.T * jnp.concatenate([onward, -law])) @ spread), None
-
+        _, laws = lax.scan(forward, jnp.zeros_like(weights[0]).at[0].set(1), (self.kernel, weights))
         payments = self.payments.transpose(1, 2, 0)[1:]
-        inputs = (self.kernel, weights)
-        _, means = lax.scan(back, jnp.zeros_like(payments[0]), (*inputs, payments), reverse=True)
-        start = (jnp.zeros_like(weights[0]).at[0].set(1), jnp.diag(self.ridge))
-        return lax.scan(forward, start, (*inputs, *means))[0][1]
+        start = (jnp.zeros_like(payments[0]), jnp.diag(self.ridge) / 2)
+        (_, half), _ = lax.scan(back, start, (self.kernel, weights, *laws, payments), reverse=True)
+        return half + half.T
 
     def fit(self, start: Float[Array, " rows"]) -> Minimum:
         return minimise(self.dual, start, curvature=self.curvature, tolerance=1e-7, max_steps=80)
