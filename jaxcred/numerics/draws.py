@@ -1,15 +1,14 @@
 """Random draws, chosen for speed: they are most of the cost of a simulation on a CPU.
 
-Keys are Philox keys, which are several times as fast as JAX's default there.
-One 32-bit word makes one draw,
-whatever the working precision, so float32 and float64 runs see the same paths.
+Keys are Philox keys, which are several times as fast as JAX's default there. One 32-bit word
+makes one draw, whatever the working precision, so float32 and float64 runs see the same paths.
 """
 
 import functools
 import math
 import numbers
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxcred.errors import InputError
+from jaxcred.numerics.tracing import in_memory
 
 MAX_SEED = 2**32 - 1
 
@@ -54,19 +54,10 @@ def replica_keys(key: PRNGKeyArray, replicas: int) -> PRNGKeyArray:
     return jax.random.wrap_key_data(words, impl="philox4x32")
 
 
-def _once(compute: Callable[[], Array]) -> Array:
-    """`compute()`, kept in memory.
-
-    XLA would copy the generator into every kernel that reads a draw. It cannot fuse across a
-    branch, and the barrier keeps it from seeing that this branch is always taken.
-    """
-    return lax.cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros_like(compute()))
-
-
 def _words(key: PRNGKeyArray, shape: Sequence[int]) -> UInt32[Array, " padded"]:
     """Flat and padded: XLA does not vectorise a kernel that splits unevenly over the cores."""
     size = math.prod(shape)
-    return _once(lambda: jax.random.bits(key, (size + -size % 16,), jnp.uint32))
+    return in_memory(lambda: jax.random.bits(key, (size + -size % 16,), jnp.uint32))
 
 
 def _shaped(flat: Array, shape: Sequence[int]) -> Array:
@@ -86,7 +77,7 @@ def uniform(key: PRNGKeyArray, shape: Sequence[int]) -> Float[Array, "..."]:
 def normal_of(words: UInt32[Array, "..."]) -> Float[Array, "..."]:
     """The standard normal quantile of each word, in float32. It stops at ±5.4."""
     centred = ((words >> 8).astype(jnp.int32) - 2**23).astype(jnp.float32) + 0.5
-    return _once(lambda: lax.erf_inv(centred * 2.0**-23) * 2.0**0.5)
+    return in_memory(lambda: lax.erf_inv(centred * 2.0**-23) * 2.0**0.5)
 
 
 def normal(key: PRNGKeyArray, shape: Sequence[int]) -> Float[Array, "..."]:
@@ -97,7 +88,7 @@ def normal(key: PRNGKeyArray, shape: Sequence[int]) -> Float[Array, "..."]:
 def paired_normal(key: PRNGKeyArray, paths: int) -> Float[Array, " paths"]:
     """Antithetic normals: the second half mirrors the first."""
     half = normal(key, (-(-paths // 2),))
-    return _once(lambda: jnp.concatenate([half, -half])[:paths])
+    return in_memory(lambda: jnp.concatenate([half, -half])[:paths])
 
 
 @functools.cache

@@ -5,6 +5,8 @@ whole leaves exactly as often as under the local intensity. Where it lands is dr
 intensity's own kernel. So the count has its exact law, at any step and any number of particles.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -17,6 +19,7 @@ from jaxcred.models.loss.chain import Transitions
 from jaxcred.models.loss.factors.base import Factor, State
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.replicas import Batch
+from jaxcred.numerics.tracing import in_memory
 
 #: A smaller chance of leaving is never drawn, and dividing by it could overflow a derivative.
 NEGLIGIBLE = 1e-12
@@ -25,6 +28,13 @@ NEGLIGIBLE = 1e-12
 def lookup(table: Array, index: Int[Array, "..."]) -> Array:
     """`table[index]`, for indices that are known to be in range."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _largest(values: Array) -> Float[Array, ""]:
+    """The maximum, in float32. XLA does not vectorise its own, so most is taken entry by entry."""
+    values = lax.stop_gradient(values).astype(jnp.float32).ravel()
+    parts = jnp.split(values, math.gcd(len(values), 16))
+    return functools.reduce(jnp.maximum, parts).max()
 
 
 def _saturate(exposure: Array) -> Array:
@@ -75,14 +85,12 @@ def leave_chances(
 
     # Scale the chances to the right mean. Where that could carry one past 1, shrink the chances of
     # staying instead.
-    strongest = batch.total(lax.stop_gradient(strength.max()))
+    strongest = batch.total(_largest(strength) * (1 + 1e-6))
     scale = jnp.minimum(safe_divide(leave, mean), 1 / _saturate(slope[levels:] * strongest))
     added = safe_divide(jnp.maximum(leave - scale * mean, 0), 1 - scale * mean)
     added = jnp.where(leave - scale * mean > 1e-6 * leave, added, 0.0)
-    chances = (
-        lookup(active * added, crowd.count)
-        + lookup(active * (1 - added) * scale, crowd.count) * raw
-    )
+    added, scale = active * added, active * (1 - added) * scale
+    chances = in_memory(lambda: lookup(added, crowd.count) + lookup(scale, crowd.count) * raw)
     low, high = factor.bounds()
     usual = crowd.usual * jnp.clip(_exposure(mean) / target, 0.25, 4.0)
     return chances, jnp.clip(usual, *lax.stop_gradient((low / 2, 2 * high)))
@@ -101,7 +109,7 @@ class Landing(NamedTuple):
     ) -> Int[Array, " paths"]:
         """Where a particle lands, for a uniform `share`. The search goes only as deep as needed."""
         levels, tails, share = self.reach.shape[1], self.tails[table], share.astype(jnp.float32)
-        further = (self.reach[table] > share.min()).sum(dtype=jnp.int32)
+        further = (self.reach[table] > -_largest(-share)).sum(dtype=jnp.int32)
         row = count * (levels + 1)
 
         def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:

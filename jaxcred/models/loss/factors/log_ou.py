@@ -58,9 +58,13 @@ class LogOU(Factor):
     def feature(self, state: State) -> Float[Array, " paths"]:
         return state
 
-    def strength(self, state: State) -> Float[Array, " paths"]:
+    def _clipped(self, state: State) -> State:
         floor, cap = jnp.log(self.floor), jnp.log(self.cap)
-        return jnp.exp(floor + ramp(state - floor, KINK_WIDTH) - ramp(state - cap, KINK_WIDTH))
+        return floor + ramp(state - floor, KINK_WIDTH) - ramp(state - cap, KINK_WIDTH)
+
+    def strength(self, state: State) -> Float[Array, " paths"]:
+        # This is the particles' inner loop, where float32 is ample and much faster.
+        return jnp.exp(self._clipped(state).astype(jnp.float32)).astype(float)
 
     def nodes(self, count: int, horizon: Float[Array, ""]) -> Nodes:
         start, lift = jnp.log(self.initial), jnp.log1p(self.jump)
@@ -81,6 +85,5 @@ class LogOU(Factor):
                 weights, axis.spread(self._moved(states, moment.length, shocks[:, None])), 1
             )[None]
 
-        return Nodes(
-            axis.spread(start), axis.average(self.strength), axis.spread(states + lift), moves, True
-        )
+        strength = axis.average(lambda state: jnp.exp(self._clipped(state)))
+        return Nodes(axis.spread(start), strength, axis.spread(states + lift), moves, True)
