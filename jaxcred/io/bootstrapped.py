@@ -72,6 +72,8 @@ def curve_charts(names: Sequence[str], steps: Steps, end: float) -> list[Chart]:
         if len(rows) > 1:
             axes.legend(lines, [names[row][:30] for row in ranked[:labelled]], fontsize=8)
         axes.set(xlabel="years", ylabel=label)
+        if rows is stairs:
+            axes.set_ylim(0, 125 * rows.max() or 1)
 
     note = f"The riskiest {labelled} names are in colour." if labelled < len(ranked) else ""
     stairs = np.column_stack([hazards, hazards[:, -1]])

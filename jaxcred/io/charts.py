@@ -11,7 +11,14 @@ _MAX_BARS = 24
 
 
 def bar_chart(
-    title: str, labels: Sequence[str], values: Any, errors: Any, axis: str, note: str = ""
+    title: str,
+    labels: Sequence[str],
+    values: Any,
+    errors: Any,
+    axis: str,
+    note: str = "",
+    *,
+    mixed_units: bool = False,
 ) -> Chart:
     """Horizontal bars with whiskers of two standard errors. Of many, the largest are shown."""
     values = np.asarray(values, float)
@@ -21,6 +28,13 @@ def bar_chart(
     if len(shown) < len(values):
         notes.append(f"The largest {len(shown)} of {len(values)} are shown.")
 
+    # In mixed units one bar can dwarf all the others.
+    sizes = np.abs(values[shown][values[shown] != 0])
+    linear = 10 ** np.floor(np.log10(np.median(sizes))) if len(sizes) else 0.0
+    squeezed = mixed_units and len(sizes) > 0 and sizes.max() > 20 * np.median(sizes)
+    if squeezed:
+        notes.append(f"Beyond ±{linear:g} the scale is logarithmic.")
+
     def draw(axes: Any) -> None:
         places = np.arange(len(shown))
         axes.barh(
@@ -29,6 +43,8 @@ def bar_chart(
         axes.set_yticks(places, [labels[index][:40] for index in shown], fontsize=8)
         axes.axvline(0, color="0.3", linewidth=0.8)
         axes.invert_yaxis()
+        if squeezed:
+            axes.set_xscale("symlog", linthresh=linear)
         axes.set_xlabel(axis)
 
     return Chart(title, draw, " ".join(filter(None, notes)))

@@ -52,7 +52,7 @@ def plain(value: Any) -> Any:
 def with_error(value: float, stderr: float) -> tuple[str, str]:
     """A figure as text, with no more digits than its standard error supports."""
     if stderr <= 1e-10 * abs(value) or stderr < 1e-15:
-        return f"{value + 0.0:,.2f}" if abs(value) >= 1e5 else f"{value + 0.0:.7g}", ""
+        return f"{value + 0.0:,.2f}" if abs(value) >= 1e5 else f"{value + 0.0:,.7g}", ""
     places = max(0, 1 - math.floor(math.log10(stderr)))
     if places > 9:
         return f"{value:.3e}", f"{stderr:.1e}"

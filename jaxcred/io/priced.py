@@ -46,6 +46,7 @@ def price_job(job: Job, of: str | None) -> Outcome:
     data = {"value": result.value, "stderr": result.stderr, "details": details}
     # The times of a profile are already in the names of its rows.
     shown = {name: x for name, x in details.items() if not name.endswith("_times")}
+    shown = dict(sorted(shown.items(), key=lambda item: np.ndim(item[1].value)))
     sheets = [figure_sheet("Price", {"value": result} | shown, _UNITS, items)]
     if of is not None:
         data["greeks"] = slopes
@@ -88,7 +89,7 @@ def _price_charts(result: Result) -> list[Chart]:
     if len(figures) < 2:
         return []
     values, errors = zip(*((x.value, x.stderr) for x in figures.values()), strict=True)
-    return [bar_chart("Price", list(figures), values, errors, "in units of the notional")]
+    return [bar_chart("Price", list(figures), values, errors, "for the job's notional")]
 
 
 def _greek_charts(
@@ -110,7 +111,6 @@ def _greek_charts(
     if single := {key: x for key, x in slopes.items() if np.ndim(x.value) == 0}:
         values, errors = zip(*((x.value, x.stderr) for x in single.values()), strict=True)
         labels = [key.removeprefix("model.") for key in single]
-        charts.append(
-            bar_chart("Greeks", labels, values, errors, f"change in {of} per unit of the key")
-        )
+        axis = f"change in {of} per unit of the key"
+        charts.append(bar_chart("Greeks", labels, values, errors, axis, mixed_units=True))
     return charts

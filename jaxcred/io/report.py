@@ -9,6 +9,7 @@ from importlib.metadata import version
 
 from jaxcred.io.outcome import Chart, Outcome, Sheet
 
+_LONG = 60
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 1120px; margin: 2rem auto;
   padding: 0 1rem }
@@ -16,7 +17,7 @@ h2 { font-size: 1.1rem; margin: 1.6rem 0 .4rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e1e5ea }
 .label { text-align: left; overflow-wrap: anywhere }
-.scroll { max-height: 36rem; overflow: auto }
+@media screen { .long { max-height: 48rem; overflow: auto; border: 1px solid #c5ccd6 } }
 .note, footer { color: #5a6675; font-size: .85rem }
 .warning { background: #fff4dc; border-left: 4px solid #d98e04; padding: .5rem .8rem }
 .grid { display: grid; gap: 0 2rem;
@@ -71,10 +72,11 @@ def _sheet(sheet: Sheet) -> str:
         )
 
     body = row(sheet.columns, "th") + "".join(row(cells, "td") for cells in sheet.rows)
-    return (
-        f'<section><h2>{escape(sheet.title)}</h2><div class="scroll"><table>{body}</table></div>'
-        f'<p class="note">{escape(sheet.note)}</p></section>'
-    )
+    table, note = f"<table>{body}</table>", escape(sheet.note)
+    if len(sheet.rows) > _LONG:
+        table = f'<div class="long">{table}</div>'
+        note += f" Scroll for all {len(sheet.rows):,} rows."
+    return f'<section><h2>{escape(sheet.title)}</h2>{table}<p class="note">{note}</p></section>'
 
 
 def _chart(chart: Chart) -> str:
@@ -88,7 +90,7 @@ def _chart(chart: Chart) -> str:
         figure = Figure(figsize=(6, 3.9), layout="constrained")
         chart.draw(figure.subplots())
         for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
-            if axis.get_scale() == "log":  # its own labels are in the maths that is switched off
+            if axis.get_scale() != "linear":  # its labels are in the maths that is switched off
                 axis.set_major_formatter(FuncFormatter(lambda tick, _: f"{tick:g}"))
                 axis.set_minor_formatter(NullFormatter())
         figure.savefig(image, format="png", dpi=150, metadata={"Software": None})

@@ -284,12 +284,12 @@ def test_a_book_of_every_order_and_maturity_is_its_trades_priced_alone():
         jc.Basket(order=1, maturity=0.5, running=0.3, accrued=False, side="sell"),
         jc.Basket(order=2, maturity=1.0, running=0.02, upfront=0.1),
     ]
-    book = jc.greeks(model, jc.Book(trades), MARKET, method=MONTHLY)
-    alone = [jc.price(model, trade, MARKET, method=MONTHLY).value for trade in trades]
+    book = jc.greeks(model, jc.Book(trades), MARKET, method=BRIDGE)
+    alone = [jc.price(model, trade, MARKET, method=BRIDGE).value for trade in trades]
     # A shorter trade sees the start of the same paths, so the prices agree to rounding.
     np.testing.assert_allclose(book.price.details["trades"].value, alone, atol=1e-12)
     up, down = (
-        jc.price(bumped(model, lambda x: x.contagion, by), jc.Book(trades), MARKET, method=MONTHLY)
+        jc.price(bumped(model, lambda x: x.contagion, by), jc.Book(trades), MARKET, method=BRIDGE)
         for by in (0.1, -0.1)
     )
     assert_agree(book.model.contagion, (up.value - down.value) / 0.2, within=0.005)
