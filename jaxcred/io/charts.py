@@ -45,6 +45,7 @@ def bar_chart(
         axes.invert_yaxis()
         if squeezed:
             axes.set_xscale("symlog", linthresh=linear)
+            axes.set_xticks([x for x in axes.get_xticks() if x == 0 or abs(x) > linear / 2])
         axes.set_xlabel(axis)
 
     return Chart(title, draw, " ".join(filter(None, notes)))

@@ -25,7 +25,9 @@ class Schedule(eqx.Module):
 
     def padded(self, periods: int) -> "Schedule":
         """With empty periods at the end, so that schedules of different lengths stack."""
-        extra = (0, max(periods - len(self.accruals), 0))
+        if periods <= len(self.accruals):
+            return self
+        extra = (0, periods - len(self.accruals))
         return Schedule(np.pad(self.times, extra, mode="edge"), np.pad(self.accruals, extra))
 
 

@@ -6,7 +6,7 @@ from experiments.benchmarks.harness import priced
 
 
 def book():
-    swaps = [jc.Basket(order=1 + i % 5, maturity=2 + i % 4, running=1e-4 * i) for i in range(1000)]
+    swaps = [jc.Basket(order=1 + i % 3, maturity=2 + i % 4, running=1e-4 * i) for i in range(1000)]
     return priced(MODEL, jc.Book(swaps), MARKET, jc.Bridge(paths=200_000, steps_per_year=24))
 
 

@@ -13,18 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.base import MAX_PATHS, Alert, MonteCarlo, Sampler
 from jaxcred.models.counterparty import affine, cev, quantiles, scheme
 from jaxcred.models.counterparty.book import Chunk, NettingBook, resolve_netting
+from jaxcred.models.counterparty.exposure import Seen, see
 from jaxcred.models.counterparty.model import Intensity, JumpIntensities
-from jaxcred.models.counterparty.netting import Terms, kink_width
+from jaxcred.models.counterparty.netting import Terms
 from jaxcred.numerics import draws
 from jaxcred.numerics.fields import count, setting
-from jaxcred.numerics.gradients import likelihood_ratio, refuse_second_gradient, weighted_mean
+from jaxcred.numerics.gradients import refuse_second_gradient, weighted_mean
 from jaxcred.numerics.replicas import Batch, Layout
 from jaxcred.numerics.scan import Grid, march
 from jaxcred.products.base import Figures
@@ -84,48 +85,6 @@ def _first_order_only(model: JumpIntensities) -> JumpIntensities:
     return eqx.tree_at(moving, model, replace_fn=lambda x: refuse_second_gradient(x, _NO_CURVATURE))
 
 
-class _Seen(NamedTuple):
-    """What one date of every path shows, whatever the contracts."""
-
-    alive: Bool[Array, "paths names"]
-    scores: Float[Array, "paths names"] | None  # of each name's default and jumps
-    pairs: Float[Array, " #paths"]  # their products, two at a time
-    densities: Float[Array, "2 paths"]
-    weight: Float[Array, " paths"]  # without the names' scores
-
-    def owed(self, terms: Terms, contracts: Float[Array, "paths names"]) -> Float[Array, "paths 2"]:
-        """What the investor owes and is owed, with derivatives that see each name's fate.
-
-        The baseline of a name's score is the exposure without that name. So its noise is of the
-        size of one contract, and the Greeks of a large pool are as sharp as those of a small one.
-        """
-        value = contracts.sum(1)
-
-        def owed(sign: int) -> Array:
-            whole = terms.exposure(sign * value, kink_width(value))
-            if self.scores is None:
-                return whole
-            without = terms.exposure(sign * (value[:, None] - contracts))
-            return whole * (1 + self.pairs) + (self.scores * (whole[:, None] - without)).sum(1)
-
-        return jnp.stack([owed(-1), owed(1)], 1)
-
-    def claims(self, owed: Float[Array, "paths 2"]) -> Float[Array, "2"]:
-        return weighted_mean(owed * self.densities.T, self.weight)
-
-
-def _see(state: scheme.State, clocks: Array, scored: bool) -> _Seen:
-    names, parties = state.names, state.parties
-    chance = jnp.exp(-names.integral)
-    alive, scores, pairs = clocks < chance, None, jnp.zeros(1)
-    if scored:
-        scores = likelihood_ratio(names.weight * jnp.where(alive, chance, 1 - chance)) - 1
-        pairs = (scores.sum(1) ** 2 - (scores**2).sum(1)) / 2
-    densities = parties.level.T * jnp.exp(-parties.integral.sum(1))
-    weight = state.weight * parties.weight[:, 0] * parties.weight[:, 1]
-    return _Seen(alive, scores, pairs, densities, weight * lax.stop_gradient(names.weight).prod(1))
-
-
 class _Shared(NamedTuple):
     model: JumpIntensities
     survival: Float[Array, "#names lags levels"]
@@ -159,7 +118,7 @@ class _Simulated(Sampler):
         clocks = draws.uniform(clock_key, (batch.paths, self.netting.names))
 
         def close(state: scheme.State, legs: Any) -> tuple[scheme.State, Any]:
-            return state, record(state.names.level, _see(state, clocks, batch.scored), legs)
+            return state, record(state.names.level, see(state, clocks, batch.scored), legs)
 
         step = partial(scheme.step, shared.model, self.grid.blocks)
         start = scheme.start(shared.model, *clocks.shape)
@@ -177,14 +136,18 @@ class _SimulatedBook(_Simulated):
     def sample(self, shared: _Shared, batch: Batch) -> Figures:
         book, model = self.netting, shared.model
 
-        def record(levels: Array, seen: _Seen, legs: Any) -> Float[Array, "trades 2"]:
+        def record(levels: Array, seen: Seen, legs: Any) -> Float[Array, "trades 2"]:
             def claims(chunk: Chunk, legs: Array) -> Array:
                 tables = jnp.einsum("gl,nlx->gnx", legs, shared.survival) / book.names
                 by_leg = seen.alive * jax.vmap(cev.look_up, (0, None))(tables, levels)
 
                 def claim(terms: Terms) -> Array:
-                    contracts = (terms.multipliers(model)[:, None] * by_leg).sum(0)
-                    return seen.claims(seen.owed(terms, contracts))
+                    premium, loss = both = jnp.broadcast_to(
+                        terms.multipliers(model), (2, book.names)
+                    )
+                    value = jnp.einsum("gn,gpn->p", both, by_leg)
+                    contracts = premium * by_leg[0] + loss * by_leg[1]
+                    return seen.claims(seen.owed(terms, value, contracts, twice=False))
 
                 return jax.vmap(claim)(chunk.terms)
 
@@ -192,6 +155,12 @@ class _SimulatedBook(_Simulated):
 
         claims = jnp.tensordot(shared.discounts, self.walk(shared, batch, record), 1)
         return book.figures(model, claims) | self.pace(model)
+
+    def derive(self, figures: Figures) -> Figures:
+        message = "A simulated book has no second derivatives. Use large-pool, or one portfolio."
+        return refuse_second_gradient(
+            {name: figures[name] for name in ("value", "trades")}, message
+        )
 
 
 class _SimulatedSet(_Simulated):
@@ -206,15 +175,16 @@ class _SimulatedSet(_Simulated):
             by_leg = jnp.einsum("gl,nlx->gnx", legs, shared.survival)
             return (netting.multipliers(model)[..., None] * by_leg).sum(0) / netting.names
 
-        def record(levels: Array, seen: _Seen, legs: Array) -> tuple[Array, ...]:
+        def record(levels: Array, seen: Seen, legs: Array) -> tuple[Array, ...]:
             table = values(legs)
             contracts = jnp.where(seen.alive, cev.look_up(table, levels), 0)
-            owed, weight = seen.owed(netting, contracts), seen.weight
+            value = contracts.sum(1)
+            owed, weight = seen.owed(netting, value, contracts), seen.weight
             if seen.scores is not None:
                 weight *= 1 + seen.scores.sum(1) + seen.pairs
             ceiling = jnp.maximum(lax.stop_gradient(table).max(1), 0).mean() * netting.names
             profile = weighted_mean(owed, seen.weight)
-            return seen.claims(owed), profile, contracts.sum(1), weight, ceiling
+            return seen.claims(owed), profile, value, weight, ceiling
 
         claims, *shown = self.walk(shared, batch, record)
         profiles, *spread = (x[self.reported] for x in shown)
@@ -241,6 +211,6 @@ def resolve_simulation(
     spans = np.repeat(periods / pieces, pieces)
     grid = Grid(np.append(0.0, spans.cumsum() - spans / 2), 1)
     if isinstance(netting, NettingBook):
-        return _SimulatedBook(layout, netting, grid, spans, guessed)
+        return _SimulatedBook(layout._replace(together=1), netting, grid, spans, guessed)
     reported = grid.blocks_ending_at(netting.profile_times)
     return _SimulatedSet(layout, netting, grid, spans, guessed, reported, method.confidence)

@@ -351,3 +351,12 @@ def test_a_book_of_netting_sets_is_their_sum(method):
         parts = column(pick)
         assert_agree(pick(book), jc.Result(parts.value.sum(), parts.stderr.sum()), within=1e-5)
         assert abs(pick(book).value) > 10 * pick(book).stderr
+
+
+def test_a_simulated_book_refuses_even_a_mixed_second_derivative():
+    def value(rate, jumps):
+        model, market = replace(MODEL, common_rate=jumps), jc.Market(rate=rate)
+        return jc.price(model, jc.Book([TRADE]), market, method=SIMULATION).value
+
+    with pytest.raises(jc.InputError, match="no second derivatives"):
+        jax.eval_shape(jax.grad(jax.grad(value, 1)), 0.03, 0.6)
