@@ -149,7 +149,7 @@ def _only_rate_column(table: Table, dated: int | None) -> int:
         if column != dated and 2 * len(numbers) > len(sample):
             numeric.append(column)
             # Bare whole numbers beside others are row numbers, days or volumes.
-            if not (_plain_numbers(numbers) % 1 == 0).all():
+            if not all(x.is_integer() for x in _plain_numbers(numbers)):
                 fractional.append(column)
     candidates = fractional or numeric
     if len(candidates) == 1:
