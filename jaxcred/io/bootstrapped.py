@@ -72,16 +72,14 @@ def curve_charts(names: Sequence[str], steps: Steps, end: float) -> list[Chart]:
         if len(rows) > 1:
             axes.legend(lines, [names[row][:30] for row in ranked[:labelled]], fontsize=8)
         axes.set(xlabel="years", ylabel=label)
-        if rows is stairs:
-            axes.set_ylim(0, 125 * rows.max() or 1)
+
+    def draw_hazards(axes: Any) -> None:
+        stairs = np.column_stack([hazards, hazards[:, -1]])
+        draw(axes, edges, stairs, "% a year", drawstyle="steps-post")
+        axes.set_ylim(0, 125 * hazards.max() or 1)
 
     note = f"The riskiest {labelled} names are in colour." if labelled < len(ranked) else ""
-    stairs = np.column_stack([hazards, hazards[:, -1]])
     return [
-        Chart(
-            "Hazard rates",
-            lambda axes: draw(axes, edges, stairs, "% a year", drawstyle="steps-post"),
-            note,
-        ),
+        Chart("Hazard rates", draw_hazards, note),
         Chart("Survival", lambda axes: draw(axes, times, survival, "%"), note),
     ]

@@ -15,6 +15,7 @@ from jaxcred.numerics import draws
 from jaxcred.numerics.fields import Number, number
 from jaxcred.numerics.gradients import likelihood_ratio, weighted_mean
 from jaxcred.numerics.scan import Grid, make_grid, march
+from jaxcred.products.base import book_figures
 from jaxcred.products.legs import leg_weights
 
 
@@ -70,7 +71,16 @@ class Tossed(base.Sampler):
         return self.swap.figures(leg_weights(self.schedule, market).legs(1 - alive, alive))
 
 
+class TossedBook(base.Sampler):
+    trades: list
+
+    def sample(self, shared, batch):
+        return book_figures(jnp.stack([x.sample(shared, batch)["value"] for x in self.trades]))
+
+
 def tossed(model, swap, market, method):
+    if isinstance(swap, jc.Book):
+        return TossedBook(method.layout(), [tossed(model, x, market, method) for x in swap.trades])
     schedule = swap.schedule(market)
     return Tossed(method.layout(), swap, schedule, make_grid(schedule.times, 8))
 
@@ -79,7 +89,7 @@ base.register(
     base.Route(
         Coin, (jc.Index,), jc.Exact, lambda _, swap, market, __: Known(swap, swap.schedule(market))
     ),
-    base.Route(Coin, (jc.Index,), Tosses, tossed),
+    base.Route(Coin, (jc.Index, jc.Book), Tosses, tossed),
 )
 MODEL, SWAP, MARKET = Coin(hazard=0.3), jc.Index(maturity=2.0, running=0.1), jc.Market(rate=0.04)
 TOSSES = Tosses(paths=8192)
@@ -135,21 +145,26 @@ def test_changing_a_number_does_not_recompile():
     assert names
 
 
-def test_a_book_is_the_sum_of_its_trades():
+@pytest.mark.parametrize("method", [jc.Exact(), TOSSES])
+def test_a_book_is_the_sum_of_its_trades(method):
     trades = [SWAP, jc.Index(maturity=1.0, side="sell"), jc.Index(maturity=2.0, notional=2.0)]
-    book = jc.greeks(MODEL, jc.Book(trades), MARKET)
-    alone = [jc.greeks(MODEL, trade, MARKET) for trade in trades]
+    book = jc.greeks(MODEL, jc.Book(trades), MARKET, method=method)
+    alone = [jc.greeks(MODEL, trade, MARKET, method=method) for trade in trades]
     np.testing.assert_allclose(book.price.details["trades"].value, [x.price.value for x in alone])
     np.testing.assert_allclose(book.model.hazard.value, sum(x.model.hazard.value for x in alone))
 
 
-def test_a_fit_to_prices_recovers_the_parameter_and_names_the_idle_one():
+@pytest.mark.parametrize("method", [jc.Exact(), TOSSES])
+def test_a_fit_to_prices_recovers_the_parameter_and_names_the_idle_one(method):
     trades = [SWAP, jc.Index(maturity=2.0)]
     prices = jc.Prices(trades, [jc.price(MODEL, trade, MARKET).value for trade in trades])
     with pytest.warns(jc.JaxcredWarning, match="do not identify idle"):
-        fit = jc.calibrate(Coin(hazard=0.05), prices, MARKET, free=["hazard", "idle"])
+        fit = jc.calibrate(
+            Coin(hazard=0.05), prices, MARKET, free=["hazard", "idle"], method=method
+        )
     assert fit.converged
-    assert_agree(fit.parameters["hazard"], 0.3, within=1e-6)
+    assert_agree(fit.parameters["hazard"], 0.3)
+    assert fit.parameters["hazard"].stderr < 0.01
 
 
 def test_prices_that_no_parameter_fits_are_flagged():

@@ -47,14 +47,15 @@ def _work(*, with_report: bool) -> Any:
     fitted = fit_outcome(jc.calibrate(local, local.quotes, job.market), job.market, {})
 
     def side_work() -> jc.Result:
-        if with_report:
+        if with_report:  # only to compile what the report will call
             model_charts(job.model, job.product, job.market, job.seed)
         return jc.price(local, job.product, job.market)
 
     # Much of compiling uses one core, so the rest compiles beside the Greeks.
-    with ThreadPoolExecutor(1) as pool:
-        pending = pool.submit(side_work)
-        priced, plain = price_job(job, "value"), pending.result()
+    pool = ThreadPoolExecutor(1)
+    pending = pool.submit(side_work)
+    pool.shutdown(wait=False)  # `with` would hold up Ctrl-C until the work ends
+    priced, plain = price_job(job, "value"), pending.result()
     comparison = figure_sheet(
         "What the factor changes",
         {

@@ -97,10 +97,8 @@ class _Baskets(Sampler):
         half = -(-batch.paths // 2)
         walk = Walk(self.scheme, 2 * half, self.orders, batch.scored, antithetic=True)
         end, excess = walk_firms(dynamics, walk, self.grid, batch.key, _excess)
-        walked, weights = (
-            Walked(dynamics, self.scheme, self.grid, end, excess),
-            jnp.exp(end.log_weight),
-        )
+        walked = Walked(dynamics, self.scheme, self.grid, end, excess)
+        weights = jnp.exp(end.log_weight)
 
         def averaged(contract: Contract) -> Figures:
             flows = walked.flows(contract)

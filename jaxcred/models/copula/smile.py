@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.market.schedule import Schedule, make_schedule
+from jaxcred.market.schedule import Schedule, padded_schedules
 from jaxcred.models.base import Alert
 from jaxcred.models.copula.engines import Doubts, Engine
 from jaxcred.models.copula.model import MAX_CORRELATION, BaseCorrelation, loading_of
@@ -20,6 +20,7 @@ from jaxcred.models.single_name.pool import MAX_HAZARD
 from jaxcred.models.single_name.pricers import pool_legs
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.roots import find_root
+from jaxcred.numerics.stacking import stacked
 from jaxcred.numerics.tracing import require_float64
 from jaxcred.products.swaps import Index, Swap
 
@@ -105,9 +106,7 @@ def quote_times(model: BaseCorrelation, market: Market) -> Float[np.ndarray, " r
 
 def _schedules(model: BaseCorrelation, market: Market, rows: Any) -> Schedule:
     assert model.quotes is not None
-    made = [make_schedule(market, model.quotes.maturity[row]) for row in rows]
-    most = max(len(schedule.accruals) for schedule in made)
-    return jax.tree.map(lambda *rows: np.stack(rows), *(each.padded(most) for each in made))
+    return stacked(padded_schedules(market, [model.quotes.maturity[row] for row in rows]))
 
 
 def make_ladder(model: BaseCorrelation, market: Market) -> Ladder:

@@ -52,17 +52,16 @@ class NettingBook(eqx.Module):
         chunks, rows = defaultdict(list), defaultdict(list)
         for ((premium, _), members), schedule in zip(alike.items(), schedules, strict=True):
             legs = RemainingLegs(
-                schedule, continuous=premium == "continuous", fine=fine, horizon=self.horizon
+                schedule,
+                continuous=premium == "continuous",
+                fine=fine,
+                horizon=self.coupon_times[-1],
             )
             for own in np.resize(members, (-(-len(members) // size), size)):
                 chunks[premium].append(Chunk(legs, stacked([terms[row] for row in own])))
                 rows[premium].extend(own)
         self.groups = [stacked(group) for group in chunks.values()]
         self.places = np.unique(np.concatenate(list(rows.values())), return_index=True)[1]
-
-    @property
-    def horizon(self) -> float:
-        return self.coupon_times[-1]
 
     @property
     def lags(self) -> Float[np.ndarray, " lags"]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jaxcred.errors import InputError, JaxcredWarning, suggestion
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
-from jaxcred.market.schedule import Schedule, make_schedule
+from jaxcred.market.schedule import padded_schedules
 from jaxcred.market.spreads import Spreads
 from jaxcred.models.counterparty import affine
 from jaxcred.models.counterparty.legs import RemainingLegs
@@ -22,6 +22,7 @@ from jaxcred.models.counterparty.model import PARTIES, Intensity, JumpIntensitie
 from jaxcred.models.fit import Fit, FitOptions, Free
 from jaxcred.numerics.optimise import minimise
 from jaxcred.numerics.result import Result, exact
+from jaxcred.numerics.stacking import stacked
 from jaxcred.products.portfolio import common_length
 
 _BP = 1e-4
@@ -33,16 +34,9 @@ _RIDGE = 1e-6
 
 def _stacked_legs(market: Market, maturities: Sequence[When]) -> RemainingLegs:
     """The legs of all the maturities on one set of lags, padded with empty periods."""
-    schedules = [make_schedule(market, maturity) for maturity in maturities]
-    periods = max(len(schedule.accruals) for schedule in schedules)
+    schedules = padded_schedules(market, maturities)
     horizon = max(schedule.times[-1] for schedule in schedules)
-
-    def padded(schedule: Schedule) -> RemainingLegs:
-        more = (0, periods - len(schedule.accruals))
-        longer = Schedule(np.pad(schedule.times, more, "edge"), np.pad(schedule.accruals, more))
-        return RemainingLegs(longer, continuous=False, horizon=horizon)
-
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, schedules))
+    return stacked([RemainingLegs(x, continuous=False, horizon=horizon) for x in schedules])
 
 
 @eqx.filter_jit

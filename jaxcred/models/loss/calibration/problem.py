@@ -15,6 +15,7 @@ from jaxcred.market.schedule import make_schedule
 from jaxcred.models.loss.chain import Periods, Timeline, make_timeline
 from jaxcred.models.loss.strips import Strip, make_strip, pool_state
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
+from jaxcred.numerics.stacking import stacked
 
 #: The prior's intensity stays below this. The tilt may go far above it.
 PRIOR_CEILING = 180.0
@@ -47,8 +48,8 @@ def make_problem(names: int, quotes: Quotes, market: Market) -> tuple[Problem, P
     periods = Periods(ends, np.append(regime, regime[-1]), names + 1, PRIOR_CEILING)
     timeline = make_timeline(periods, ends)
     strips = [make_strip(schedules[when], timeline.grid, len(ends)) for when in quotes.maturity]
-    stacked = jax.tree.map(lambda *x: np.stack(x), *strips)
-    return Problem(timeline, stacked, _rate_changes(timeline.grid.edges), len(maturities)), periods
+    changes = _rate_changes(timeline.grid.edges)
+    return Problem(timeline, stacked(strips), changes, len(maturities)), periods
 
 
 def _rate_changes(edges: np.ndarray) -> Float[np.ndarray, "changes edges"]:
