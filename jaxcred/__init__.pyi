@@ -1,3 +1,12 @@
+from .calibration.calibrate import calibrate as calibrate
+from .calibration.fit import Fit as Fit
+from .calibration.prices import Prices as Prices
+from .core.result import Result as Result
+from .engine.greeks import Greeks as Greeks
+from .engine.greeks import greeks as greeks
+from .engine.model import Exact as Exact
+from .engine.price import price as price
+from .engine.simulate import simulate as simulate
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
 from .errors import JaxcredWarning as JaxcredWarning
@@ -12,7 +21,6 @@ from .market.history import RateHistory as RateHistory
 from .market.market import Market as Market
 from .market.quotes import Quotes as Quotes
 from .market.spreads import Spreads as Spreads
-from .models.base import Exact as Exact
 from .models.contagion import Bridge as Bridge
 from .models.contagion import Contagion as Contagion
 from .models.contagion import Euler as Euler
@@ -27,7 +35,6 @@ from .models.counterparty import JumpIntensities as JumpIntensities
 from .models.counterparty import LargePoolLimit as LargePoolLimit
 from .models.counterparty import Obligor as Obligor
 from .models.counterparty import Simulation as Simulation
-from .models.fit import Fit as Fit
 from .models.large_pool import CLT as CLT
 from .models.large_pool import Ergodic as Ergodic
 from .models.large_pool import ExpectedLoss as ExpectedLoss
@@ -47,14 +54,13 @@ from .models.short_rate import AitSahalia as AitSahalia
 from .models.short_rate import Backward as Backward
 from .models.short_rate import Truncated as Truncated
 from .models.single_name import Hazard as Hazard
-from .numerics.result import Result as Result
 from .products.base import Book as Book
 from .products.cds import CDS as CDS
 from .products.loss_call import LossCall as LossCall
 from .products.options import TrancheOption as TrancheOption
-from .products.paths import Asian as Asian
-from .products.paths import LongestGap as LongestGap
-from .products.paths import PathPayoff as PathPayoff
+from .products.paths.asian import Asian as Asian
+from .products.paths.longest_gap import LongestGap as LongestGap
+from .products.paths.path_payoff import PathPayoff as PathPayoff
 from .products.portfolio import CDSPortfolio as CDSPortfolio
 from .products.rates import BarrierOption as BarrierOption
 from .products.rates import Bond as Bond
@@ -63,9 +69,3 @@ from .products.swaps import Basket as Basket
 from .products.swaps import ForwardTranche as ForwardTranche
 from .products.swaps import Index as Index
 from .products.swaps import Tranche as Tranche
-from .verbs.calibrate import calibrate as calibrate
-from .verbs.fit_prices import Prices as Prices
-from .verbs.greeks import Greeks as Greeks
-from .verbs.greeks import greeks as greeks
-from .verbs.price import price as price
-from .verbs.simulate import simulate as simulate

@@ -16,7 +16,7 @@ import typer
 from jaxcred.errors import FitWarning, InputError, JaxcredWarning
 
 if TYPE_CHECKING:
-    from jaxcred.io.outcome import Outcome
+    from jaxcred.reports.outcome import Outcome
 
 FAILED, BAD_INPUT, POOR_FIT, INTERRUPTED = 1, 2, 3, 130
 #: How XLA begins the message of a failure at run time.
@@ -72,7 +72,7 @@ def run(
     if silent:
         return
     if as_json:
-        from jaxcred.io.outcome import plain
+        from jaxcred.reports.outcome import plain
 
         print(json.dumps(outcome.data, default=plain, allow_nan=False))
     else:
@@ -113,9 +113,9 @@ def _compute(
     from jaxcred.cli.runtime import start_jax
 
     start_jax()
+    from jaxcred.core import progress
     from jaxcred.io.files import write_text
-    from jaxcred.io.report import render_report
-    from jaxcred.numerics import progress
+    from jaxcred.reports.html import render_report
 
     progress.listener.set(listener)
     outcome = work()

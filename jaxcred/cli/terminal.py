@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from jaxcred.io.outcome import Outcome
+    from jaxcred.reports.outcome import Outcome
 
 _QUIET_SECONDS = 10
 

@@ -1,1 +1,1 @@
-"""Tables, job files, saved models and reports."""
+"""Tables, job files and saved models. Nothing here prices, fits or simulates."""

@@ -1,6 +1,7 @@
 """Job files: a market, a model, a product and a method, in TOML."""
 
 import dataclasses
+import importlib
 import tomllib
 import warnings
 from collections.abc import Iterator
@@ -8,22 +9,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
-
+from jaxcred.core.fields import job_key
+from jaxcred.engine.model import Method, Model, MonteCarlo
+from jaxcred.engine.resolve import methods_for
+from jaxcred.engine.routes import products_of, routes_of
 from jaxcred.errors import InputError, JaxcredWarning, located
 from jaxcred.io.curves import read_curve
-from jaxcred.io.family import MODEL_KINDS, family_of
 from jaxcred.io.files import FilePath, decode, read_bytes
 from jaxcred.io.saved import load
-from jaxcred.io.section import Section, job_key
+from jaxcred.io.section import Section
 from jaxcred.market.market import Market
-from jaxcred.models.base import Method, Model, MonteCarlo, routes_of
+from jaxcred.models import FAMILIES
 from jaxcred.numerics.draws import as_key
-from jaxcred.numerics.fields import UNITS
-from jaxcred.numerics.result import Result
 from jaxcred.products.base import Book, Product
-from jaxcred.verbs.greeks import Greeks
-from jaxcred.verbs.resolve import methods_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +51,10 @@ class Job:
 def read_job(
     path: FilePath, *, market: dict[str, Any] | None = None, method: dict[str, Any] | None = None
 ) -> Job:
-    """Read a job. The keys of `market` and `method` replace the file's, as flags do."""
+    """Read a job. The keys of `market` and `method` replace the file's, as flags do.
+
+    A model that is given by quotes is not fitted here: see `fit_own_quotes`.
+    """
     with located(str(path)):
         text, _ = decode(read_bytes(path))
         try:
@@ -65,7 +66,7 @@ def read_job(
         for_model, for_product = root.table("model"), root.take("product")
         root.close()
         the_market = _market(Section("market", for_market, root.folder), market or {})
-        model = _model(for_model, the_market)
+        model = _model(for_model)
         the_market = the_market.on_date(model.trade_date, "the model")
         product = _product(for_product, model, root.folder)
         keys = for_method | (method or {}) if isinstance(for_method, dict) else for_method
@@ -83,11 +84,13 @@ def _market(section: Section, given: dict[str, Any]) -> Market:
     return section.build(Market, **given)
 
 
-def _model(section: Section, market: Market) -> Model:
-    kinds = {kind: kind for kind in MODEL_KINDS}
+def _model(section: Section) -> Model:
+    kinds = {kind: kind for kind in FAMILIES}
     if "file" not in section or "factor" in section:
         kind = section.kind(kinds)
-        return family_of(kind).builders[kind](section, market)
+        return importlib.import_module(f"jaxcred.io.families.{FAMILIES[kind]}").BUILDERS[kind](
+            section
+        )
     model = section.read("file", load, is_table=False)
     if (kind := section.kind(kinds, model.kind)) != model.kind:
         raise section.error("kind", f"is {kind}, but the file holds a {model.kind} model.")
@@ -96,7 +99,7 @@ def _model(section: Section, market: Market) -> Model:
 
 
 def _product(keys: Any, model: Model, folder: Path) -> Product:
-    kinds = {p.kind: p for route in routes_of(model) for p in route.products if p is not Book}
+    kinds = products_of(*routes_of(model))
 
     def build(name: str, keys: Any) -> Product:
         section = Section(name, keys, folder)
@@ -132,24 +135,3 @@ def _method(section: Section, model: Model, product: Product) -> tuple[Method, i
                     stacklevel=2,
                 )
     return section.build(cls), seed
-
-
-def named_greeks(greeks: Greeks) -> dict[str, Result]:
-    """Greeks by job key, and in the job's own units."""
-    root = family_of(greeks.model.kind).greek_roots.get(greeks.model.kind, "model")
-    return dict([*_named(greeks.model, root), *_named(greeks.market, "market")])
-
-
-def _named(module: eqx.Module, prefix: str) -> Iterator[tuple[str, Result]]:
-    for field in dataclasses.fields(module):
-        value, greek = getattr(module, field.name), field.metadata.get("greek", True)
-        if greek is False:
-            continue
-        name = ".".join(filter(None, (prefix, job_key(field) if greek is True else greek)))
-        if isinstance(value, Result):
-            per_unit = UNITS[field.metadata.get("unit")]
-            if field.metadata.get("by_row"):  # a whole row moves at once
-                value = Result(value.value.sum(-1), (value.stderr**2).sum(-1) ** 0.5)
-            yield name, Result(value.value / per_unit, value.stderr / per_unit)
-        elif isinstance(value, eqx.Module):
-            yield from _named(value, name)

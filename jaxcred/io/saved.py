@@ -2,17 +2,18 @@
 
 import dataclasses
 import datetime
+import importlib
 import json
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
+from jaxcred.core.node import Node, kinds_of
+from jaxcred.engine.model import Model
 from jaxcred.errors import InputError, located, suggestion
-from jaxcred.io.family import MODEL_KINDS, family_of
 from jaxcred.io.files import FilePath, decode, read_bytes, write_text
-from jaxcred.models.base import Model
-from jaxcred.numerics.fields import Node, kinds_of
+from jaxcred.models import FAMILIES
 
 FORMAT = "jaxcred-model"
 FORMAT_VERSION = 1
@@ -49,9 +50,9 @@ def load(path: FilePath) -> Model:
                 f"has format version {version!r}, and this jaxcred reads version {FORMAT_VERSION}. "
                 "Upgrade jaxcred."
             )
-        if str(kind := document.get("kind")) not in MODEL_KINDS:
-            raise InputError(f"is {kind!r}. {suggestion(kind, MODEL_KINDS)}", key="kind")
-        family_of(str(kind))  # defines its classes
+        if str(kind := document.get("kind")) not in FAMILIES:
+            raise InputError(f"is {kind!r}. {suggestion(kind, FAMILIES)}", key="kind")
+        importlib.import_module(f"jaxcred.models.{FAMILIES[str(kind)]}")  # defines its classes
         return _decode(document.get("model"), Model, "model")
 
 

@@ -10,17 +10,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
+from jaxcred.core.fields import job_key
+from jaxcred.core.node import Node, kinds_of
+from jaxcred.core.ranges import UNITS
 from jaxcred.errors import InputError, suggestion
 from jaxcred.io.tables.options import check_reading
-from jaxcred.numerics.fields import UNITS, Node, kinds_of
 
 Built = TypeVar("Built", bound=Node)
 Value = TypeVar("Value")
-
-
-def job_key(field: dataclasses.Field[Any]) -> str:
-    unit = field.metadata.get("unit")
-    return f"{field.name}_{unit}" if unit else field.name
 
 
 class Section:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcred.core.fields import OptionalNumbers, checked, number
+from jaxcred.core.node import Node
+from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_whens, tenor_length, years_between
-from jaxcred.numerics.fields import Node, OptionalNumbers, checked, number
-from jaxcred.numerics.tracing import concrete
 
 RATE_HINT = "Rates are decimals: 0.05 is 5%."
 

@@ -1,6 +1,5 @@
 """Dates, tenors and maturities. All of this runs on the host, before tracing."""
 
-import dataclasses
 import datetime
 import functools
 import math
@@ -12,7 +11,6 @@ import numpy as np
 from dateutil.relativedelta import relativedelta
 
 from jaxcred.errors import InputError
-from jaxcred.numerics.fields import checked
 
 #: A date, a tenor such as "5Y", or a number of years.
 When = datetime.date | str | float
@@ -50,7 +48,7 @@ def tenor_length(tenor: str) -> relativedelta:
 
 
 def as_date(value: Any) -> datetime.date:
-    """A date from a date, a timestamp or ISO text."""
+    """A date, a timestamp or ISO text such as "2007-01-31"."""
     if isinstance(value, np.datetime64):
         value = str(value.astype("datetime64[D]"))
     if isinstance(value, datetime.datetime):
@@ -65,7 +63,7 @@ def as_date(value: Any) -> datetime.date:
 
 
 def as_when(value: Any) -> When:
-    """A date, a tenor in its standard spelling, or a number of years."""
+    """A date, a tenor such as "5Y", or a number of years."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         if not (math.isfinite(value) and 0 <= float(value) <= MAX_YEARS):
             raise InputError(f"is {value} years. Give from 0 to {MAX_YEARS:g} years.")
@@ -90,11 +88,6 @@ def as_whens(values: Any) -> tuple[When, ...]:
     return tuple(
         as_when(v.item() if hasattr(v, "ndim") and v.dtype.kind != "M" else v) for v in values
     )
-
-
-def when(*, default: Any = dataclasses.MISSING, kw_only: bool = True) -> Any:
-    """A field that holds a `When`. It fixes the schedule, so it is static."""
-    return checked(as_when, default=default, kw_only=kw_only)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcred.core.fields import OptionalNumber, checked, number, part
+from jaxcred.core.node import Node
 from jaxcred.errors import InputError
 from jaxcred.market.curve import RATE_HINT, Curve
 from jaxcred.market.dates import MAX_YEARS, When, as_date, standard_maturity, years_between
-from jaxcred.numerics.fields import Node, OptionalNumber, checked, number, part
 
 
 def _as_dates(values: Any) -> tuple[datetime.date, ...]:

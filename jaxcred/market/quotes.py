@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.core.fields import Numbers, OptionalNumbers, checked, number
+from jaxcred.core.node import Node
+from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_date, as_whens
-from jaxcred.numerics.fields import Node, Numbers, OptionalNumbers, checked, number
-from jaxcred.numerics.tracing import concrete
 
 MAX_QUOTES = 200
 

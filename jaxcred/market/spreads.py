@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Bool
 
+from jaxcred.core.fields import Numbers, OptionalNumbers, checked, number
+from jaxcred.core.node import Node
+from jaxcred.core.ranges import Range
+from jaxcred.core.tracing import is_traced
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_whens
-from jaxcred.numerics.fields import Node, Numbers, OptionalNumbers, Range, checked, number
-from jaxcred.numerics.tracing import is_traced
 
 MAX_NAMES = 10_000
 MAX_TENORS = 60

@@ -4,27 +4,14 @@ Only the entries off the diagonal are parameters. The diagonal follows from them
 entry moves that rate and keeps the row's sum, and the Greek to the diagonal is zero.
 """
 
-import dataclasses
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
-from jaxcred.numerics.fields import Range, checked
-from jaxcred.numerics.tracing import concrete
 
 MAX_STATES = 64
-MAX_RATE = 1e4
-
-
-def markov_matrix(
-    *, row_sum: float, default: Any = dataclasses.MISSING, ndim: tuple[int, ...] = (2,)
-) -> Any:
-    """A field for a generator (`row_sum=0`) or a transition matrix (1). See `check_matrix`."""
-    inside = Range(at_least=-MAX_RATE, at_most=MAX_RATE, ndim=ndim)
-    return checked(inside, default=default, static=False, row_sum=row_sum)
 
 
 def check_matrix(matrix: Float[Array, "... states states"], row_sum: float, key: str) -> None:

@@ -10,7 +10,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcred.numerics.progress import announce
+from jaxcred.core.progress import announce
 
 Vector = Float[Array, " parameters"]
 Curvature = Callable[[Vector], Float[Array, "parameters parameters"]]

@@ -13,9 +13,9 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxcred.core.progress import announce
+from jaxcred.core.tracing import is_traced
 from jaxcred.errors import InputError
-from jaxcred.numerics.progress import announce
-from jaxcred.numerics.tracing import is_traced
 
 Tree = TypeVar("Tree")
 
@@ -45,7 +45,7 @@ class Layout(NamedTuple):
     together: int
 
 
-def lay_out(paths: int, devices: int = 1, *, largest: int = 4096, fewest: int = 32) -> Layout:
+def split_paths(paths: int, devices: int = 1, *, largest: int = 4096, fewest: int = 32) -> Layout:
     """Split `paths`, rounded up, into at least `fewest` replicas of at most `largest` per device.
 
     `largest` bounds the memory. Lower it where a path holds many numbers.
@@ -111,7 +111,7 @@ def map_replicas(
     arrays, rest = eqx.partition((args, each), eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
-    frozen = _Frozen(run, structure, *_hashable(rest), layout.together)
+    frozen = _StaticCall(run, structure, *_hashable(rest), layout.together)
     x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
 
     def launch(first: int) -> Tree:
@@ -133,7 +133,7 @@ def map_replicas(
     return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
 
 
-class _Frozen(NamedTuple):
+class _StaticCall(NamedTuple):
     run: Callable[..., Any]
     structure: Any
     others: tuple[Any, ...]
@@ -155,7 +155,7 @@ def _vmapped(run: Callable[..., Tree], args: tuple[Any, ...], group: PyTree, tog
 
 
 @jax.jit(static_argnums=0)
-def _run_group(frozen: _Frozen, leaves: list[Any], first: int) -> Any:
+def _run_group(frozen: _StaticCall, leaves: list[Any], first: int) -> Any:
     args, each = eqx.combine(
         jax.tree.unflatten(frozen.structure, leaves),
         jax.tree.unflatten(frozen.other_structure, frozen.others),

@@ -61,19 +61,19 @@ def make_grid(times: Any, steps_per_year: float, *, max_substeps: int = _MAX_SUB
     return Grid(np.concatenate([[0.0], *edges]), substeps)
 
 
-class Tick(NamedTuple):
+class TimeStep(NamedTuple):
     """What one step knows."""
 
     time: Float[Array, ""]  # at its start
     length: Float[Array, ""]
     number: Int[Array, ""]  # from 0, over the whole grid
-    key: Any  # its own key; None in a deterministic march
+    key: Any  # its own key; None where nothing is drawn
     block: Any  # this block's slice of `per_block`
     step: Any  # this step's slice of `per_step`
 
 
-def march(
-    step: Callable[[State, Tick], State],
+def scan_steps(
+    step: Callable[[State, TimeStep], State],
     state: State,
     grid: Grid,
     key: PRNGKeyArray | None = None,
@@ -107,7 +107,7 @@ def march(
             within, step_key, own = inputs
             number = index * substeps + within
             return step(
-                state, Tick(start + within * length, length, number, step_key, block, own)
+                state, TimeStep(start + within * length, length, number, step_key, block, own)
             ), None
 
         state, _ = lax.scan(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from jaxcred.numerics.tracing import is_traced
+from jaxcred.core.tracing import is_traced
 
 Tree = TypeVar("Tree")
 
@@ -65,8 +65,12 @@ def stacked(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: stack(leaves), *trees)
 
 
-def without(module: Tree, *names: str) -> Tree:
-    """A copy with these fields blank. A resolved date would only part a trade from its like."""
+def with_blank_fields(module: Tree, *names: str) -> Tree:
+    """A copy in which these fields are None.
+
+    Dates are static, so trades that differ in a date cannot share a `vmap`. Once a trade's dates
+    have been turned into arrays, blanking them lets it stack with the others.
+    """
     module = copy.copy(module)
     for name in names:
         if hasattr(module, name):

@@ -1,12 +1,13 @@
 """What all contracts share."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from jaxtyping import Array, Float
 
+from jaxcred.core.fields import Number, checked, choice, number
+from jaxcred.core.node import Node
 from jaxcred.errors import InputError
-from jaxcred.numerics.fields import Node, Number, checked, choice, number
 
 #: Named figures of one run. "value" is the price, and a name that starts with "_" is not reported.
 Figures = dict[str, Float[Array, "..."]]
@@ -28,7 +29,7 @@ class Trade(Product):
     """
 
     notional: Number = number(default=1.0, above=0, hint="Use side for the direction.")
-    side: str = choice("buy", "sell", default="buy")
+    side: Literal["buy", "sell"] = choice(default="buy")
 
     def position(self, unit_value: Float[Array, "..."]) -> Float[Array, "..."]:
         """The value of this trade, from the value of a unit to the buyer."""

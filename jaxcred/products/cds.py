@@ -7,11 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxcred.core.fields import checked
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, coupon_dates
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import make_schedule
-from jaxcred.numerics.fields import checked
 from jaxcred.products.swaps import Swap
 
 _SETTLEMENT_DAYS = 3

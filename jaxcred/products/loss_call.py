@@ -4,8 +4,8 @@ from typing import ClassVar
 
 from jaxtyping import Array, Float
 
-from jaxcred.market.dates import When, when
-from jaxcred.numerics.fields import Number, number
+from jaxcred.core.fields import Number, checked, number
+from jaxcred.market.dates import When, as_when
 from jaxcred.products.base import Figures, Trade
 from jaxcred.products.swaps import STRIKE_HINT
 
@@ -21,7 +21,7 @@ class LossCall(Trade):
     """
 
     kind: ClassVar[str] = "loss-call"
-    maturity: When = when()
+    maturity: When = checked(as_when)
     strike: Number = number(at_least=0, at_most=1, hint=STRIKE_HINT)
 
     def figures(

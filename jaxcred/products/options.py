@@ -1,12 +1,12 @@
 """Options on tranches and on the index."""
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
+from jaxcred.core.fields import Number, checked, choice, flag, number
 from jaxcred.errors import InputError
-from jaxcred.market.dates import When, when
+from jaxcred.market.dates import When, as_when
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule, make_schedule
-from jaxcred.numerics.fields import Number, choice, flag, number
 from jaxcred.products.swaps import STRIKE_HINT, Slice
 
 
@@ -24,10 +24,10 @@ class TrancheOption(Slice):
     """
 
     kind: ClassVar[str] = "tranche-option"
-    expiry: When = when()
+    expiry: When = checked(as_when)
     attachment: Number = number(default=0.0, at_least=0, below=1, unit="pct", hint=STRIKE_HINT)
     detachment: Number = number(default=1.0, above=0, at_most=1, unit="pct", hint=STRIKE_HINT)
-    right: str = choice("payer", "receiver", default="payer")
+    right: Literal["payer", "receiver"] = choice(default="payer")
     front_end: bool = flag(default=True)
 
     def schedule(self, market: Market) -> Schedule:

@@ -1,14 +1,14 @@
 """A netting set of single-name CDS with one counterparty."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.core.fields import Numbers, OptionalNumber, checked, choice, number
 from jaxcred.errors import InputError, suggestion
-from jaxcred.market.dates import When, when
-from jaxcred.numerics.fields import Numbers, OptionalNumber, checked, choice, number
+from jaxcred.market.dates import When, as_when
 from jaxcred.products.base import Product
 from jaxcred.products.swaps import SPREAD_HINT
 
@@ -57,13 +57,13 @@ class CDSPortfolio(Product):
     """
 
     kind: ClassVar[str] = "cds-portfolio"
-    maturity: When = when()
+    maturity: When = checked(as_when)
     running: Numbers = number(at_least=0, below=5, ndim=(0, 1), unit="bp", hint=SPREAD_HINT)
     side: Any = checked(_as_sides, default="buy")
     notional: Numbers = number(
         default=1.0, above=0, ndim=(0, 1), hint="Use side for the direction."
     )
-    premium: str = choice("quarterly", "continuous", default="quarterly")
+    premium: Literal["quarterly", "continuous"] = choice(default="quarterly")
     threshold: OptionalNumber = number(default=None, at_least=0)
 
     def check(self) -> None:

@@ -1,12 +1,12 @@
 """Contracts on the short rate: bonds, a yield curve and barrier options."""
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
+from jaxcred.core.fields import Number, checked, choice, flag, number
 from jaxcred.errors import InputError
 from jaxcred.market.curve import RATE_HINT, time_without_roll
-from jaxcred.market.dates import MAX_YEARS, When, as_whens, when
+from jaxcred.market.dates import MAX_YEARS, When, as_when, as_whens
 from jaxcred.market.market import Market
-from jaxcred.numerics.fields import Number, checked, choice, flag, number
 from jaxcred.products.base import Product, Trade
 
 MAX_MATURITIES = 2_000
@@ -34,7 +34,7 @@ class Bond(Trade):
     """
 
     kind: ClassVar[str] = "bond"
-    maturity: When = when()
+    maturity: When = checked(as_when)
 
 
 class YieldCurve(Product):
@@ -68,10 +68,10 @@ class BarrierOption(Trade):
     """
 
     kind: ClassVar[str] = "barrier-option"
-    maturity: When = when()
+    maturity: When = checked(as_when)
     strike: Number = number(at_least=0, at_most=MAX_RATE, hint=RATE_HINT)
     barrier: Number = number(above=0, at_most=MAX_RATE, hint=RATE_HINT)
-    right: str = choice("call", "put", default="call")
-    direction: str = choice("up", "down", default="up")
-    knock: str = choice("out", "in", default="out")
+    right: Literal["call", "put"] = choice(default="call")
+    direction: Literal["up", "down"] = choice(default="up")
+    knock: Literal["out", "in"] = choice(default="out")
     discounted: bool = flag(default=True)

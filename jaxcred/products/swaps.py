@@ -1,16 +1,16 @@
 """Credit swaps on a pool: the index, tranches and baskets."""
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcred.core.fields import Number, checked, choice, count, flag, number
+from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
-from jaxcred.market.dates import When, when
+from jaxcred.market.dates import When, as_when
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule, make_schedule
-from jaxcred.numerics.fields import Number, choice, count, flag, number
-from jaxcred.numerics.tracing import concrete
 from jaxcred.products.base import Figures, Trade
 from jaxcred.products.legs import Legs
 
@@ -27,7 +27,7 @@ class Swap(Trade):
         upfront: What the buyer pays at the start, clean, as a decimal of the notional.
     """
 
-    maturity: When = when()
+    maturity: When = checked(as_when)
     running: Number = number(default=0.0, at_least=0, below=5, unit="bp", hint=SPREAD_HINT)
     upfront: Number = number(
         default=0.0, above=-2, at_most=1, unit="pct", hint="An upfront is a decimal: 0.2 is 20%."
@@ -102,8 +102,8 @@ class ForwardTranche(Slice):
     """
 
     kind: ClassVar[str] = "forward-tranche"
-    start: When = when()
-    strikes: str = choice("reset", "fixed", default="reset")
+    start: When = checked(as_when)
+    strikes: Literal["reset", "fixed"] = choice(default="reset")
 
     def schedule(self, market: Market) -> Schedule:
         return make_schedule(market, self.maturity, self.start)

@@ -9,9 +9,9 @@ from checks import command, command_json
 
 import jaxcred as jc
 from jaxcred.cli.commands.example import examples
-from jaxcred.io.family import MODEL_KINDS
+from jaxcred.engine.routes import products_of, routes_of
 from jaxcred.io.jobs import read_job
-from jaxcred.models.base import routes_of
+from jaxcred.models import FAMILIES
 
 FOLDER = files("jaxcred") / "examples"
 #: One job for each family, and each of its methods that has Greeks.
@@ -36,15 +36,11 @@ def test_an_example_runs_as_it_is_printed(name, tmp_path):
 
 def test_there_is_an_example_for_every_model_and_product():
     listing = command("example").stdout
-    for kind in MODEL_KINDS:
+    for kind in FAMILIES:
         first = next(name for name in examples() if name.startswith(kind))
-        products = {
-            p
-            for route in routes_of(read_job(FOLDER / f"{first}.toml").model)
-            for p in route.products
-        }
-        for product in products - {jc.Book, jc.PathPayoff}:
-            assert f"{kind}-{product.kind} " in listing
+        products = products_of(*routes_of(read_job(FOLDER / f"{first}.toml").model))
+        for product in products.keys() - {jc.PathPayoff.kind}:
+            assert f"{kind}-{product} " in listing
     assert command("example", "sli-asain").exit_code == 2
 
 

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from jaxcred.numerics import draws, sobol
 from jaxcred.numerics.gradients import ramp
 from jaxcred.numerics.optimise import minimise
-from jaxcred.numerics.scan import make_grid, march
+from jaxcred.numerics.scan import make_grid, scan_steps
 
 KEY = draws.replica_keys(jax.random.key(0), 1)[0]
 
@@ -29,10 +29,12 @@ def test_the_march_lands_on_every_date_with_no_step_too_long():
     dates = [0.13, 1.0, 1.0 + 1e-9, 7.3]
     grid = make_grid(dates, 52)
 
-    def step(state, tick):
-        return tick.time + tick.length, jnp.maximum(state[1], tick.length)
+    def step(state, now):
+        return now.time + now.length, jnp.maximum(state[1], now.length)
 
-    (_, longest), reached = march(step, (0.0, 0.0), grid, close=lambda state, _: (state, state[0]))
+    (_, longest), reached = scan_steps(
+        step, (0.0, 0.0), grid, close=lambda state, _: (state, state[0])
+    )
     np.testing.assert_allclose(reached[grid.blocks_ending_at(dates)], dates, atol=1e-8)
     assert 1 / 60 < longest <= 1 / 52
 

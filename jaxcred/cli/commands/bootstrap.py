@@ -40,13 +40,13 @@ def command(
     """Hazard curves from par CDS spreads, under the ISDA standard model."""
 
     def work() -> Any:
+        from jaxcred.calibration.calibrate import calibrate
         from jaxcred.errors import located
-        from jaxcred.io.bootstrapped import describe_curves
         from jaxcred.io.saved import save
         from jaxcred.io.spreads import read_spreads
         from jaxcred.market.market import Market
         from jaxcred.models.single_name import Hazard
-        from jaxcred.verbs.calibrate import calibrate
+        from jaxcred.reports.bootstrap import describe_curves
 
         market = Market(**options.market_keys(context), holidays=holiday or ())
         model, quoted = Hazard(recovery=recovery), read_spreads(spreads, **options.reading(context))

@@ -32,8 +32,9 @@ def command(
     def work() -> Any:
         import jaxcred as jc
         from jaxcred.errors import located
-        from jaxcred.io.calibrated import fit_outcome
-        from jaxcred.io.priced import describe_market
+        from jaxcred.models.loss.profile import loss_profile
+        from jaxcred.reports.calibrate import fit_outcome
+        from jaxcred.reports.price import describe_market
 
         table = jc.read_quotes(quotes, **options.reading(context))
         model = jc.LocalIntensity(names=names, recovery=recovery)
@@ -44,8 +45,7 @@ def command(
             jc.save(fit.model, out)
         pool = f"{names} names, recovery {100 * recovery:g}%"
         dated = market.on_date(table.trade_date, "the quotes")
-        return fit_outcome(
-            fit, dated, {"quotes": str(quotes), "pool": pool, "market": describe_market(dated)}
-        )
+        inputs = {"quotes": str(quotes), "pool": pool, "market": describe_market(dated)}
+        return fit_outcome(fit, inputs, lambda: loss_profile(fit.model, None, dated))
 
     run(work, as_json=as_json, report=report, reads=[quotes, curve], writes=[out])

@@ -46,15 +46,15 @@ def command(
     """Base correlations from tranche quotes, and off-market prices from them."""
 
     def work() -> Any:
+        from jaxcred.calibration.calibrate import calibrate
         from jaxcred.errors import located
-        from jaxcred.io.correlated import describe_correlations, parse_strikes
         from jaxcred.io.quotes import read_quotes
         from jaxcred.io.saved import save
         from jaxcred.io.spreads import read_spreads
         from jaxcred.market.market import Market
         from jaxcred.models.copula import BaseCorrelation, LargePoolFormula, Recursion
         from jaxcred.models.single_name.fitting import warn_of_two_recoveries
-        from jaxcred.verbs.calibrate import calibrate
+        from jaxcred.reports.correlations import describe_correlations, parse_strikes
 
         strikes = [parse_strikes(text) for text in tranche or ()]
         quoted = read_quotes(quotes, **options.reading(context))

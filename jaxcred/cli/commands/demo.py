@@ -34,21 +34,22 @@ def command(
 
 def _work(*, with_report: bool) -> Any:
     import jaxcred as jc
-    from jaxcred.io.calibrated import fit_outcome
+    from jaxcred.cli.pricing import fitted_job, price_job, profile_job
     from jaxcred.io.jobs import read_job
-    from jaxcred.io.loss_charts import model_charts
-    from jaxcred.io.outcome import figure_sheet
-    from jaxcred.io.priced import price_job
+    from jaxcred.reports.calibrate import fit_outcome
+    from jaxcred.reports.outcome import figure_sheet
 
     with as_file(files("jaxcred").joinpath("examples", _EXAMPLE)) as path:
-        job = dataclasses.replace(read_job(path), name=_EXAMPLE)
+        job = fitted_job(dataclasses.replace(read_job(path), name=_EXAMPLE))
     assert isinstance(job.model, jc.SLI)
     local = job.model.local
-    fitted = fit_outcome(jc.calibrate(local, local.quotes, job.market), job.market, {})
+    fitted = fit_outcome(
+        jc.calibrate(local, local.quotes, job.market), {}, lambda: profile_job(job)
+    )
 
     def side_work() -> jc.Result:
         if with_report:  # only to compile what the report will call
-            model_charts(job.model, job.product, job.market, job.seed)
+            profile_job(job)
         return jc.price(local, job.product, job.market)
 
     # Much of compiling uses one core, so the rest compiles beside the Greeks.

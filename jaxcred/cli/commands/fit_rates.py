@@ -55,10 +55,10 @@ def command(
     """Fit a short-rate model to a rate history, by maximum likelihood."""
 
     def work() -> Any:
-        from jaxcred.io.fitted_rates import describe_fit, fit_rates
         from jaxcred.io.history import read_rates
         from jaxcred.io.saved import save
         from jaxcred.models.short_rate.presets import Specification
+        from jaxcred.reports.fit_rates import describe_fit, fit_rates
 
         try:
             names = per_regime.replace("-", "_").replace(",", " ").split()

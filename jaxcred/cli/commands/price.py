@@ -39,8 +39,8 @@ def command(
         from jaxcred.cli.runtime import arrange_devices
 
         shared_by = arrange_devices(devices or _devices_in(job), coordinator, processes, process_id)
+        from jaxcred.cli.pricing import price_job
         from jaxcred.io.jobs import read_job
-        from jaxcred.io.priced import price_job
 
         flags = {"seed": seed, "paths": paths, "devices": shared_by if devices is None else devices}
         method = {name: value for name, value in flags.items() if value is not None}

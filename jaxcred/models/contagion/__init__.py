@@ -1,6 +1,6 @@
 """Basket CDS on firm values, with contagion and a writer who can default."""
 
-from jaxcred.models.base import Route, register, simulate_model
+from jaxcred.engine.routes import Route, register, simulate_model
 from jaxcred.models.contagion.basket import resolve_basket
 from jaxcred.models.contagion.model import Contagion, FirmValue, StochasticRate
 from jaxcred.models.contagion.scenarios import resolve_scenarios

@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import padded_schedules
-from jaxcred.models.base import Alert, Sampler
 from jaxcred.models.contagion.dynamics import Dynamics, make_dynamics, model_alerts, why_no_greeks
 from jaxcred.models.contagion.legs import Contract, Walked
 from jaxcred.models.contagion.model import Contagion
@@ -21,7 +22,7 @@ from jaxcred.models.contagion.schemes import Scheme
 from jaxcred.numerics.gradients import refuse_gradient, weighted_mean
 from jaxcred.numerics.replicas import Batch, Layout
 from jaxcred.numerics.scan import Grid, make_grid
-from jaxcred.numerics.stacking import Stack, stack_alike, stacked, unstack, without
+from jaxcred.numerics.stacking import Stack, stack_alike, stacked, unstack, with_blank_fields
 from jaxcred.products.base import Figures, Product, book_figures, trades_of
 from jaxcred.products.legs import Legs
 from jaxcred.products.swaps import Basket
@@ -50,7 +51,7 @@ def resolve_basket(model: Contagion, product: Product, market: Market, method: S
     swaps = []
     for basket in baskets:
         row = rows.setdefault((basket.maturity, basket.order, basket.accrued), len(rows))
-        swaps.append((without(basket, "maturity", "order", "accrued"), np.array(row)))
+        swaps.append((with_blank_fields(basket, "maturity", "order", "accrued"), np.array(row)))
     schedules = padded_schedules(market, [maturity for maturity, _, _ in rows])
     ends = [schedule.times[-1] for schedule in schedules]
     steps = method.steps_per_year or method.usual_steps(min(ends), orders[-1])

@@ -10,12 +10,12 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from jaxcred.core.tracing import concrete
+from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.base import Alert
 from jaxcred.models.contagion.model import Contagion, FirmValue, matrix_tolerance
 from jaxcred.numerics.scan import Grid
-from jaxcred.numerics.tracing import concrete
 from jaxcred.products.base import Figures
 
 PerFirm = Float[Array, "firms #paths"]

@@ -8,19 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.core.fields import Number, Numbers, OptionalNumbers, count, function, number, part
+from jaxcred.core.node import Node
+from jaxcred.core.tracing import concrete
+from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
-from jaxcred.models.base import Model
-from jaxcred.numerics.fields import (
-    Node,
-    Number,
-    Numbers,
-    OptionalNumbers,
-    count,
-    function,
-    number,
-    part,
-)
-from jaxcred.numerics.tracing import concrete
 
 MAX_NAMES = 500
 _PER_FIRM = ("value", "barrier", "volatility", "drift", "recovery")

@@ -19,7 +19,7 @@ from jaxcred.models.contagion.model import StochasticRate
 from jaxcred.models.contagion.schemes import Move, Scheme, Step
 from jaxcred.numerics import draws
 from jaxcred.numerics.gradients import likelihood_ratio
-from jaxcred.numerics.scan import Grid, Tick, march
+from jaxcred.numerics.scan import Grid, TimeStep, scan_steps
 
 PerPath = Float[Array, " paths"]
 
@@ -105,7 +105,7 @@ def walk_firms(
         rate=RateState(nothing, nothing, none, none, none) if stochastic else None,
         excess_at_trigger=jnp.zeros((len(walk.orders), walk.paths)) if stochastic else None,
     )
-    return march(
+    return scan_steps(
         lambda state, tick: _step(dynamics, walk, state, tick),
         start,
         grid,
@@ -115,7 +115,7 @@ def walk_firms(
     )
 
 
-def _step(dynamics: Dynamics, walk: Walk, state: State, tick: Tick) -> State:
+def _step(dynamics: Dynamics, walk: Walk, state: State, tick: TimeStep) -> State:
     model, scheme = dynamics.model, walk.scheme
     alive, running = state.lived == tick.number, state.defaults < max(walk.orders)
     orders = jnp.array(walk.orders)[:, None]

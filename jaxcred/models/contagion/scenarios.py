@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import Method
+from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.base import Alert, Method, Sampler
 from jaxcred.models.contagion.basket import lay_out_firms
 from jaxcred.models.contagion.dynamics import Dynamics, make_dynamics, model_alerts
 from jaxcred.models.contagion.model import Contagion

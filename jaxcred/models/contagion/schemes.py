@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcred.models.base import MonteCarlo
+from jaxcred.engine.model import MonteCarlo
 from jaxcred.models.contagion.dynamics import Dynamics, PerFirm
 
 _TINY = 1e-24

@@ -1,6 +1,8 @@
 """The one-factor Gaussian copula, and base correlations."""
 
-from jaxcred.models.base import Route, fit_model, register
+from jaxcred.calibration.fitters import Fitter, register_fitters
+from jaxcred.engine.routes import Route, register
+from jaxcred.market.quotes import Quotes
 from jaxcred.models.copula.fitting import fit_quotes
 from jaxcred.models.copula.model import BaseCorrelation, GaussianCopula, LargePoolFormula, Recursion
 from jaxcred.models.copula.off_market import resolve_off_market, resolve_whole_pool
@@ -17,4 +19,4 @@ for _method in (Recursion, LargePoolFormula):
         Route(BaseCorrelation, (Index,), _method, resolve_whole_pool),
     )
 register(Route(GaussianCopula, (Basket, Book), Recursion, resolve_swaps))
-fit_model.register(BaseCorrelation, fit_quotes)
+register_fitters(Fitter(BaseCorrelation, Quotes, fit_quotes, takes=("method", "tolerance")))

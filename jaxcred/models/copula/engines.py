@@ -11,15 +11,15 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from jaxcred.core.tracing import concrete, is_traced
+from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
-from jaxcred.models.base import Alert
 from jaxcred.models.copula.factor import Latent, make_latent
 from jaxcred.models.copula.model import LargePoolFormula, Recursion
 from jaxcred.models.copula.recursion import Lattice, make_lattice, shortfall
 from jaxcred.models.single_name.pool import Pool
 from jaxcred.numerics.bivariate import bivariate_normal_cdf
 from jaxcred.numerics.roots import find_root
-from jaxcred.numerics.tracing import concrete, is_traced
 
 Strikes = Float[Array, "strikes #columns"]
 #: The quadrature's nodes wanted per node allowed, and how far a strike lies beyond the lattice.

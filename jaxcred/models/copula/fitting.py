@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
@@ -23,7 +24,6 @@ from jaxcred.models.copula.model import (
 )
 from jaxcred.models.copula.off_market import NEGLIGIBLE, quoted_strikes
 from jaxcred.models.copula.smile import Ladder, Solved, make_ladder, resolve_pool
-from jaxcred.models.fit import Fit, FitOptions
 from jaxcred.models.single_name.curves import Curves
 from jaxcred.models.single_name.fitting import fit_spreads
 

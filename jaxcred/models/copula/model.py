@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcred.core.fields import OptionalNumbers, count, number, part, setting
+from jaxcred.core.tracing import concrete
+from jaxcred.engine.model import Method
 from jaxcred.errors import InputError
 from jaxcred.market.quotes import Quotes
-from jaxcred.models.base import Method
 from jaxcred.models.single_name.pool import Pool
-from jaxcred.numerics.fields import OptionalNumbers, count, number, part, setting
-from jaxcred.numerics.tracing import concrete
 from jaxcred.products.swaps import STRIKE_HINT
 
 MAX_CORRELATION = 0.999

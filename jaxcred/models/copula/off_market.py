@@ -7,9 +7,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.base import Alert, Formula
 from jaxcred.models.copula.engines import Engine, resolve_engine
 from jaxcred.models.copula.model import BaseCorrelation, loading_of
 from jaxcred.models.copula.pricers import OnCopula
@@ -17,7 +18,7 @@ from jaxcred.models.copula.smile import Ladder, make_ladder, quote_times, resolv
 from jaxcred.models.single_name.curves import Steps
 from jaxcred.models.single_name.pricers import Intrinsic
 from jaxcred.numerics.gradients import safe_divide
-from jaxcred.numerics.stacking import without
+from jaxcred.numerics.stacking import with_blank_fields
 from jaxcred.products.base import Figures
 from jaxcred.products.swaps import Index, Tranche
 
@@ -148,7 +149,9 @@ def resolve_off_market(
         weights = np.array([np.interp(schedule.times[-1], ends, one) for one in np.eye(len(ends))])
         # All maturities then share a compilation, and a book solves the quotes once.
         schedule = schedule.padded(ladder.schedules.accruals.shape[1])
-    return _OffMarket(without(tranche, "maturity"), curves, schedule, engine, ladder, weights)
+    return _OffMarket(
+        with_blank_fields(tranche, "maturity"), curves, schedule, engine, ladder, weights
+    )
 
 
 def resolve_whole_pool(

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.book import FormulaBook
+from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule, padded_schedules
-from jaxcred.models.base import Alert, Formula
-from jaxcred.models.book import FormulaBook
 from jaxcred.models.copula.engines import Engine, doubt_alerts, require_names, resolve_engine
 from jaxcred.models.copula.factor import make_latent
 from jaxcred.models.copula.model import GaussianCopula
@@ -22,7 +23,7 @@ from jaxcred.models.single_name.curves import resolve_curves
 from jaxcred.models.single_name.pricers import OnCurves, pool_legs, resolve_index
 from jaxcred.numerics.quadrature import unit_rule
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
-from jaxcred.numerics.stacking import stack_alike, without
+from jaxcred.numerics.stacking import stack_alike, with_blank_fields
 from jaxcred.products.base import Book, Figures, Product, trades_of
 from jaxcred.products.swaps import Basket, Tranche
 
@@ -134,7 +135,9 @@ def _resolve_tranches(
     for tranche, schedule in zip(tranches, schedules, strict=True):
         columns = np.searchsorted(times, schedule.times - SAME_TIME)
         if model.quoted_spread is None:
-            yield _Tranche(without(tranche, "maturity"), curves, schedule, engine, times, columns)
+            yield _Tranche(
+                with_blank_fields(tranche, "maturity"), curves, schedule, engine, times, columns
+            )
         else:  # each maturity has curves of its own
             own = resolve_curves(model, tranche, market)
             yield _Tranche(tranche, own, schedule, engine, schedule.times, np.arange(len(columns)))

@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcred.core.tracing import require_float64
+from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule, padded_schedules
-from jaxcred.models.base import Alert
 from jaxcred.models.copula.engines import Doubts, Engine
 from jaxcred.models.copula.model import MAX_CORRELATION, BaseCorrelation, loading_of
 from jaxcred.models.single_name.curves import Curves, Steps, maturity_label, resolve_curves
@@ -21,7 +22,6 @@ from jaxcred.models.single_name.pricers import pool_legs
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.roots import find_root
 from jaxcred.numerics.stacking import stacked
-from jaxcred.numerics.tracing import require_float64
 from jaxcred.products.swaps import Index, Swap
 
 _USUAL_CORRELATION = 0.3

@@ -1,6 +1,8 @@
 """Bilateral CVA of CDS portfolios, when the names and both parties can jump together."""
 
-from jaxcred.models.base import Route, fit_model, register, simulate_model
+from jaxcred.calibration.fitters import Fitter, register_fitters
+from jaxcred.engine.routes import Route, register, simulate_model
+from jaxcred.market.spreads import Spreads
 from jaxcred.models.counterparty.averaged import Averaged, resolve_averaged
 from jaxcred.models.counterparty.fitting import fit_spreads
 from jaxcred.models.counterparty.limit import LargePoolLimit, resolve_limit
@@ -18,4 +20,4 @@ register(
     Route(JumpIntensities, (CDSPortfolio,), Averaged, resolve_averaged),
 )
 simulate_model.register(JumpIntensities, resolve_paths)
-fit_model.register(JumpIntensities, fit_spreads)
+register_fitters(Fitter(JumpIntensities, Spreads, fit_spreads, takes=("free", "tolerance")))

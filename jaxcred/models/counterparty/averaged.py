@@ -1,7 +1,7 @@
 """The formula of Bo and Capponi: Theorem 5.3, which averages the common jumps away."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,13 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcred.core.fields import choice, count
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import Method
+from jaxcred.engine.pricers import Formula
 from jaxcred.market.market import Market
-from jaxcred.models.base import Alert, Formula, Method
 from jaxcred.models.counterparty import affine, cev
 from jaxcred.models.counterparty.model import JumpIntensities
 from jaxcred.models.counterparty.netting import NettingSet
 from jaxcred.models.counterparty.scheme import step_alerts
-from jaxcred.numerics.fields import choice, count
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.quadrature import unit_rule
 from jaxcred.numerics.scan import Grid
@@ -43,7 +45,7 @@ class Averaged(Method):
     """
 
     kind: ClassVar[str] = "averaged"
-    jump_sizes: str = choice("independent", "shared", default="independent")
+    jump_sizes: Literal["independent", "shared"] = choice(default="independent")
     steps_per_year: int = count(default=32, at_most=4096)
 
 

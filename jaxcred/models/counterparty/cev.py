@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcred.models.counterparty.model import Intensity
-from jaxcred.numerics.scan import Grid, march
+from jaxcred.numerics.scan import Grid, scan_steps
 
 _SCALE, _TOP, _COUNT = 0.02, 1000.0, 64
 _SPACING = float(np.log1p(_TOP / _SCALE)) / (_COUNT - 1)
@@ -201,6 +201,6 @@ def first_default_densities(
         return law, (jnp.stack([law.sum(1), law.sum(0)]) * levels()).sum(1)
 
     start = jnp.outer(*_basis(_place(parties.initial), _COUNT))
-    table = jnp.vstack([parties.initial, march(step, start, grid, close=densities)[1]])
+    table = jnp.vstack([parties.initial, scan_steps(step, start, grid, close=densities)[1]])
     first, weights = cubic(times / length, len(table))
     return sum((w[..., None] * table[first + n] for n, w in enumerate(weights)), jnp.zeros(()))

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxcred.calibration.fit import Fit, FitOptions
+from jaxcred.calibration.free import Free
+from jaxcred.core.result import Result, exact
 from jaxcred.errors import InputError, JaxcredWarning, suggestion
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
@@ -19,9 +22,7 @@ from jaxcred.market.spreads import Spreads
 from jaxcred.models.counterparty import affine
 from jaxcred.models.counterparty.legs import RemainingLegs
 from jaxcred.models.counterparty.model import PARTIES, Intensity, JumpIntensities, Obligor
-from jaxcred.models.fit import Fit, FitOptions, Free
 from jaxcred.numerics.optimise import minimise
-from jaxcred.numerics.result import Result, exact
 from jaxcred.numerics.stacking import stacked
 from jaxcred.products.portfolio import common_length
 

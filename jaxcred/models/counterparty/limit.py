@@ -16,17 +16,19 @@ from jax import lax
 from jax.scipy.special import gammainc, gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxcred.core.fields import count
+from jaxcred.core.tracing import concrete
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import MAX_PATHS, MonteCarlo
+from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.base import MAX_PATHS, Alert, MonteCarlo, Sampler
 from jaxcred.models.counterparty.book import Chunk, resolve_netting
 from jaxcred.models.counterparty.conditional import Ages, name_survival, party_densities
 from jaxcred.models.counterparty.model import PARTIES, JumpIntensities
 from jaxcred.models.counterparty.netting import Terms, kink_width
 from jaxcred.numerics import draws
-from jaxcred.numerics.fields import count
 from jaxcred.numerics.replicas import Batch
-from jaxcred.numerics.tracing import concrete
 from jaxcred.products.base import Book, Figures
 
 _STRATA = 32

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.core import fields
+from jaxcred.core.fields import Number, Numbers, OptionalNumbers, number, part
+from jaxcred.core.node import Node
+from jaxcred.core.ranges import Range
+from jaxcred.core.tracing import is_traced
+from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
-from jaxcred.models.base import Model
-from jaxcred.numerics import fields
-from jaxcred.numerics.fields import Node, Number, Numbers, OptionalNumbers, Range, number, part
-from jaxcred.numerics.tracing import is_traced
 from jaxcred.products.portfolio import common_length
 
 MAX_NAMES = 10_000

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.base import Alert, Sampler
 from jaxcred.models.counterparty import scheme
 from jaxcred.models.counterparty.model import PARTIES, JumpIntensities
 from jaxcred.models.counterparty.simulation import Simulation, pool_size
 from jaxcred.numerics import draws
 from jaxcred.numerics.replicas import Batch
-from jaxcred.numerics.scan import Grid, make_grid, march
+from jaxcred.numerics.scan import Grid, make_grid, scan_steps
 from jaxcred.products.base import Figures
 from jaxcred.products.portfolio import common_length
 
@@ -48,7 +49,7 @@ class _Paths(Sampler):
             partial(scheme.step, model, None),
             scheme.start(model, batch.paths, self.names),
         )
-        _, later = march(step, start, self.grid, step_key, close=lambda x, _: (x, observe(x)))
+        _, later = scan_steps(step, start, self.grid, step_key, close=lambda x, _: (x, observe(x)))
         pace = model.pace() * jnp.diff(self.grid.edges).max() / self.grid.substeps
         return {
             name: jnp.concatenate([first[None], later[name]])[self.reported].swapaxes(0, 1)

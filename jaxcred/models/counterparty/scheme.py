@@ -15,12 +15,12 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxcred.models.base import Alert
+from jaxcred.core.tracing import concrete
+from jaxcred.engine.alerts import Alert
 from jaxcred.models.counterparty.model import Intensity, JumpIntensities
 from jaxcred.numerics import draws
-from jaxcred.numerics.scan import Tick
+from jaxcred.numerics.scan import TimeStep
 from jaxcred.numerics.special import mean_decay
-from jaxcred.numerics.tracing import concrete
 
 PerObligor = Float[Array, "paths obligors"]
 
@@ -139,7 +139,12 @@ def _diffuse(mean: Array, spread: Array, uniform: Array, floor: Array) -> tuple[
 
 
 def _advance(
-    one: Intensity, group: Group, common: PerObligor, tick: Tick, uniforms: Array, steps: int | None
+    one: Intensity,
+    group: Group,
+    common: PerObligor,
+    tick: TimeStep,
+    uniforms: Array,
+    steps: int | None,
 ) -> Group:
     length, size = tick.length, group.level.shape[1]
     floor = _floor(steps and steps * size)
@@ -179,7 +184,7 @@ def _party_sizes(correlation: Array, uniforms: Array, floor: float) -> tuple[Per
     return smaller + whose * further, _ratio(equal, correlation, drawn) if floor else jnp.ones(())
 
 
-def step(model: JumpIntensities, steps: int | None, state: State, tick: Tick) -> State:
+def step(model: JumpIntensities, steps: int | None, state: State, tick: TimeStep) -> State:
     """Move every intensity on. `steps` sets the floors; with None, every weight stays 1."""
     paths, size = state.names.level.shape
     keys: PRNGKeyArray = jax.random.split(tick.key, 3)

@@ -15,19 +15,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcred.core.fields import count, setting
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import MAX_PATHS, MonteCarlo
+from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.base import MAX_PATHS, Alert, MonteCarlo, Sampler
 from jaxcred.models.counterparty import affine, cev, quantiles, scheme
 from jaxcred.models.counterparty.book import Chunk, NettingBook, resolve_netting
 from jaxcred.models.counterparty.exposure import Seen, see
 from jaxcred.models.counterparty.model import Intensity, JumpIntensities
 from jaxcred.models.counterparty.netting import Terms
 from jaxcred.numerics import draws
-from jaxcred.numerics.fields import count, setting
 from jaxcred.numerics.gradients import refuse_second_gradient, weighted_mean
 from jaxcred.numerics.replicas import Batch, Layout
-from jaxcred.numerics.scan import Grid, march
+from jaxcred.numerics.scan import Grid, scan_steps
 from jaxcred.products.base import Figures
 
 _MAX_STEPS = 20_000
@@ -123,7 +125,7 @@ class _Simulated(Sampler):
         step = partial(scheme.step, shared.model, self.grid.blocks)
         start = scheme.start(shared.model, *clocks.shape)
         legs = jax.tree.map(lambda legs: legs[1:], shared.legs)
-        return march(step, start, self.grid, step_key, per_block=legs, close=close)[1]
+        return scan_steps(step, start, self.grid, step_key, per_block=legs, close=close)[1]
 
     def pace(self, model: JumpIntensities) -> Figures:
         return {"_pace": lax.stop_gradient(model).pace() * self.spans.max()}

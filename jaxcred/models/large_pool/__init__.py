@@ -1,6 +1,8 @@
 """Large pools of firms with fast mean-reverting volatility."""
 
-from jaxcred.models.base import Route, fit_model, register, simulate_model
+from jaxcred.calibration.fitters import Fitter, register_fitters
+from jaxcred.engine.routes import Route, register, simulate_model
+from jaxcred.market.quotes import Quotes
 from jaxcred.models.large_pool.estimators import CLT, Ergodic, ExpectedLoss, Firms, Nested
 from jaxcred.models.large_pool.fitting import fit_quotes
 from jaxcred.models.large_pool.model import LargePool
@@ -18,4 +20,4 @@ register(
     )
 )
 simulate_model.register(LargePool, resolve_scenarios)
-fit_model.register(LargePool, fit_quotes)
+register_fitters(Fitter(LargePool, Quotes, fit_quotes, takes=("free", "method", "tolerance")))

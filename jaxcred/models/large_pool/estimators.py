@@ -1,18 +1,18 @@
 """The methods. Each turns the market's paths into a law of the defaulted fraction."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcred.models.base import MAX_PATHS, MonteCarlo
+from jaxcred.core.fields import choice, count
+from jaxcred.engine.model import MAX_PATHS, MonteCarlo
 from jaxcred.models.large_pool.laws import Law, NormalLaw, SampledLaw, count_defaults
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.models.large_pool.stepping import (
-    SCHEMES,
     Drivers,
     MarketState,
     MarketStep,
@@ -22,7 +22,6 @@ from jaxcred.models.large_pool.stepping import (
 from jaxcred.models.large_pool.volatility import Moments, OwnAverages, averages
 from jaxcred.numerics import draws
 from jaxcred.numerics.bivariate import normal_cdf
-from jaxcred.numerics.fields import choice, count
 from jaxcred.numerics.gradients import safe_sqrt
 
 MAX_FIRMS = 100_000
@@ -55,7 +54,7 @@ class Estimator(MonteCarlo):
             128 to 2,048 a year, and the others at least 40.
     """
 
-    scheme: str = choice(*SCHEMES, default="exact")
+    scheme: Literal["exact", "euler", "exponential"] = choice(default="exact")
 
     #: Whether it needs Wˣ to price. The others integrate out what Wʸ does not tell of it.
     draws_asset: ClassVar[bool] = False
@@ -152,8 +151,8 @@ class Ergodic(_OneFirm):
 
     kind: ClassVar[str] = "ergodic"
     averaged: ClassVar[bool] = True
-    over: str = choice("own", "all", default="own")
-    average: str = choice("linear", "quadratic", default="linear")
+    over: Literal["own", "all"] = choice(default="own")
+    average: Literal["linear", "quadratic"] = choice(default="linear")
 
     def prepare(self, model: LargePool) -> OwnAverages | Moments:
         if self.over == "own":

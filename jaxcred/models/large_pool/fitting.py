@@ -8,18 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxcred.calibration.fit import Fit, FitOptions
+from jaxcred.calibration.free import Free
+from jaxcred.core.result import Result, exact, standard_error
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.pricers import Formula, Pricer, Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
-from jaxcred.models.base import Alert, Formula, Pricer, Sampler
-from jaxcred.models.fit import Fit, FitOptions, Free
 from jaxcred.models.large_pool.estimators import CLT, Estimator
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.models.large_pool.pricers import resolve_pool
 from jaxcred.numerics.draws import replica_keys
 from jaxcred.numerics.optimise import Trial, descend
 from jaxcred.numerics.replicas import map_replicas, on_devices
-from jaxcred.numerics.result import Result, exact, standard_error
 from jaxcred.products.base import Book, Figures
 from jaxcred.products.swaps import Tranche
 

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcred.core.fields import Number, function, number
+from jaxcred.core.tracing import concrete
+from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
-from jaxcred.models.base import Model
-from jaxcred.numerics.fields import Number, function, number
-from jaxcred.numerics.tracing import concrete
 
 MAX_SPREAD = 2.0
 _DECIMAL = "Give a decimal: 0.2 is 20%."

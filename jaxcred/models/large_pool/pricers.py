@@ -7,9 +7,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import Method
+from jaxcred.engine.pricers import Formula, Pricer, Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.base import Alert, Formula, Method, Pricer, Sampler
 from jaxcred.models.large_pool.claims import Claims, make_claims
 from jaxcred.models.large_pool.estimators import CLT, Ergodic, Estimator, ExpectedLoss
 from jaxcred.models.large_pool.model import MAX_SPREAD, LargePool

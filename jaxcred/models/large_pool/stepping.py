@@ -11,12 +11,12 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.numerics import draws
-from jaxcred.numerics.scan import Grid, Tick, make_grid, march
+from jaxcred.numerics.scan import Grid, TimeStep, make_grid, scan_steps
 from jaxcred.numerics.special import mean_decay
-from jaxcred.numerics.tracing import concrete
 
 Own = TypeVar("Own")
 PerPath = Float[Array, " paths"]
@@ -132,7 +132,7 @@ def walk_market(
     steps = grid.blocks * grid.substeps
     end_key, step_key, close_key = jax.random.split(drivers.key, 3)
 
-    def step(state: tuple[MarketState, Own], tick: Tick) -> tuple[MarketState, Own]:
+    def step(state: tuple[MarketState, Own], tick: TimeStep) -> tuple[MarketState, Own]:
         (market, own), (transition, _) = state, tick.block
         lead_key, second_key, own_key = jax.random.split(tick.key, 3)
         left = (steps - tick.number).astype(float)
@@ -164,7 +164,7 @@ def walk_market(
     )
     first = MarketState(jnp.zeros(shape), jnp.zeros(shape), math.sqrt(steps) * end, model.initial)
     per_block = (stepping.transition(model), jax.random.split(close_key, grid.blocks))
-    return march(step, (first, own), grid, step_key, per_block=per_block, close=close_block)[1]
+    return scan_steps(step, (first, own), grid, step_key, per_block=per_block, close=close_block)[1]
 
 
 def _stratified(key: PRNGKeyArray, paths: int) -> PerPath:

@@ -1,20 +1,17 @@
 """Dynamic loss models: a local intensity, and a stochastic factor on top of it."""
 
-from jaxcred.models.base import Exact, Route, fit_model, register, simulate_model
-from jaxcred.models.loss.calibration.fitting import fit_local_intensity
-from jaxcred.models.loss.exact import resolve_exact
+from jaxcred.calibration.fitters import fit_own_quotes, register_fitters
+from jaxcred.engine.routes import profile_model, register, simulate_model
 from jaxcred.models.loss.factors.cir import CIR
 from jaxcred.models.loss.factors.diffusion import Diffusion
 from jaxcred.models.loss.factors.log_ou import LogOU
 from jaxcred.models.loss.factors.markov_chain import MarkovChain
-from jaxcred.models.loss.lattice import resolve_lattice
-from jaxcred.models.loss.local import LocalIntensity
-from jaxcred.models.loss.particles import resolve_particles, resolve_paths
-from jaxcred.models.loss.sli import SLI, Events, Lattice, Particles
-from jaxcred.products.base import Book
-from jaxcred.products.options import TrancheOption
-from jaxcred.products.paths import Asian, LongestGap, PathPayoff
-from jaxcred.products.swaps import ForwardTranche, Index, Tranche
+from jaxcred.models.loss.fitting import FITTERS, fit_unsolved
+from jaxcred.models.loss.methods import Events, Lattice, Particles
+from jaxcred.models.loss.model import SLI, LocalIntensity
+from jaxcred.models.loss.pricing import ROUTES
+from jaxcred.models.loss.profile import loss_profile
+from jaxcred.models.loss.simulation import resolve_paths
 
 __all__ = [
     "CIR",
@@ -28,18 +25,9 @@ __all__ = [
     "Particles",
 ]
 
-_ON_ONE_DATE = (Book, Tranche, Index)
-_ON_TWO_DATES = (*_ON_ONE_DATE, ForwardTranche, TrancheOption)
-_ALL = (*_ON_TWO_DATES, Asian, LongestGap, PathPayoff)
-
-register(
-    Route(LocalIntensity, _ON_TWO_DATES, Exact, resolve_exact),
-    Route(LocalIntensity, _ALL, Particles, resolve_particles),
-    Route(SLI, _ALL, Particles, resolve_particles),
-    Route(SLI, _ON_TWO_DATES, Lattice, resolve_lattice),
-    Route(SLI, _ALL, Events, resolve_particles),
-    Route(SLI, _ON_ONE_DATE, Exact, resolve_exact),
-)
-simulate_model.register(LocalIntensity, resolve_paths)
-simulate_model.register(SLI, resolve_paths)
-fit_model.register(LocalIntensity, fit_local_intensity)
+register(*ROUTES)
+register_fitters(*FITTERS)
+for _model in (LocalIntensity, SLI):
+    simulate_model.register(_model, resolve_paths)
+    profile_model.register(_model, loss_profile)
+    fit_own_quotes.register(_model, fit_unsolved)

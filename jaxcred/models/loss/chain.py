@@ -91,7 +91,7 @@ def base_kernels(timeline: Timeline, rates: Float[Array, "regimes levels"]) -> A
     return lax.map(jax.checkpoint(one) if many else one, exposures)
 
 
-class Step(NamedTuple):
+class ChainStep(NamedTuple):
     """u at the two ends of a step, and each level's chance of seeing a default in it."""
 
     before: Float[Array, "... levels"]
@@ -121,7 +121,7 @@ class Transitions(eqx.Module):
     bases: Float[Array, "kernels levels levels"]
     kernel: Int[Array, " blocks"]
     rates: Float[Array, "blocks levels"]
-    steps: Step
+    steps: ChainStep
 
     @property
     def levels(self) -> int:
@@ -130,7 +130,7 @@ class Transitions(eqx.Module):
     def laws(self) -> Float[Array, "blocks substeps levels"]:
         """The law of the count after every step."""
 
-        def block(law: Array, inputs: tuple[Array, Step]) -> tuple[Array, Array]:
+        def block(law: Array, inputs: tuple[Array, ChainStep]) -> tuple[Array, Array]:
             base = self.bases[inputs[0]]
             return lax.scan(lambda law, step: (step.forward(base, law),) * 2, law, inputs[1])
 
@@ -152,12 +152,12 @@ class Transitions(eqx.Module):
         """
 
         def block(
-            value: Array, inputs: tuple[Array, Step, Array]
+            value: Array, inputs: tuple[Array, ChainStep, Array]
         ) -> tuple[Array, tuple[Array, Array]]:
             kernel, steps, payment = inputs
             base = self.bases[kernel]
 
-            def back(value: Array, step: Step) -> tuple[Array, Array]:
+            def back(value: Array, step: ChainStep) -> tuple[Array, Array]:
                 earlier = step.backward(base, value)
                 return earlier, earlier - value
 
@@ -177,17 +177,17 @@ def make_transitions(
     if chain.weights is None:
         shape = (timeline.grid.blocks, substeps, bases.shape[-1])
         leave = jnp.broadcast_to(moves.sum(-1)[kernel[:-1], None], shape)
-        steps = Step(jnp.ones(shape), jnp.ones(shape), leave)
+        steps = ChainStep(jnp.ones(shape), jnp.ones(shape), leave)
     else:
 
-        def block(later: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Step]:
+        def block(later: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, ChainStep]:
             index, ends_period, weight = inputs
             stay, move = jnp.diag(bases[index]), moves[index]
 
-            def back(after: Array, _: None) -> tuple[Array, Step]:
+            def back(after: Array, _: None) -> tuple[Array, ChainStep]:
                 moved = move @ after
                 before = stay * after + moved
-                return before, Step(before, after, moved / before)
+                return before, ChainStep(before, after, moved / before)
 
             return lax.scan(
                 back, jnp.where(ends_period, weight, later), length=substeps, reverse=True

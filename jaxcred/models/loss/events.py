@@ -13,14 +13,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxcred.models.base import Alert
-from jaxcred.models.loss.factors.base import Factor, Moment
-from jaxcred.models.loss.history import History, histogram, no_history
-from jaxcred.models.loss.swarm import Outcome, Setting
-from jaxcred.models.loss.trades import Paths, Trades
+from jaxcred.engine.alerts import Alert
+from jaxcred.models.loss.default_times import DefaultTimes, histogram, no_defaults
+from jaxcred.models.loss.factors.base import Factor, FactorStep
+from jaxcred.models.loss.particle_system import ParticleInputs, ReplicaOutput
+from jaxcred.models.loss.trades import CountPaths, LossTrades
 from jaxcred.numerics import draws
 from jaxcred.numerics.replicas import Batch
-from jaxcred.numerics.scan import Tick, march
+from jaxcred.numerics.scan import TimeStep, scan_steps
 
 MAX_PROPOSALS_EACH = 2_000
 MAX_PROPOSALS = 500_000_000
@@ -40,16 +40,16 @@ def thinning_alert(proposals: Float[Array, ""], paths: int) -> Alert:
     return Alert(_is_hopeless(proposals, paths), message, proposals, fatal=True)
 
 
-class _Pool(NamedTuple):
+class _EventParticles(NamedTuple):
     count: Int[Array, " paths"]  # type: ignore[assignment]
     state: Any
-    history: History
+    history: DefaultTimes
 
 
 class _Event(NamedTuple):
     """The loop's state. It ends with the next default drawn, and not yet applied."""
 
-    pool: _Pool
+    pool: _EventParticles
     sums: Float[Array, "levels 2"]  # of f, and of particles
     time: Float[Array, ""]
     key: PRNGKeyArray
@@ -60,8 +60,8 @@ class _Event(NamedTuple):
 
 
 class Thinning(NamedTuple):
-    setting: Setting
-    trades: Trades
+    setting: ParticleInputs
+    trades: LossTrades
     batch: Batch
     all_paths: int
 
@@ -84,16 +84,16 @@ class Thinning(NamedTuple):
             jnp.asarray(self.setting.local.transitions.grid.edges, float)
         )
 
-    def run(self) -> Outcome:
+    def run(self) -> ReplicaOutput:
         local, paths = self.setting.local, self.batch.paths
         bounds = jnp.where(_is_hopeless(self.proposals(), self.all_paths), 0.0, self._bounds())
-        start = _Pool(
+        start = _EventParticles(
             jnp.zeros(paths, jnp.int32),
             self.factor.start(paths),
-            no_history(paths, self.trades.wants),
+            no_defaults(paths, self.trades.recorded),
         )
         per_step = (self._intensity(), bounds)
-        _, later = march(
+        _, later = scan_steps(
             self._step,
             start,
             local.transitions.grid,
@@ -116,25 +116,27 @@ class Thinning(NamedTuple):
         realised = jnp.take_along_axis(local.payments, count[None], 2).sum(1)
         excess = realised - jnp.take_along_axis(local.exercise, count[expiries], 1)
         laws = jnp.stack([laws_since(edge) for edge in (0, *self.trades.resets)])
-        return Outcome(laws, Paths(count, None, state, *history), excess)
+        return ReplicaOutput(laws, CountPaths(count, None, state, *history), excess)
 
     def _strength(self, state: Any) -> Float[Array, " paths"]:
         return self.factor.mix(state, self.factor.strength(state))
 
-    def _half_move(self, pool: _Pool, start: Array, tick: Tick, key: PRNGKeyArray) -> _Pool:
+    def _half_move(
+        self, pool: _EventParticles, start: Array, now: TimeStep, key: PRNGKeyArray
+    ) -> _EventParticles:
         shock_key, move_key, reveal_key = jax.random.split(key, 3)
-        moment = Moment(start, tick.length / 2, pool.count, tick.step[0])
+        moment = FactorStep(start, now.length / 2, pool.count, now.step[0])
         state, _ = self.factor.move(
             pool.state, moment, draws.normal(shock_key, pool.count.shape), move_key
         )
         return pool._replace(state=self.factor.reveal(state, reveal_key)[0])
 
-    def _step(self, pool: _Pool, tick: Tick) -> _Pool:
-        first_key, loop_key, last_key = jax.random.split(tick.key, 3)
-        pool = self._half_move(pool, tick.time, tick, first_key)
+    def _step(self, pool: _EventParticles, now: TimeStep) -> _EventParticles:
+        first_key, loop_key, last_key = jax.random.split(now.key, 3)
+        pool = self._half_move(pool, now.time, now, first_key)
         each = jnp.stack([self._strength(pool.state), jnp.ones(len(pool.count))], 1)
-        sums = jax.ops.segment_sum(each, pool.count, len(tick.step[0]) + 1)
-        event = self._next_default(pool, sums, tick.time, loop_key, tick)
+        sums = jax.ops.segment_sum(each, pool.count, len(now.step[0]) + 1)
+        event = self._next_default(pool, sums, now.time, loop_key, now)
 
         def apply_and_draw(event: _Event) -> _Event:
             # Writing first and reading after lets XLA update the particles in place.
@@ -144,17 +146,17 @@ class Thinning(NamedTuple):
                 event.after,
             )
             sums = event.sums.at[event.level + jnp.arange(2)].add(event.change)
-            return self._next_default(pool, sums, event.time, event.key, tick)
+            return self._next_default(pool, sums, event.time, event.key, now)
 
         pool = lax.while_loop(
-            lambda event: event.time < tick.time + tick.length, apply_and_draw, event
+            lambda event: event.time < now.time + now.length, apply_and_draw, event
         ).pool
-        return self._half_move(pool, tick.time + tick.length / 2, tick, last_key)
+        return self._half_move(pool, now.time + now.length / 2, now, last_key)
 
     def _next_default(
-        self, pool: _Pool, sums: Array, time: Array, key: PRNGKeyArray, tick: Tick
+        self, pool: _EventParticles, sums: Array, time: Array, key: PRNGKeyArray, now: TimeStep
     ) -> _Event:
-        (intensity, bound), paths = tick.step, len(pool.count)
+        (intensity, bound), paths = now.step, len(pool.count)
         key, draw_key, reveal_key = jax.random.split(key, 3)
         wait, pick, test = draws.uniform(draw_key, (3, _WINDOW))
         picked = jnp.minimum((pick * paths).astype(jnp.int32), paths - 1)
@@ -166,10 +168,12 @@ class Thinning(NamedTuple):
 
         defaults = accepted[index].astype(jnp.int32)[None]
         own = jax.tree.map(lambda all: lax.dynamic_slice_in_dim(all, picked[index], 1, -1), pool)
-        moment = Moment(time, tick.length, own.count, intensity)
+        moment = FactorStep(time, now.length, own.count, intensity)
         state = self.factor.after_defaults(own.state, moment, defaults, self.setting.jump_table)
         state = self.factor.reveal(state, reveal_key)[0]
-        after = _Pool(own.count + defaults, state, own.history.record(defaults, time, time))
+        after = _EventParticles(
+            own.count + defaults, state, own.history.record(defaults, time, time)
+        )
         change = defaults * jnp.array(
             [[-self._strength(own.state)[0], -1], [self._strength(state)[0], 1]]
         )

@@ -8,12 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import Exact, Model
+from jaxcred.engine.pricers import Formula
 from jaxcred.market.market import Market
-from jaxcred.models.base import Alert, Exact, Formula, Model
-from jaxcred.models.loss.chain import Step, Transitions
-from jaxcred.models.loss.plan import Plan, make_plan
-from jaxcred.models.loss.sli import parts_of
-from jaxcred.models.loss.trades import Found
+from jaxcred.models.loss.chain import ChainStep, Transitions
+from jaxcred.models.loss.model import parts_of
+from jaxcred.models.loss.plan import LossPlan, make_plan
+from jaxcred.models.loss.trades import CountLaws
 from jaxcred.products.base import Figures, Product
 
 
@@ -31,10 +33,10 @@ def local_laws(
     laws = transitions.edge_laws()
 
     def since(reset: Array) -> Array:
-        def block(joint: Array, inputs: tuple[Array, Array, Step]) -> tuple[Array, Array]:
+        def block(joint: Array, inputs: tuple[Array, Array, ChainStep]) -> tuple[Array, Array]:
             index, kernel, steps = inputs
 
-            def step(joint: Array, step: Step) -> tuple[Array, None]:
+            def step(joint: Array, step: ChainStep) -> tuple[Array, None]:
                 return step.forward(transitions.bases[kernel], joint), None
 
             joint = lax.cond(index >= reset, lambda: lax.scan(step, joint, steps)[0], lambda: joint)
@@ -49,15 +51,15 @@ def local_laws(
 
 
 class ExactPricer(Formula):
-    plan: Plan
+    plan: LossPlan
 
     def figures(self, model: Any, market: Market) -> Figures:
         local, trades = self.plan.local(model, market), self.plan.trades
-        found = Found(local_laws(local.transitions, trades.resets), local.options)
+        found = CountLaws(local_laws(local.transitions, trades.resets), local.options)
         return trades.figures(found, parts_of(model)[0], market)
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        return self.plan.source.alerts()
+        return self.plan.intensity.alerts()
 
 
 def resolve_exact(model: Model, product: Product, market: Market, method: Exact) -> ExactPricer:

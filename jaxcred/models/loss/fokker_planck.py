@@ -15,15 +15,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcred.models.loss.chain import Transitions
-from jaxcred.models.loss.factors.base import Moment, Nodes
-from jaxcred.numerics.scan import Grid, Tick, march
+from jaxcred.models.loss.factors.base import FactorGrid, FactorStep
+from jaxcred.numerics.scan import Grid, TimeStep, scan_steps
 from jaxcred.numerics.special import mean_decay
 
 #: Below this mass or flow, a count keeps the local intensity: it cannot move a price.
 _EMPTY = 1e-40
 
 
-class Flow(NamedTuple):
+class LocalFlow(NamedTuple):
     """The local intensity's step at each count."""
 
     resident: Float[Array, "... levels"]  # the share of the mass that was there at the start
@@ -61,7 +61,7 @@ def _total(mass: Array) -> Array:
     return jnp.maximum(mass.sum(-1), 0.1 * jnp.abs(mass).sum(-1)) + _EMPTY**2
 
 
-def local_flow(transitions: Transitions) -> Flow:
+def local_flow(transitions: Transitions) -> LocalFlow:
     grid, steps = transitions.grid, transitions.steps
     after = transitions.laws()
     before = jnp.vstack([transitions.start(), after.reshape(-1, transitions.levels)[:-1]]).reshape(
@@ -91,25 +91,31 @@ def local_flow(transitions: Transitions) -> Flow:
     solved = _solve(
         lambda x: _log_odds(jnp.exp(x)[..., None], share, 1 - share), log_odds, guess, 16
     )
-    return Flow(resident, log_odds, jnp.where(is_live, jnp.exp(solved), plain), is_live, intensity)
+    return LocalFlow(
+        resident, log_odds, jnp.where(is_live, jnp.exp(solved), plain), is_live, intensity
+    )
 
 
-def _half_step(nodes: Nodes, tick: Tick, intensity: Array) -> Float[Array, "#levels nodes nodes"]:
-    return nodes.moves(Moment(tick.time, tick.length / 2, jnp.arange(len(intensity)), intensity))
+def _half_step(
+    nodes: FactorGrid, now: TimeStep, intensity: Array
+) -> Float[Array, "#levels nodes nodes"]:
+    return nodes.moves(FactorStep(now.time, now.length / 2, jnp.arange(len(intensity)), intensity))
 
 
 def _moved(mass: Float[Array, "levels ... nodes"], moves: Array) -> Array:
     return mass @ moves[0] if len(moves) == 1 else jnp.einsum("x...j,xjk->x...k", mass, moves)
 
 
-def _leverages(nodes: Nodes, flow: Flow, grid: Grid) -> tuple[Array, Array]:
+def _leverages(nodes: FactorGrid, flow: LocalFlow, grid: Grid) -> tuple[Array, Array]:
     """Each step's leverage at each count, and the factor's law given the count at each edge."""
 
     def normalised(mass: Array) -> Array:
         mass = mass + 1e-30 * nodes.start
         return mass / _total(mass)
 
-    def sweep(arriving: Array, inputs: tuple[Array, Flow]) -> tuple[Array, tuple[Array, Array]]:
+    def sweep(
+        arriving: Array, inputs: tuple[Array, LocalFlow]
+    ) -> tuple[Array, tuple[Array, Array]]:
         law, own = inputs
         residents, arrivals = own.resident * law, (1 - own.resident) * arriving
         guess = own.exposure / _total((residents + arrivals) * nodes.strength)
@@ -128,24 +134,24 @@ def _leverages(nodes: Nodes, flow: Flow, grid: Grid) -> tuple[Array, Array]:
             leverage,
         )
 
-    def step(state: tuple[Array, Array], tick: Tick) -> tuple[Array, Array]:
+    def step(state: tuple[Array, Array], now: TimeStep) -> tuple[Array, Array]:
         laws, leverages = state
-        moves = _half_step(nodes, tick, tick.step.intensity)
-        swept: Any = lax.scan(sweep, nodes.start, (_moved(laws, moves), tick.step))
+        moves = _half_step(nodes, now, now.step.intensity)
+        swept: Any = lax.scan(sweep, nodes.start, (_moved(laws, moves), now.step))
         laws, leverage = swept[1]
-        return _moved(laws, moves), leverages.at[tick.number % grid.substeps].set(leverage)
+        return _moved(laws, moves), leverages.at[now.number % grid.substeps].set(leverage)
 
     start = (jnp.tile(nodes.start, (flow.exposure.shape[-1], 1)), flow.exposure[0])
-    _, (laws, leverages) = march(
+    _, (laws, leverages) = scan_steps(
         step, start, grid, per_step=flow, close=lambda state, _: (state, state)
     )
     return leverages, jnp.concatenate([start[0][None], laws])
 
 
-class Solution(NamedTuple):
+class JointLaw(NamedTuple):
     """The equation, solved. With the leverage known, any mass moves through it linearly."""
 
-    nodes: Nodes
+    nodes: FactorGrid
     grid: Grid
     intensity: Float[Array, "blocks substeps levels"]
     leverage: Float[Array, "blocks substeps levels"]
@@ -161,14 +167,14 @@ class Solution(NamedTuple):
             staying = residents * stay + arrivals * settle
             return (residents + arrivals - staying) @ self.nodes.on_default, staying
 
-        def step(mass: Array, tick: Tick) -> Array:
-            moves, chances = self._parts(tick)
+        def step(mass: Array, now: TimeStep) -> Array:
+            moves, chances = self._parts(now)
             _, mass = lax.scan(sweep, jnp.zeros_like(mass[0]), (_moved(mass, moves), *chances))
             return _moved(mass, moves)
 
         grid = Grid(self.grid.edges[edge:], self.grid.substeps)
         per_step = (self.intensity[edge:], self.leverage[edge:])
-        return march(
+        return scan_steps(
             step, mass, grid, per_step=per_step, close=lambda mass, _: (mass, mass.sum(-1))
         )[1]
 
@@ -182,14 +188,14 @@ class Solution(NamedTuple):
             left = self.nodes.on_default @ above
             return left + settle * (kept - left), left + stay * (kept - left)
 
-        def step(value: Array, tick: Tick) -> Array:
-            moves, chances = self._parts(tick)
+        def step(value: Array, now: TimeStep) -> Array:
+            moves, chances = self._parts(now)
             inputs = (_moved(value, moves.mT), *chances)
             return _moved(
                 lax.scan(sweep, jnp.zeros_like(value[0]), inputs, reverse=True)[1], moves.mT
             )
 
-        return march(
+        return scan_steps(
             step,
             jnp.broadcast_to(payments[-1][:, None], self.factor_laws.shape[1:]),
             Grid(-self.grid.edges[edge:][::-1], self.grid.substeps),
@@ -198,19 +204,19 @@ class Solution(NamedTuple):
             close=lambda value, payment: (value + payment[:, None], None),
         )[0]
 
-    def _parts(self, tick: Tick) -> tuple[Array, tuple[Array, Array]]:
-        intensity, leverage = tick.step
-        return _half_step(self.nodes, tick, intensity), _chances(
+    def _parts(self, now: TimeStep) -> tuple[Array, tuple[Array, Array]]:
+        intensity, leverage = now.step
+        return _half_step(self.nodes, now, intensity), _chances(
             leverage[:, None] * self.nodes.strength
         )
 
 
-def solve_with_factor(nodes: Nodes, flow: Flow, grid: Grid) -> Solution:
-    return Solution(nodes, grid, flow.intensity, *_leverages(nodes, flow, grid))
+def solve_with_factor(nodes: FactorGrid, flow: LocalFlow, grid: Grid) -> JointLaw:
+    return JointLaw(nodes, grid, flow.intensity, *_leverages(nodes, flow, grid))
 
 
-def solve_without_factor(flow: Flow, grid: Grid) -> Solution:
+def solve_without_factor(flow: LocalFlow, grid: Grid) -> JointLaw:
     one = jnp.ones((1, 1))
-    nodes = Nodes(one[0], one[0], one, lambda _: one[None])
+    nodes = FactorGrid(one[0], one[0], one, lambda _: one[None])
     laws = jnp.ones((grid.blocks + 1, flow.exposure.shape[-1], 1))
-    return Solution(nodes, grid, flow.intensity, flow.exposure, laws)
+    return JointLaw(nodes, grid, flow.intensity, flow.exposure, laws)

@@ -15,11 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcred.core.tracing import in_memory
 from jaxcred.models.loss.chain import Transitions
 from jaxcred.models.loss.factors.base import Factor, State
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.replicas import Batch
-from jaxcred.numerics.tracing import in_memory
 
 #: A smaller chance of leaving is never drawn, and dividing by it could overflow a derivative.
 NEGLIGIBLE = 1e-12
@@ -49,19 +49,23 @@ def _exposure(chance: Array) -> Array:
     return odds / (1 + jnp.sqrt(1 + odds))
 
 
-class Crowd(NamedTuple):
+class ParticleCounts(NamedTuple):
     """The particles, as far as their interaction goes."""
 
     count: Int[Array, " paths"]  # type: ignore[assignment]
-    fresh: Bool[Array, " paths"]  # whether it defaulted in the last step
+    just_defaulted: Bool[Array, " paths"]  # whether it defaulted in the last step
     weight: Float[Array, " paths"] | None
-    usual: Float[Array, " levels"]  # E[f | count], as the last step found it
+    mean_strength: Float[Array, " levels"]  # E[f | count], as the last step found it
 
 
 def leave_chances(
-    crowd: Crowd, factor: Factor, state: State, leave: Float[Array, " levels"], batch: Batch
+    counts: ParticleCounts,
+    factor: Factor,
+    state: State,
+    leave: Float[Array, " levels"],
+    batch: Batch,
 ) -> tuple[Float[Array, "... paths"], Float[Array, " levels"]]:
-    """Each particle's chance of a default, shaped like the strength; and the new `usual`."""
+    """Each particle's chance of a default, shaped like the strength; and E[f | count] now."""
     levels, strength = len(leave), factor.strength(state)
     active = leave > NEGLIGIBLE
     leave = jnp.where(active, leave, NEGLIGIBLE)
@@ -69,14 +73,17 @@ def leave_chances(
     # A default's own step passes at the local rate, on average for half its length. The next step
     # makes up the difference, which is what makes the scheme second order.
     owed = jnp.concatenate([jnp.zeros(levels), (1 - leave) / 2])
-    slope, offset = jnp.tile(target / crowd.usual, 2) * (1 + owed), jnp.tile(target, 2) * owed
-    slot = crowd.count + levels * crowd.fresh.astype(crowd.count.dtype)
+    slope, offset = (
+        jnp.tile(target / counts.mean_strength, 2) * (1 + owed),
+        jnp.tile(target, 2) * owed,
+    )
+    slot = counts.count + levels * counts.just_defaulted.astype(counts.count.dtype)
     raw = _saturate(jnp.maximum(lookup(slope, slot) * strength - lookup(offset, slot), 0))
 
-    weight = jnp.ones(len(slot)) if crowd.weight is None else crowd.weight
+    weight = jnp.ones(len(slot)) if counts.weight is None else counts.weight
     sums = jax.ops.segment_sum(
         lax.complex(weight * factor.mix(state, raw), weight),
-        crowd.count,
+        counts.count,
         levels,
         mode="promise_in_bounds",
     )
@@ -90,13 +97,13 @@ def leave_chances(
     added = safe_divide(jnp.maximum(leave - scale * mean, 0), 1 - scale * mean)
     added = jnp.where(leave - scale * mean > 1e-6 * leave, added, 0.0)
     added, scale = active * added, active * (1 - added) * scale
-    chances = in_memory(lambda: lookup(added, crowd.count) + lookup(scale, crowd.count) * raw)
+    chances = in_memory(lambda: lookup(added, counts.count) + lookup(scale, counts.count) * raw)
     low, high = factor.bounds()
-    usual = crowd.usual * jnp.clip(_exposure(mean) / target, 0.25, 4.0)
-    return chances, jnp.clip(usual, *lax.stop_gradient((low / 2, 2 * high)))
+    mean_strength = counts.mean_strength * jnp.clip(_exposure(mean) / target, 0.25, 4.0)
+    return chances, jnp.clip(mean_strength, *lax.stop_gradient((low / 2, 2 * high)))
 
 
-class Landing(NamedTuple):
+class DefaultsInStep(NamedTuple):
     """Tables to draw the number of defaults in a step, given that there is one."""
 
     tails: Float[
@@ -121,9 +128,9 @@ class Landing(NamedTuple):
         return lax.while_loop(lambda carry: carry[1] > 0, halve, (count + 1, span))[0]
 
 
-def make_landing(
+def tabulate_defaults(
     transitions: Transitions, tilted: bool
-) -> tuple[Landing, Int[Array, "blocks substeps"]]:
+) -> tuple[DefaultsInStep, Int[Array, "blocks substeps"]]:
     """The tables, and which one each step uses. Without a tilt, equal steps share one."""
     bases, kernel, after = lax.stop_gradient(
         (transitions.bases, transitions.kernel, transitions.steps.after)
@@ -132,11 +139,11 @@ def make_landing(
     onward = np.tril(np.ones((levels, levels + 1), np.float32))
     ahead = np.minimum(np.arange(levels)[:, None] + np.arange(2, levels + 2), levels)
 
-    def tables(moves: Array) -> Landing:
+    def tables(moves: Array) -> DefaultsInStep:
         shares = safe_divide(moves, moves.sum(-1, keepdims=True)).astype(jnp.float32)
         tails = shares @ onward
         reach = jnp.take_along_axis(tails, ahead[None], 2).max(1)
-        return Landing(tails.reshape(len(moves), -1), reach)
+        return DefaultsInStep(tails.reshape(len(moves), -1), reach)
 
     moves = jnp.triu(bases, 1)
     if not tilted:

@@ -10,23 +10,25 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcred.core.tracing import require_float64
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.base import Alert, Formula
 from jaxcred.models.loss.exact import increments, local_laws
 from jaxcred.models.loss.factors.grid import averaged_ramp
 from jaxcred.models.loss.factors.log_ou import LogOU
 from jaxcred.models.loss.factors.markov_chain import MarkovChain
 from jaxcred.models.loss.fokker_planck import (
-    Solution,
+    JointLaw,
     local_flow,
     solve_with_factor,
     solve_without_factor,
 )
-from jaxcred.models.loss.plan import Local, Plan, exercised, make_plan
-from jaxcred.models.loss.sli import SLI, Lattice
-from jaxcred.models.loss.trades import Found
-from jaxcred.numerics.tracing import require_float64
+from jaxcred.models.loss.methods import Lattice
+from jaxcred.models.loss.model import SLI
+from jaxcred.models.loss.plan import LocalOnGrid, LossPlan, exercised, make_plan
+from jaxcred.models.loss.trades import CountLaws
 from jaxcred.products.base import Figures, Product
 
 MAX_BYTES = 6 * 2**30
@@ -37,14 +39,14 @@ _STRAY = 1e-3
 
 
 class LatticePricer(Formula):
-    plan: Plan
+    plan: LossPlan
     nodes: int = eqx.field(static=True)
 
     def figures(self, model: Any, market: Market) -> Figures:
         local, trades = self.plan.local(model, market), self.plan.trades
         grid, laws = local.transitions.grid, local_laws(local.transitions, trades.resets)
         nodes = model.factor.nodes(self.nodes, grid.edges[-1])
-        found, stray = Found(laws, local.options), jnp.zeros(())
+        found, stray = CountLaws(laws, local.options), jnp.zeros(())
         if trades.resets or trades.expiries:
             # The same steps without a factor have a known answer. Taking their error off leaves
             # only the error in what the factor adds.
@@ -58,7 +60,9 @@ class LatticePricer(Formula):
             stray = lax.stop_gradient(jnp.abs(carried - laws[0, 1:]).sum(-1).max())
         return trades.figures(found, model.local, market) | {"_stray": stray}
 
-    def _found(self, solution: Solution, local: Local, laws: Float[Array, "edges levels"]) -> Found:
+    def _found(
+        self, solution: JointLaw, local: LocalOnGrid, laws: Float[Array, "edges levels"]
+    ) -> CountLaws:
         trades, masses = self.plan.trades, laws[:, :, None] * solution.factor_laws
 
         def since(edge: int) -> Array:
@@ -75,7 +79,7 @@ class LatticePricer(Formula):
             options = options.at[rows].set(
                 lax.map(functools.partial(option, edge=edge), local.payments[rows])
             )
-        return Found(jnp.stack([laws, *map(since, trades.resets)]), options)
+        return CountLaws(jnp.stack([laws, *map(since, trades.resets)]), options)
 
     def alerts(self, figures: Figures) -> list[Alert]:
         stray = figures["_stray"]
@@ -83,7 +87,7 @@ class LatticePricer(Formula):
             "The lattice strays from the count's law by {amount:.2g} in probability, so it is "
             "too coarse for this factor. Raise nodes and steps_per_year, or use particles."
         )
-        return [*self.plan.source.alerts(), Alert(~(stray < _STRAY), message, stray, fatal=True)]
+        return [*self.plan.intensity.alerts(), Alert(~(stray < _STRAY), message, stray, fatal=True)]
 
 
 def _with_exercise_boundary(

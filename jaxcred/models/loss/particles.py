@@ -1,4 +1,4 @@
-"""The `particles` and `events` methods: from a simulation to prices, or to paths."""
+"""The `particles` and `events` methods: from a simulation to prices."""
 
 from typing import Any, NamedTuple
 
@@ -6,25 +6,27 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import Model, MonteCarlo
+from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.base import Alert, Model, MonteCarlo, Sampler
 from jaxcred.models.loss.chain import check_entries
 from jaxcred.models.loss.events import Thinning, thinning_alert
 from jaxcred.models.loss.exercise import option_value, regressed
-from jaxcred.models.loss.interaction import make_landing
-from jaxcred.models.loss.plan import Plan, exercised, make_plan, plan_for_paths
-from jaxcred.models.loss.sli import SLI, Events, Particles, parts_of
-from jaxcred.models.loss.swarm import Outcome, Setting, Simulation
-from jaxcred.models.loss.trades import Found, LaidPath
+from jaxcred.models.loss.interaction import tabulate_defaults
+from jaxcred.models.loss.methods import Events
+from jaxcred.models.loss.model import parts_of
+from jaxcred.models.loss.particle_system import ParticleInputs, ParticleSystem, ReplicaOutput
+from jaxcred.models.loss.plan import LossPlan, exercised, make_plan
+from jaxcred.models.loss.trades import CountLaws
 from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.replicas import Batch, Layout
 from jaxcred.products.base import Figures, Product
-from jaxcred.products.paths import LongestGap
 
-_STEPS_PER_YEAR = 50
+STEPS_PER_YEAR = 50
 _FEWEST_REPLICAS = 16
 #: Past this many particles a system's finite size does not show, so more go to new replicas.
 _LARGEST_REPLICA = 16_384
@@ -32,17 +34,17 @@ _LARGEST_REPLICA = 16_384
 _MAX_RECORDED = 8_000_000
 
 
-class _Shared(NamedTuple):
-    setting: Setting
+class ParticleRun(NamedTuple):
+    setting: ParticleInputs
     model: Model
     market: Market
 
 
-class _Simulator(Sampler):
-    plan: Plan
+class ParticleSampler(Sampler):
+    plan: LossPlan
     by_events: bool = eqx.field(static=True)
 
-    def prepare(self, model: Any, market: Market) -> _Shared:
+    def prepare(self, model: Any, market: Market) -> ParticleRun:
         (local, factor), plan = parts_of(model), self.plan
         if self.by_events:
             model = refuse_gradient(model, "events gives no Greeks. Use particles or lattice.")
@@ -50,16 +52,18 @@ class _Simulator(Sampler):
         transitions = on_grid.transitions
         table = None if factor is None else factor.jump_table(transitions.levels)
         if self.by_events:
-            return _Shared(Setting(on_grid, factor, table, None, None, None), model, market)
+            return ParticleRun(
+                ParticleInputs(on_grid, factor, table, None, None, None), model, market
+            )
         laws = transitions.edge_laws() if factor is not None and plan.trades.resets else None
-        landing = make_landing(transitions, tilted=local.quotes is not None)
-        return _Shared(Setting(on_grid, factor, table, laws, *landing), model, market)
+        landing = tabulate_defaults(transitions, tilted=local.quotes is not None)
+        return ParticleRun(ParticleInputs(on_grid, factor, table, laws, *landing), model, market)
 
-    def outcome(self, setting: Setting, batch: Batch) -> tuple[Outcome, Figures]:
+    def outcome(self, setting: ParticleInputs, batch: Batch) -> tuple[ReplicaOutput, Figures]:
         """The simulation, and the figures that `alerts` needs."""
         if not self.by_events:
             is_blind = batch.scored & (setting.local.transitions.rates[:, :-1] == 0).any()
-            return Simulation(setting, self.plan.trades, batch).run(), {
+            return ParticleSystem(setting, self.plan.trades, batch).run(), {
                 "_blind": is_blind.astype(float)
             }
         thinning = Thinning(setting, self.plan.trades, batch, self.layout.replicas * batch.paths)
@@ -68,24 +72,29 @@ class _Simulator(Sampler):
     def alerts(self, figures: Figures) -> list[Alert]:
         if self.by_events:
             paths = self.layout.replicas * self.layout.paths
-            return [*self.plan.source.alerts(), thinning_alert(figures["_proposals"].max(), paths)]
+            return [
+                *self.plan.intensity.alerts(),
+                thinning_alert(figures["_proposals"].max(), paths),
+            ]
         message = (
             "The intensity is exactly 0 at some counts. Particles never default there, and so miss "
             "the Greek to it. Use exact or lattice for that Greek."
         )
-        return [*self.plan.source.alerts(), Alert(figures["_blind"].max() > 0, message)]
+        return [*self.plan.intensity.alerts(), Alert(figures["_blind"].max() > 0, message)]
 
 
-class ParticlePricer(_Simulator):
-    def sample(self, shared: _Shared, batch: Batch) -> Figures:
+class ParticlePricer(ParticleSampler):
+    def sample(self, shared: ParticleRun, batch: Batch) -> Figures:
         outcome, diagnostics = self.outcome(shared.setting, batch)
-        found = Found(outcome.laws, self._options(shared.setting, outcome, batch), outcome.paths)
+        found = CountLaws(
+            outcome.laws, self._options(shared.setting, outcome, batch), outcome.paths
+        )
         return (
             self.plan.trades.figures(found, parts_of(shared.model)[0], shared.market) | diagnostics
         )
 
     def _options(
-        self, setting: Setting, outcome: Outcome, batch: Batch
+        self, setting: ParticleInputs, outcome: ReplicaOutput, batch: Batch
     ) -> Float[Array, "options 2"]:
         local, paths, expiries = (
             setting.local,
@@ -110,31 +119,13 @@ class ParticlePricer(_Simulator):
     def alerts(self, figures: Figures) -> list[Alert]:
         alerts, grid = super().alerts(figures), self.plan.timeline.grid
         step = jnp.diff(grid.edges).max() / grid.substeps
-        for laid in (eqx.combine(stack.varying, stack.common) for stack in self.plan.trades.stacks):
-            if (
-                isinstance(laid, LaidPath)
-                and isinstance(laid.trade, LongestGap)
-                and not self.by_events
-            ):
-                message = "at_most is under a step of {amount:.3g} years. Raise steps_per_year."
-                alerts.append(Alert(jnp.min(laid.trade.at_most) < step, message, step, fatal=True))
+        for name, length in () if self.by_events else self.plan.trades.shortest_intervals():
+            message = f"{name} is under a step of {{amount:.3g}} years. Raise steps_per_year."
+            alerts.append(Alert(length < step, message, step, fatal=True))
         return alerts
 
 
-class PathSampler(_Simulator):
-    edge: Int[np.ndarray, " dates"]
-
-    def sample(self, shared: _Shared, batch: Batch) -> Figures:
-        outcome, diagnostics = self.outcome(shared.setting, batch)
-        paths = {"count": outcome.paths.count[self.edge].T}
-        if shared.setting.factor is not None and outcome.paths.factor is not None:
-            paths["factor"] = jax.vmap(shared.setting.factor.value)(
-                outcome.paths.factor[self.edge]
-            ).T
-        return paths | {name: jnp.full(batch.paths, figure) for name, figure in diagnostics.items()}
-
-
-def _layout(model: Model, plan: Plan, method: MonteCarlo) -> Layout:
+def particle_layout(model: Model, plan: LossPlan, method: MonteCarlo) -> Layout:
     grid, (local, _) = plan.timeline.grid, parts_of(model)
     if local.quotes is not None:
         check_entries(grid.blocks * grid.substeps * (local.names + 1) ** 2, "steps")
@@ -155,18 +146,5 @@ def _layout(model: Model, plan: Plan, method: MonteCarlo) -> Layout:
 def resolve_particles(
     model: Model, product: Product, market: Market, method: MonteCarlo
 ) -> Sampler:
-    plan = make_plan(model, product, market, method.steps_per_year or _STEPS_PER_YEAR)
-    return ParticlePricer(_layout(model, plan, method), plan, isinstance(method, Events))
-
-
-def resolve_paths(
-    model: Model, times: np.ndarray, market: Market, method: MonteCarlo | None
-) -> Sampler:
-    method = method or Particles()
-    if not isinstance(method, Particles | Events if isinstance(model, SLI) else Particles):
-        raise InputError(
-            f"{method.kind} does not simulate a {model.kind} model. Use particles.", key="method"
-        )
-    plan = plan_for_paths(model, times, market, method.steps_per_year or _STEPS_PER_YEAR)
-    edge = plan.timeline.grid.blocks_ending_at(times) + 1
-    return PathSampler(_layout(model, plan, method), plan, isinstance(method, Events), edge)
+    plan = make_plan(model, product, market, method.steps_per_year or STEPS_PER_YEAR)
+    return ParticlePricer(particle_layout(model, plan, method), plan, isinstance(method, Events))

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.engine.book import ResolvedBook
+from jaxcred.engine.model import Model
 from jaxcred.market.market import Market
-from jaxcred.models.base import Model
 from jaxcred.models.loss.chain import (
     Timeline,
     Transitions,
@@ -17,13 +18,13 @@ from jaxcred.models.loss.chain import (
     make_timeline,
     make_transitions,
 )
-from jaxcred.models.loss.sli import parts_of
-from jaxcred.models.loss.source import Source, resolve_source
-from jaxcred.models.loss.trades import Trades, Wants, dates_of, lay_trades, times_in
+from jaxcred.models.loss.intensity import ResolvedIntensity, resolve_intensity
+from jaxcred.models.loss.model import parts_of
+from jaxcred.models.loss.trades import LossTrades, Recorded, dates_of, resolve_trades, times_in
 from jaxcred.products.base import Product
 
 
-class Local(NamedTuple):
+class LocalOnGrid(NamedTuple):
     """The local-intensity model on the grid, and each option under it."""
 
     transitions: Transitions
@@ -33,24 +34,24 @@ class Local(NamedTuple):
     options: Float[Array, "options 2"]  # each option's value, and that of always exercising
 
 
-class Plan(eqx.Module):
-    source: Source
+class LossPlan(eqx.Module):
+    intensity: ResolvedIntensity
     timeline: Timeline
-    trades: Trades
+    trades: LossTrades
 
-    def local(self, model: Model, market: Market) -> Local:
+    def local(self, model: Model, market: Market) -> LocalOnGrid:
         local, _ = parts_of(model)
-        transitions = make_transitions(self.timeline, self.source.chain(local, market))
+        transitions = make_transitions(self.timeline, self.intensity.chain(local, market))
         blocks, expiries = self.timeline.grid.blocks, np.array(self.trades.expiries, int)
         payments = self.trades.option_payments(local, market, blocks + 1)
         if not len(expiries):
             empty = jnp.zeros((0, *transitions.steps.leave.shape))
-            return Local(transitions, payments, empty[:, 0, 0], empty, jnp.zeros((0, 2)))
+            return LocalOnGrid(transitions, payments, empty[:, 0, 0], empty, jnp.zeros((0, 2)))
         values, changes = jax.vmap(transitions.values)(payments)
         exercise = (values + payments[:, :-1])[np.arange(len(expiries)), expiries]
         changes *= (np.arange(blocks) >= expiries[:, None])[:, :, None, None]
         options = exercised(transitions.edge_laws()[expiries], exercise)
-        return Local(transitions, payments, exercise, changes, options)
+        return LocalOnGrid(transitions, payments, exercise, changes, options)
 
 
 def exercised(
@@ -66,23 +67,25 @@ def make_plan(
     market: Market,
     steps_per_year: float = 0,
     max_substeps: int = 32,
-) -> Plan:
+) -> LossPlan:
     dates = dates_of(product, market)
     source, timeline = _resolve(model, market, times_in(dates), steps_per_year, max_substeps)
-    trades = lay_trades(product, dates, timeline.grid)
+    trades = resolve_trades(product, dates, timeline.grid)
     levels, grid = parts_of(model)[0].names + 1, timeline.grid
     check_entries(len(trades.resets) * grid.blocks * levels**2, "forward start dates")
     check_entries(len(trades.expiries) * grid.blocks * grid.substeps * levels, "options")
-    return Plan(source, timeline, trades)
+    return LossPlan(source, timeline, trades)
 
 
-def plan_for_paths(model: Model, times: np.ndarray, market: Market, steps_per_year: float) -> Plan:
-    no_trades = Trades([], (), (), Wants(paths=True, factor=True), is_book=False)
-    return Plan(*_resolve(model, market, times, steps_per_year, 32), no_trades)
+def plan_for_paths(
+    model: Model, times: np.ndarray, market: Market, steps_per_year: float
+) -> LossPlan:
+    no_trades = LossTrades(ResolvedBook([], is_book=False), (), (), Recorded(factor=True))
+    return LossPlan(*_resolve(model, market, times, steps_per_year, 32), no_trades)
 
 
 def _resolve(
     model: Model, market: Market, times: np.ndarray, steps_per_year: float, max_substeps: int
-) -> tuple[Source, Timeline]:
-    source, periods = resolve_source(parts_of(model)[0], market, times.max())
+) -> tuple[ResolvedIntensity, Timeline]:
+    source, periods = resolve_intensity(parts_of(model)[0], market, times.max())
     return source, make_timeline(periods, times, steps_per_year, max_substeps)

@@ -1,10 +1,9 @@
-"""Trades laid on a time grid, and their values from what a method finds.
+"""Trades resolved on a time grid, and their values from what a method computes.
 
 Every method gives the same few things: the laws of the count since some dates, the value of each
 option, and perhaps paths. A book is valued from one set of them.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,22 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcred.errors import InputError
+from jaxcred.engine.book import ResolvedBook
 from jaxcred.market.market import Market
-from jaxcred.market.schedule import Schedule, make_schedule
-from jaxcred.models.loss.local import LocalIntensity
-from jaxcred.models.loss.strips import Strip, make_strip, pool_state
-from jaxcred.numerics.gradients import refuse_gradient, weighted_mean
+from jaxcred.market.schedule import Schedule
+from jaxcred.models.loss.model import LocalIntensity
+from jaxcred.models.loss.schedules import GridSchedule, pool_state, schedule_on_grid
+from jaxcred.numerics.gradients import weighted_mean
 from jaxcred.numerics.scan import Grid
-from jaxcred.numerics.stacking import Stack, stack_alike, unstack, without
-from jaxcred.products.base import Book, Figures, Product, book_figures, trades_of
+from jaxcred.numerics.stacking import with_blank_fields
+from jaxcred.products.base import Figures, Product, trades_of
 from jaxcred.products.legs import leg_weights
 from jaxcred.products.options import TrancheOption
-from jaxcred.products.paths import Asian, LongestGap, PathPayoff, PathTrade
-from jaxcred.products.swaps import ForwardTranche, Swap
+from jaxcred.products.paths.base import ObservedPaths, PathTrade
+from jaxcred.products.swaps import ForwardTranche
 
 
-class Paths(NamedTuple):
+class CountPaths(NamedTuple):
     """Each path at each edge of the grid. What no trade needs is None."""
 
     count: Int[Array, "edges paths"]  # type: ignore[assignment]
@@ -43,117 +42,107 @@ class Paths(NamedTuple):
         return jnp.ones(self.count.shape[1]) if self.weight is None else self.weight[edge]
 
 
-class Found(NamedTuple):
-    """What a method finds. Row 0 of `laws` counts from today, and the rest from a reset."""
+class CountLaws(NamedTuple):
+    """What a method computes.
+
+    Row 0 of `laws` is the law of the defaults since today. Each further row counts the defaults
+    since the start of a forward tranche whose strikes reset.
+    """
 
     laws: Float[Array, "1+resets edges levels"]
     options: Float[Array, "options 2"]  # each option's value, and that of always exercising
-    paths: Paths | None = None
+    paths: CountPaths | None = None
 
 
-class LaidSwap(eqx.Module):
+class ResolvedSwap(eqx.Module):
     swap: Any
-    strip: Strip
+    coupons: GridSchedule
     row: Int[np.ndarray, ""]  # of the laws
 
-    def figures(self, found: Found, local: LocalIntensity, market: Market) -> Figures:
+    def figures(self, found: CountLaws, local: LocalIntensity, market: Market) -> Figures:
         tables = pool_state(local.names, local.recovery, self.swap.attachment, self.swap.detachment)
-        loss, outstanding = (found.laws[self.row, self.strip.edge] @ table for table in tables)
-        legs = leg_weights(self.strip.schedule, market).legs(loss, outstanding)
-        return self.swap.figures(legs, self.strip.discount_to_start(market) * outstanding[0])
+        loss, outstanding = (found.laws[self.row, self.coupons.edge] @ table for table in tables)
+        legs = leg_weights(self.coupons.schedule, market).legs(loss, outstanding)
+        return self.swap.figures(legs, self.coupons.discount_to_start(market) * outstanding[0])
 
 
-class LaidOption(eqx.Module):
+class ResolvedOption(eqx.Module):
     option: TrancheOption
-    strip: Strip
+    coupons: GridSchedule
     row: Int[np.ndarray, ""]  # of the options
 
     def payments(
         self, local: LocalIntensity, market: Market, edges: int
     ) -> Float[Array, "edges levels"]:
         """What exercise pays the holder at each edge and count, discounted to today."""
-        option, expiry = self.option, self.strip.edge[0]
+        option, expiry = self.option, self.coupons.edge[0]
         loss, outstanding = pool_state(
             local.names, local.recovery, option.attachment, option.detachment
         )
-        weights = self.strip.on_edges(market, edges)
+        weights = self.coupons.on_edges(market, edges)
         table = jnp.outer(weights.protection, loss) - option.running * jnp.outer(
             weights.annuity, outstanding
         )
         settled = option.front_end * loss - option.upfront * outstanding
-        table = table.at[expiry].add(self.strip.discount_to_start(market) * settled)
+        table = table.at[expiry].add(self.coupons.discount_to_start(market) * settled)
         return table if option.right == "payer" else -table
 
-    def figures(self, found: Found, local: LocalIntensity, market: Market) -> Figures:
+    def figures(self, found: CountLaws, local: LocalIntensity, market: Market) -> Figures:
         value, always = found.options[self.row]
         forward = always if self.option.right == "payer" else -always
         return {"value": self.option.position(value), "forward": self.option.notional * forward}
 
 
-class LaidPath(eqx.Module):
+class ResolvedPathTrade(eqx.Module):
     trade: PathTrade
     edge: Int[np.ndarray, " dates"]  # where it observes the count, and last its maturity
     maturity: Float[np.ndarray, ""]
 
-    def figures(self, found: Found, local: LocalIntensity, market: Market) -> Figures:
+    def figures(self, found: CountLaws, local: LocalIntensity, market: Market) -> Figures:
         assert found.paths is not None
-        end = self.edge[-1]
-        mean = weighted_mean(self._payoffs(found.paths, end), found.paths.weight_at(end))
+        paths, end = found.paths, self.edge[-1]
+        at_maturity = jax.tree.map(lambda x: x[end], (paths.time_sum, paths.last, paths.longest))
+        observed = ObservedPaths(
+            jnp.asarray(self.maturity), paths.count[end], paths.count[self.edge[:-1]], *at_maturity
+        )
+        mean = weighted_mean(self.trade.payoffs(observed), paths.weight_at(end))
         return {"value": self.trade.position(market.discount(self.maturity) * mean)}
 
-    def _payoffs(self, paths: Any, end: Any) -> Float[Array, " paths"]:
-        trade, count = self.trade, paths.count[end]
-        if isinstance(trade, Asian):
-            return jnp.maximum(count - paths.time_sum[end] / self.maturity - trade.strike, 0)
-        if isinstance(trade, LongestGap):
-            is_open = (count == 0) | (not trade.closed_only)
-            gap = jnp.maximum(paths.longest[end], is_open * (self.maturity - paths.last[end]))
-            at_most = refuse_gradient(
-                trade.at_most, "longest-gap has no derivative in at_most. Bump it."
-            )
-            return (gap <= at_most).astype(float)
-        assert isinstance(trade, PathPayoff)
-        payoffs = jax.vmap(trade.payoff, 1)(paths.count[self.edge[:-1]].astype(float))
-        if jnp.ndim(payoffs) != 1:
-            raise InputError(
-                f"returns shape {jnp.shape(payoffs)[1:]}. Return one number.", key="payoff"
-            )
-        return jnp.asarray(payoffs, float)
 
+class Recorded(NamedTuple):
+    """What a simulation must record along each path, beside the count."""
 
-class Wants(NamedTuple):
-    """What a simulation must record."""
-
-    paths: bool = False
-    time_sum: bool = False
-    gaps: bool = False
+    time_sum: bool = False  # the sum of the default times
+    gaps: bool = False  # the last default, and the longest time between two
     factor: bool = False
 
 
-class Trades(eqx.Module):
-    stacks: list[Stack]
+class LossTrades(eqx.Module):
+    """A book on the grid, and what it asks of a method."""
+
+    book: ResolvedBook
     resets: tuple[int, ...] = eqx.field(static=True)  # the edges from which strikes count afresh
     expiries: tuple[int, ...] = eqx.field(static=True)  # the edge of each option
-    wants: Wants = eqx.field(static=True)
-    is_book: bool = eqx.field(static=True)
+    recorded: Recorded = eqx.field(static=True)
 
     def option_payments(
         self, local: LocalIntensity, market: Market, edges: int
     ) -> Float[Array, "options edges levels"]:
         table = jnp.zeros((len(self.expiries), edges, local.names + 1))
-        for stack in self.stacks:
-            if isinstance(stack.common, LaidOption):
-                rows, payments = stack.map(
-                    lambda laid: (laid.row, laid.payments(local, market, edges))
-                )
+        for stack in self.book.stacks:
+            if isinstance(stack.common, ResolvedOption):
+                rows, payments = stack.map(lambda x: (x.row, x.payments(local, market, edges)))
                 table = table.at[rows].set(payments)
         return table
 
-    def figures(self, found: Found, local: LocalIntensity, market: Market) -> Figures:
-        each = [stack.map(lambda laid: laid.figures(found, local, market)) for stack in self.stacks]
-        if not self.is_book:
-            return {name: figure[0] for name, figure in each[0].items()}
-        return book_figures(unstack(self.stacks, [figures["value"] for figures in each]))
+    def figures(self, found: CountLaws, local: LocalIntensity, market: Market) -> Figures:
+        return self.book.figures(lambda trade: trade.figures(found, local, market))
+
+    def shortest_intervals(self) -> list[tuple[str, Array]]:
+        """The intervals that path trades must be able to tell apart, with their names."""
+        every = (eqx.combine(stack.varying, stack.common) for stack in self.book.stacks)
+        asked = (x.trade.shortest_interval() for x in every if isinstance(x, ResolvedPathTrade))
+        return [(name, jnp.min(lengths)) for name, lengths in filter(None, asked)]
 
 
 def dates_of(product: Product, market: Market) -> list[Schedule | np.ndarray]:
@@ -161,24 +150,12 @@ def dates_of(product: Product, market: Market) -> list[Schedule | np.ndarray]:
     schedules: dict[Any, Schedule] = {}
 
     def dates(trade: Any) -> Schedule | np.ndarray:
-        if isinstance(trade, Swap):
-            key = (trade.maturity, getattr(trade, "start", None), getattr(trade, "expiry", None))
-            return (
-                schedules[key]
-                if key in schedules
-                else schedules.setdefault(key, trade.schedule(market))
-            )
-        maturity = market.time_of(trade.maturity)
-        if not isinstance(trade, PathPayoff):
-            return np.array([maturity])
-        if trade.dates is None:
-            return np.append(make_schedule(market, trade.maturity).times[1:], maturity)
-        times = np.array(
-            [*(market.time_of(date, "dates", today=True) for date in trade.dates), maturity]
-        )
-        if times.max() > maturity or len(times) == 1:
-            raise InputError("Give at least one date, and none after the maturity.", key="dates")
-        return times
+        if isinstance(trade, PathTrade):
+            return np.append(trade.observation_times(market), market.time_of(trade.maturity))
+        key = (trade.maturity, getattr(trade, "start", None), getattr(trade, "expiry", None))
+        if key not in schedules:
+            schedules[key] = trade.schedule(market)
+        return schedules[key]
 
     return [dates(trade) for trade in trades_of(product)]
 
@@ -187,37 +164,33 @@ def times_in(dates: Sequence[Schedule | np.ndarray]) -> np.ndarray:
     return np.concatenate([own.times if isinstance(own, Schedule) else own for own in dates])
 
 
-def _undated(trade: Any) -> Any:
-    return without(trade, "maturity", "start", "expiry", "dates")
-
-
-def lay_trades(product: Product, dates: Sequence[Schedule | np.ndarray], grid: Grid) -> Trades:
+def resolve_trades(
+    product: Product, dates: Sequence[Schedule | np.ndarray], grid: Grid
+) -> LossTrades:
+    """Put each trade's `dates` on the grid."""
     periods = max((len(own.accruals) for own in dates if isinstance(own, Schedule)), default=0)
     schedules = {id(own): own for own in dates if isinstance(own, Schedule)}
-    strips = {name: make_strip(schedule, grid, periods) for name, schedule in schedules.items()}
+    on_grid = {name: schedule_on_grid(own, grid, periods) for name, own in schedules.items()}
     rows = {0: 0}
     expiries: list[int] = []
-    laid: list[eqx.Module] = []
-    for trade, own in zip(trades_of(product), dates, strict=True):
+    needs: set[str] = set()
+    resolved: list[eqx.Module] = []
+    for dated, own in zip(trades_of(product), dates, strict=True):
+        trade = with_blank_fields(dated, "maturity", "start", "expiry", "dates")
         if not isinstance(own, Schedule):
-            laid.append(
-                LaidPath(_undated(trade), grid.blocks_ending_at(own) + 1, np.array(own[-1]))
-            )
+            needs.update(trade.needs)
+            edges = grid.blocks_ending_at(own) + 1
+            resolved.append(ResolvedPathTrade(trade, edges, np.array(own[-1])))
             continue
-        strip = strips[id(own)]
+        coupons = on_grid[id(own)]
         if isinstance(trade, TrancheOption):
-            laid.append(LaidOption(_undated(trade), strip, np.array(len(expiries))))
-            expiries.append(int(strip.edge[0]))
+            resolved.append(ResolvedOption(trade, coupons, np.array(len(expiries))))
+            expiries.append(int(coupons.edge[0]))
         else:
             resets = isinstance(trade, ForwardTranche) and trade.strikes == "reset"
-            row = rows.setdefault(int(strip.edge[0]) if resets else 0, len(rows))
-            laid.append(LaidSwap(_undated(trade), strip, np.array(row)))
-    has = functools.partial(_has, trades_of(product))
-    wants = Wants(has(PathTrade | TrancheOption), has(Asian), has(LongestGap), has(TrancheOption))
-    return Trades(
-        stack_alike(laid), tuple(rows)[1:], tuple(expiries), wants, isinstance(product, Book)
+            row = rows.setdefault(int(coupons.edge[0]) if resets else 0, len(rows))
+            resolved.append(ResolvedSwap(trade, coupons, np.array(row)))
+    recorded = Recorded("time_sum" in needs, "gaps" in needs, factor=bool(expiries))
+    return LossTrades(
+        ResolvedBook.of(product, resolved), tuple(rows)[1:], tuple(expiries), recorded
     )
-
-
-def _has(trades: Sequence[Any], kind: Any) -> bool:
-    return any(isinstance(trade, kind) for trade in trades)

@@ -1,6 +1,10 @@
 """Aït-Sahalia short rates with a delay, jumps and regimes, by truncated Euler-Maruyama."""
 
-from jaxcred.models.base import Route, fit_model, register, simulate_model
+from jaxcred.calibration.fitters import Fitter, register_fitters
+from jaxcred.calibration.yield_curve import fit_curve
+from jaxcred.engine.routes import Route, register, simulate_model
+from jaxcred.market.curve import Curve
+from jaxcred.market.history import RateHistory
 from jaxcred.models.short_rate.fitting import fit_history
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.models.short_rate.pricing import resolve_rates
@@ -18,4 +22,7 @@ register(
     Route(AitSahalia, _PRODUCTS, Backward, resolve_rates),
 )
 simulate_model.register(AitSahalia, simulate_rates)
-fit_model.register(AitSahalia, fit_history)
+register_fitters(
+    Fitter(AitSahalia, RateHistory, fit_history, takes=("free", "tolerance")),
+    Fitter(AitSahalia, Curve, fit_curve, takes=("free", "method", "tolerance")),
+)

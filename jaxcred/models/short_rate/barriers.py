@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcred.models.base import Alert
+from jaxcred.engine.alerts import Alert
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.models.short_rate.paths import Bridge, State
 

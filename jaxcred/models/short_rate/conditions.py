@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcred.models.base import Alert
+from jaxcred.engine.alerts import Alert
 from jaxcred.models.short_rate.model import AitSahalia
 
 #: The largest value of the built-in φ², which is 5/4.

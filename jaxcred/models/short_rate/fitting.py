@@ -17,16 +17,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.calibration.fit import Fit, FitOptions
+from jaxcred.calibration.free import Free
+from jaxcred.core.progress import announce
+from jaxcred.core.result import Result
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.history import RateHistory
 from jaxcred.market.market import Market
-from jaxcred.models.fit import Fit, FitOptions, Free
 from jaxcred.models.short_rate.conditions import model_alerts
 from jaxcred.models.short_rate.likelihood import MOST_JUMPS, run_filter
 from jaxcred.models.short_rate.model import PER_REGIME, AitSahalia
 from jaxcred.numerics.optimise import Vector, minimise
-from jaxcred.numerics.progress import announce
-from jaxcred.numerics.result import Result
 
 _ROUNDS, _STEPS_PER_ROUND = 15, 25
 #: The log-likelihood that a converged fit may leave to gain.

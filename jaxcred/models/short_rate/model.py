@@ -8,20 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcred.errors import InputError
-from jaxcred.market.curve import RATE_HINT
-from jaxcred.market.dates import MAX_YEARS
-from jaxcred.models.base import Model
-from jaxcred.numerics.fields import (
+from jaxcred.core.fields import (
     Number,
     Numbers,
     OptionalNumber,
     OptionalNumbers,
     count,
     function,
+    markov_matrix,
     number,
 )
-from jaxcred.numerics.markov import MAX_STATES, check_matrix, markov_matrix
+from jaxcred.engine.model import Model
+from jaxcred.errors import InputError
+from jaxcred.market.curve import RATE_HINT
+from jaxcred.market.dates import MAX_YEARS
+from jaxcred.numerics.markov import MAX_STATES, check_matrix
 from jaxcred.products.rates import MAX_RATE
 
 MAX_POWER = 10.0

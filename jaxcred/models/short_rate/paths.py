@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxcred.models.base import Alert
+from jaxcred.engine.alerts import Alert
 from jaxcred.models.short_rate import delay, events
 from jaxcred.models.short_rate.conditions import model_alerts
 from jaxcred.models.short_rate.model import AitSahalia, Coefficients
@@ -19,7 +19,7 @@ from jaxcred.models.short_rate.schemes import Rates, Scheme, Stepper
 from jaxcred.numerics import draws, sobol
 from jaxcred.numerics.gradients import safe_sqrt
 from jaxcred.numerics.replicas import Batch, Layout
-from jaxcred.numerics.scan import Grid, Tick, make_grid, march
+from jaxcred.numerics.scan import Grid, TimeStep, make_grid, scan_steps
 
 STEPS_PER_YEAR = 250
 _FEWEST_STEPS = 32
@@ -105,7 +105,7 @@ class Dynamics(eqx.Module):
             None if switching is None else draws.uniform(for_switches, (paths,)),
         )
 
-    def shocks(self, state: State, drawn: Draws, tick: Tick) -> Shocks:
+    def shocks(self, state: State, drawn: Draws, tick: TimeStep) -> Shocks:
         regime, weight, growth = state.regime, state.weight, None
         _, (jumping, switching), _ = tick.block
         if jumping is not None:
@@ -156,11 +156,11 @@ class Dynamics(eqx.Module):
 
         # Recomputing a step in the gradient is quicker than storing all that it works out.
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def advance(state: State, watched: Any, drawn: Draws, variance: Any, tick: Tick) -> Any:
+        def advance(state: State, watched: Any, drawn: Draws, variance: Any, tick: TimeStep) -> Any:
             state, bridge = self.move(state, self.shocks(state, drawn, tick), variance, tick.length)
             return state, watch(watched, bridge)
 
-        def step(carry: Any, tick: Tick) -> Any:
+        def step(carry: Any, tick: TimeStep) -> Any:
             state, watched, ring, left = carry
             variance = None
             if ring is not None:
@@ -185,7 +185,7 @@ class Dynamics(eqx.Module):
         if antithetic and grid.blocks * paths <= _MAX_BLOCK_SUMS:
             key, own = jax.random.split(key)
             sums = grid.substeps**0.5 * sobol.paired_block_normals(own, grid.blocks, paths)
-        (end, *_), records = march(
+        (end, *_), records = scan_steps(
             step,
             (self.start(paths), watched, ring, None if sums is None else sums[0]),
             grid,

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcred.calibration.fit import Fit
 from jaxcred.errors import InputError, JaxcredWarning, suggestion
 from jaxcred.market.history import RateHistory
-from jaxcred.models.fit import Fit
 from jaxcred.models.short_rate.fitting import check_length
 from jaxcred.models.short_rate.model import AitSahalia, sigmoid_volatility
 

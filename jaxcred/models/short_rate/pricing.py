@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxcred.core.tracing import is_traced
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.base import Alert, Sampler
 from jaxcred.models.short_rate.barriers import Barriers
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.models.short_rate.paths import Dynamics, Plan, State, make_plan
 from jaxcred.models.short_rate.schemes import Scheme
 from jaxcred.numerics.gradients import refuse_second_gradient, weighted_mean
 from jaxcred.numerics.replicas import Batch
-from jaxcred.numerics.tracing import is_traced
 from jaxcred.products.base import Book, Figures, Product, book_figures, trades_of
 from jaxcred.products.rates import BarrierOption, Bond, YieldCurve, years_to
 

@@ -1,19 +1,20 @@
 """The two time-stepping schemes: truncated Euler-Maruyama, and drift-implicit Euler."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcred.core.fields import choice, setting
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import MonteCarlo
 from jaxcred.errors import InputError
 from jaxcred.market.dates import MAX_YEARS
-from jaxcred.models.base import Alert, MonteCarlo
 from jaxcred.models.short_rate.logarithm import quick_log
 from jaxcred.models.short_rate.model import AitSahalia, Coefficients
-from jaxcred.numerics.fields import choice, setting
 from jaxcred.numerics.gradients import safe_divide, safe_sqrt
 
 Rates = Float[Array, " paths"]
@@ -124,7 +125,7 @@ class Truncated(Scheme):
     """
 
     kind: ClassVar[str] = "truncated"
-    band: str = choice("scaled", "thesis", default="scaled")
+    band: Literal["scaled", "thesis"] = choice(default="scaled")
     growth: float | None = setting(default=None, above=0)
 
     def check(self) -> None:

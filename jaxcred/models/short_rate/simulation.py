@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.base import Alert, Sampler
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.models.short_rate.paths import Dynamics, Plan, State, make_plan
 from jaxcred.models.short_rate.schemes import Scheme, Truncated

@@ -11,17 +11,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcred.core.tracing import require_float64
+from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
 from jaxcred.market.spreads import Spreads, quoted_cells
-from jaxcred.models.base import Alert
 from jaxcred.models.single_name.isda import Calendar, Contracts, make_contracts
 from jaxcred.models.single_name.pool import MAX_HAZARD, Pool
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.roots import find_root
 from jaxcred.numerics.scan import SAME_TIME
-from jaxcred.numerics.tracing import require_float64
 from jaxcred.products.swaps import Swap
 
 _TOO_LOW, _TOO_HIGH = -1.0, 1.0

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcred.calibration.fit import Fit, FitOptions
+from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.market import Market
 from jaxcred.market.spreads import Spreads
-from jaxcred.models.fit import Fit, FitOptions
 from jaxcred.models.single_name.curves import Bootstrapped, Steps, resolve_spreads
 from jaxcred.models.single_name.pool import Pool
-from jaxcred.numerics.tracing import concrete
 
 
 def with_spreads(model: Pool, spreads: Spreads) -> Any:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.core.fields import OptionalNumbers, checked, count, number, part
+from jaxcred.core.tracing import concrete
+from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_whens
 from jaxcred.market.spreads import MAX_NAMES, MAX_TENORS, RECOVERY_HINT, STANDARD_RECOVERY, Spreads
-from jaxcred.models.base import Model
-from jaxcred.numerics.fields import OptionalNumbers, checked, count, number, part
-from jaxcred.numerics.tracing import concrete
 from jaxcred.products.swaps import SPREAD_HINT
 
 MAX_HAZARD = 1000.0

@@ -6,15 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule
-from jaxcred.models.base import Alert, Formula
 from jaxcred.models.single_name.curves import Curves, bootstrap, resolve_curves, step_times
 from jaxcred.models.single_name.isda import Calendar, Contracts, make_contracts
 from jaxcred.models.single_name.pool import Pool
 from jaxcred.numerics.gradients import safe_divide
-from jaxcred.numerics.stacking import without
+from jaxcred.numerics.stacking import with_blank_fields
 from jaxcred.products.base import Figures
 from jaxcred.products.cds import CDS
 from jaxcred.products.legs import Legs, leg_weights
@@ -126,7 +127,10 @@ def resolve_cds(model: Pool, cds: CDS, market: Market, method: Any) -> Formula:
     steps = tuple(step_times(model, market))
     contracts = make_contracts(Calendar.of(market), (cds.maturity,), steps)
     return _SingleName(
-        without(cds, "maturity", "name"), curves, contracts, np.array(_row_of(model, cds.name))
+        with_blank_fields(cds, "maturity", "name"),
+        curves,
+        contracts,
+        np.array(_row_of(model, cds.name)),
     )
 
 

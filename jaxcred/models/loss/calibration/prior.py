@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcred.models.loss.calibration.problem import PRIOR_CEILING, Problem, Targets
+from jaxcred.models.loss.calibration.problem import PRIOR_CEILING, QuoteDates, QuoteLegs
 from jaxcred.numerics.optimise import Minimum, minimise
 
 #: As shares of the pool. Saved models hold values at these knots, so they can never change.
@@ -27,7 +27,7 @@ _EULER_STEPS = 48
 Prior = Float[Array, "regimes knots"]
 
 
-def first_guess(problem: Problem, targets: Targets) -> Prior:
+def first_guess(problem: QuoteDates, targets: QuoteLegs) -> Prior:
     """The contagious shape, at about the level of the most junior quote."""
     flat = jnp.zeros((problem.timeline.grid.blocks + 1, targets.loss.shape[1])).at[:, 0].set(1)
     annuity = targets.legs(flat)[1]
@@ -48,7 +48,7 @@ def prior_rates(prior: Prior, names: int) -> Float[Array, "regimes levels"]:
 
 
 def rough_laws(
-    problem: Problem, rates: Float[Array, "regimes levels"]
+    problem: QuoteDates, rates: Float[Array, "regimes levels"]
 ) -> Float[Array, "edges levels"]:
     """The prior's laws by explicit steps: cheap, and near enough for a stage that is not exact."""
     timeline = problem.timeline
@@ -68,7 +68,7 @@ def rough_laws(
     return jnp.vstack([start, lax.scan(period, start, chances)[1]])
 
 
-def _residuals(point: Array, problem: Problem, targets: Targets) -> Float[Array, " residuals"]:
+def _residuals(point: Array, problem: QuoteDates, targets: QuoteLegs) -> Float[Array, " residuals"]:
     prior = point.reshape(problem.regimes, -1)
     laws = rough_laws(problem, prior_rates(prior, targets.loss.shape[1] - 1))
     protection, annuity = targets.legs(laws)
@@ -86,11 +86,11 @@ def _residuals(point: Array, problem: Problem, targets: Targets) -> Float[Array,
     )
 
 
-def prior_loss(point: Array, problem: Problem, targets: Targets) -> Float[Array, ""]:
+def prior_loss(point: Array, problem: QuoteDates, targets: QuoteLegs) -> Float[Array, ""]:
     return (_residuals(point, problem, targets) ** 2).sum() / 2
 
 
-def fit_prior(start: Prior, problem: Problem, targets: Targets) -> Minimum:
+def fit_prior(start: Prior, problem: QuoteDates, targets: QuoteLegs) -> Minimum:
     """Gauss-Newton from afar. Near the optimum that slows down, and the full Hessian takes over."""
 
     def loss(point: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
 from jaxcred.market.schedule import make_schedule
 from jaxcred.models.loss.chain import Periods, Timeline, make_timeline
-from jaxcred.models.loss.strips import Strip, make_strip, pool_state
+from jaxcred.models.loss.schedules import GridSchedule, pool_state, schedule_on_grid
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
 from jaxcred.numerics.stacking import stacked
 
@@ -25,16 +25,16 @@ BP = 1e-4
 _SHORTEST_WINDOW = 0.1
 
 
-class Problem(eqx.Module):
+class QuoteDates(eqx.Module):
     """The quotes' dates, resolved. Each block of the timeline is one coupon period."""
 
     timeline: Timeline
-    strips: Strip  # stacked, one per quote
+    coupons: GridSchedule  # stacked, one per quote
     rate_changes: Float[np.ndarray, "changes edges"]
     regimes: int = eqx.field(static=True)
 
 
-def make_problem(names: int, quotes: Quotes, market: Market) -> tuple[Problem, Periods]:
+def resolve_quotes(names: int, quotes: Quotes, market: Market) -> tuple[QuoteDates, Periods]:
     schedules = {when: make_schedule(market, when) for when in dict.fromkeys(quotes.maturity)}
     maturities = distinct_times([schedule.times[-1] for schedule in schedules.values()])
     if len(maturities) > MAX_QUOTED_MATURITIES or maturities[-1] > MAX_QUOTED_YEARS:
@@ -47,9 +47,11 @@ def make_problem(names: int, quotes: Quotes, market: Market) -> tuple[Problem, P
     regime = np.searchsorted(maturities, ends - SAME_TIME)
     periods = Periods(ends, np.append(regime, regime[-1]), names + 1, PRIOR_CEILING)
     timeline = make_timeline(periods, ends)
-    strips = [make_strip(schedules[when], timeline.grid, len(ends)) for when in quotes.maturity]
+    coupons = [
+        schedule_on_grid(schedules[when], timeline.grid, len(ends)) for when in quotes.maturity
+    ]
     changes = _rate_changes(timeline.grid.edges)
-    return Problem(timeline, stacked(strips), changes, len(maturities)), periods
+    return QuoteDates(timeline, stacked(coupons), changes, len(maturities)), periods
 
 
 def _rate_changes(edges: np.ndarray) -> Float[np.ndarray, "changes edges"]:
@@ -64,7 +66,7 @@ def _rate_changes(edges: np.ndarray) -> Float[np.ndarray, "changes edges"]:
     )
 
 
-class Targets(NamedTuple):
+class QuoteLegs(NamedTuple):
     """Each quote's legs: weights on the dates, times a table over the count."""
 
     on_loss: Float[Array, "quotes edges"]
@@ -97,13 +99,13 @@ class Targets(NamedTuple):
         return table.at[:, 0].add(-self.upfront[:, None])
 
 
-def make_targets(
-    problem: Problem, names: int, recovery: Float[Array, ""], quotes: Quotes, market: Market
-) -> Targets:
+def quote_legs(
+    problem: QuoteDates, names: int, recovery: Float[Array, ""], quotes: Quotes, market: Market
+) -> QuoteLegs:
     edges = problem.timeline.grid.blocks + 1
-    weights = jax.vmap(lambda strip: strip.on_edges(market, edges))(problem.strips)
+    weights = jax.vmap(lambda coupons: coupons.on_edges(market, edges))(problem.coupons)
     tables = pool_state(names, recovery, quotes.attachment[:, None], quotes.detachment[:, None])
     is_upfront = np.array(quotes.is_upfront)
-    return Targets(
+    return QuoteLegs(
         weights.protection, weights.annuity, *tables, quotes.running, quotes.upfront, is_upfront
     )

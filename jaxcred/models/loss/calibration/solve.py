@@ -19,10 +19,10 @@ from jaxcred.models.loss.calibration.prior import (
     prior_rates,
     rough_laws,
 )
-from jaxcred.models.loss.calibration.problem import BP, Problem, Targets, make_targets
+from jaxcred.models.loss.calibration.problem import BP, QuoteDates, QuoteLegs, quote_legs
 from jaxcred.models.loss.calibration.tilt import Tilt
 from jaxcred.models.loss.chain import Chain, base_kernels, make_transitions
-from jaxcred.models.loss.local import LocalIntensity, Solution
+from jaxcred.models.loss.model import LocalIntensity, Solution
 from jaxcred.numerics.optimise import solve_scaled
 
 #: An exact fit keeps this much ridge, for quotes that repeat one another. It costs about 1e-6bp.
@@ -33,7 +33,7 @@ SMOOTHING = 8.0
 _JUNIOR_SHARE, _LEAST_SHARE, _SENIOR_RIDGE = 0.1, 0.05, 4.0
 
 
-class Solved(NamedTuple):
+class QuoteFit(NamedTuple):
     solution: Solution
     converged: Bool[Array, ""]
     errors: Float[Array, " quotes"]  # in basis points
@@ -41,13 +41,13 @@ class Solved(NamedTuple):
     laws: Float[Array, "edges levels"]
 
 
-def targets_of(problem: Problem, model: LocalIntensity, market: Market) -> Targets:
+def legs_of(problem: QuoteDates, model: LocalIntensity, market: Market) -> QuoteLegs:
     assert model.quotes is not None
-    return make_targets(problem, model.names, model.recovery, model.quotes, market)
+    return quote_legs(problem, model.names, model.recovery, model.quotes, market)
 
 
 def _tilt(
-    problem: Problem, model: LocalIntensity, targets: Targets, rates: Array, settings: Solution
+    problem: QuoteDates, model: LocalIntensity, targets: QuoteLegs, rates: Array, settings: Solution
 ) -> Tilt:
     assert model.quotes is not None
     stated = (
@@ -78,8 +78,8 @@ def _tilt(
     )
 
 
-def _rows(problem: Problem) -> int:
-    return len(problem.strips.edge) + 2 * len(problem.rate_changes)
+def _rows(problem: QuoteDates) -> int:
+    return len(problem.coupons.edge) + 2 * len(problem.rate_changes)
 
 
 def _chain(rates: Array, tilt: Tilt, multipliers: Array) -> Chain:
@@ -90,8 +90,8 @@ def _chain(rates: Array, tilt: Tilt, multipliers: Array) -> Chain:
 
 
 def solve(
-    problem: Problem, model: LocalIntensity, market: Market, start: Solution | None
-) -> Solved:
+    problem: QuoteDates, model: LocalIntensity, market: Market, start: Solution | None
+) -> QuoteFit:
     """Fit the model's quotes. No derivative passes through this: `fitted_chain` supplies them."""
     bare = LocalIntensity(names=model.names, recovery=model.recovery, quotes=model.quotes)
     bare, market, start = lax.stop_gradient((bare, market, start))
@@ -102,8 +102,8 @@ def solve(
 
 
 @eqx.filter_jit
-def cold_start(problem: Problem, model: LocalIntensity, market: Market) -> Solution:
-    targets = targets_of(problem, model, market)
+def cold_start(problem: QuoteDates, model: LocalIntensity, market: Market) -> Solution:
+    targets = legs_of(problem, model, market)
     return Solution(
         prior=first_guess(problem, targets),
         multipliers=jnp.zeros(_rows(problem)),
@@ -113,8 +113,10 @@ def cold_start(problem: Problem, model: LocalIntensity, market: Market) -> Solut
 
 
 @eqx.filter_jit
-def _search(problem: Problem, model: LocalIntensity, market: Market, start: Solution) -> Solved:
-    targets = targets_of(problem, model, market)
+def _search(
+    problem: QuoteDates, model: LocalIntensity, market: Market, start: Solution
+) -> QuoteFit:
+    targets = legs_of(problem, model, market)
     first = fit_prior(start.prior, problem, targets)
     prior = first.point.reshape(start.prior.shape)
     rates = prior_rates(prior, model.names)
@@ -125,7 +127,9 @@ def _search(problem: Problem, model: LocalIntensity, market: Market, start: Solu
     laws = make_transitions(problem.timeline, chain, tilt.bases).edge_laws()
     entropy = second.point @ (second.gradient - tilt.ridge * second.point / 2) - second.loss
     optimum = eqx.tree_at(lambda x: (x.prior, x.multipliers), start, (prior, second.point))
-    return Solved(optimum, first.converged & second.converged, targets.errors(laws), entropy, laws)
+    return QuoteFit(
+        optimum, first.converged & second.converged, targets.errors(laws), entropy, laws
+    )
 
 
 def _implicit(loss: Callable[[Array], Array], minimum: Array) -> Array:
@@ -138,10 +142,10 @@ def _implicit(loss: Callable[[Array], Array], minimum: Array) -> Array:
 
 
 def fitted_chain(
-    problem: Problem, model: LocalIntensity, market: Market, optimum: Solution
+    problem: QuoteDates, model: LocalIntensity, market: Market, optimum: Solution
 ) -> Chain:
     """The chain at an optimum, differentiable in the quotes, the recovery and the market."""
-    targets = targets_of(problem, model, market)
+    targets = legs_of(problem, model, market)
     prior = _implicit(lambda point: prior_loss(point, problem, targets), optimum.prior.ravel())
     rates = prior_rates(prior.reshape(optimum.prior.shape), model.names)
     tilt = _tilt(problem, model, targets, rates, optimum)

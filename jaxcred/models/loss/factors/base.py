@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxcred.core.fields import Number, number
+from jaxcred.core.node import Node
+from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
-from jaxcred.numerics.fields import Node, Number, number
 from jaxcred.numerics.gradients import ramp
-from jaxcred.numerics.tracing import concrete
 
 #: A factor's state on many paths, which run along its last axis.
 State = Float[Array, "... paths"]
@@ -21,7 +22,7 @@ Chance = Float[Array, " paths"] | None
 KINK_WIDTH = 0.1
 
 
-class Moment(NamedTuple):
+class FactorStep(NamedTuple):
     """Where a factor's move starts, and how long it lasts."""
 
     time: Float[Array, ""]
@@ -30,13 +31,13 @@ class Moment(NamedTuple):
     intensity: Float[Array, " levels"]  # the local intensity at each count
 
 
-class Nodes(NamedTuple):
+class FactorGrid(NamedTuple):
     """A factor as a finite chain, for the lattice. Rows are the state left."""
 
     start: Float[Array, " nodes"]
     strength: Float[Array, " nodes"]
     on_default: Float[Array, "nodes nodes"]
-    moves: Callable[[Moment], Float[Array, "#levels nodes nodes"]]
+    moves: Callable[[FactorStep], Float[Array, "#levels nodes nodes"]]
     is_continuous: bool = False  # whether the nodes stand for a range of values
 
 
@@ -63,13 +64,13 @@ class Factor(Node):
 
     @abc.abstractmethod
     def move(
-        self, state: State, moment: Moment, shock: Array, key: PRNGKeyArray
+        self, state: State, moment: FactorStep, shock: Array, key: PRNGKeyArray
     ) -> tuple[State, Chance]:
         """The state after a time without defaults. `shock` stands in for a standard normal."""
 
     @abc.abstractmethod
     def after_defaults(
-        self, state: State, moment: Moment, defaults: Int[Array, " paths"], table: Any
+        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any
     ) -> State:
         """The state after a number of defaults, which may be 0. `table` is from `jump_table`."""
 
@@ -107,7 +108,7 @@ class Factor(Node):
         """A state in which Y is known."""
         return state, None
 
-    def nodes(self, count: int, horizon: Float[Array, ""]) -> Nodes:
+    def nodes(self, count: int, horizon: Float[Array, ""]) -> FactorGrid:
         raise InputError(
             f"lattice has no grid for a {self.kind} factor. Use particles.", key="method"
         )

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxcred.models.loss.factors.base import Chance, Factor, Moment, Nodes, State
+from jaxcred.core.fields import Number, number
+from jaxcred.models.loss.factors.base import Chance, Factor, FactorGrid, FactorStep, State
 from jaxcred.models.loss.factors.grid import Axis
 from jaxcred.numerics import draws
-from jaxcred.numerics.fields import Number, number
 from jaxcred.numerics.gradients import safe_divide, safe_sqrt
 from jaxcred.numerics.special import mean_decay
 
@@ -63,7 +63,7 @@ class CIR(Factor):
         return values, chances
 
     def move(
-        self, state: State, moment: Moment, shock: Array, key: PRNGKeyArray
+        self, state: State, moment: FactorStep, shock: Array, key: PRNGKeyArray
     ) -> tuple[State, Chance]:
         pull = self.reversion * moment.intensity[moment.count]
         values, chances = self._branches(state, pull, moment.length)
@@ -76,11 +76,11 @@ class CIR(Factor):
         return chosen(values), chosen(chances)
 
     def after_defaults(
-        self, state: State, moment: Moment, defaults: Int[Array, " paths"], table: Any
+        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any
     ) -> State:
         return state
 
-    def nodes(self, count: int, horizon: Float[Array, ""]) -> Nodes:
+    def nodes(self, count: int, horizon: Float[Array, ""]) -> FactorGrid:
         # Far above the cap, Y only matters through the time that it takes to come back.
         scale = jnp.minimum(jnp.maximum(self.floor, 0.05), self.cap)
         top = 30 * (jnp.minimum(self.cap, 100) + self.initial) + 10 * self.volatility**2 * horizon
@@ -93,13 +93,13 @@ class CIR(Factor):
         )
         states = axis.states()
 
-        def moves(moment: Moment) -> Array:
+        def moves(moment: FactorStep) -> Array:
             values, chances = self._branches(
                 states, self.reversion * moment.intensity[:, None], moment.length
             )
             return (jnp.stack(chances)[..., None] * axis.spread(jnp.stack(values))).sum(0)
 
-        return Nodes(
+        return FactorGrid(
             axis.spread(self.initial),
             axis.average(self.strength),
             jnp.asarray(np.eye(count)),

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxcred.models.loss.factors.base import Chance, Factor, Moment, State
-from jaxcred.numerics.fields import Number, function, number
+from jaxcred.core.fields import Number, function, number
+from jaxcred.models.loss.factors.base import Chance, Factor, FactorStep, State
 
 
 class Diffusion(Factor):
@@ -33,14 +33,14 @@ class Diffusion(Factor):
         return jnp.full(paths, self.initial)
 
     def move(
-        self, state: State, moment: Moment, shock: Array, key: PRNGKeyArray
+        self, state: State, moment: FactorStep, shock: Array, key: PRNGKeyArray
     ) -> tuple[State, Chance]:
         place = (moment.time, moment.count, state)
         noise = self.volatility(*place) * jnp.sqrt(moment.length) * shock
         return state + self.drift(*place) * moment.length + noise, None
 
     def after_defaults(
-        self, state: State, moment: Moment, defaults: Int[Array, " paths"], table: Any
+        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any
     ) -> State:
         if self.on_default is None:
             return state

@@ -5,9 +5,16 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxcred.models.loss.factors.base import KINK_WIDTH, Chance, Factor, Moment, Nodes, State
+from jaxcred.core.fields import Number, number
+from jaxcred.models.loss.factors.base import (
+    KINK_WIDTH,
+    Chance,
+    Factor,
+    FactorGrid,
+    FactorStep,
+    State,
+)
 from jaxcred.models.loss.factors.grid import Axis
-from jaxcred.numerics.fields import Number, number
 from jaxcred.numerics.gradients import ramp
 from jaxcred.numerics.quadrature import normal_rule
 from jaxcred.numerics.special import mean_decay
@@ -42,12 +49,12 @@ class LogOU(Factor):
         return state * jnp.exp(-self.reversion * length) + drift + spread * shock
 
     def move(
-        self, state: State, moment: Moment, shock: Array, key: PRNGKeyArray
+        self, state: State, moment: FactorStep, shock: Array, key: PRNGKeyArray
     ) -> tuple[State, Chance]:
         return self._moved(state, moment.length, shock), None
 
     def after_defaults(
-        self, state: State, moment: Moment, defaults: Int[Array, " paths"], table: Any
+        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any
     ) -> State:
         return state + defaults * jnp.log1p(self.jump)
 
@@ -66,7 +73,7 @@ class LogOU(Factor):
         # This is the particles' inner loop, where float32 is ample and much faster.
         return jnp.exp(self._clipped(state).astype(jnp.float32)).astype(float)
 
-    def nodes(self, count: int, horizon: Float[Array, ""]) -> Nodes:
+    def nodes(self, count: int, horizon: Float[Array, ""]) -> FactorGrid:
         start, lift = jnp.log(self.initial), jnp.log1p(self.jump)
         spread = self.volatility * jnp.sqrt(horizon * mean_decay(2 * self.reversion * horizon))
         drifted = self._moved(jnp.zeros(()), horizon, 0.0)
@@ -80,10 +87,10 @@ class LogOU(Factor):
         )
         states, (shocks, weights) = axis.states(), normal_rule(5)
 
-        def moves(moment: Moment) -> Array:
+        def moves(moment: FactorStep) -> Array:
             return jnp.tensordot(
                 weights, axis.spread(self._moved(states, moment.length, shocks[:, None])), 1
             )[None]
 
         strength = axis.average(lambda state: jnp.exp(self._clipped(state)))
-        return Nodes(axis.spread(start), strength, axis.spread(states + lift), moves, True)
+        return FactorGrid(axis.spread(start), strength, axis.spread(states + lift), moves, True)

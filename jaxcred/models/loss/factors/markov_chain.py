@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxcred.core.fields import Number, Numbers, OptionalNumbers, count, markov_matrix, number
 from jaxcred.errors import InputError
-from jaxcred.models.loss.factors.base import Chance, Factor, Moment, Nodes, State
+from jaxcred.models.loss.factors.base import Chance, Factor, FactorGrid, FactorStep, State
 from jaxcred.numerics import draws
-from jaxcred.numerics.fields import Number, Numbers, OptionalNumbers, count, number
 from jaxcred.numerics.gradients import safe_divide
-from jaxcred.numerics.markov import MAX_STATES, balanced, check_matrix, markov_matrix
+from jaxcred.numerics.markov import MAX_STATES, balanced, check_matrix
 
 
 class MarkovChain(Factor):
@@ -66,7 +66,7 @@ class MarkovChain(Factor):
         )
 
     def move(
-        self, state: State, moment: Moment, shock: Array, key: PRNGKeyArray
+        self, state: State, moment: FactorStep, shock: Array, key: PRNGKeyArray
     ) -> tuple[State, Chance]:
         return _apply(self._moves(moment.length), moment.count, state), None
 
@@ -79,7 +79,7 @@ class MarkovChain(Factor):
         )[1]
 
     def after_defaults(
-        self, state: State, moment: Moment, defaults: Int[Array, " paths"], table: Any
+        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any
     ) -> State:
         return state if table is None else _apply(table, defaults, state)
 
@@ -107,8 +107,8 @@ class MarkovChain(Factor):
         known = jax.nn.one_hot(chosen, len(state), axis=0)
         return known, self.mix(state, known)
 
-    def nodes(self, count: int, horizon: Float[Array, ""]) -> Nodes:
-        def moves(moment: Moment) -> Array:
+    def nodes(self, count: int, horizon: Float[Array, ""]) -> FactorGrid:
+        def moves(moment: FactorStep) -> Array:
             matrices = self._moves(moment.length)
             return (
                 matrices
@@ -117,7 +117,7 @@ class MarkovChain(Factor):
             )
 
         start = self.start(1)
-        return Nodes(start[:, 0], self.strength(start)[:, 0], self._on_default(), moves)
+        return FactorGrid(start[:, 0], self.strength(start)[:, 0], self._on_default(), moves)
 
 
 def _sum_rows(rows: Array) -> Array:

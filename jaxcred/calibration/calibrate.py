@@ -1,0 +1,61 @@
+"""The verb `calibrate`."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from jaxcred.calibration.fit import Fit, FitOptions
+from jaxcred.calibration.fitters import Fitter, fitter_for, register_fitters
+from jaxcred.calibration.prices import Prices, fit_prices
+from jaxcred.core.progress import announce
+from jaxcred.core.tracing import full_precision, is_traced, require_float64
+from jaxcred.engine.model import Method, Model, ModelType
+from jaxcred.engine.resolve import checked_inputs
+from jaxcred.errors import FitWarning, InputError
+from jaxcred.market.market import Market
+from jaxcred.numerics.draws import as_key
+
+register_fitters(Fitter(Model, Prices, fit_prices, takes=("free", "method", "tolerance")))
+
+
+@full_precision
+def calibrate(
+    model: ModelType,
+    data: Any,
+    market: Market | None = None,
+    *,
+    free: Sequence[str] | None = None,
+    method: Method | None = None,
+    tolerance: float | None = None,
+    key: PRNGKeyArray | int = 0,
+) -> Fit[ModelType]:
+    """Fit a model to market data. A fit outside its tolerance gives a `FitWarning`.
+
+    Args:
+        model: The model to start from. It also holds whatever is not fitted.
+        data: `Prices` for any model, a `Curve` for a short rate, or the family's own data, such
+            as `Quotes`.
+        market: The trade date and the discounting.
+        free: The parameters to fit, by dotted name, such as "factor.volatility".
+        method: How to price, where the fit goes through `price`.
+        tolerance: The largest error in a quoted figure that still counts as a fit, as a decimal.
+        key: A JAX key or a seed, where the fit simulates.
+    """
+    require_float64("Calibration")
+    if is_traced((model, data, market)):
+        raise InputError(
+            "calibrate cannot run under jit, vmap or grad. Calibrate first, then transform price: "
+            "its derivatives to quotes already go through the fit."
+        )
+    if tolerance is not None and not (isinstance(tolerance, float | int) and 0 < tolerance < 1e30):
+        raise InputError(f"is {tolerance!r}. Give a positive number.", key="tolerance")
+    model, market = checked_inputs(model, market, method)
+    announce("Calibrating")
+    fitter, options = fitter_for(model, data), FitOptions(free, method, tolerance, as_key(key))
+    fitter.check(model, options)
+    fit = fitter.fit(model, data, market, options)
+    if not fit.converged:
+        warnings.warn(fit.message, FitWarning, stacklevel=3)
+    return fit

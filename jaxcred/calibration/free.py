@@ -1,0 +1,130 @@
+"""A model's free parameters as one unconstrained vector, and back."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcred.core.ranges import Range
+from jaxcred.errors import InputError, suggestion
+from jaxcred.numerics.markov import balanced
+
+
+def _parameters(module: Any, prefix: str = "") -> Iterator[tuple[str, Mapping[str, Any]]]:
+    for field in dataclasses.fields(module):
+        value = getattr(module, field.name)
+        if isinstance(value, eqx.Module):
+            yield from _parameters(value, f"{prefix}{field.name}.")
+        elif eqx.is_inexact_array(value) and field.metadata.get("greek", True) is not False:
+            yield prefix + field.name, field.metadata
+
+
+def parameter_of(module: Any, name: str) -> Any:
+    """The attribute at a dotted name, such as "factor.volatility"."""
+    for step in name.split("."):
+        module = getattr(module, step)
+    return module
+
+
+class _Slot(NamedTuple):
+    """How one parameter maps to its part of the vector."""
+
+    low: float
+    high: float
+    row_sum: float | None = None  # of a Markov matrix
+    moves: tuple[int, ...] = ()  # the flat indices of its positive entries off the diagonal
+
+
+def _slot(name: str, value: np.ndarray, metadata: Mapping[str, Any]) -> _Slot:
+    if (row_sum := metadata.get("row_sum")) is not None:
+        moves = np.flatnonzero(value * (1 - np.eye(value.shape[-1])) > 0)
+        return _Slot(0.0, np.inf, row_sum, tuple(moves.tolist()))
+    inside = metadata.get("clean")
+    limits = inside.bounds() if isinstance(inside, Range) else {}
+    low = limits.get("above", limits.get("at_least", -np.inf))
+    high = limits.get("below", limits.get("at_most", np.inf))
+    if np.isin(value, (low, high)).any():
+        raise InputError("starts at the edge of its range. Start inside it.", key=name)
+    return _Slot(low, high)
+
+
+class Free(eqx.Module):
+    """Some of a model's parameters as one unconstrained vector, for an optimiser.
+
+    A parameter with a lower bound is fitted as the log of its distance from that bound, and one
+    with two bounds as a logit, so that every vector gives a model within range. Of a Markov matrix,
+    the positive entries off the diagonal are fitted.
+    """
+
+    model: Any
+    names: tuple[str, ...] = eqx.field(static=True)
+    slots: tuple[_Slot, ...] = eqx.field(static=True)
+
+    def __init__(self, model: Any, names: Sequence[str]) -> None:
+        known = dict(_parameters(model))
+        if isinstance(names, str) or not names:
+            raise InputError(f"Give a list of names from: {', '.join(known)}.", key="free")
+        for name in names:
+            if name not in known:
+                raise InputError(
+                    f"has no parameter '{name}'. {suggestion(name, known)}", key="free"
+                )
+        self.model, self.names = model, tuple(dict.fromkeys(names))
+        self.slots = tuple(
+            _slot(name, np.asarray(parameter_of(model, name)), known[name]) for name in self.names
+        )
+
+    def _given(self, name: str, slot: _Slot) -> Float[Array, "..."]:
+        value = parameter_of(self.model, name)
+        return value if slot.row_sum is None else jnp.ravel(value)[np.array(slot.moves, int)]
+
+    def start(self) -> Float[Array, " parameters"]:
+        """The vector of the model as it was given."""
+        pairs = zip(self.names, self.slots, strict=True)
+        return jnp.concatenate(
+            [_unconstrained(jnp.ravel(self._given(n, s)), s.low, s.high) for n, s in pairs]
+        )
+
+    def split(self, vector: Float[Array, " parameters"]) -> dict[str, Float[Array, "..."]]:
+        """A vector cut up by name, in the parameters' own shapes."""
+        shapes = [
+            jnp.shape(self._given(*pair)) for pair in zip(self.names, self.slots, strict=True)
+        ]
+        parts = jnp.split(vector, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1])
+        return {n: p.reshape(s) for n, p, s in zip(self.names, parts, shapes, strict=True)}
+
+    def values(self, vector: Float[Array, " parameters"]) -> dict[str, Float[Array, "..."]]:
+        """The parameters that a vector stands for, by name."""
+        values = {}
+        for (name, part), slot in zip(self.split(vector).items(), self.slots, strict=True):
+            values[name] = _constrained(part, slot.low, slot.high)
+            if slot.row_sum is not None:
+                like = parameter_of(self.model, name)
+                moves = jnp.zeros(like.size).at[np.array(slot.moves, int)].set(values[name])
+                values[name] = balanced(moves.reshape(like.shape), slot.row_sum)
+        return values
+
+    def build(self, vector: Float[Array, " parameters"]) -> Any:
+        """The model that a vector stands for."""
+        return eqx.tree_at(
+            lambda model: [parameter_of(model, name) for name in self.names],
+            self.model,
+            list(self.values(vector).values()),
+        )
+
+
+def _constrained(free: Array, low: float, high: float) -> Array:
+    if np.isfinite(low):
+        return low + ((high - low) * jax.nn.sigmoid(free) if np.isfinite(high) else jnp.exp(free))
+    return high - jnp.exp(-free) if np.isfinite(high) else free
+
+
+def _unconstrained(value: Array, low: float, high: float) -> Array:
+    if np.isfinite(low):
+        return jnp.log((value - low) / (high - value) if np.isfinite(high) else value - low)
+    return -jnp.log(high - value) if np.isfinite(high) else value

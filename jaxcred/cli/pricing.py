@@ -1,0 +1,38 @@
+"""From a job file to its outcome: fit what needs it, price, and describe."""
+
+import dataclasses
+from typing import Any
+
+from jaxcred.calibration.fitters import fit_own_quotes
+from jaxcred.core.result import Result
+from jaxcred.engine.greeks import Greeks, greeks
+from jaxcred.engine.price import price
+from jaxcred.engine.routes import profile_model
+from jaxcred.io.jobs import Job
+from jaxcred.reports.outcome import Outcome
+from jaxcred.reports.price import describe_price
+
+
+def fitted_job(job: Job) -> Job:
+    """The job, with any model that is given by quotes calibrated to them."""
+    with job.naming():
+        return dataclasses.replace(job, model=fit_own_quotes(job.model, job.market))
+
+
+def profile_job(job: Job) -> Any:
+    """The figures behind the charts of a job's report."""
+    return profile_model(job.model, job.product, job.market, job.method, job.seed)
+
+
+def price_job(job: Job, of: str | None) -> Outcome:
+    """Price a job, with the Greeks of the figure `of` unless that is None."""
+    job = fitted_job(job)
+    arguments = (job.model, job.product, job.market)
+    priced: Result | Greeks
+    with job.naming():
+        if of is None:
+            priced = price(*arguments, method=job.method, key=job.seed)
+        else:
+            of = of.removesuffix("_bp") if of.endswith("spread_bp") else of
+            priced = greeks(*arguments, method=job.method, key=job.seed, of=of)
+    return describe_price(job, priced, of, lambda: profile_job(job))

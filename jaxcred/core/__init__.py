@@ -1,0 +1,1 @@
+"""Checked fields, results, and the line between host code and traced code."""

@@ -1,0 +1,151 @@
+"""The base class of every input, which checks its fields when it is made."""
+
+import dataclasses
+import functools
+import inspect
+import weakref
+from collections.abc import Iterator
+from typing import Any, ClassVar, dataclass_transform, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from jaxcred.core.fields import (
+    Choice,
+    checked,
+    choice,
+    count,
+    flag,
+    function,
+    markov_matrix,
+    number,
+    part,
+    setting,
+)
+from jaxcred.core.ranges import Range
+from jaxcred.core.reference import Reference
+from jaxcred.core.tracing import concrete, is_traced
+from jaxcred.errors import InputError
+
+#: Inputs that came through their constructors with known values, and so need no second look.
+_CHECKED: "weakref.WeakValueDictionary[int, Node]" = weakref.WeakValueDictionary()
+
+
+@dataclass_transform(
+    kw_only_default=True,
+    field_specifiers=(
+        checked,
+        number,
+        setting,
+        count,
+        choice,
+        flag,
+        part,
+        function,
+        markov_matrix,
+        eqx.field,
+    ),
+)
+class Node(eqx.Module):
+    """An input whose fields are cleaned and checked on construction.
+
+    A field whose default is None may be left as None. `kind` is its name in job files and saved
+    models. `Reference` completes its docstring from the fields' declarations.
+    """
+
+    kind: ClassVar[str]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, annotation in inspect.get_annotations(cls).items():
+            field = vars(cls).get(name)
+            if isinstance(clean := getattr(field, "metadata", {}).get("clean"), Choice):
+                clean.words = get_args(annotation)
+        if cls.__module__.startswith("jaxcred."):
+            cls.__doc__ = Reference(cls.__doc__ or "")  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        for name, value in self._cleaned():
+            object.__setattr__(self, name, value)
+        self.check()
+        if not is_traced(list(vars(self).values())):
+            _CHECKED[id(self)] = self
+
+    def check(self) -> None:
+        """Checks across fields. Read values through `concrete`, and skip those that are traced."""
+
+    def _cleaned(self) -> Iterator[tuple[str, Any]]:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if "clean" in field.metadata and not (value is None and field.default is None):
+                try:
+                    yield field.name, field.metadata["clean"](value)
+                except InputError as error:
+                    error.key = error.key or field.name
+                    raise
+
+    def __repr__(self) -> str:
+        values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        shown = (f"{name}={_shown(value)}" for name, value in values if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _shown(value: Any) -> str:
+    if eqx.is_array(value) and not is_traced(value):
+        return np.array2string(np.asarray(value), threshold=8, separator=", ")
+    return repr(value)
+
+
+def kinds_of(base: type[Any]) -> dict[str, type[Node]]:
+    """jaxcred's own concrete classes at or below `base`, by their `kind`."""
+    own = "kind" in vars(base) and base.__module__.startswith("jaxcred.")
+    found = {vars(base)["kind"]: base} if own and not inspect.isabstract(base) else {}
+    for subclass in base.__subclasses__():
+        found |= kinds_of(subclass)
+    return found
+
+
+def _nodes(tree: PyTree) -> Iterator[Node]:
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, Node)):
+        if isinstance(leaf, Node):
+            yield leaf
+            yield from _nodes([vars(leaf)[name] for name in _holders(type(leaf))])
+
+
+@functools.cache
+def _holders(cls: Any) -> list[str]:
+    """The fields that can hold other inputs."""
+    leaves = (field for field in dataclasses.fields(cls) if not field.metadata.get("static"))
+    return [field.name for field in leaves if not isinstance(field.metadata.get("clean"), Range)]
+
+
+def _ranges(node: Node) -> Iterator[tuple[str, Range, Any]]:
+    for field in dataclasses.fields(node):
+        inside, value = field.metadata.get("clean"), getattr(node, field.name)
+        if isinstance(inside, Range) and value is not None:
+            yield field.name, inside, value
+
+
+def revalidate(tree: PyTree) -> None:
+    """Check the values that are known on the host: `eqx.tree_at` and Optax skip constructors."""
+    for node in (node for node in _nodes(tree) if id(node) not in _CHECKED):
+        for name, inside, value in _ranges(node):
+            known = concrete(value)
+            if known is not None and not (
+                known.ndim in inside.ndim and inside.holds(known, np).all()
+            ):
+                try:
+                    inside(known)
+                except InputError as error:
+                    error.key = name
+                    raise
+        node.check()
+
+
+def in_range(tree: PyTree) -> Bool[Array, ""]:
+    """Whether every number lies in its range, for traced code, which cannot raise."""
+    checks = [inside.holds(value).all() for n in _nodes(tree) for _, inside, value in _ranges(n)]
+    return jnp.array([True, *checks]).all()

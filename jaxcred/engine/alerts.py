@@ -1,0 +1,38 @@
+"""Warnings and errors that compiled code detects, and that a verb reports afterwards."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxcred.core.tracing import concrete
+from jaxcred.errors import InputError, JaxcredWarning
+
+
+class Alert(eqx.Module):
+    """A condition that compiled code detects, and that the verb reports once it is outside.
+
+    `message` may show {amount}, or as {label} the entry of `labels` that `amount` indexes. A fatal
+    alert raises `InputError`, or under a caller's `jit` turns the figures to NaN. Any other gives a
+    `JaxcredWarning`.
+    """
+
+    active: Any
+    message: str = eqx.field(static=True)
+    amount: Any = 0.0
+    fatal: bool = eqx.field(static=True, default=False)
+    labels: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def report(self) -> None:
+        """Raise or warn, if the alert is known on the host to be active."""
+        if not concrete(self.active):
+            return
+        amount = concrete(self.amount)
+        label = self.labels[int(amount)] if self.labels and amount is not None else ""
+        message = self.message.format(
+            amount=np.nan if amount is None else amount.item(), label=label
+        )
+        if self.fatal:
+            raise InputError(message)
+        warnings.warn(message, JaxcredWarning, stacklevel=5)

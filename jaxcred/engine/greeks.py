@@ -1,0 +1,150 @@
+"""The verb `greeks`: one backward pass per replica, whose spread gives the standard errors."""
+
+from collections.abc import Callable
+from typing import Any, Generic
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxcred.core.progress import announce
+from jaxcred.core.result import Result, exact, standard_error
+from jaxcred.core.tracing import full_precision
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import Method, Model, ModelType
+from jaxcred.engine.price import sample_means
+from jaxcred.engine.pricers import Formula, Sampler
+from jaxcred.engine.resolve import checked_inputs, resolve
+from jaxcred.engine.summary import check_output, means_of, summarise_exact, summarise_samples
+from jaxcred.errors import InputError, suggestion
+from jaxcred.market.market import Market
+from jaxcred.numerics.draws import as_key, replica_keys
+from jaxcred.numerics.replicas import map_replicas
+from jaxcred.products.base import Figures, Product
+
+Inputs = tuple[Model, Market]
+
+
+class Greeks(eqx.Module, Generic[ModelType]):
+    """Derivatives, shaped like the inputs: `greeks.model.factor.volatility` is a `Result`.
+
+    Attributes:
+        price: The price, from the same run.
+        model: The model, with each number replaced by the derivative to it.
+        market: The market, likewise.
+    """
+
+    price: Result
+    model: ModelType
+    market: Market
+
+
+@full_precision
+def greeks(
+    model: ModelType,
+    product: Product,
+    market: Market | None = None,
+    *,
+    method: Method | None = None,
+    key: PRNGKeyArray | int = 0,
+    of: str = "value",
+) -> Greeks[ModelType]:
+    """The derivative of the value to every number in the model and the market.
+
+    The arguments are those of `price`, and the derivatives those of `jax.grad` around it, with
+    standard errors added. `of` names a detail, such as "par_spread", to differentiate instead.
+    """
+    inputs = checked_inputs(model, market, method)
+    pricer = resolve(inputs[0], product, inputs[1], method)
+    if of in pricer.diagnostics:
+        raise InputError(f"'{of}' describes the run, and has no Greeks. Pick a price.", key="of")
+    if isinstance(pricer, Sampler):
+        result, alerts, slopes = _sampled(pricer, inputs, as_key(key), of)
+    else:
+        assert isinstance(pricer, Formula)
+        announce("Pricing, with Greeks")
+        result, alerts, slopes = _exact(pricer, inputs, of)
+    return check_output(Greeks(result, *slopes), alerts, (inputs, product))
+
+
+def _pick(figures: Figures, of: str) -> Float[Array, ""]:
+    known = [name for name, x in figures.items() if name[0] != "_" and jnp.ndim(x) == 0]
+    if of not in known:
+        cause = "is a list, not one number" if of in figures else "is not a figure of this trade"
+        remedy = suggestion(of, known) if known else "Price one item, or use jax.jacobian."
+        raise InputError(f"'{of}' {cause}. {remedy}", key="of")
+    return figures[of]
+
+
+@eqx.filter_jit
+def _exact(pricer: Formula, inputs: Inputs, of: str) -> tuple[Result, list[Alert], Any]:
+    def target(inputs: Inputs) -> tuple[Array, Figures]:
+        figures = pricer.figures(*inputs)
+        return _pick(figures | pricer.derive(figures), of), figures
+
+    slopes, figures = eqx.filter_grad(target, has_aux=True)(inputs)
+    return *summarise_exact(pricer, figures), jax.tree.map(exact, slopes)
+
+
+def _sampled(
+    pricer: Sampler, inputs: Inputs, key: PRNGKeyArray, of: str
+) -> tuple[Result, list[Alert], Any]:
+    shared, pullback, keys, direct = _prepare(pricer, inputs, key, of)
+    cotangents = None
+    if not direct:
+        samples = map_replicas(sample_means, (pricer, shared), keys, pricer.layout, "Simulating")
+        cotangents = _cotangents(pricer, samples, of)
+    args, each = (pricer, shared, pullback, of), (keys, cotangents)
+    samples, slopes = map_replicas(_replica, args, each, pricer.layout, "Simulating, with Greeks")
+    return *summarise_samples(pricer, samples), _average(slopes)
+
+
+@eqx.filter_jit
+def _prepare(pricer: Sampler, inputs: Inputs, key: PRNGKeyArray, of: str) -> tuple[Any, ...]:
+    def split(inputs: Inputs) -> tuple[PyTree, PyTree]:
+        return eqx.partition(pricer.prepare(*inputs), eqx.is_inexact_array)
+
+    floats, pullback, rest = eqx.filter_vjp(split, inputs, has_aux=True)
+    shared, keys = eqx.combine(floats, rest), replica_keys(key, pricer.layout.replicas)
+    shapes = eqx.filter_eval_shape(sample_means, pricer, shared, keys[0])
+    jax.eval_shape(lambda figures: _pick(figures | pricer.derive(figures), of), shapes)
+    return shared, pullback, keys, of in shapes
+
+
+@eqx.filter_jit
+def _cotangents(pricer: Sampler, samples: Figures, of: str) -> Figures:
+    """The slope of a derived figure in the means, beside each replica's share of its noise."""
+    means, deviations = means_of({name: jnp.asarray(x, float) for name, x in samples.items()})
+    slope, linear = jax.linearize(jax.grad(lambda means: pricer.derive(means)[of]), means)
+    noise = jax.vmap(linear)(deviations)
+    return jax.tree.map(
+        lambda s, n: jnp.stack([jnp.broadcast_to(s, n.shape), s + n], 1), slope, noise
+    )
+
+
+def _replica(
+    pricer: Sampler, shared: Any, pullback: Callable[..., Any], of: str, own: Any
+) -> tuple[Figures, Any]:
+    """One replica's figures, and its slopes: first for the mean, last for the spread."""
+    key, cotangents = own
+
+    def target(shared: Any) -> tuple[Any, Figures]:
+        figures = sample_means(pricer, shared, key)
+        return figures[of] if cotangents is None else {
+            k: jnp.asarray(x, float) for k, x in figures.items()
+        }, figures
+
+    output, back, figures = eqx.filter_vjp(target, shared, has_aux=True)
+    if cotangents is None:
+        (slopes,) = pullback(*back(jnp.ones_like(output)))
+        return figures, jax.tree.map(lambda x: x[None], slopes)
+    return figures, jax.lax.map(lambda cotangent: pullback(*back(cotangent))[0], cotangents)
+
+
+@eqx.filter_jit
+def _average(slopes: PyTree) -> PyTree:
+    def average(x: Float[Array, "replicas uses *shape"]) -> Result:
+        return Result(x[:, 0].mean(0), standard_error(x[:, -1] - x[0, -1]))
+
+    return jax.tree.map(average, slopes)

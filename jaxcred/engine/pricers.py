@@ -1,0 +1,52 @@
+"""The two kinds of pricer that a family can supply: a formula, or a simulation."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+
+from jaxcred.engine.alerts import Alert
+from jaxcred.market.market import Market
+from jaxcred.numerics.replicas import Batch, Layout
+from jaxcred.products.base import Figures
+
+
+class Pricer(eqx.Module):
+    """One product and method, resolved on the host into arrays. Its methods are traced."""
+
+    #: Details that describe the run, and have no derivative.
+    diagnostics: ClassVar[tuple[str, ...]] = ()
+
+    def derive(self, figures: Figures) -> Figures:
+        """Further figures that are nonlinear in the means, such as ratios."""
+        if "protection_leg" in figures and "annuity" in figures:
+            return {"par_spread": figures["protection_leg"] / figures["annuity"]}
+        return {}
+
+    def alerts(self, figures: Figures) -> list[Alert]:
+        """What to warn of or refuse, given all the figures, the unreported ones included."""
+        return []
+
+
+class Formula(Pricer):
+    """A deterministic pricer."""
+
+    @abc.abstractmethod
+    def figures(self, model: Any, market: Market) -> Figures: ...
+
+
+class Sampler(Pricer):
+    """A simulation. Standard errors come from the spread over its independent replicas."""
+
+    layout: Layout = eqx.field(static=True)
+
+    def prepare(self, model: Any, market: Market) -> Any:
+        """The deterministic work that all replicas share."""
+        return model, market
+
+    @abc.abstractmethod
+    def sample(self, shared: Any, batch: Batch) -> Figures:
+        """Means over the batch's paths, whose derivatives are right in expectation.
+
+        For `simulate` these are instead the paths themselves, along the first axis.
+        """

@@ -1,0 +1,73 @@
+"""From a model, a product and a method to their pricer, on the host."""
+
+from typing import Any
+
+from jaxcred.core.node import revalidate
+from jaxcred.core.tracing import floats_as_arrays
+from jaxcred.engine.book import FormulaBook
+from jaxcred.engine.model import Method, Model, ModelType
+from jaxcred.engine.pricers import Pricer
+from jaxcred.engine.routes import Route, products_of, routes_of
+from jaxcred.errors import InputError
+from jaxcred.market.market import Market
+from jaxcred.numerics.stacking import stack_alike
+from jaxcred.products.base import Product, trades_of
+
+
+def checked_inputs(model: ModelType, market: Any, method: Any) -> tuple[ModelType, Market]:
+    """The model and the market of any verb, checked."""
+    market = Market() if market is None else market
+    for name, value, base in (("model", model, Model), ("market", market, Market)):
+        if not isinstance(value, base):
+            hint = " Pass fit.model." if hasattr(value, "model") else ""
+            raise InputError(f"is of type {type(value).__name__}, not a {name}.{hint}", key=name)
+    if method is not None and not isinstance(method, Method):
+        raise InputError(
+            f"is {method!r}. Give a method, such as jaxcred.Particles().", key="method"
+        )
+    revalidate((model, market))
+    return floats_as_arrays(model), market.on_date(model.trade_date, "the model")
+
+
+def _routes(model: Model, trade: Product) -> dict[type[Method], Route]:
+    fitting = {r.method: r for r in routes_of(model) if isinstance(trade, r.products)}
+    if not fitting:
+        pairs = "; ".join(
+            "/".join(products_of(route)) + f" by {route.method.kind}" for route in routes_of(model)
+        )
+        raise InputError(
+            f"A {model.kind} model cannot price this {trade.kind}. It prices: {pairs}.",
+            key="product",
+        )
+    return fitting
+
+
+def methods_for(model: Model, product: Product) -> list[type[Method]]:
+    """The methods that price this product, or every trade of this book; the default first."""
+    one_of_each = {type(trade): trade for trade in trades_of(product)}.values()
+    routes = [_routes(model, trade) for trade in one_of_each]
+    return [method for method in routes[0] if all(method in own for own in routes)]
+
+
+def resolve(model: Model, product: Any, market: Market, method: Method | None) -> Pricer:
+    if not isinstance(product, Product):
+        hint = " Put a list of trades in a jaxcred.Book." if isinstance(product, list) else ""
+        raise InputError(
+            f"is of type {type(product).__name__}, not a product.{hint}", key="product"
+        )
+    revalidate(product)
+    product = floats_as_arrays(product)
+    methods, trades = methods_for(model, product), trades_of(product)
+    method = methods[0]() if method is None else method
+    if type(method) not in methods:
+        names = (f"{cls.kind} (jaxcred.{cls.__name__})" for cls in methods)
+        raise InputError(
+            f"{method.kind} does not price a {product.kind} under a {model.kind} model. "
+            f"Use {' or '.join(names)}.",
+            key="method",
+        )
+    route = _routes(model, trades[0])[type(method)]
+    if isinstance(product, route.products):
+        return route.resolve(model, product, market, method)
+    each = [_routes(model, x)[type(method)].resolve(model, x, market, method) for x in trades]
+    return FormulaBook(stack_alike(each))

@@ -1,0 +1,69 @@
+"""The verb `simulate`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, Shaped
+
+from jaxcred.core.tracing import full_precision
+from jaxcred.engine.model import Method, Model, MonteCarlo
+from jaxcred.engine.price import prepare, sample
+from jaxcred.engine.pricers import Sampler
+from jaxcred.engine.resolve import checked_inputs
+from jaxcred.engine.routes import simulate_model
+from jaxcred.engine.summary import check_output
+from jaxcred.errors import InputError
+from jaxcred.market.dates import When, as_whens
+from jaxcred.market.market import Market
+from jaxcred.numerics.draws import as_key
+from jaxcred.numerics.gradients import refuse_gradient
+from jaxcred.numerics.replicas import map_replicas, on_devices
+
+MAX_NUMBERS = 500_000_000
+
+
+@full_precision
+def simulate(
+    model: Model,
+    dates: Sequence[When],
+    market: Market | None = None,
+    *,
+    method: Method | None = None,
+    key: PRNGKeyArray | int = 0,
+) -> dict[str, Shaped[Array, "paths dates ..."]]:
+    """Paths of the model's state, by name, each of shape (paths, dates, ...).
+
+    `dates` are dates, standard tenors or years. The paths carry no derivatives, because those of a
+    default or a jump would be silently zero: differentiating them raises. Use `price` for that.
+    """
+    model, market = checked_inputs(model, market, method)
+    if method is not None and not isinstance(method, MonteCarlo):
+        raise InputError(f"{method.kind} draws no paths. Use one that simulates.", key="method")
+    times = np.array([market.time_of(date, "dates", today=True) for date in as_whens(dates)])
+    if not len(times) or times.max() == 0:
+        raise InputError("Give at least one date after the trade date.", key="dates")
+    model, market = refuse_gradient(
+        (model, market), "Simulated paths have no derivatives. Differentiate price instead."
+    )
+    sampler = simulate_model(model, times, market, method)
+    shared, keys = prepare(sampler, model, market, as_key(key))
+    shapes = eqx.filter_eval_shape(_paths, sampler, shared, keys[0]).values()
+    if (size := len(keys) * sum(math.prod(shape.shape) for shape in shapes)) > MAX_NUMBERS:
+        raise InputError(
+            f"and dates ask for {size:,} numbers, above the limit of {MAX_NUMBERS:,}. Use fewer.",
+            key="paths",
+        )
+    stacked = map_replicas(_paths, (sampler, shared), keys, sampler.layout, "Simulating")
+    wanted = None if method is None else method.paths
+    paths = jax.tree.map(lambda x: jnp.asarray(x.reshape(-1, *x.shape[2:])[:wanted]), stacked)
+    reported = {name: x for name, x in paths.items() if name[0] != "_"}
+    return check_output(reported, sampler.alerts(paths), (model, market))
+
+
+def _paths(sampler: Sampler, shared: Any, key: PRNGKeyArray) -> Any:
+    return on_devices(sample, (sampler, shared), key, sampler.layout, mean=False, scored=False)

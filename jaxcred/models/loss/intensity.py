@@ -1,0 +1,94 @@
+"""From any kind of local intensity to its chain."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcred.core.tracing import require_float64
+from jaxcred.engine.alerts import Alert
+from jaxcred.errors import InputError
+from jaxcred.market.market import Market
+from jaxcred.models.loss.calibration.problem import QuoteDates, resolve_quotes
+from jaxcred.models.loss.calibration.solve import QuoteFit, fitted_chain, solve
+from jaxcred.models.loss.chain import Chain, Periods
+from jaxcred.models.loss.model import MAX_INTENSITY, MAX_SCALE, LocalIntensity
+from jaxcred.numerics.scan import SAME_TIME
+
+
+class ResolvedIntensity(eqx.Module):
+    """A local intensity, resolved. If it is defined by quotes, they have been fitted."""
+
+    problem: QuoteDates | None = None
+    solved: QuoteFit | None = None
+    years_past_quotes: Float[np.ndarray, ""] | None = None
+
+    def chain(self, local: LocalIntensity, market: Market) -> Chain:
+        if self.problem is not None and self.solved is not None:
+            chain = fitted_chain(self.problem, local, market, self.solved.solution)
+        elif local.rate is not None:
+            chain = Chain(local.rate * (1 - jnp.arange(local.names + 1) / local.names)[None], None)
+        else:
+            chain = Chain(_ending_in_zero(jnp.atleast_2d(jnp.asarray(local.intensity))), None)
+        if local.scale is None:
+            return chain
+        return chain._replace(
+            rates=chain.rates * _ending_in_zero(jnp.broadcast_to(local.scale, (1, local.names)))
+        )
+
+    def alerts(self) -> list[Alert]:
+        if self.solved is None or self.years_past_quotes is None:
+            return []
+        miss = jnp.abs(self.solved.errors).max()
+        return [
+            Alert(
+                ~self.solved.converged,
+                "The model's quotes cannot be fitted with this market and recovery. "
+                "Calibrate again, to see which quotes conflict.",
+                fatal=True,
+            ),
+            Alert(
+                miss > 0.01,
+                "The model is a best fit: it misses its quotes by up to {amount:.3g}bp.",
+                miss,
+            ),
+            Alert(
+                self.years_past_quotes > SAME_TIME,
+                "The trade runs {amount:.3g} years past the last quote. There the intensity is "
+                "extrapolated.",
+                self.years_past_quotes,
+            ),
+        ]
+
+
+def _ending_in_zero(rows: Array) -> Array:
+    """Nobody is left to default at the last level."""
+    return jnp.pad(rows, ((0, 0), (0, 1)))
+
+
+def resolve_intensity(
+    local: LocalIntensity, market: Market, horizon: float
+) -> tuple[ResolvedIntensity, Periods]:
+    headroom = 1.0 if local.scale is None else MAX_SCALE
+    if local.quotes is not None:
+        require_float64("A calibrated intensity")
+        problem, periods = resolve_quotes(local.names, local.quotes, market)
+        source = ResolvedIntensity(
+            problem,
+            solve(problem, local, market, local.solution),
+            np.array(horizon - periods.ends[-1]),
+        )
+        return source, periods._replace(ceiling=periods.ceiling * headroom)
+    if local.rate is None and local.intensity is None:
+        raise InputError(
+            "has no intensity yet. Give it a rate, or pass it to calibrate and use fit.model.",
+            key="model",
+        )
+    ends = np.array([market.time_of(time, "times") for time in local.times])
+    if (np.diff(ends) <= SAME_TIME).any():
+        raise InputError(
+            "must rise from one entry to the next. Sort them with their rows.", key="times"
+        )
+    return ResolvedIntensity(), Periods(
+        ends, np.arange(len(ends) + 1), local.names + 1, MAX_INTENSITY * headroom
+    )

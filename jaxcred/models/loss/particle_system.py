@@ -1,0 +1,281 @@
+"""The particle system, marched along the grid.
+
+Under a factor it also gathers the *excess* of each particle's chance of a default over the local
+one. Carried through the local kernels, that excess is exactly what the factor adds to a price. So
+forward tranches and options get the exact local price as a control, with only the excess as noise.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxcred.models.loss.chain import ChainStep
+from jaxcred.models.loss.default_times import DefaultTimes, histogram, no_defaults
+from jaxcred.models.loss.exact import increments
+from jaxcred.models.loss.factors.base import Chance, Factor, FactorStep
+from jaxcred.models.loss.interaction import (
+    NEGLIGIBLE,
+    DefaultsInStep,
+    ParticleCounts,
+    leave_chances,
+    lookup,
+)
+from jaxcred.models.loss.plan import LocalOnGrid
+from jaxcred.models.loss.trades import CountPaths, LossTrades
+from jaxcred.numerics import draws
+from jaxcred.numerics.gradients import likelihood_ratio
+from jaxcred.numerics.replicas import Batch
+from jaxcred.numerics.scan import TimeStep, scan_steps
+
+
+class ParticleInputs(NamedTuple):
+    """What every replica shares."""
+
+    local: LocalOnGrid
+    factor: Factor | None
+    jump_table: Any
+    laws: Float[Array, "edges levels"] | None  # the exact ones, where a reset needs them
+    landing: DefaultsInStep | None
+    landing_table: Int[Array, "blocks substeps"] | None
+
+
+class ReplicaOutput(NamedTuple):
+    """What a replica's simulation gives."""
+
+    laws: Float[Array, "1+resets edges levels"]
+    paths: CountPaths  # whose `factor` is the factor's own state
+    excess: Float[Array, "options paths"]  # each path's exercise value, over the local one
+
+
+class ParticleState(NamedTuple):
+    counts: ParticleCounts
+    factor: Any
+    history: DefaultTimes
+    at_reset: Int[Array, "resets paths"]
+    joint: Float[Array, "resets levels levels"]
+    excess: Float[Array, "options paths"]
+
+
+class _Block(NamedTuple):
+    number: Int[Array, ""]
+    base: Float[Array, "levels levels"]
+    closing: FactorStep  # the factor's last half step
+    key: PRNGKeyArray
+
+
+def _weighted(counts: ParticleCounts, chance: Chance) -> ParticleCounts:
+    if counts.weight is None or chance is None:
+        return counts
+    return counts._replace(weight=counts.weight * likelihood_ratio(chance))
+
+
+class ParticleSystem(NamedTuple):
+    setting: ParticleInputs
+    trades: LossTrades
+    batch: Batch
+
+    def run(self) -> ReplicaOutput:
+        transitions = self.setting.local.transitions
+        grid, steps = transitions.grid, transitions.steps
+        edges = jnp.asarray(grid.edges, float)
+        half = jnp.diff(edges) / grid.substeps / 2
+        intensity = steps.intensity(transitions.rates[:, None])
+        closing = FactorStep(edges[1:] - half, half, jnp.zeros(grid.blocks), intensity[:, -1])
+        step_key, block_key = jax.random.split(self.batch.key)
+        blocks = _Block(
+            jnp.arange(grid.blocks),
+            transitions.bases[transitions.kernel],
+            closing,
+            jax.random.split(block_key, grid.blocks),
+        )
+        per_step = (
+            steps,
+            intensity,
+            self.setting.landing_table,
+            jnp.moveaxis(self.setting.local.changes, 0, 2),
+        )
+        start = self._start()
+        end, later = scan_steps(
+            self._step,
+            start,
+            grid,
+            step_key,
+            per_block=blocks,
+            per_step=per_step,
+            close=self._close,
+        )
+        first = (jnp.broadcast_to(transitions.start(), later[0].shape[1:]), self._snapshot(start))
+        laws, paths = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, later)
+        return ReplicaOutput(laws.swapaxes(0, 1), paths, end.excess)
+
+    def _start(self) -> ParticleState:
+        paths, factor = self.batch.paths, self.setting.factor
+        levels, resets = self.setting.local.transitions.levels, np.array(self.trades.resets, int)
+        state = None if factor is None else factor.start(paths)
+        mean_strength = (
+            1.0
+            if factor is None
+            else factor.mix(factor.start(1), factor.strength(factor.start(1)))[0]
+        )
+        count = jnp.zeros(paths, jnp.int32)
+        counts = ParticleCounts(
+            count,
+            count > 0,
+            jnp.ones(paths) if self.batch.scored else None,
+            jnp.full(levels, mean_strength),
+        )
+        laws = jnp.zeros((0, levels)) if self.setting.laws is None else self.setting.laws[resets]
+        return ParticleState(
+            counts,
+            state,
+            no_defaults(paths, self.trades.recorded),
+            jnp.zeros((len(resets), paths), jnp.int32),
+            jax.vmap(jnp.diag)(laws),
+            jnp.zeros((len(self.trades.expiries), paths)),
+        )
+
+    def _step(self, particles: ParticleState, now: TimeStep) -> ParticleState:
+        step, intensity, table, _ = now.step
+        factor, counts, state = self.setting.factor, particles.counts, particles.factor
+        draw, shock = draws.uniform_and_shock(now.key, counts.count.shape)
+        local = chance = lookup(step.leave, counts.count)
+        if factor is not None:
+            # The factor runs half a step out of phase, so that defaults see its mid-step value.
+            lag = jnp.where(
+                now.number % self.setting.local.transitions.grid.substeps == 0, 0, now.length / 2
+            )
+            moment = FactorStep(now.time - lag, lag + now.length / 2, counts.count, intensity)
+            state, chosen = factor.move(state, moment, shock, jax.random.fold_in(now.key, 1))
+            counts = _weighted(counts, chosen)
+            chances, mean_strength = leave_chances(counts, factor, state, step.leave, self.batch)
+            counts, chance = (
+                counts._replace(mean_strength=mean_strength),
+                factor.mix(state, chances),
+            )
+            particles = self._gather_excess(particles._replace(counts=counts), chance, local, now)
+
+        assert self.setting.landing is not None
+        leaves = draw < chance
+        share = lax.stop_gradient(jnp.where(leaves, draw / chance, 2.0))
+        count = jnp.where(
+            leaves, self.setting.landing.draw(table, counts.count, share), counts.count
+        )
+        defaults = count - counts.count
+        if factor is not None:
+            state = factor.observe(state, jnp.where(leaves, chances, 1 - chances))
+            moment = moment._replace(time=now.time + now.length / 2)
+            state = factor.after_defaults(state, moment, defaults, self.setting.jump_table)
+        if counts.weight is not None:
+            counts = _weighted(
+                counts,
+                jnp.where(
+                    leaves,
+                    chance * _landing_chance(now.block.base, step, counts.count, count),
+                    1 - chance,
+                ),
+            )
+        history = particles.history.record(defaults, *self._default_times(defaults, now))
+        return particles._replace(
+            counts=counts._replace(count=count, just_defaulted=leaves),
+            factor=state,
+            history=history,
+        )
+
+    def _default_times(self, defaults: Array, now: TimeStep) -> tuple[Array, Array]:
+        """The first and the last of a step's defaults, which are spread evenly at random."""
+        if not self.trades.recorded.gaps:
+            return (now.time + now.length / 2,) * 2
+        one, other = draws.uniform(jax.random.fold_in(now.key, 2), (2, len(defaults))).astype(
+            jnp.float32
+        )
+        first = 1 - jnp.exp(jnp.log(one) / jnp.maximum(defaults, 1))
+        spread = jnp.where(defaults > 1, jnp.exp(jnp.log(other) / jnp.maximum(defaults - 1, 1)), 0)
+        return now.time + now.length * first, now.time + now.length * (first + (1 - first) * spread)
+
+    def _gather_excess(
+        self, particles: ParticleState, chance: Array, local: Array, now: TimeStep
+    ) -> ParticleState:
+        if not (self.trades.resets or self.trades.expiries):
+            return particles
+        (step, _, _, changes), counts = now.step, particles.counts
+        levels = len(step.leave)
+        excess = jnp.where(local > NEGLIGIBLE, chance / jnp.maximum(local, NEGLIGIBLE) - 1, 0.0)
+        excess = excess if counts.weight is None else excess * counts.weight
+
+        def advance(inputs: tuple[Array, Array, Array]) -> Array:
+            reset, at_reset, joint = inputs
+
+            def moved() -> Array:
+                cells = jax.ops.segment_sum(
+                    excess, at_reset * levels + counts.count, levels**2, mode="promise_in_bounds"
+                )
+                extra = cells.reshape(levels, levels) / self.batch.paths
+                return step.forward(now.block.base, joint + extra) - extra
+
+            return lax.cond(now.block.number >= reset, moved, lambda: joint)
+
+        if self.trades.resets:
+            particles = particles._replace(
+                joint=lax.map(
+                    advance, (np.array(self.trades.resets), particles.at_reset, particles.joint)
+                )
+            )
+        return particles._replace(excess=particles.excess + excess * changes[:, counts.count])
+
+    def _close(
+        self, particles: ParticleState, block: _Block
+    ) -> tuple[ParticleState, tuple[Array, CountPaths]]:
+        factor, counts, edge = self.setting.factor, particles.counts, block.number + 1
+        levels = self.setting.local.transitions.levels
+        if factor is not None:
+            shock_key, move_key, reveal_key = jax.random.split(block.key, 3)
+            _, shock = draws.uniform_and_shock(shock_key, counts.count.shape)
+            state, chosen = factor.move(
+                particles.factor, block.closing._replace(count=counts.count), shock, move_key
+            )
+            counts = _weighted(counts, chosen)
+            known, chosen = factor.reveal(state, reveal_key)
+            if self.trades.recorded.factor and chosen is not None:
+                now = (
+                    jnp.isin(edge, np.array(self.trades.expiries)) if self.trades.expiries else True
+                )
+                state, counts = (
+                    jnp.where(now, known, state),
+                    _weighted(counts, jnp.where(now, chosen, 1.0)),
+                )
+            particles = particles._replace(counts=counts, factor=state)
+        pending = (edge <= np.array(self.trades.resets, int))[:, None]
+        particles = particles._replace(
+            at_reset=jnp.where(pending, counts.count, particles.at_reset)
+        )
+        since = (
+            jax.vmap(lambda then: histogram(counts.count - then, counts.weight, levels))(
+                particles.at_reset
+            )
+            if factor is None
+            else jax.vmap(increments)(particles.joint)
+        )
+        laws = jnp.vstack([histogram(counts.count, counts.weight, levels), since])
+        return particles, (laws, self._snapshot(particles))
+
+    def _snapshot(self, particles: ParticleState) -> CountPaths:
+        factor = particles.factor if self.trades.recorded.factor else None
+        return CountPaths(
+            particles.counts.count, particles.counts.weight, factor, *particles.history
+        )
+
+
+def _landing_chance(
+    base: Array, step: ChainStep, start: Array, end: Array
+) -> Float[Array, " paths"]:
+    """P(lands at `end` | leaves `start`)."""
+    leaving = jnp.where(step.leave > NEGLIGIBLE, step.leave * step.before, 1.0)
+    return (
+        lookup(base.ravel(), start * len(base) + end)
+        * lookup(step.after, end)
+        * lookup(1 / leaving, start)
+    )

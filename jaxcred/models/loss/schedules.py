@@ -1,0 +1,40 @@
+"""A coupon schedule placed on a time grid."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxcred.market.market import Market
+from jaxcred.market.schedule import Schedule
+from jaxcred.numerics.scan import Grid
+from jaxcred.products.legs import LegWeights, leg_weights, tranche_state
+
+
+class GridSchedule(eqx.Module):
+    """A schedule, padded with empty periods so that all of a book's have one shape."""
+
+    schedule: Schedule
+    edge: Int[np.ndarray, " times"]  # where each of its times lies among the grid's edges
+
+    def on_edges(self, market: Market, edges: int) -> LegWeights:
+        """The legs' weights on every edge of the grid."""
+        weights = leg_weights(self.schedule, market)
+        return jax.tree.map(lambda weight: jax.ops.segment_sum(weight, self.edge, edges), weights)
+
+    def discount_to_start(self, market: Market) -> Float[Array, ""]:
+        return market.discount(self.schedule.times[0])
+
+
+def schedule_on_grid(schedule: Schedule, grid: Grid, periods: int) -> GridSchedule:
+    padded = schedule.padded(periods)
+    return GridSchedule(padded, grid.blocks_ending_at(padded.times) + 1)
+
+
+def pool_state(
+    names: int, recovery: ArrayLike, attachment: ArrayLike, detachment: ArrayLike
+) -> tuple[Float[Array, "... levels"], Float[Array, "... levels"]]:
+    """A tranche's loss and outstanding notional at each default count."""
+    defaulted = jnp.arange(names + 1) / names
+    return tranche_state(defaulted * (1 - recovery), defaulted * recovery, attachment, detachment)

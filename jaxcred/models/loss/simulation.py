@@ -1,0 +1,50 @@
+"""Paths of the default count and the factor, for `simulate`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+from jaxcred.engine.model import Model, MonteCarlo
+from jaxcred.engine.pricers import Sampler
+from jaxcred.errors import InputError
+from jaxcred.market.market import Market
+from jaxcred.models.loss.methods import Events, Particles
+from jaxcred.models.loss.model import SLI
+from jaxcred.models.loss.particles import (
+    STEPS_PER_YEAR,
+    ParticleRun,
+    ParticleSampler,
+    particle_layout,
+)
+from jaxcred.models.loss.plan import plan_for_paths
+from jaxcred.numerics.replicas import Batch
+from jaxcred.products.base import Figures
+
+
+class CountPathSampler(ParticleSampler):
+    edge: Int[np.ndarray, " dates"]
+
+    def sample(self, shared: ParticleRun, batch: Batch) -> Figures:
+        outcome, diagnostics = self.outcome(shared.setting, batch)
+        paths = {"count": outcome.paths.count[self.edge].T}
+        if shared.setting.factor is not None and outcome.paths.factor is not None:
+            paths["factor"] = jax.vmap(shared.setting.factor.value)(
+                outcome.paths.factor[self.edge]
+            ).T
+        return paths | {name: jnp.full(batch.paths, figure) for name, figure in diagnostics.items()}
+
+
+def resolve_paths(
+    model: Model, times: np.ndarray, market: Market, method: MonteCarlo | None
+) -> Sampler:
+    method = method or Particles()
+    if not isinstance(method, Particles | Events if isinstance(model, SLI) else Particles):
+        raise InputError(
+            f"{method.kind} does not simulate a {model.kind} model. Use particles.", key="method"
+        )
+    plan = plan_for_paths(model, times, market, method.steps_per_year or STEPS_PER_YEAR)
+    edge = plan.timeline.grid.blocks_ending_at(times) + 1
+    return CountPathSampler(
+        particle_layout(model, plan, method), plan, isinstance(method, Events), edge
+    )

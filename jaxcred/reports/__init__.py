@@ -1,0 +1,1 @@
+"""What a result shows: tables, charts and HTML. Nothing here prices, fits or simulates."""

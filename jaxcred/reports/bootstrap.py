@@ -1,0 +1,85 @@
+"""Bootstrap a file of spreads, and describe the outcome."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcred.calibration.fit import Fit
+from jaxcred.market.market import Market
+from jaxcred.models.single_name.curves import Steps
+from jaxcred.reports.outcome import Chart, Outcome, Sheet
+from jaxcred.reports.price import describe_market
+
+_MOST_LABELLED, _MOST_DRAWN = 8, 250
+
+
+def describe_curves(fit: Fit, market: Market, source: str) -> Outcome:
+    """Each name lists only the maturities at which it is quoted."""
+    spreads, maturities = fit.model.spreads, fit.details["maturities"]
+    hazards, survival = np.asarray(fit.details["hazards"]), np.asarray(fit.details["survival"])
+    order = np.argsort([market.time_of(maturity) for maturity in spreads.maturities])
+    is_quoted = spreads.is_quoted[:, order]
+    recovery = np.broadcast_to(fit.model.recovery, len(spreads))
+    curves = [
+        {
+            "name": name,
+            "recovery": recovery[row],
+            "maturities": [m for m, kept in zip(maturities, is_quoted[row], strict=True) if kept],
+            "hazards": hazards[row, is_quoted[row]],
+            "survival": survival[row, is_quoted[row]],
+        }
+        for row, name in enumerate(spreads.names)
+    ]
+
+    def sheet(title: str, figures: np.ndarray, note: str) -> Sheet:
+        texts = np.where(is_quoted, np.char.mod("%.4f", 100 * figures), "")
+        rows = [[name, *map(str, row)] for name, row in zip(spreads.names, texts, strict=True)]
+        return Sheet(title, ["name", *map(str, maturities)], rows, note)
+
+    sheets = [
+        sheet("Hazard rates, % a year", hazards, "Each holds from the name's previous maturity."),
+        sheet("Survival, %", survival, "The chance of no default up to each maturity."),
+    ]
+    low, high = (f"{100 * x:g}%" for x in (recovery.min(), recovery.max()))
+    inputs = {
+        "spreads": source,
+        "market": describe_market(market),
+        "recovery": low if low == high else f"from {low} to {high}",
+    }
+    steps = Steps(fit.details["times"], fit.details["hazards"], fit.details["hazards"] * 0)
+    return Outcome(
+        "Hazard curves",
+        inputs,
+        {"curves": curves},
+        sheets,
+        lambda: curve_charts(spreads.names, steps, float(fit.details["times"][-1])),
+    )
+
+
+def curve_charts(names: Sequence[str], steps: Steps, end: float) -> list[Chart]:
+    """Hazards and survival up to `end`. Of many names, the riskiest stand out."""
+    times, inner = np.linspace(0, end, 101), np.asarray(steps.ends)[:-1]
+    edges = np.concatenate([[0], inner[inner < end], [end]])
+    survival = np.exp(-np.asarray(steps.cumulative(times)))
+    hazards = np.asarray(steps.hazards)[:, : len(edges) - 1]
+    ranked = np.argsort(survival[:, -1], kind="stable")[:_MOST_DRAWN]
+    labelled = len(ranked) if len(ranked) <= _MOST_LABELLED else 5
+
+    def draw(axes: Any, x: np.ndarray, rows: np.ndarray, label: str, **style: Any) -> None:
+        axes.plot(x, 100 * rows[ranked[labelled:]].T, color="0.7", linewidth=0.5, **style)
+        lines = axes.plot(x, 100 * rows[ranked[:labelled]].T, **style)
+        if len(rows) > 1:
+            axes.legend(lines, [names[row][:30] for row in ranked[:labelled]], fontsize=8)
+        axes.set(xlabel="years", ylabel=label)
+
+    def draw_hazards(axes: Any) -> None:
+        stairs = np.column_stack([hazards, hazards[:, -1]])
+        draw(axes, edges, stairs, "% a year", drawstyle="steps-post")
+        axes.set_ylim(0, 125 * hazards.max() or 1)
+
+    note = f"The riskiest {labelled} names are in colour." if labelled < len(ranked) else ""
+    return [
+        Chart("Hazard rates", draw_hazards, note),
+        Chart("Survival", lambda axes: draw(axes, times, survival, "%"), note),
+    ]

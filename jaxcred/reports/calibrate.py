@@ -1,0 +1,51 @@
+"""Describe a local intensity's fit to quotes."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcred.calibration.fit import Fit
+from jaxcred.market.quotes import Quotes
+from jaxcred.models.loss.profile import LossProfile
+from jaxcred.reports.families.loss import model_charts
+from jaxcred.reports.outcome import Outcome, Sheet
+
+
+def _tidy(values: Any, per_unit: float) -> list[float]:
+    """Back in the file's unit, without the rounding of the trip."""
+    return [float(f"{value:.13g}") for value in np.asarray(values) * per_unit]
+
+
+def _rows(quotes: Quotes, errors: np.ndarray) -> list[dict[str, Any]]:
+    columns = {
+        "trade_date": [quotes.trade_date] * len(quotes),
+        "maturity": quotes.maturity,
+        "attachment_pct": _tidy(quotes.attachment, 1e2),
+        "detachment_pct": _tidy(quotes.detachment, 1e2),
+        "upfront_pct": _tidy(quotes.upfront, 1e2),
+        "running_bp": _tidy(quotes.running, 1e4),
+        "error_bp": errors.tolist(),
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def fit_outcome(fit: Fit, inputs: Mapping[str, str], profile: Callable[[], LossProfile]) -> Outcome:
+    quotes, errors = fit.model.quotes, 1e4 * np.asarray(fit.errors)
+    rows, largest = _rows(quotes, errors), float(np.abs(errors).max())
+    sheet = Sheet(
+        "Fit to the quotes",
+        ["quote", "upfront %", "running bp", "error bp"],
+        [
+            [
+                quotes.label(index),
+                f"{row['upfront_pct']:.3f}",
+                f"{row['running_bp']:.2f}",
+                f"{row['error_bp']:z.4f}",
+            ]
+            for index, row in enumerate(rows)
+        ],
+        f"Model minus market, in bp of the quoted figure. The largest error is {largest:.2g}bp.",
+    )
+    data = {"quotes": rows, "max_error_bp": largest, **fit.details}
+    return Outcome("Local intensity", inputs, data, [sheet], lambda: model_charts(profile()))

@@ -1,0 +1,156 @@
+"""Describe base correlations, and price off-market tranches from them."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcred.calibration.fit import Fit
+from jaxcred.engine.model import Method
+from jaxcred.engine.price import price
+from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.market.market import Market
+from jaxcred.models.copula.fitting import Smile
+from jaxcred.products.swaps import Tranche
+from jaxcred.reports.outcome import Chart, Outcome, Sheet
+from jaxcred.reports.price import describe_market
+
+Strikes = tuple[float, float]
+
+
+def parse_strikes(text: str) -> Strikes:
+    """From "4-8" to the decimals 0.04 and 0.08."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*%?\s*[-–:]\s*(\d+\.?\d*)\s*%?\s*", text)
+    if not match or not float(match[1]) < float(match[2]) <= 100:
+        raise InputError(
+            f"is '{text}'. Give two rising strikes in percent, as 4-8.", key="--tranche"
+        )
+    return float(match[1]) / 100, float(match[2]) / 100
+
+
+def _percent(strikes: Any) -> Any:
+    return np.round(100 * np.asarray(strikes), 10)
+
+
+def _span(strikes: Strikes) -> str:
+    return "{:g}-{:g}%".format(*_percent(strikes))
+
+
+def describe_correlations(
+    fit: Fit, market: Market, method: Method, source: str, tranches: Sequence[Strikes]
+) -> Outcome:
+    smiles: list[Smile] = fit.details["smiles"]
+    quotes, fitted, errors = fit.model.quotes, fit.details["fitted"], 1e4 * np.asarray(fit.errors)
+    flawed = [f"{s.maturity}: {', '.join(map(_span, s.arbitrage))}" for s in smiles if s.arbitrage]
+    if flawed:
+        warnings.warn(
+            "Interpolating these correlations implies an arbitrage: some thin tranches expect a "
+            f"negative loss, or more than the one below them ({'; '.join(flawed)}).",
+            JaxcredWarning,
+            stacklevel=2,
+        )
+    prices = [row for smile in smiles for row in _off_market(fit, market, method, smile, tranches)]
+    data = {
+        "maturities": [
+            {
+                "maturity": smile.maturity,
+                "detachment_pct": _percent(smile.detachment),
+                "base_correlation": smile.base_correlation,
+                "arbitrage_pct": _percent(smile.arbitrage),
+            }
+            for smile in smiles
+        ],
+        "unfitted": [quotes.label(row) for row in np.flatnonzero(~fitted)],
+    } | ({"tranches": prices} if tranches else {})
+    rows = [
+        [str(smile.maturity), f"{100 * strike:g}", f"{correlation:.4f}"]
+        for smile in smiles
+        for strike, correlation in zip(smile.detachment, smile.base_correlation, strict=True)
+    ]
+    sheets = [Sheet("Base correlations", ["maturity", "detachment, %", "correlation"], rows)]
+    if missed := [row for row in range(len(quotes)) if not fitted[row] or abs(errors[row]) > 0.01]:
+        rows = [
+            [quotes.label(row), f"{errors[row]:+,.2f}" if fitted[row] else "no fit"]
+            for row in missed
+        ]
+        sheets.append(Sheet("Quotes that no correlation fits", ["quote", "error, bp"], rows))
+    if tranches:
+        columns = ["maturity", "tranche", "par spread, bp", "annuity"]
+        sheets.append(
+            Sheet("Off-market tranches", columns, list(map(_price_row, prices)), labels=2)
+        )
+    inputs = {
+        "quotes": source,
+        "market": describe_market(market),
+        "pool": f"{fit.model.size} names, recovery {100 * float(fit.model.recovery.mean()):.4g}%",
+        "method": method.kind,
+    }
+    return Outcome("Base correlations", inputs, data, sheets, lambda: _charts(smiles))
+
+
+def _off_market(
+    fit: Fit, market: Market, method: Method, smile: Smile, tranches: Sequence[Strikes]
+) -> list[dict[str, Any]]:
+    rows = []
+    for low, high in tranches:
+        trade = Tranche(maturity=smile.maturity, attachment=low, detachment=high)
+        # A warning, or a quote with no fit, concerns one tranche: name it, and price the others.
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", JaxcredWarning)
+                details = price(fit.model, trade, market, method=method).details
+            notes = [str(w.message) for w in caught if issubclass(w.category, JaxcredWarning)]
+            rows.append(
+                {
+                    "maturity": smile.maturity,
+                    "attachment_pct": _percent(low),
+                    "detachment_pct": _percent(high),
+                    "par_spread_bp": 1e4 * details["par_spread"].value,
+                    "protection_leg": details["protection_leg"].value,
+                    "annuity": details["annuity"].value,
+                }
+            )
+        except InputError as error:
+            if fit.converged:
+                raise
+            notes = [str(error)]
+        for note in notes:
+            warnings.warn(
+                f"{smile.maturity} {_span((low, high))}: {note}", JaxcredWarning, stacklevel=2
+            )
+    return rows
+
+
+def _price_row(row: dict[str, Any]) -> list[str]:
+    return [
+        str(row["maturity"]),
+        f"{row['attachment_pct']:g}-{row['detachment_pct']:g}%",
+        f"{row['par_spread_bp']:,.2f}",
+        f"{row['annuity']:.4f}",
+    ]
+
+
+def _charts(smiles: Sequence[Smile]) -> list[Chart]:
+    def correlations(axes: Any) -> None:
+        for smile in smiles:
+            axes.plot(
+                100 * smile.detachment, smile.base_correlation, "o-", label=str(smile.maturity)
+            )
+        axes.set(xlabel="detachment, %", ylabel="base correlation")
+        axes.legend()
+
+    def losses(axes: Any) -> None:
+        for index, smile in enumerate(smiles):
+            positive = np.where(smile.slice_loss > 0, 100 * smile.slice_loss, np.nan)
+            ends = np.repeat(100 * smile.slices, 2)[1:-1]
+            axes.plot(ends, np.repeat(positive, 2), color=f"C{index}")
+            for low, high in smile.arbitrage:
+                axes.axvspan(100 * low, 100 * high, color=f"C{index}", alpha=0.12, linewidth=0)
+        axes.set(xlabel="strike, %", ylabel="expected loss at maturity, % of the slice")
+        if any((smile.slice_loss > 0).any() for smile in smiles):
+            axes.set_yscale("log")
+
+    note = "Shading marks an arbitrage: the loss rises with the strike, or is negative."
+    return [Chart("Base correlations", correlations), Chart("Thin tranches", losses, note)]

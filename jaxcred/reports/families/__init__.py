@@ -1,0 +1,28 @@
+"""Per family: its charts, and the labels of its lists. Each module exposes a `REPORT`."""
+
+import importlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from jaxcred.core.result import Result
+from jaxcred.io.jobs import Job
+from jaxcred.models import FAMILIES
+from jaxcred.reports.outcome import Chart
+
+
+class FamilyReport(NamedTuple):
+    """How a family's priced jobs are shown.
+
+    Attributes:
+        charts: The pictures, from the job, its result and the model's profile (`profile_model`).
+        item_names: For details and Greeks that are lists, a label for each item.
+        greek_roots: The job key under which a kind's Greeks are listed, where it is not "model".
+    """
+
+    charts: Callable[[Job, Result, Any], list[Chart]]
+    item_names: Callable[[Job], Mapping[str, Sequence[str]]] = lambda job: {}
+    greek_roots: Mapping[str, str] = {}
+
+
+def report_of(kind: str) -> FamilyReport:
+    return importlib.import_module(f"{__name__}.{FAMILIES[kind]}").REPORT

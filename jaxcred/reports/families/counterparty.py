@@ -1,0 +1,61 @@
+"""The charts and labels of the bilateral CVA of a CDS portfolio."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcred.core.result import Result
+from jaxcred.io.jobs import Job
+from jaxcred.market.schedule import label_times
+from jaxcred.models.counterparty import Averaged, Simulation
+from jaxcred.models.counterparty.netting import NettingSet
+from jaxcred.products.portfolio import CDSPortfolio
+from jaxcred.reports.families import FamilyReport
+from jaxcred.reports.outcome import Chart
+
+_PROFILES = {
+    "positive_exposure": ("expected positive", 1),
+    "negative_exposure": ("expected negative", -1),
+    "potential_exposure": ("potential future", 1),
+}
+
+
+def _charts(job: Job, result: Result, profile: Any) -> list[Chart]:
+    details = result.details
+    if "exposure_times" not in details:
+        return []
+    times = np.asarray(details["exposure_times"].value)
+
+    def draw(axes: Any) -> None:
+        for name, (label, sign) in _PROFILES.items():
+            if name in details:
+                values, band = sign * np.asarray(details[name].value), 2 * details[name].stderr
+                if name == "potential_exposure" and isinstance(job.method, Simulation):
+                    label += f", {100 * job.method.confidence:g}%"
+                axes.plot(times, values, marker=".", label=label)
+                axes.fill_between(times, values - band, values + band, alpha=0.2)
+        axes.axhline(0, color="0.3", linewidth=0.8)
+        axes.set(xlabel="years", ylabel="the investor's exposure, per name", xlim=(0, None))
+        axes.legend()
+
+    note = "After netting and collateral, undiscounted, and whether or not the parties survive. "
+    if isinstance(job.method, Averaged):
+        note += "This method averages the common jumps away, so its exposure is not random."
+    else:
+        note += "Bands span two standard errors."
+    return [Chart("Exposure profiles", draw, note)]
+
+
+def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
+    model: Any = job.model
+    lists = {key: length for key, length in model.names.lengths().items() if key != "count"}
+    items = {f"model.names.{key}": [f"name {i}" for i in range(n)] for key, n in lists.items()}
+    if isinstance(job.product, CDSPortfolio):
+        times = label_times(job.market, NettingSet(model, job.product, job.market).profile_times)
+        labels = [f"{time:.3f}y" if isinstance(time, float) else str(time) for time in times]
+        items |= dict.fromkeys(_PROFILES, labels)
+    return items
+
+
+REPORT = FamilyReport(_charts, _item_names)

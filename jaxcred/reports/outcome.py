@@ -1,0 +1,84 @@
+"""What a command found, in a form that JSON, the terminal and the report all render."""
+
+import dataclasses
+import datetime
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcred.core.result import Result
+
+
+@dataclasses.dataclass(frozen=True)
+class Sheet:
+    """A table of plain text. The first `labels` columns are set left, and the rest right."""
+
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+    labels: int = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Chart:
+    """A picture: `draw` fills one Matplotlib `Axes`."""
+
+    title: str
+    draw: Callable[[Any], object]
+    note: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """`data` is what `--json` prints. `charts` is called only for a report."""
+
+    title: str
+    inputs: Mapping[str, str]
+    data: Mapping[str, Any]
+    sheets: Sequence[Sheet]
+    charts: Callable[[], Sequence[Chart]]
+
+
+def plain(value: Any) -> Any:
+    """For `json.dumps(default=...)`. A `Result` becomes a figure."""
+    if isinstance(value, Result):
+        return {"value": value.value, "stderr": value.stderr}
+    return value.isoformat() if isinstance(value, datetime.date) else np.asarray(value).tolist()
+
+
+def with_error(value: float, stderr: float) -> tuple[str, str]:
+    """A figure as text, with no more digits than its standard error supports."""
+    if stderr <= 1e-10 * abs(value) or stderr < 1e-15:
+        return f"{value + 0.0:,.2f}" if abs(value) >= 1e5 else f"{value + 0.0:,.7g}", ""
+    places = max(0, 1 - math.floor(math.log10(stderr)))
+    if places > 9:
+        return f"{value:.3e}", f"{stderr:.1e}"
+    return f"{value:,.{places}f}", f"{stderr:,.{places}f}"
+
+
+def figure_sheet(
+    title: str,
+    figures: Mapping[str, Result],
+    note: str = "",
+    item_names: Mapping[str, Sequence[str]] | None = None,
+) -> Sheet:
+    """One row per number, with a column of standard errors if any figure has one."""
+    rows = []
+    for name, figure in figures.items():
+        values, errors = np.asarray(figure.value), np.asarray(figure.stderr)
+        labels = (item_names or {}).get(name)
+        for index in np.ndindex(values.shape):
+            item = labels[index[0]] if labels and len(index) == 1 else ", ".join(map(str, index))
+            rows.append(
+                [
+                    f"{name} [{item}]" if index else name,
+                    *with_error(values.item(index), errors.item(index)),
+                ]
+            )
+    width = 3 if any(row[2] for row in rows) else 2
+    return Sheet(
+        title, ["figure", "value", "std. error"][:width], [row[:width] for row in rows], note
+    )

@@ -1,0 +1,113 @@
+"""What `jaxcred price` shows."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcred.core.result import Result
+from jaxcred.engine.greeks import Greeks
+from jaxcred.engine.model import MonteCarlo
+from jaxcred.io.jobs import Job
+from jaxcred.market.market import Market
+from jaxcred.reports.charts import bar_chart
+from jaxcred.reports.families import report_of
+from jaxcred.reports.greeks import named_greeks
+from jaxcred.reports.outcome import Chart, Outcome, figure_sheet
+
+_UNITS = (
+    "Per unit of notional and to the buyer, unless the job says otherwise. "
+    "Names that end in _bp are in basis points."
+)
+
+
+def _in_job_units(name: str, figure: Result) -> tuple[str, Result]:
+    """A detail that is a spread is shown in basis points."""
+    if name.endswith("spread"):
+        return f"{name}_bp", Result(figure.value * 1e4, figure.stderr * 1e4)
+    return name, figure
+
+
+def describe_price(
+    job: Job, priced: Result | Greeks, of: str | None, profile: Callable[[], Any]
+) -> Outcome:
+    """A job's price, or its Greeks of the figure `of`. `profile` is called only for charts."""
+    result, slopes = priced.price if isinstance(priced, Greeks) else priced, {}
+    if isinstance(priced, Greeks) and of is not None:
+        slopes = {key: _in_job_units(of, x)[1] for key, x in named_greeks(priced).items()}
+        of = _in_job_units(of, result)[0]
+    family = report_of(job.model.kind)
+    items = family.item_names(job)
+    details = dict(_in_job_units(*item) for item in result.details.items())
+    data = {"value": result.value, "stderr": result.stderr, "details": details}
+    # The times of a profile are already in the names of its rows.
+    shown = {name: x for name, x in details.items() if not name.endswith("_times")}
+    shown = dict(sorted(shown.items(), key=lambda item: np.ndim(item[1].value)))
+    sheets = [figure_sheet("Price", {"value": result} | shown, _UNITS, items)]
+    if of is not None:
+        data["greeks"] = slopes
+        note = "Per unit of each job key. For quotes and spreads, per 1bp."
+        sheets.append(figure_sheet(f"Greeks of {of}", slopes, note, items))
+
+    def charts() -> Sequence[Chart]:
+        return [
+            *_price_charts(result),
+            *family.charts(job, result, profile()),
+            *_greek_charts(slopes, items, of),
+        ]
+
+    title = f"{job.product.kind} under {job.model.kind}, by {job.method.kind}"
+    settings = {f.name: getattr(job.method, f.name) for f in dataclasses.fields(job.method)}
+    settings |= {"seed": job.seed} if isinstance(job.method, MonteCarlo) else {}
+    stated = ", ".join(f"{name} = {x}" for name, x in settings.items() if x is not None)
+    inputs = {
+        "market": describe_market(job.market),
+        "method": f"{job.method.kind} {stated}",
+        job.name: job.text + "\n",
+    }
+    return Outcome(title, inputs, data, sheets, charts)
+
+
+def describe_market(market: Market) -> str:
+    parts = [f"trade date {market.trade_date}"] if market.trade_date else []
+    parts += [] if market.rate is None else [f"flat rate {100 * float(market.rate):g}%"]
+    parts += [] if market.curve is None else [f"a curve of {len(market.curve.maturities)} points"]
+    return ", ".join(parts) or "none"
+
+
+def _price_charts(result: Result) -> list[Chart]:
+    wanted = ("value", "protection_leg", "expected_loss", "cva", "dva")
+    figures = {
+        k: x
+        for k, x in ({"value": result} | result.details).items()
+        if k in wanted and not x.value.ndim
+    }
+    if len(figures) < 2:
+        return []
+    values, errors = zip(*((x.value, x.stderr) for x in figures.values()), strict=True)
+    return [bar_chart("Price", list(figures), values, errors, "for the job's notional")]
+
+
+def _greek_charts(
+    slopes: dict[str, Result], items: Mapping[str, Sequence[str]], of: str | None
+) -> list[Chart]:
+    charts = []
+    for key, figure in slopes.items():
+        if key in items and figure.value.ndim == 1:
+            unit = "1bp" if key.endswith(("quotes", "spreads", "_bp")) else "unit"
+            charts.append(
+                bar_chart(
+                    f"Hedge: {key}",
+                    items[key],
+                    figure.value,
+                    figure.stderr,
+                    f"change in {of} per {unit}",
+                )
+            )
+    if single := {key: x for key, x in slopes.items() if np.ndim(x.value) == 0}:
+        values, errors = zip(*((x.value, x.stderr) for x in single.values()), strict=True)
+        labels = [key.removeprefix("model.") for key in single]
+        axis = f"change in {of} per unit of the key"
+        charts.append(bar_chart("Greeks", labels, values, errors, axis, mixed_units=True))
+    return charts

@@ -1,1 +1,0 @@
-"""The four verbs: simulate, price, greeks and calibrate."""
