@@ -1,13 +1,18 @@
 """Saved models. The files in `saved/` were written by each format version, and never change."""
 
+import dataclasses
 import json
 from pathlib import Path
 
 import pytest
+from checks import assert_agree
 
 import jaxcred as jc
+from jaxcred.io.jobs import read_job
 
 FOLDER = Path(__file__).parent / "saved"
+#: The value and the standard error of each, for the job of the same name and 8,192 paths.
+PRICES = json.loads((FOLDER.parent / "saved-prices.json").read_text())
 CALIBRATED = FOLDER / "1-sli-forward-tranche.json"
 
 
@@ -27,7 +32,18 @@ def test_an_old_file_opens_whole(path, tmp_path):
     )
 
 
-def test_an_old_fit_keeps_the_price_that_it_had_when_it_was_saved():
+@pytest.mark.parametrize("path", sorted(FOLDER.iterdir()), ids=lambda path: path.stem)
+def test_an_old_file_keeps_the_price_that_it_had_when_it_was_saved(path):
+    job = read_job(FOLDER.parent / "jobs" / f"{path.stem.split('-', 1)[1]}.toml")
+    method = job.method
+    if hasattr(method, "paths"):
+        method = dataclasses.replace(method, paths=8192)
+    found = jc.price(jc.load(path), job.product, job.market, method=method, key=job.seed)
+    value, stderr = PRICES[path.stem]
+    assert_agree(found, jc.Result(value, stderr), within=1e-7 * abs(value))
+
+
+def test_an_old_fit_keeps_its_exact_price():
     trade = jc.ForwardTranche(
         start="2Y", maturity="5Y", attachment=0.03, detachment=0.06, running=0.004
     )
