@@ -6,34 +6,47 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcred.core.fields import Numbers, OptionalNumbers, checked, number
+from jaxcred.core.fields import Numbers, OptionalNumbers, checked, count, number, setting
 from jaxcred.core.node import Node
 from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_date, as_whens
 
 MAX_QUOTES = 200
+_COLUMNS = (
+    *("attachment", "detachment", "quoted", "is_upfront"),
+    *("coupon", "bid_ask", "is_conventional"),
+)
 
 
 def _as_flags(values: Any) -> tuple[bool, ...]:
+    """A list of True or False."""
     return tuple(bool(value) for value in values)
 
 
 class Quotes(Node):
     """Index and tranche quotes, one entry per row, in decimals. The 0 to 1 row is the index.
 
-    `read_quotes` makes these from a file, a DataFrame or a dictionary of columns.
+    `read_quotes` makes these from a file, a DataFrame or a dictionary of columns. On an index that
+    has had defaults, the strikes are the original ones, and spreads and upfronts are on the
+    notional that is left.
 
     Attributes:
-        maturity: A date, a tenor or years.
-        attachment: The lower strike.
+        maturity: When each ends. A tenor follows the standard roll.
+        attachment: The lower strike, as a fraction of the pool.
         detachment: The upper strike.
         quoted: The quoted figure: the upfront where `is_upfront`, and otherwise the spread.
-        is_upfront: Which rows are quoted as an upfront.
-        coupon: The running spread that goes with an upfront. Other rows ignore it.
+        is_upfront: Which rows are quoted as an upfront. An index's price is 1 less its upfront.
+        coupon: The running spread that goes with an upfront or a conventional spread. Other rows
+            ignore it.
         bid_ask: The width of each quoted figure, or 0 where it is unknown. It shares out the error
             where no model fits.
         trade_date: The date of the quotes, if they state one.
+        is_conventional: Which index rows are quoted as a conventional spread: the contract pays
+            the `coupon`, and its upfront is what a flat curve at that spread gives.
+        defaults: How many names had defaulted by the trade date, if the quotes say.
+        index_factor: Or instead, the share of the names that is left.
+        loss: What those defaults cost, as a fraction of the original pool.
     """
 
     kind: ClassVar[str] = "quotes"
@@ -42,16 +55,22 @@ class Quotes(Node):
     detachment: Numbers = number(above=0, at_most=1, ndim=(1,), greek=False)
     quoted: Numbers = number(above=-2, below=5, ndim=(1,), unit="bp", greek="")
     is_upfront: tuple[bool, ...] = checked(_as_flags)
-    coupon: Numbers = number(at_least=0, below=5, ndim=(1,), greek=False)
-    bid_ask: OptionalNumbers = number(default=None, at_least=0, ndim=(1,), greek=False)
+    coupon: Numbers = number(at_least=0, below=5, ndim=(1,), greek=False, measure="as a decimal")
+    bid_ask: OptionalNumbers = number(
+        default=None, at_least=0, ndim=(1,), greek=False, measure="as a decimal"
+    )
     trade_date: Any = checked(as_date, default=None)
+    is_conventional: tuple[bool, ...] | None = checked(_as_flags, default=None)
+    defaults: int | None = count(default=None, at_least=0, at_most=10_000)
+    index_factor: float | None = setting(default=None, above=0, at_most=1)
+    loss: float | None = setting(default=None, at_least=0, below=1)
 
     def check(self) -> None:
         if len(self.maturity) > MAX_QUOTES:
             raise InputError(
                 f"has {len(self.maturity)} rows. The limit is {MAX_QUOTES}.", key="quotes"
             )
-        for name in ("attachment", "detachment", "quoted", "is_upfront", "coupon", "bid_ask"):
+        for name in _COLUMNS:
             column = getattr(self, name)
             if column is not None and len(column) != len(self.maturity):
                 raise InputError(
@@ -63,6 +82,13 @@ class Quotes(Node):
         if low is not None and high is not None and (low >= high).any():
             row = int(np.argmax(low >= high))
             raise InputError(f"of {self.label(row)} is not below its detachment.", key="attachment")
+        for row in np.flatnonzero(self.is_conventional or ()):
+            is_index = low is None or high is None or (low[row], high[row]) == (0, 1)
+            if self.is_upfront[row] or not is_index:
+                raise InputError(
+                    f"marks row {row} (from 0), but only an index's spread can be conventional.",
+                    key="is_conventional",
+                )
 
     def __len__(self) -> int:
         return len(self.maturity)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from checks import assert_agree
+from jaxcred.io.family import family_of
 
 import jaxcred as jc
-from jaxcred.io.family import family_of
 from jaxcred.io.jobs import read_job
 from jaxcred.models.counterparty import affine
 
