@@ -5,7 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Formula
@@ -25,27 +28,58 @@ class ResolvedBook(eqx.Module):
         """`resolved` has an entry for each of `trades_of(product)`."""
         return cls(stack_alike(resolved), isinstance(product, Book))
 
-    def figures(self, value: Callable[[Any], Figures]) -> Figures:
-        """A single trade's own figures, or a book's total and the value of each of its trades."""
-        each = [stack.map(value) for stack in self.stacks]
+    def figures(
+        self, value: Callable[[Any], Figures], *, in_turn: bool = False, keep: Sequence[str] = ()
+    ) -> Figures:
+        """A single trade's own figures, or a book's total and the value of each of its trades.
+
+        Args:
+            value: From one resolved trade to its figures.
+            in_turn: Value the trades one after another, not all at once, which bounds the memory.
+            keep: Further figures that a book lists trade by trade, unreported, as "_name". One
+                that some trade lacks is left out.
+        """
+        each = [self._in_turn(x, value) if in_turn else x.map(value) for x in self.stacks]
         if not self.is_book:
             return {name: figure[0] for name, figure in each[0].items()}
-        return book_figures(unstack(self.stacks, [figures["value"] for figures in each]))
+        kept = {
+            f"_{name.lstrip('_')}": self.in_order([figures[name] for figures in each])
+            for name in keep
+            if all(name in figures for figures in each)
+        }
+        return book_figures(self.in_order([figures["value"] for figures in each])) | kept
+
+    def in_order(self, outputs: Sequence[Array]) -> Array:
+        """One output for each stack, joined in the order in which the trades were given."""
+        return unstack(self.stacks, outputs)
+
+    def _in_turn(self, stack: Stack, value: Callable[[Any], Figures]) -> Figures:
+        def one(member: tuple[Any, Array]) -> Figures:
+            return value(eqx.combine(member[0], stack.common))
+
+        return lax.map(jax.checkpoint(one) if self.is_book else one, (stack.varying, stack.rows))
+
+
+def join_formulas(product: Product, formulas: Sequence[Formula]) -> Formula:
+    """The pricer of a product, from a formula for each of `trades_of(product)`."""
+    if isinstance(product, Book):
+        return FormulaBook(ResolvedBook.of(product, formulas))
+    return formulas[0]
 
 
 class FormulaBook(Formula):
     """A book of trades that each have a formula of their own."""
 
-    stacks: list[Stack]
+    book: ResolvedBook
 
     def figures(self, model: Any, market: Market) -> Figures:
         """Every trade's figures, unreported, under names that start with the stack's number."""
-        each = (stack.map(lambda pricer: pricer.figures(model, market)) for stack in self.stacks)
+        each = (x.map(lambda pricer: pricer.figures(model, market)) for x in self.book.stacks)
         return {f"_{i}/{name}": x for i, own in enumerate(each) for name, x in own.items()}
 
     def _apply(self, figures: Figures, function: Callable[[Any, Figures], Any]) -> list[Any]:
         outputs = []
-        for index, stack in enumerate(self.stacks):
+        for index, stack in enumerate(self.book.stacks):
             prefix = f"_{index}/"
             own = {k.removeprefix(prefix): v for k, v in figures.items() if k.startswith(prefix)}
             both = Stack((stack.varying, own), (stack.common, dict.fromkeys(own)), stack.rows)
@@ -56,7 +90,7 @@ class FormulaBook(Formula):
 
     def derive(self, figures: Figures) -> Figures:
         values = self._apply(figures, lambda _, own: own["value"])
-        return book_figures(unstack(self.stacks, values))
+        return book_figures(self.book.in_order(values))
 
     def alerts(self, figures: Figures) -> list[Alert]:
         return [

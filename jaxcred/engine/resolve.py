@@ -4,13 +4,12 @@ from typing import Any
 
 from jaxcred.core.node import revalidate
 from jaxcred.core.tracing import floats_as_arrays
-from jaxcred.engine.book import FormulaBook
+from jaxcred.engine.book import join_formulas
 from jaxcred.engine.model import Method, Model, ModelType
 from jaxcred.engine.pricers import Pricer
 from jaxcred.engine.routes import Route, products_of, routes_of
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.numerics.stacking import stack_alike
 from jaxcred.products.base import Product, trades_of
 
 
@@ -69,5 +68,5 @@ def resolve(model: Model, product: Any, market: Market, method: Method | None) -
     route = _routes(model, trades[0])[type(method)]
     if isinstance(product, route.products):
         return route.resolve(model, product, market, method)
-    each = [_routes(model, x)[type(method)].resolve(model, x, market, method) for x in trades]
-    return FormulaBook(stack_alike(each))
+    each: Any = [_routes(model, x)[type(method)].resolve(model, x, market, method) for x in trades]
+    return join_formulas(product, each)

@@ -18,6 +18,7 @@ _SETTLEMENT_DAYS = 3
 
 
 def _as_name(value: Any) -> str | int:
+    """A name's label, or its row counted from 0."""
     if isinstance(value, str):
         return value
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= 0:
@@ -33,13 +34,28 @@ class CDS(Swap):
 
     Attributes:
         name: Which name, where the model holds several: its label, or its row from 0.
+
+    Details:
+        upfront: The clean upfront that makes the contract fair, paid at settlement.
+        accrued: The premium accrued since the last coupon date, which the seller hands back.
+        cash_settlement: What the buyer pays at settlement: `upfront` less `accrued`.
+        dirty_value: The value with the accrued premium included.
+        quoted_spread: The par spread of the flat hazard rate that gives the same upfront.
+        survival: The chance that the name survives to the maturity.
+
+    Examples:
+        >>> market = jc.Market(trade_date="2024-03-20", rate=0.04)
+        >>> cds = jc.CDS(maturity="5Y", running=0.01)
+        >>> result = jc.price(jc.Hazard(quoted_spread=0.02), cds, market)
+        >>> print(f"{result.details['upfront'].value:.2%}")
+        4.40%
     """
 
     kind: ClassVar[str] = "cds"
     name: str | int | None = checked(_as_name, default=None)
 
 
-class Terms(NamedTuple):
+class CDSTerms(NamedTuple):
     """A CDS in model time. Period i covers defaults from `times[i]` to `times[i + 1]`."""
 
     times: Float[np.ndarray, " periods+1"]
@@ -51,14 +67,14 @@ class Terms(NamedTuple):
     settlement: float
 
 
-def cds_terms(market: Market, maturity: When) -> Terms:
+def cds_terms(market: Market, maturity: When) -> CDSTerms:
     """The standard dates of a CDS. A maturity in years has plain quarters, and settles at once."""
     market.time_of(maturity)
     end = market.date_of(maturity)
     if end is None:
         schedule = make_schedule(market, maturity)
         times, coupons = schedule.times, schedule.accruals
-        return Terms(times, coupons, times[1:], np.zeros_like(coupons), 1.0, 0.0, 0.0)
+        return CDSTerms(times, coupons, times[1:], np.zeros_like(coupons), 1.0, 0.0, 0.0)
     today = np.datetime64(market.trade_date, "D")
 
     def business_days(dates: Any, later: int = 0) -> Any:
@@ -75,7 +91,7 @@ def cds_terms(market: Market, maturity: When) -> Terms:
     bounds = np.append(starts, last + 1)
     # A day's protection runs from its start, which in model time is the end of the day before.
     days = np.maximum(bounds, step_in) - 1
-    return Terms(
+    return CDSTerms(
         times=days / 365,
         coupons=np.diff(bounds) / 360,
         payments=np.append(starts[1:], paid[-1]) / 365,

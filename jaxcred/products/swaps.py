@@ -115,6 +115,18 @@ class Basket(Swap):
     Attributes:
         order: The default that triggers it, from 1.
         accrued: Whether the premium accrued since the last coupon is paid on that default.
+
+    Details:
+        trigger_probability: Under `Contagion`, the chance that the n-th default comes in time.
+        safe_value: Under `Contagion` with a writer, the value if that writer could not default.
+        safe_spread: Likewise, the par spread.
+        writer_cost_spread: `safe_spread` less `par_spread`: the cost of the writer's risk.
+
+    Examples:
+        >>> model = jc.GaussianCopula(names=10, hazard=0.01, correlation=0.3)
+        >>> result = jc.price(model, jc.Basket(maturity=5.0, order=2), jc.Market(rate=0.05))
+        >>> print(f"{1e4 * result.details['par_spread'].value:.0f}bp")
+        139bp
     """
 
     kind: ClassVar[str] = "basket"

@@ -1,20 +1,22 @@
-"""Bootstrap a file of spreads, and describe the outcome."""
+"""Describe the hazard curves that a bootstrap gives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxcred.calibration.fit import Fit
 from jaxcred.market.market import Market
-from jaxcred.models.single_name.curves import Steps
+from jaxcred.models.single_name.profile import CurveProfile
 from jaxcred.reports.outcome import Chart, Outcome, Sheet
 from jaxcred.reports.price import describe_market
 
 _MOST_LABELLED, _MOST_DRAWN = 8, 250
 
 
-def describe_curves(fit: Fit, market: Market, source: str) -> Outcome:
+def describe_curves(
+    fit: Fit, market: Market, source: str, profile: Callable[[], CurveProfile]
+) -> Outcome:
     """Each name lists only the maturities at which it is quoted."""
     spreads, maturities = fit.model.spreads, fit.details["maturities"]
     hazards, survival = np.asarray(fit.details["hazards"]), np.asarray(fit.details["survival"])
@@ -47,22 +49,14 @@ def describe_curves(fit: Fit, market: Market, source: str) -> Outcome:
         "market": describe_market(market),
         "recovery": low if low == high else f"from {low} to {high}",
     }
-    steps = Steps(fit.details["times"], fit.details["hazards"], fit.details["hazards"] * 0)
     return Outcome(
-        "Hazard curves",
-        inputs,
-        {"curves": curves},
-        sheets,
-        lambda: curve_charts(spreads.names, steps, float(fit.details["times"][-1])),
+        "Hazard curves", inputs, {"curves": curves}, sheets, lambda: curve_charts(profile())
     )
 
 
-def curve_charts(names: Sequence[str], steps: Steps, end: float) -> list[Chart]:
-    """Hazards and survival up to `end`. Of many names, the riskiest stand out."""
-    times, inner = np.linspace(0, end, 101), np.asarray(steps.ends)[:-1]
-    edges = np.concatenate([[0], inner[inner < end], [end]])
-    survival = np.exp(-np.asarray(steps.cumulative(times)))
-    hazards = np.asarray(steps.hazards)[:, : len(edges) - 1]
+def curve_charts(profile: CurveProfile) -> list[Chart]:
+    """Hazards and survival. Of many names, the riskiest stand out."""
+    names, edges, hazards, times, survival = profile
     ranked = np.argsort(survival[:, -1], kind="stable")[:_MOST_DRAWN]
     labelled = len(ranked) if len(ranked) <= _MOST_LABELLED else 5
 

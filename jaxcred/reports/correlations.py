@@ -1,7 +1,6 @@
-"""Describe base correlations, and price off-market tranches from them."""
+"""Describe base correlations, and off-market prices from them."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +8,10 @@ import numpy as np
 
 from jaxcred.calibration.fit import Fit
 from jaxcred.engine.model import Method
-from jaxcred.engine.price import price
-from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.copula.fitting import Smile
-from jaxcred.products.swaps import Tranche
+from jaxcred.models.copula.profile import OffMarketPrice
 from jaxcred.reports.outcome import Chart, Outcome, Sheet
 from jaxcred.reports.price import describe_market
 
@@ -34,24 +32,13 @@ def _percent(strikes: Any) -> Any:
     return np.round(100 * np.asarray(strikes), 10)
 
 
-def _span(strikes: Strikes) -> str:
-    return "{:g}-{:g}%".format(*_percent(strikes))
-
-
 def describe_correlations(
-    fit: Fit, market: Market, method: Method, source: str, tranches: Sequence[Strikes]
+    fit: Fit, market: Market, method: Method, source: str, priced: Sequence[OffMarketPrice] | None
 ) -> Outcome:
+    """`priced` is None where no off-market tranche was asked for."""
     smiles: list[Smile] = fit.details["smiles"]
     quotes, fitted, errors = fit.model.quotes, fit.details["fitted"], 1e4 * np.asarray(fit.errors)
-    flawed = [f"{s.maturity}: {', '.join(map(_span, s.arbitrage))}" for s in smiles if s.arbitrage]
-    if flawed:
-        warnings.warn(
-            "Interpolating these correlations implies an arbitrage: some thin tranches expect a "
-            f"negative loss, or more than the one below them ({'; '.join(flawed)}).",
-            JaxcredWarning,
-            stacklevel=2,
-        )
-    prices = [row for smile in smiles for row in _off_market(fit, market, method, smile, tranches)]
+    prices = [_price_data(tranche) for tranche in priced or ()]
     data = {
         "maturities": [
             {
@@ -63,7 +50,7 @@ def describe_correlations(
             for smile in smiles
         ],
         "unfitted": [quotes.label(row) for row in np.flatnonzero(~fitted)],
-    } | ({"tranches": prices} if tranches else {})
+    } | ({} if priced is None else {"tranches": prices})
     rows = [
         [str(smile.maturity), f"{100 * strike:g}", f"{correlation:.4f}"]
         for smile in smiles
@@ -76,7 +63,7 @@ def describe_correlations(
             for row in missed
         ]
         sheets.append(Sheet("Quotes that no correlation fits", ["quote", "error, bp"], rows))
-    if tranches:
+    if priced is not None:
         columns = ["maturity", "tranche", "par spread, bp", "annuity"]
         sheets.append(
             Sheet("Off-market tranches", columns, list(map(_price_row, prices)), labels=2)
@@ -90,37 +77,16 @@ def describe_correlations(
     return Outcome("Base correlations", inputs, data, sheets, lambda: _charts(smiles))
 
 
-def _off_market(
-    fit: Fit, market: Market, method: Method, smile: Smile, tranches: Sequence[Strikes]
-) -> list[dict[str, Any]]:
-    rows = []
-    for low, high in tranches:
-        trade = Tranche(maturity=smile.maturity, attachment=low, detachment=high)
-        # A warning, or a quote with no fit, concerns one tranche: name it, and price the others.
-        try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", JaxcredWarning)
-                details = price(fit.model, trade, market, method=method).details
-            notes = [str(w.message) for w in caught if issubclass(w.category, JaxcredWarning)]
-            rows.append(
-                {
-                    "maturity": smile.maturity,
-                    "attachment_pct": _percent(low),
-                    "detachment_pct": _percent(high),
-                    "par_spread_bp": 1e4 * details["par_spread"].value,
-                    "protection_leg": details["protection_leg"].value,
-                    "annuity": details["annuity"].value,
-                }
-            )
-        except InputError as error:
-            if fit.converged:
-                raise
-            notes = [str(error)]
-        for note in notes:
-            warnings.warn(
-                f"{smile.maturity} {_span((low, high))}: {note}", JaxcredWarning, stacklevel=2
-            )
-    return rows
+def _price_data(tranche: OffMarketPrice) -> dict[str, Any]:
+    details = tranche.result.details
+    return {
+        "maturity": tranche.maturity,
+        "attachment_pct": _percent(tranche.strikes[0]),
+        "detachment_pct": _percent(tranche.strikes[1]),
+        "par_spread_bp": 1e4 * details["par_spread"].value,
+        "protection_leg": details["protection_leg"].value,
+        "annuity": details["annuity"].value,
+    }
 
 
 def _price_row(row: dict[str, Any]) -> list[str]:

@@ -24,6 +24,7 @@ def spreads(tmp_path, ash=(120, 40), birch=900):
     return write(tmp_path / "s.csv", f"name,5Y,1Y\nAsh,{ash[0]},{ash[1]}\n<b>Birch,{birch},\n")
 
 
+@pytest.mark.slow
 def test_bootstrap_lists_each_name_s_own_tenors_and_saves_a_model_that_prices(tmp_path):
     files = ("--out", tmp_path / "m.json", "--report", tmp_path / "r.html")
     ash, birch = command_json("bootstrap", spreads(tmp_path), *MARKET, *files)["curves"]
@@ -55,6 +56,7 @@ def test_bootstrap_refuses_a_negative_hazard_by_name_and_tenor(tmp_path):
     assert "s.csv: The 5Y spread of Ash" in run.stderr
 
 
+@pytest.mark.slow
 def test_correlations_report_what_fits_and_what_does_not(tmp_path):
     quotes = write(
         tmp_path / "q.csv",

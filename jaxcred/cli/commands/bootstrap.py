@@ -46,6 +46,7 @@ def command(
         from jaxcred.io.spreads import read_spreads
         from jaxcred.market.market import Market
         from jaxcred.models.single_name import Hazard
+        from jaxcred.models.single_name.profile import bootstrap_profile
         from jaxcred.reports.bootstrap import describe_curves
 
         market = Market(**options.market_keys(context), holidays=holiday or ())
@@ -54,6 +55,6 @@ def command(
             fit = calibrate(model, quoted, market)
         if out is not None:
             save(fit.model, out)
-        return describe_curves(fit, market, str(spreads))
+        return describe_curves(fit, market, str(spreads), lambda: bootstrap_profile(fit))
 
     run(work, as_json=as_json, report=report, reads=[spreads, curve], writes=[out])

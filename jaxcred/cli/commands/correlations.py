@@ -53,6 +53,7 @@ def command(
         from jaxcred.io.spreads import read_spreads
         from jaxcred.market.market import Market
         from jaxcred.models.copula import BaseCorrelation, LargePoolFormula, Recursion
+        from jaxcred.models.copula.profile import off_market_prices
         from jaxcred.models.single_name.fitting import warn_of_two_recoveries
         from jaxcred.reports.correlations import describe_correlations, parse_strikes
 
@@ -68,7 +69,8 @@ def command(
         method = LargePoolFormula() if large_pool else Recursion()
         with located(str(quotes)):
             fit = calibrate(model, quoted, market, method=method)
-        outcome = describe_correlations(fit, market, method, str(quotes), strikes)
+        priced = off_market_prices(fit, market, method, strikes) if strikes else None
+        outcome = describe_correlations(fit, market, method, str(quotes), priced)
         if out is not None:
             save(fit.model, out)
         return outcome

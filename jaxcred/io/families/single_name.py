@@ -6,7 +6,7 @@ from jaxcred.io.section import Section
 from jaxcred.io.spreads import read_spreads
 from jaxcred.models.single_name import Hazard
 from jaxcred.models.single_name.fitting import warn_of_two_recoveries
-from jaxcred.models.single_name.pool import Pool
+from jaxcred.models.single_name.model import Pool
 
 
 def build_pool(cls: type[Pool], section: Section, **given: Any) -> Any:

@@ -58,7 +58,9 @@ def make_latent(model: Any, cumulative: Array, loading: Array, jump: Array | Non
     return Latent(threshold, loading, model.jumps[:rows, None] if jump is None else jump)
 
 
-class Rule(NamedTuple):
+class FactorRule(NamedTuple):
+    """The window of the trapezoid rule in each column, and how many nodes it needs."""
+
     low: Float[Array, " columns"]
     high: Float[Array, " columns"]
     needed: Float[Array, ""]  # nodes
@@ -68,7 +70,7 @@ def most_nodes(names: int) -> int:
     return 768 + 64 * math.isqrt(names)
 
 
-def make_rule(latent: Latent, names: int, sizes: Float[Array, " #rows"], levels: int) -> Rule:
+def make_rule(latent: Latent, names: int, sizes: Float[Array, " #rows"], levels: int) -> FactorRule:
     """The rule for the chances that defaults of these `sizes` add up to less than `levels`."""
     latent, sizes = lax.stop_gradient((latent, sizes[:, None]))
     # Given that a name stands at its threshold, the factor is normal about this centre.
@@ -93,7 +95,7 @@ def make_rule(latent: Latent, names: int, sizes: Float[Array, " #rows"], levels:
     each = jnp.minimum(steepness.mean(0), steepness.max(0) * (4 * p * (1 - p)) ** 0.6)
     information = 4 + 4 * steepness.max(0) + 2 / math.pi * names * each
     steps = (high - jnp.maximum(low, -7)) * jnp.sqrt(information) / _STEP
-    return Rule(low, high, jnp.maximum(steps.max() + 1, _FEWEST_NODES))
+    return FactorRule(low, high, jnp.maximum(steps.max() + 1, _FEWEST_NODES))
 
 
 @jax.custom_batching.custom_vmap
@@ -122,7 +124,7 @@ def _weight_below(edge: Array, step: Array) -> Array:
 
 def integrate(
     conditional: Callable[[Float[Array, "nodes columns"]], Float[Array, "... nodes columns"]],
-    rule: Rule,
+    rule: FactorRule,
     names: int,
     chunk: int,
 ) -> Float[Array, "... columns"]:

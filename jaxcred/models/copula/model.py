@@ -9,16 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcred.core.fields import OptionalNumbers, count, number, part, setting
+from jaxcred.core.fields import OptionalNumbers, number, part
 from jaxcred.core.tracing import concrete
-from jaxcred.engine.model import Method
 from jaxcred.errors import InputError
 from jaxcred.market.quotes import Quotes
-from jaxcred.models.single_name.pool import Pool
+from jaxcred.models.single_name.model import Pool
 from jaxcred.products.swaps import STRIKE_HINT
 
 MAX_CORRELATION = 0.999
-_TICKS = 10**12
+#: Strikes are compared as whole multiples of the inverse of this.
+_PER_UNIT = 10**12
 _HINT = "A correlation is a decimal: 0.3 is 30%."
 
 
@@ -35,14 +35,28 @@ class GaussianCopula(Pool):
     Attributes:
         correlation: βᵢ², which is the correlation of two names that share it.
         loading: Or instead, βᵢ.
+
+    Examples:
+        >>> model = jc.GaussianCopula(names=100, hazard=0.01, correlation=0.3)
+        >>> tranche = jc.Tranche(maturity=5.0, attachment=0.03, detachment=0.06)
+        >>> result = jc.price(model, tranche, jc.Market(rate=0.05))
+        >>> print(f"{1e4 * result.details['par_spread'].value:.0f}bp")
+        474bp
     """
 
     kind: ClassVar[str] = "gaussian-copula"
     per_name: ClassVar[tuple[str, ...]] = (*Pool.per_name, "correlation", "loading")
     correlation: OptionalNumbers = number(
-        default=None, at_least=0, at_most=MAX_CORRELATION, ndim=(0, 1), hint=_HINT
+        measure="as a decimal",
+        default=None,
+        at_least=0,
+        at_most=MAX_CORRELATION,
+        ndim=(0, 1),
+        hint=_HINT,
     )
-    loading: OptionalNumbers = number(default=None, at_least=0, at_most=0.9995, ndim=(0, 1))
+    loading: OptionalNumbers = number(
+        measure="as a decimal", default=None, at_least=0, at_most=0.9995, ndim=(0, 1)
+    )
 
     def check(self) -> None:
         if (self.correlation is None) == (self.loading is None):
@@ -68,6 +82,15 @@ class BaseCorrelation(Pool):
             them.
         detachment: Or instead, rising strikes.
         base_correlation: The correlation at each of those strikes, for every maturity.
+
+    Examples:
+        >>> model = jc.BaseCorrelation(
+        ...     names=100, hazard=0.01, detachment=[0.03, 0.06], base_correlation=[0.2, 0.3]
+        ... )
+        >>> tranche = jc.Tranche(maturity=5.0, attachment=0.03, detachment=0.06)
+        >>> result = jc.price(model, tranche, jc.Market(rate=0.05))
+        >>> print(f"{1e4 * result.details['par_spread'].value:.0f}bp")
+        285bp
     """
 
     kind: ClassVar[str] = "base-correlation"
@@ -76,37 +99,42 @@ class BaseCorrelation(Pool):
         default=None, above=0, at_most=1, ndim=(1,), unit="pct", greek=False, hint=STRIKE_HINT
     )
     base_correlation: OptionalNumbers = number(
-        default=None, at_least=0, at_most=MAX_CORRELATION, ndim=(1,), hint=_HINT
+        measure="as a decimal",
+        default=None,
+        at_least=0,
+        at_most=MAX_CORRELATION,
+        ndim=(1,),
+        hint=_HINT,
     )
     #: The quotes' strikes fix the order of the solution, so they must stay known under `jit`.
-    _ticks: tuple[tuple[int, int], ...] = eqx.field(static=True, init=False, default=())
+    _rounded_strikes: tuple[tuple[int, int], ...] = eqx.field(static=True, init=False, default=())
 
     def __post_init__(self) -> None:
         if isinstance(self.quotes, Quotes):
-            if (ticks := self._quoted_ticks()) is None:
+            if (rounded := self._round_strikes()) is None:
                 raise InputError(
                     "have strikes that jit hides. Make the model outside it.", key="quotes"
                 )
-            object.__setattr__(self, "_ticks", ticks)
+            object.__setattr__(self, "_rounded_strikes", rounded)
         super().__post_init__()
 
-    def _quoted_ticks(self) -> Any:
+    def _round_strikes(self) -> Any:
         assert self.quotes is not None
         low, high = concrete(self.quotes.attachment), concrete(self.quotes.detachment)
         if low is None or high is None:
             return None
         return tuple(
-            map(tuple, np.rint(_TICKS * np.column_stack([low, high])).astype(int).tolist())
+            map(tuple, np.rint(_PER_UNIT * np.column_stack([low, high])).astype(int).tolist())
         )
 
     @property
     def strikes(self) -> list[tuple[float, float]]:
         """The attachment and the detachment of each quote, on the host."""
-        return [(low / _TICKS, high / _TICKS) for low, high in self._ticks]
+        return [(low / _PER_UNIT, high / _PER_UNIT) for low, high in self._rounded_strikes]
 
     def check(self) -> None:
         super().check()
-        if self.quotes is not None and self._quoted_ticks() not in (None, self._ticks):
+        if self.quotes is not None and self._round_strikes() not in (None, self._rounded_strikes):
             raise InputError("have had their strikes changed. Make a new model.", key="quotes")
         if self.quotes is not None and self.base_correlation is not None:
             raise InputError("is given together with quotes. Keep one.", key="base_correlation")
@@ -129,25 +157,3 @@ class BaseCorrelation(Pool):
     @property
     def trade_date(self) -> datetime.date | None:
         return None if self.quotes is None else self.quotes.trade_date
-
-
-class Recursion(Method):
-    """Add the names one at a time to the law of the loss, given the common factor.
-
-    Attributes:
-        reach: The highest strike below 100% that will be priced. Only losses up to it are tracked.
-            It follows the product, unless a caller's `jit` or `vmap` hides the strikes.
-        levels_per_name: Where recoveries differ, the levels of the loss per name's notional. Each
-            level keeps its exact mean, so no loss is rounded. By default from 5 to 1,000: the
-            smaller the pool, the more.
-    """
-
-    kind: ClassVar[str] = "recursion"
-    reach: float | None = setting(default=None, above=0, at_most=1, hint=STRIKE_HINT)
-    levels_per_name: int | None = count(default=None, at_least=2, at_most=100_000)
-
-
-class LargePoolFormula(Method):
-    """Vasicek's limit of many small names, in which the loss is its mean given the factor."""
-
-    kind: ClassVar[str] = "large-pool"

@@ -11,12 +11,12 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.copula.engines import Engine, resolve_engine
+from jaxcred.models.copula.base_tranches import BaseTranches, resolve_base_tranches
 from jaxcred.models.copula.model import BaseCorrelation, loading_of
-from jaxcred.models.copula.pricers import OnCopula
-from jaxcred.models.copula.smile import Ladder, make_ladder, quote_times, resolve_pool
-from jaxcred.models.single_name.curves import Steps
-from jaxcred.models.single_name.pricers import Intrinsic
+from jaxcred.models.copula.smile import QuoteSequence, order_quotes, quote_times, resolve_pool
+from jaxcred.models.copula.swaps import CopulaPricer
+from jaxcred.models.single_name.curves import HazardCurves
+from jaxcred.models.single_name.pricing import IndexPricer
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.stacking import with_blank_fields
 from jaxcred.products.base import Figures
@@ -29,45 +29,47 @@ NEGLIGIBLE = 1e-5
 _ADVICE = "Treat the price with care, or use a model that fits all quotes, such as local-intensity."
 
 
-class _OffMarket(OnCopula):
-    engine: Engine
-    ladder: Ladder | None
+class _OffMarketPricer(CopulaPricer):
+    """A tranche as the difference of two base tranches, each at its own correlation."""
+
+    base_tranches: BaseTranches
+    sequence: QuoteSequence | None
     weights: Float[np.ndarray, " smiles"]  # of each quoted maturity
 
     def _interpolate(
-        self, model: Any, market: Market, steps: Steps, strikes: Array
+        self, model: Any, market: Market, curves: HazardCurves, strikes: Array
     ) -> tuple[Array, Figures]:
         """The correlation at each strike, and what the alerts need to know of it."""
-        if self.ladder is None:
+        if self.sequence is None:
             correlations = jnp.interp(strikes, model.detachment, model.base_correlation)
-            return correlations, {"_quoted": jnp.zeros(()), "_doubts": jnp.zeros(2)}
-        solved = self.ladder.solve(model, market, steps, self.engine)
+            return correlations, {"_quoted": jnp.zeros(()), "_overruns": jnp.zeros(2)}
+        solved = self.sequence.solve(model, market, curves, self.base_tranches)
         inner = (strikes[1:3] > 0) & (strikes[1:3] < 1)
         correlations, unfitted, quoted = jnp.zeros_like(strikes), jnp.array(-1), jnp.array(False)
-        for weight, smile in zip(self.weights, self.ladder.smiles, strict=True):
+        for weight, smile in zip(self.weights, self.sequence.smiles, strict=True):
             rows = np.array(smile)
             knots = np.array(model.strikes)[rows, 1]
             correlations += weight * jnp.interp(strikes, knots, solved.correlation[rows])
             failed = 1.0 - solved.fitted[rows]
-            leans = weight * (inner * jnp.interp(strikes[1:3], knots, failed)).max() > 1e-9
-            unfitted = jnp.where(leans, jnp.asarray(rows)[failed.argmax()], unfitted)
+            depends = weight * (inner * jnp.interp(strikes[1:3], knots, failed)).max() > 1e-9
+            unfitted = jnp.where(depends, jnp.asarray(rows)[failed.argmax()], unfitted)
             on_knot = (jnp.abs(strikes[1:3, None] - knots) < 1e-9).any(1)
             quoted |= (weight > 1 - 1e-9) & (on_knot | ~inner).all()
         return correlations, {
             "_quoted": 1.0 * quoted,
             "_unfitted": 1.0 * unfitted,
-            "_doubts": solved.doubts,
+            "_overruns": solved.overruns,
         }
 
     def figures(self, model: BaseCorrelation, market: Market) -> Figures:
-        steps, low, high = (
-            self.curves.steps(model, market),
+        curves, low, high = (
+            self.source.curves(model, market),
             self.swap.attachment,
             self.swap.detachment,
         )
         outer = lax.stop_gradient(jnp.clip(jnp.array([low - _NEIGHBOUR, high + _NEIGHBOUR]), 0, 1))
         strikes = jnp.array([outer[0], low, high, outer[1]])
-        correlations, notes = self._interpolate(model, market, steps, strikes)
+        correlations, notes = self._interpolate(model, market, curves, strikes)
 
         # The tranche's own strikes take a column per date, and its neighbours' only the last.
         dates = len(self.schedule.times)
@@ -76,8 +78,8 @@ class _OffMarket(OnCopula):
             [self.schedule.times[-1:], *[self.schedule.times] * 2, self.schedule.times[-1:]]
         )
         loadings = loading_of(correlations)[None, strike_of]
-        (lost,), (repaid,), doubts = self.engine.base(
-            model, steps.cumulative(times), loadings, strikes[None, strike_of]
+        (lost,), (repaid,), overruns = self.base_tranches.amounts(
+            model, curves.cumulative(times), loadings, strikes[None, strike_of]
         )
         figures = self.tranche_figures(
             market, lost[1:-1].reshape(2, -1), repaid[1:-1].reshape(2, -1)
@@ -92,20 +94,20 @@ class _OffMarket(OnCopula):
                 "_inversion": jnp.where(
                     jnp.array([low > 0, high < 1]), jnp.diff(slices), 0.0
                 ).max(),
-                "_faults": steps.faults,
-                "_doubts": jnp.maximum(doubts, notes["_doubts"]),
+                "_faults": curves.faults,
+                "_overruns": jnp.maximum(overruns, notes["_overruns"]),
             }
         )
 
     def alerts(self, figures: Figures) -> list[Alert]:
         alerts, loss = super().alerts(figures), figures["_loss"]
-        if self.ladder is not None:
+        if self.sequence is not None:
             message = (
-                "No correlation fits the {label} quote, and this tranche leans on it. "
+                "No correlation fits the {label} quote, and this tranche depends on it. "
                 "Correct the quote, or price below it."
             )
             row = figures["_unfitted"]
-            alerts.append(Alert(row >= 0, message, row, fatal=True, labels=self.ladder.labels))
+            alerts.append(Alert(row >= 0, message, row, fatal=True, labels=self.sequence.labels))
         # A quoted tranche is at its market price, whatever is interpolated around it.
         interpolated = figures["_quoted"] == 0
         impossible = (loss[-1] < -NEGLIGIBLE) | (loss[-1] > 1 + NEGLIGIBLE)
@@ -139,22 +141,22 @@ def resolve_off_market(
         raise InputError(
             "is missing. Give quotes or base correlations, or calibrate first.", key="quotes"
         )
-    curves, schedule = resolve_pool(model, tranche, market), tranche.schedule(market)
+    source, schedule = resolve_pool(model, tranche, market), tranche.schedule(market)
     strikes = [tranche.attachment, tranche.detachment, *quoted_strikes(model)]
-    engine = resolve_engine(model, strikes, method, margin=_NEIGHBOUR)
-    ladder, weights = None, np.ones(1)
+    base_tranches = resolve_base_tranches(model, strikes, method, margin=_NEIGHBOUR)
+    sequence, weights = None, np.ones(1)
     if model.quotes is not None:
-        ladder = make_ladder(model, market)
-        ends = quote_times(model, market)[[smile[0] for smile in ladder.smiles]]
+        sequence = order_quotes(model, market)
+        ends = quote_times(model, market)[[smile[0] for smile in sequence.smiles]]
         weights = np.array([np.interp(schedule.times[-1], ends, one) for one in np.eye(len(ends))])
         # All maturities then share a compilation, and a book solves the quotes once.
-        schedule = schedule.padded(ladder.schedules.accruals.shape[1])
-    return _OffMarket(
-        with_blank_fields(tranche, "maturity"), curves, schedule, engine, ladder, weights
+        schedule = schedule.padded(sequence.schedules.accruals.shape[1])
+    return _OffMarketPricer(
+        with_blank_fields(tranche, "maturity"), source, schedule, base_tranches, sequence, weights
     )
 
 
 def resolve_whole_pool(
     model: BaseCorrelation, index: Index, market: Market, method: Any
 ) -> Formula:
-    return Intrinsic(index, resolve_pool(model, index, market), index.schedule(market))
+    return IndexPricer(index, resolve_pool(model, index, market), index.schedule(market))

@@ -26,7 +26,7 @@ _SLACK = 0.125
 _MAX_WORK, _STORED = 100_000_000, 600_000
 
 
-class Lattice(NamedTuple):
+class LossGrid(NamedTuple):
     """The levels that are tracked, from 0. With no `per_name`, every default moves one level."""
 
     names: int
@@ -40,14 +40,14 @@ def _round_up(size: float) -> int:
     return 3 * power // 4 if size <= 3 * power // 4 else power
 
 
-def make_lattice(
+def make_loss_grid(
     names: int, reach: float, amounts: np.ndarray | None, per_name: float | None
-) -> Lattice:
-    """A lattice for sums up to `reach` of the pool, where the names' `amounts` may be unknown."""
+) -> LossGrid:
+    """A grid for sums up to `reach` of the pool, where the names' `amounts` may be unknown."""
     if amounts is not None and np.ptp(amounts) == 0:
         amount = amounts.max()
         defaults = math.floor(reach * names / amount + 1.001) if amount > 0 else names
-        return within_limits(Lattice(names, min(names, _round_up(max(defaults, 16)))))
+        return within_limits(LossGrid(names, min(names, _round_up(max(defaults, 16)))))
     span = min(names, _round_up(reach * names / (1 - _SLACK)))
     if per_name is None:
         affordable = (n for n in (1000, 200, 100, 40) if names * span * n <= 60_000)
@@ -59,17 +59,17 @@ def make_lattice(
                 and np.abs(amounts - np.round(amounts * fewer) / fewer).sum() < 2e-3
             ):
                 per_name = fewer
-    return within_limits(Lattice(names, math.ceil(span * per_name) + 1, per_name))
+    return within_limits(LossGrid(names, math.ceil(span * per_name) + 1, per_name))
 
 
-def within_limits(lattice: Lattice) -> Lattice:
-    if lattice.names * lattice.levels > _MAX_WORK or lattice.levels > 100_000:
+def within_limits(grid: LossGrid) -> LossGrid:
+    if grid.names * grid.levels > _MAX_WORK or grid.levels > 100_000:
         raise InputError(
-            f"would track {lattice.levels:,} levels for {lattice.names:,} names: too many. "
+            f"would track {grid.levels:,} levels for {grid.names:,} names: too many. "
             "Use the large-pool method, or fewer levels_per_name.",
             key="method",
         )
-    return lattice
+    return grid
 
 
 def _moved(law: Array, by: Any, most: int) -> Array:
@@ -86,32 +86,32 @@ def _on_every_level(row: Float[Array, " batch"], levels: int) -> Float[Array, "l
 
 
 def _add_names(
-    lattice: Lattice,
+    grid: LossGrid,
     chances: Float[Array, "names batch"],
     moves: Int[Array, " names"] | None,
     remainders: Float[Array, " names"] | None,
 ) -> Float[Array, "moments levels batch"]:
-    most = math.ceil(lattice.per_name or 1)
+    most = math.ceil(grid.per_name or 1)
 
     def add(state: tuple[Array, ...], name: Any) -> tuple[tuple[Array, ...], None]:
         chance, move, remainder = name
         hit = [_moved(x, 1 if move is None else move, most) for x in state]
-        wide = _on_every_level(chance, lattice.levels)
+        wide = _on_every_level(chance, grid.levels)
         added = [x + wide * (y - x) for x, y in zip(state, hit, strict=True)]
         if remainder is not None:
-            added[1] += _on_every_level(chance * remainder, lattice.levels) * hit[0]
+            added[1] += _on_every_level(chance * remainder, grid.levels) * hit[0]
         return tuple(added), None
 
     def add_all(state: tuple[Array, ...], names: Any) -> tuple[tuple[Array, ...], None]:
         return lax.scan(jax.checkpoint(add, prevent_cse=False), state, names)[0], None
 
-    empty = jnp.zeros((lattice.levels, chances.shape[1]))
+    empty = jnp.zeros((grid.levels, chances.shape[1]))
     state = (empty.at[0].set(1),) + (() if remainders is None else (empty,))
     names = (chances, moves, remainders)
-    if lattice.names * empty.size <= _STORED:
+    if grid.names * empty.size <= _STORED:
         return jnp.stack(add_all(state, names)[0])
     # In blocks, a gradient stores about 2√names laws. The names that pad them never default.
-    size = math.isqrt(lattice.names)
+    size = math.isqrt(grid.names)
     blocks = jax.tree.map(
         lambda x: jnp.pad(x, [(0, -len(x) % size)] + [(0, 0)] * (x.ndim - 1)).reshape(
             -1, size, *x.shape[1:]
@@ -121,9 +121,9 @@ def _add_names(
     return jnp.stack(lax.scan(jax.checkpoint(add_all, prevent_cse=False), state, blocks)[0])
 
 
-def _binomial(lattice: Lattice, latent: Latent, factor: Array) -> Float[Array, "1 levels batch"]:
+def _binomial(grid: LossGrid, latent: Latent, factor: Array) -> Float[Array, "1 levels batch"]:
     """The same law in closed form, for names that are alike but for the first one's jump."""
-    others, count = lattice.names - 1, np.arange(lattice.levels)[:, None]
+    others, count = grid.names - 1, np.arange(grid.levels)[:, None]
     ways = gammaln(others + 1) - gammaln(count + 1) - gammaln(others - count + 1)
     distance = jnp.clip(latent.distance(factor).ravel(), -15, 15)
     dead, alive = jnp.log(normal_cdf(distance)), jnp.log(normal_cdf(-distance))
@@ -132,7 +132,7 @@ def _binomial(lattice: Lattice, latent: Latent, factor: Array) -> Float[Array, "
 
 
 def level_law(
-    lattice: Lattice,
+    grid: LossGrid,
     latent: Latent,
     wanted: Array | bool = True,
     moves: Array | None = None,
@@ -144,63 +144,64 @@ def level_law(
     """
 
     def conditional(factor: Float[Array, "nodes columns"]) -> Array:
-        if len(latent.threshold) < lattice.names:
-            law = _binomial(lattice, latent, factor)
+        if len(latent.threshold) < grid.names:
+            law = _binomial(grid, latent, factor)
         else:
-            chances = latent.chances(factor).reshape(lattice.names, -1)
-            law = _add_names(lattice, chances, moves, remainders)
+            chances = latent.chances(factor).reshape(grid.names, -1)
+            law = _add_names(grid, chances, moves, remainders)
         return law.reshape(*law.shape[:2], *factor.shape)
 
     sizes = jnp.ones(1) if moves is None else moves.astype(float)
-    rule = make_rule(latent, lattice.names, sizes, lattice.levels)
+    rule = make_rule(latent, grid.names, sizes, grid.levels)
     rule = rule._replace(needed=jnp.where(wanted, rule.needed, 0.0))
-    chunk = 8 if lattice.levels * latent.threshold.shape[1] <= 4096 else 2
-    return integrate(conditional, rule, lattice.names, chunk), rule.needed / most_nodes(
-        lattice.names
-    )
+    chunk = 8 if grid.levels * latent.threshold.shape[1] <= 4096 else 2
+    return integrate(conditional, rule, grid.names, chunk), rule.needed / most_nodes(grid.names)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _law_of_equals(
-    lattice: Lattice, latent: Latent, wanted: Array, remainders: Array
+    grid: LossGrid, latent: Latent, wanted: Array, remainders: Array
 ) -> tuple[Array, Array]:
     """`level_law` where the remainders are all zero, so that only a derivative needs them."""
-    law, strain = level_law(lattice, latent, wanted)
-    return jnp.concatenate([law, jnp.zeros_like(law)]), strain
+    law, node_usage = level_law(grid, latent, wanted)
+    return jnp.concatenate([law, jnp.zeros_like(law)]), node_usage
 
 
 @_law_of_equals.defjvp
-def _with_remainders(lattice: Lattice, primals: Any, tangents: Any) -> Any:
+def _with_remainders(grid: LossGrid, primals: Any, tangents: Any) -> Any:
     def in_full(latent: Latent, remainders: Array) -> tuple[Array, Array]:
-        return level_law(lattice, latent, primals[1], None, remainders)
+        return level_law(grid, latent, primals[1], None, remainders)
 
     return jax.jvp(in_full, primals[::2], tangents[::2])
 
 
 def shortfall(
-    lattice: Lattice,
+    grid: LossGrid,
     latent: Latent,
     amounts: Float[Array, " #names"],
     strikes: Float[Array, "k #columns"],
 ) -> tuple[Float[Array, "k columns"], Float[Array, ""], Float[Array, ""]]:
-    """E[(strike - sum)⁺] in units of a name; the strike it holds below; and the nodes' strain."""
+    """E[(strike - sum)⁺], in units of one name's notional.
+
+    Also returns the highest strike for which that holds, and the share of the nodes used.
+    """
     wanted = (strikes >= 0).any()
-    if lattice.per_name is not None:
-        unit = jnp.asarray(1 / lattice.per_name)
-        moves = jnp.floor(amounts * lattice.per_name + _SLACK).astype(int)
-        law, strain = level_law(lattice, latent, wanted, moves, amounts - unit * moves)
-        whole, limit = lattice.levels > moves.sum(), unit * lattice.levels * (1 - _SLACK)
+    if grid.per_name is not None:
+        unit = jnp.asarray(1 / grid.per_name)
+        moves = jnp.floor(amounts * grid.per_name + _SLACK).astype(int)
+        law, node_usage = level_law(grid, latent, wanted, moves, amounts - unit * moves)
+        whole, limit = grid.levels > moves.sum(), unit * grid.levels * (1 - _SLACK)
     else:
         unit = amounts[0]
         if len(amounts) > 1:
-            law, strain = _law_of_equals(lattice, latent, wanted, amounts - unit)
+            law, node_usage = _law_of_equals(grid, latent, wanted, amounts - unit)
         else:
-            law, strain = level_law(lattice, latent, wanted)
-        whole, limit = jnp.asarray(lattice.levels >= lattice.names), unit * lattice.levels
+            law, node_usage = level_law(grid, latent, wanted)
+        whole, limit = jnp.asarray(grid.levels >= grid.names), unit * grid.levels
     chance, remainder = law[0], law[1:].sum(0)
-    level, strikes = unit * np.arange(lattice.levels)[:, None], strikes[:, None]
+    level, strikes = unit * np.arange(grid.levels)[:, None], strikes[:, None]
     gap = lax.stop_gradient(strikes - level - safe_divide(remainder, chance))
     # At a strike that falls on a level the slope to recovery jumps: take the mean of both sides.
     share = jnp.where(jnp.abs(gap) < 1e-10, jnp.where(strikes > 0, 0.5, 1.0), gap > 0)
     put = (share * ((strikes - level) * chance - remainder)).sum(1)
-    return put, jnp.where(whole, jnp.inf, limit), strain
+    return put, jnp.where(whole, jnp.inf, limit), node_usage

@@ -14,11 +14,16 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule, padded_schedules
-from jaxcred.models.copula.engines import Doubts, Engine
+from jaxcred.models.copula.base_tranches import BaseTranches, Overruns
 from jaxcred.models.copula.model import MAX_CORRELATION, BaseCorrelation, loading_of
-from jaxcred.models.single_name.curves import Curves, Steps, maturity_label, resolve_curves
-from jaxcred.models.single_name.pool import MAX_HAZARD
-from jaxcred.models.single_name.pricers import pool_legs
+from jaxcred.models.single_name.curves import (
+    CurveSource,
+    HazardCurves,
+    maturity_label,
+    resolve_curves,
+)
+from jaxcred.models.single_name.model import MAX_HAZARD
+from jaxcred.models.single_name.pricing import pool_legs
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.roots import find_root
 from jaxcred.numerics.stacking import stacked
@@ -27,17 +32,17 @@ from jaxcred.products.swaps import Index, Swap
 _USUAL_CORRELATION = 0.3
 
 
-class Solved(NamedTuple):
+class SolvedQuotes(NamedTuple):
     """One entry per quote, in the order of the file."""
 
     correlation: Float[Array, " rows"]  # at its detachment; for an unfitted quote, the nearest
     fitted: Bool[Array, " rows"]  # along with every quote below it
     errors: Float[Array, " rows"]  # model minus market, in the quoted figure
-    doubts: Doubts
+    overruns: Overruns
 
 
-class Ladder(eqx.Module):
-    """The order in which quotes are solved: each tranche stands on the one below it."""
+class QuoteSequence(eqx.Module):
+    """The order of the bootstrap: a tranche is solved after the one that it attaches to."""
 
     schedules: Schedule  # one row per quote, padded with empty periods
     order: Int[np.ndarray, " rows"]
@@ -46,7 +51,13 @@ class Ladder(eqx.Module):
     smiles: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
 
-    def solve(self, model: BaseCorrelation, market: Market, steps: Steps, engine: Engine) -> Solved:
+    def solve(
+        self,
+        model: BaseCorrelation,
+        market: Market,
+        curves: HazardCurves,
+        base_tranches: BaseTranches,
+    ) -> SolvedQuotes:
         quotes = model.quotes
         assert quotes is not None
         # A jump to default is a move from the market in which these quotes hold.
@@ -54,21 +65,21 @@ class Ladder(eqx.Module):
         columns = (self.schedules, self.below, np.array(model.strikes), np.array(quotes.is_upfront))
         table = jax.tree.map(jnp.asarray, (*columns, quotes.running, quotes.upfront))
 
-        def climb(known: Any, row: Array) -> tuple[Any, Any]:
+        def solve_quote(known: Any, row: Array) -> tuple[Any, Any]:
             bases, sound = known
             schedule, below, (low, high), is_upfront, running, upfront = jax.tree.map(
                 lambda column: column[row], table
             )
-            cumulative = steps.cumulative(schedule.times)
+            cumulative = curves.cumulative(schedule.times)
 
-            def base_legs(correlation: Array) -> tuple[Array, Doubts]:
+            def base_legs(correlation: Array) -> tuple[Array, Overruns]:
                 loading = loading_of(correlation).reshape(1, 1)
-                (lost,), (repaid,), doubts = engine.base(
+                (lost,), (repaid,), overruns = base_tranches.amounts(
                     model, cumulative, loading, high.reshape(1, 1)
                 )
                 return jnp.array(
                     pool_legs(schedule, market, lost, high - lost - repaid)[:2]
-                ), doubts
+                ), overruns
 
             def value_and_annuity(legs: Array) -> tuple[Array, Array]:
                 protection, annuity = (legs - bases[below]) / (high - low)
@@ -80,23 +91,28 @@ class Ladder(eqx.Module):
 
             correlation, found = find_root(to_seller, _USUAL_CORRELATION, 0.0, MAX_CORRELATION)
             correlation = jnp.where(found, correlation, lax.stop_gradient(correlation))
-            legs, doubts = base_legs(correlation)
+            legs, overruns = base_legs(correlation)
             value, annuity = value_and_annuity(legs)
             fitted = found & sound[below]
             error = jnp.where(is_upfront, value, safe_divide(value, annuity))
             known = bases.at[row].set(legs), sound.at[row].set(fitted)
-            return known, Solved(correlation, fitted, error, doubts)
+            return known, SolvedQuotes(correlation, fitted, error, overruns)
 
         empty = jnp.zeros((len(quotes) + 1, 2)), jnp.ones(len(quotes) + 1, bool)
-        solved = lax.scan(climb, empty, jnp.asarray(self.order))[1]
+        solved = lax.scan(solve_quote, empty, jnp.asarray(self.order))[1]
         solved = jax.tree.map(lambda column: column[jnp.argsort(self.order)], solved)
-        return solved._replace(doubts=solved.doubts.max(0))
+        return solved._replace(overruns=solved.overruns.max(0))
+
+
+def strikes_label(strikes: tuple[float, float]) -> str:
+    """From the decimals 0.04 and 0.08 to "4-8%"."""
+    return f"{100 * strikes[0]:g}-{100 * strikes[1]:g}%"
 
 
 def _label(model: BaseCorrelation, row: int) -> str:
     assert model.quotes is not None
     (low, high), term = model.strikes[row], maturity_label(model.quotes.maturity[row])
-    return f"{term} index" if (low, high) == (0, 1) else f"{term} {100 * low:g}-{100 * high:g}%"
+    return f"{term} index" if (low, high) == (0, 1) else f"{term} {strikes_label((low, high))}"
 
 
 def quote_times(model: BaseCorrelation, market: Market) -> Float[np.ndarray, " rows"]:
@@ -109,7 +125,7 @@ def _schedules(model: BaseCorrelation, market: Market, rows: Any) -> Schedule:
     return stacked(padded_schedules(market, [model.quotes.maturity[row] for row in rows]))
 
 
-def make_ladder(model: BaseCorrelation, market: Market) -> Ladder:
+def order_quotes(model: BaseCorrelation, market: Market) -> QuoteSequence:
     times, strikes = quote_times(model, market), model.strikes
     labels = tuple(_label(model, row) for row in range(len(times)))
     order = sorted(range(len(times)), key=lambda row: (times[row], strikes[row][1]))
@@ -134,19 +150,19 @@ def make_ladder(model: BaseCorrelation, market: Market) -> Ladder:
     if not any(smiles.values()):
         raise InputError("hold no tranche that detaches below 100%. Add some.", key="quotes")
     rows = tuple(tuple(smile.values()) for smile in smiles.values() if smile)
-    return Ladder(
+    return QuoteSequence(
         _schedules(model, market, range(len(times))), np.array(order), below, rows, labels
     )
 
 
-class _FromIndex(Curves):
+class _FromIndex(CurveSource):
     """One curve for all names, on which each index quote is at par under the index's own legs."""
 
     rows: Int[np.ndarray, " steps"]
     schedules: Schedule
     labels: tuple[str, ...] = eqx.field(static=True)
 
-    def steps(self, model: Any, market: Market) -> Steps:
+    def curves(self, model: Any, market: Market) -> HazardCurves:
         ends, severity = self.schedules.times[:, -1], model.severity.mean()
 
         def extend(hazards: Array, quote: Any) -> tuple[Array, Array]:
@@ -154,7 +170,7 @@ class _FromIndex(Curves):
 
             def value(hazard: Array) -> Array:
                 trial = hazards.at[step].set(hazard)[None]
-                (alive,) = jnp.exp(-Steps(ends, trial, trial).cumulative(schedule.times))
+                (alive,) = jnp.exp(-HazardCurves(ends, trial, trial).cumulative(schedule.times))
                 legs = pool_legs(schedule, market, severity * (1 - alive), alive)
                 return legs.protection - running * legs.annuity - upfront
 
@@ -164,7 +180,7 @@ class _FromIndex(Curves):
         quotes = (model.quotes.running[self.rows], model.quotes.upfront[self.rows])
         each = (jnp.arange(len(ends)), self.schedules, *quotes)
         hazards, faults = lax.scan(extend, jnp.zeros(len(ends)), each)
-        return Steps(ends, hazards[None], faults[None])
+        return HazardCurves(ends, hazards[None], faults[None])
 
     def alerts(self, faults: Float[Array, "rows steps"]) -> list[Alert]:
         message = (
@@ -174,7 +190,7 @@ class _FromIndex(Curves):
         return [Alert(faults.any(), message, jnp.argmax(faults[0]), fatal=True, labels=self.labels)]
 
 
-def resolve_pool(model: BaseCorrelation, swap: Swap | None, market: Market) -> Curves:
+def resolve_pool(model: BaseCorrelation, swap: Swap | None, market: Market) -> CurveSource:
     """The names' own curves if they are given, and otherwise that of the index."""
     require_float64(f"A {model.kind} model")
     if model.quotes is None:

@@ -18,7 +18,7 @@ from jaxcred.market.dates import When
 from jaxcred.market.market import Market
 from jaxcred.market.spreads import Spreads, quoted_cells
 from jaxcred.models.single_name.isda import Calendar, Contracts, make_contracts
-from jaxcred.models.single_name.pool import MAX_HAZARD, Pool
+from jaxcred.models.single_name.model import MAX_HAZARD, Pool
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.roots import find_root
 from jaxcred.numerics.scan import SAME_TIME
@@ -27,7 +27,7 @@ from jaxcred.products.swaps import Swap
 _TOO_LOW, _TOO_HIGH = -1.0, 1.0
 
 
-class Steps(NamedTuple):
+class HazardCurves(NamedTuple):
     """Piecewise-constant hazards: one row for all names, or one each."""
 
     ends: Float[ArrayLike, " steps"]
@@ -49,7 +49,7 @@ def bootstrap(
     severity: Float[Array, " #rows"],
     is_quoted: Bool[ArrayLike, "#rows #contracts"] = True,
     windows: Int[ArrayLike, "contracts width+1"] | None = None,
-) -> tuple[Steps, Float[Array, "rows contracts"]]:
+) -> tuple[HazardCurves, Float[Array, "rows contracts"]]:
     """The hazards at which each quoted contract is worth zero, and the par spreads on them.
 
     The names run in one `vmap`, and the contracts in turn from the shortest. A step's hazard moves
@@ -85,15 +85,15 @@ def bootstrap(
             return (start, cumulative + hazard * exposure[-1], legs), (hazard, fault)
 
         zero, clean = jnp.zeros(()), -settlement * contracts.accrued
-        steps = (each, running, upfront * settlement, is_quoted)
-        (_, _, legs), (hazards, faults) = lax.scan(extend, (zero, zero, (0 * clean, clean)), steps)
+        quotes = (each, running, upfront * settlement, is_quoted)
+        (_, _, legs), (hazards, faults) = lax.scan(extend, (zero, zero, (0 * clean, clean)), quotes)
         return hazards[_next_quoted(is_quoted)], faults, safe_divide(severity * legs[0], legs[1])
 
     running, upfront, quoted, each_severity = jnp.broadcast_arrays(
         running, upfront, is_quoted, severity[:, None]
     )
     hazards, faults, par = jax.vmap(one_name)(running, upfront, quoted, each_severity[:, 0])
-    return Steps(contracts.maturity, hazards, faults), par
+    return HazardCurves(contracts.maturity, hazards, faults), par
 
 
 def _windows(contracts: Contracts, is_quoted: np.ndarray) -> Int[np.ndarray, "contracts width+1"]:
@@ -111,31 +111,31 @@ def _next_quoted(is_quoted: Bool[Array, " contracts"]) -> Int[Array, " contracts
     return lax.cummin(jnp.where(is_quoted, index, last), reverse=True)
 
 
-class Curves(eqx.Module):
-    """How a model's curves come about, resolved on the host."""
+class CurveSource(eqx.Module):
+    """How a model's hazard curves are found: given outright, or solved from its quotes."""
 
     @abc.abstractmethod
-    def steps(self, model: Any, market: Market) -> Steps: ...
+    def curves(self, model: Any, market: Market) -> HazardCurves: ...
 
     def alerts(self, faults: Float[Array, "rows steps"]) -> list[Alert]:
         return []
 
 
-class _Given(Curves):
+class _GivenHazards(CurveSource):
     ends: Float[np.ndarray, " steps"]
 
-    def steps(self, model: Any, market: Market) -> Steps:
+    def curves(self, model: Any, market: Market) -> HazardCurves:
         hazards = model.hazard.reshape(-1, len(self.ends))
-        return Steps(self.ends, hazards, jnp.zeros_like(hazards))
+        return HazardCurves(self.ends, hazards, jnp.zeros_like(hazards))
 
 
-class _Flat(Curves):
+class _FlatFromQuote(CurveSource):
     """One quote per name, on the contract of the product's own maturity."""
 
     contracts: Contracts
     coupon: Float[Array, ""] | None  # None where the quote is a spread
 
-    def steps(self, model: Any, market: Market) -> Steps:
+    def curves(self, model: Any, market: Market) -> HazardCurves:
         if self.coupon is None:
             running, upfront = model.quoted_spread.reshape(-1, 1), jnp.zeros(())
         else:
@@ -151,7 +151,9 @@ class _Flat(Curves):
         return [Alert(faults.any(), message, jnp.argmax(faults[:, 0] != 0), fatal=True)]
 
 
-class Bootstrapped(Curves):
+class Bootstrapped(CurveSource):
+    """Curves that put a standard CDS at par for each name and each quoted maturity."""
+
     contracts: Contracts
     order: Int[np.ndarray, " contracts"]  # the columns of the spreads, shortest first
     is_quoted: Bool[np.ndarray, "names contracts"]
@@ -159,11 +161,13 @@ class Bootstrapped(Curves):
     cells: tuple[str, ...] = eqx.field(static=True)
     maturities: tuple[When, ...] = eqx.field(static=True)  # as dates, unless they are years
 
-    def solve(self, model: Any, market: Market) -> tuple[Steps, Float[Array, "names contracts"]]:
+    def solve(
+        self, model: Any, market: Market
+    ) -> tuple[HazardCurves, Float[Array, "names contracts"]]:
         quotes = (model.spreads.quoted[:, self.order], jnp.zeros(()), model.severity)
         return bootstrap(self.contracts, market, *quotes, self.is_quoted, self.windows)
 
-    def steps(self, model: Any, market: Market) -> Steps:
+    def curves(self, model: Any, market: Market) -> HazardCurves:
         return self.solve(model, market)[0]
 
     def alerts(self, faults: Float[Array, "rows steps"]) -> list[Alert]:
@@ -227,20 +231,20 @@ def _bootstrapped(
     )
 
 
-def resolve_curves(model: Pool, swap: Swap, market: Market, *, whole: bool = False) -> Curves:
+def resolve_curves(model: Pool, swap: Swap, market: Market, *, whole: bool = False) -> CurveSource:
     """A model's curves up to the swap's maturity, or all of them if `whole`."""
     require_float64(f"A {model.kind} model")
     if model.spreads is not None:
         return resolve_spreads(model.spreads, market, None if whole else swap.maturity)
     if model.hazard is not None:
-        return _Given(step_times(model, market))
+        return _GivenHazards(step_times(model, market))
     if not model.is_defined:
         raise InputError(
             "is missing. Give a hazard, a quoted spread or spreads, or calibrate first.",
             key="hazard",
         )
     coupon = swap.running if model.quoted_spread is None else None
-    return _Flat(make_contracts(Calendar.of(market), (swap.maturity,)), coupon)
+    return _FlatFromQuote(make_contracts(Calendar.of(market), (swap.maturity,)), coupon)
 
 
 def step_times(model: Pool, market: Market) -> Float[np.ndarray, " steps"]:
@@ -256,9 +260,3 @@ def step_times(model: Pool, market: Market) -> Float[np.ndarray, " steps"]:
 def _times(trade_date: Any, maturities: tuple[When, ...]) -> Float[np.ndarray, " steps"]:
     market = Market(trade_date=trade_date)
     return np.array([market.time_of(maturity, "maturities") for maturity in maturities])
-
-
-@eqx.filter_jit
-def solve_steps(curves: Curves, model: Any, market: Market) -> Steps:
-    """The hazards on their own, outside a price."""
-    return curves.steps(model, market)

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcred.calibration.fit import Fit, FitOptions
+from jaxcred.calibration.fitters import Fitter
 from jaxcred.core.tracing import concrete
-from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.errors import JaxcredWarning
 from jaxcred.market.market import Market
 from jaxcred.market.spreads import Spreads
-from jaxcred.models.single_name.curves import Bootstrapped, Steps, resolve_spreads
-from jaxcred.models.single_name.pool import Pool
+from jaxcred.models.single_name.curves import Bootstrapped, HazardCurves, resolve_spreads
+from jaxcred.models.single_name.model import Pool
 
 
 def with_spreads(model: Pool, spreads: Spreads) -> Any:
@@ -35,6 +36,7 @@ def _arguments(cls: type[Pool]) -> set[str]:
 
 
 def warn_of_two_recoveries(model: Pool) -> None:
+    """Warn where the model's recovery overrides a different one in its table of spreads."""
     if model.spreads is None or model.spreads.recovery is None:
         return
     if differing := np.count_nonzero(concrete(model.spreads.recovery) != concrete(model.recovery)):
@@ -46,33 +48,31 @@ def warn_of_two_recoveries(model: Pool) -> None:
         )
 
 
-def fit_spreads(model: Pool, data: Any, market: Market, options: FitOptions) -> Fit:
+def fit_spreads(model: Pool, data: Spreads, market: Market, options: FitOptions) -> Fit:
     """Bootstrap every name. The details are `maturities`, and `hazards` and `survival` by name."""
-    if not isinstance(data, Spreads):
-        raise InputError(
-            f"A {model.kind} model cannot be fitted to {type(data).__name__}. Give Spreads or "
-            "Prices, or fit a BaseCorrelation to tranche quotes."
-        )
-    if options.free is not None:
-        raise InputError("has no use here: spreads fix the hazards. Leave it out.", key="free")
     fitted = with_spreads(model, data)
-    curves = resolve_spreads(data, market)
-    steps, survival, errors = _solve(curves, fitted, market)
-    if np.asarray(steps.faults).any():
-        for alert in curves.alerts(steps.faults):
+    source = resolve_spreads(data, market)
+    curves, survival, errors = _solve(source, fitted, market)
+    if np.asarray(curves.faults).any():
+        for alert in source.alerts(curves.faults):
             alert.report()
     details = {
-        "maturities": curves.maturities,
-        "times": steps.ends,
-        "hazards": steps.hazards,
+        "maturities": source.maturities,
+        "times": curves.ends,
+        "hazards": curves.hazards,
         "survival": survival,
     }
     return Fit(fitted, errors, True, details=details)
 
 
 @eqx.filter_jit
-def _solve(curves: Bootstrapped, model: Any, market: Market) -> tuple[Steps, jax.Array, jax.Array]:
-    steps, par = curves.solve(model, market)
-    par = par[:, jnp.argsort(curves.order)]
+def _solve(
+    source: Bootstrapped, model: Any, market: Market
+) -> tuple[HazardCurves, jax.Array, jax.Array]:
+    curves, par = source.solve(model, market)
+    par = par[:, jnp.argsort(source.order)]
     errors = jnp.where(model.spreads.is_quoted, par - model.spreads.quoted, 0.0)
-    return steps, jnp.exp(-steps.cumulative(steps.ends)), errors
+    return curves, jnp.exp(-curves.cumulative(curves.ends)), errors
+
+
+FITTERS = (Fitter(Pool, Spreads, fit_spreads, takes=()),)

@@ -22,7 +22,7 @@ from jaxcred.products.cds import cds_terms
 _BLOCK = 8
 
 
-class Discounted(NamedTuple):
+class DiscountedFlows(NamedTuple):
     """Contracts' cash flows on the pieces, each weighted by its discount factor."""
 
     decay: Float[Array, " pieces"]  # the forward rate times the length
@@ -31,8 +31,8 @@ class Discounted(NamedTuple):
     owed_over_piece: Float[Array, "*contracts pieces"]
     coupon: Float[Array, "*contracts pieces"]  # paid if the name outlives the piece
 
-    def of(self, contract: ArrayLike) -> "Discounted":
-        return Discounted(self.decay, *(flows[contract] for flows in self[1:]))
+    def of(self, contract: ArrayLike) -> "DiscountedFlows":
+        return DiscountedFlows(self.decay, *(flows[contract] for flows in self[1:]))
 
     def legs(
         self, cumulative: Float[Array, " pieces+1"], counted: Bool[ArrayLike, " #pieces"] = True
@@ -76,9 +76,9 @@ class Contracts(eqx.Module):
     accrued: Float[np.ndarray, " contracts"]
     settlement: Float[np.ndarray, " contracts"]
 
-    def discounted(self, market: Market) -> Discounted:
+    def discounted(self, market: Market) -> DiscountedFlows:
         factors = market.discount(self.edges)
-        return Discounted(
+        return DiscountedFlows(
             decay=-jnp.diff(jnp.log(factors)),
             covered=factors[:-1] * (self.owed_over_piece > 0),
             owed_at_start=factors[:-1] * self.owed_at_start,

@@ -1,19 +1,14 @@
 """The charts and labels of the Gaussian copula and base correlations."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxcred.core.result import Result
 from jaxcred.io.jobs import Job
 from jaxcred.models.copula import BaseCorrelation
-from jaxcred.models.copula.smile import resolve_pool
-from jaxcred.models.single_name.curves import resolve_curves
 from jaxcred.reports.bootstrap import curve_charts
 from jaxcred.reports.families import FamilyReport
-from jaxcred.reports.families.single_name import longest_swap, name_labels, pool_steps
-from jaxcred.reports.outcome import Chart
+from jaxcred.reports.families.single_name import name_labels
 
 
 def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
@@ -25,12 +20,4 @@ def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
     return names
 
 
-def _charts(job: Job, result: Result, profile: Any) -> list[Chart]:
-    model: Any = job.model
-    resolve = resolve_pool if isinstance(model, BaseCorrelation) else resolve_curves
-    return curve_charts(
-        model.labels, *pool_steps(job, resolve(model, longest_swap(job), job.market))
-    )
-
-
-REPORT = FamilyReport(_charts, _item_names)
+REPORT = FamilyReport(lambda job, result, profile: curve_charts(profile), _item_names)

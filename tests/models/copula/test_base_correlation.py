@@ -24,7 +24,8 @@ def tranche(low, high, running=0.0):
 
 
 def test_the_correlations_are_hull_s_and_reprice_a_quote_under_two_flat_copulas():
-    fit = jc.calibrate(jc.BaseCorrelation(names=125), QUOTES, MARKET)
+    with pytest.warns(jc.JaxcredWarning, match="implies an arbitrage.*6-6.75%"):
+        fit = jc.calibrate(jc.BaseCorrelation(names=125), QUOTES, MARKET)
     (smile,) = fit.details["smiles"]
     np.testing.assert_allclose(
         smile.base_correlation, [0.177, 0.284, 0.365, 0.432, 0.605], atol=4e-3
@@ -42,6 +43,7 @@ def test_the_correlations_are_hull_s_and_reprice_a_quote_under_two_flat_copulas(
     assert values[1] == pytest.approx(float(values[0]), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_quoted_tranche_is_hedged_by_itself_and_an_off_market_one_matches_bumps():
     risk = jc.greeks(MODEL, tranche(0.03, 0.06, 41.59e-4), MARKET)
     assert risk.price.value == pytest.approx(0, abs=1e-8)
@@ -68,7 +70,7 @@ def test_a_quote_that_no_correlation_fits_spoils_only_the_tranches_above_it():
     assert fit.details["smiles"][0].detachment.tolist() == [0.03, 0.06]
     below = jc.greeks(fit.model, tranche(0.03, 0.06, 41.59e-4), MARKET)
     assert below.price.value == pytest.approx(0, abs=1e-8)
-    with pytest.raises(jc.InputError, match="6-9% quote, and this tranche leans on it"):
+    with pytest.raises(jc.InputError, match="6-9% quote, and this tranche depends on it"):
         jc.greeks(fit.model, tranche(0.05, 0.07), MARKET)
 
 

@@ -60,6 +60,7 @@ def enumerated(model, trade, defaulted=None):
     return tranche_value(np.array(law), loss, recovered, trade)
 
 
+@pytest.mark.slow
 def test_a_mixed_pool_and_all_its_greeks_match_full_enumeration():
     risk, value = jc.greeks(MIXED, SENIOR, MARKET, method=COARSE), enumerated(MIXED, SENIOR)
     assert jc.price(MIXED, SENIOR, MARKET).value == pytest.approx(value, abs=1e-8)
@@ -99,6 +100,7 @@ def binomial_value(names, hazard, correlation, trade, recovery=0.4):
     return tranche_value(law, count / names * (1 - recovery), count / names * recovery, trade)
 
 
+@pytest.mark.slow
 def test_the_quadrature_holds_from_no_correlation_to_almost_full():
     trade = jc.Tranche(maturity=2.0, attachment=0.03, detachment=0.07, running=0.01)
 
@@ -116,6 +118,7 @@ def test_the_quadrature_holds_from_no_correlation_to_almost_full():
     assert risk(0.3).model.recovery.value == pytest.approx((up - down) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_deltas_through_the_bootstrap_match_bumps():
     rng = np.random.default_rng(1)
     quoted = rng.uniform(0.003, 0.04, (30, 1)) * [1.0, 1.3]
@@ -159,6 +162,7 @@ def test_hull_and_white_s_second_to_default():
     assert 1e4 * result.details["par_spread"].value == pytest.approx(139, abs=0.5)
 
 
+@pytest.mark.slow
 def test_the_large_pool_formula_and_its_slope_match_the_mean_loss_given_the_factor():
     def reference(scale):
         chances = conditional(scale * MIXED.hazard, MIXED.loading)
@@ -211,6 +215,7 @@ def test_bad_input_names_its_cause(call, words):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curves", [{"hazard": 0.05}, {"quoted_spread": 0.03}], ids=str)
 def test_a_book_of_mixed_products_and_maturities_is_its_trades_priced_alone(curves):
     model = jc.GaussianCopula(names=20, correlation=0.3, **curves)

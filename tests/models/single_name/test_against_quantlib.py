@@ -8,7 +8,7 @@ import pytest
 import QuantLib as ql
 
 import jaxcred as jc
-from jaxcred.models.single_name.curves import Steps
+from jaxcred.models.single_name.curves import HazardCurves
 from jaxcred.models.single_name.isda import Calendar, make_contracts
 from jaxcred.products.cds import cds_terms
 
@@ -84,7 +84,9 @@ def test_coupons_and_settlement_fall_on_the_standard_days():
 def test_legs_match_on_random_curves():
     @jax.jit
     def legs(contracts, curve, hazards):
-        cumulative = Steps(HAZARD_DAYS / 365, hazards[None], None).cumulative(contracts.edges)[0]
+        cumulative = HazardCurves(HAZARD_DAYS / 365, hazards[None], None).cumulative(
+            contracts.edges
+        )[0]
         return contracts.discounted(jc.Market(curve=curve)).of(0).legs(cumulative)
 
     rng = np.random.default_rng(2)
@@ -100,6 +102,7 @@ def test_legs_match_on_random_curves():
         assert annuity == pytest.approx(-swap.couponLegNPV(), abs=1e-11 if sunday else 2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("date", ["2024-03-19", "2025-09-20"])
 def test_bootstrapped_curves_put_every_quote_at_par(date):
     market = random_market(np.random.default_rng(3), datetime.date.fromisoformat(date))
@@ -124,6 +127,7 @@ def test_bootstrapped_curves_put_every_quote_at_par(date):
         assert ql_priced(market, *quote).NPV() == pytest.approx(0, abs=5e-6)
 
 
+@pytest.mark.slow
 def test_a_trade_and_its_quote_conversions():
     market = random_market(np.random.default_rng(4), datetime.date(2021, 6, 18))
     hazards = [0.01, 0.03, 0.02, 0.05]

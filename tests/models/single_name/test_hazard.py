@@ -20,6 +20,7 @@ MODEL = jc.Hazard(spreads=SPREADS)
 TRADE = jc.CDS(maturity="4Y", running=0.01, upfront=0.02, name="Birch")
 
 
+@pytest.mark.slow
 def test_greeks_through_the_bootstrap_match_bumps_without_recompiling():
     def value(inputs):
         return jc.greeks(inputs[0], TRADE, inputs[1]).price.value
@@ -110,3 +111,12 @@ def test_spreads_that_no_hazard_fits_are_named_and_are_nan_under_jit():
 def test_bad_input_names_its_cause(call, words):
     with pytest.raises(jc.InputError, match=words):
         call()
+
+
+@pytest.mark.parametrize("option", [{"tolerance": 1e-4}, {"method": jc.Exact()}])
+def test_an_option_that_the_bootstrap_does_not_read_warns(option):
+    spreads = jc.read_spreads({"name": ["A"], "5Y": [100.0]})
+    market = jc.Market(trade_date="2024-03-20", rate=0.04)
+    with pytest.warns(jc.JaxcredWarning, match=f"{next(iter(option))} has no effect"):
+        fit = jc.calibrate(jc.Hazard(), spreads, market, **option)
+    np.testing.assert_allclose(fit.errors, 0, atol=1e-10)

@@ -15,90 +15,96 @@ from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
 from jaxcred.models.copula.factor import Latent, make_latent
-from jaxcred.models.copula.model import LargePoolFormula, Recursion
-from jaxcred.models.copula.recursion import Lattice, make_lattice, shortfall
-from jaxcred.models.single_name.pool import Pool
+from jaxcred.models.copula.methods import LargePoolFormula, Recursion
+from jaxcred.models.copula.recursion import LossGrid, make_loss_grid, shortfall
+from jaxcred.models.single_name.model import Pool
 from jaxcred.numerics.bivariate import bivariate_normal_cdf
 from jaxcred.numerics.roots import find_root
 
 Strikes = Float[Array, "strikes #columns"]
-#: The quadrature's nodes wanted per node allowed, and how far a strike lies beyond the lattice.
-Doubts = Float[Array, " 2"]
+#: Two checks on the numerical limits: the quadrature nodes that are needed, as a multiple of those
+#: allowed, and how far a strike lies beyond the loss grid.
+Overruns = Float[Array, " 2"]
 
 
-class Base(NamedTuple):
+class BaseAmounts(NamedTuple):
     """Expected amounts in base tranches, as fractions of the pool."""
 
     lost: Float[Array, "strikes columns"]
     repaid: Float[Array, "strikes columns"]  # by recoveries, from the top
-    doubts: Doubts
+    overruns: Overruns
 
 
-def doubt_alerts(doubts: Doubts) -> list[Alert]:
+def overrun_alerts(overruns: Overruns) -> list[Alert]:
     return [
         Alert(
-            doubts[0] > 1,
+            overruns[0] > 1,
             "The integral over the factor wants {amount:.2g} times the nodes that it may use, so "
             "the price is less accurate than usual. Lower the highest loadings.",
-            doubts[0],
+            overruns[0],
         ),
         Alert(
-            doubts[1] > 0,
+            overruns[1] > 0,
             "A strike lies beyond the losses that the recursion tracks. Raise its reach.",
             fatal=True,
         ),
     ]
 
 
-class Engine(eqx.Module):
-    def base(
+class BaseTranches(eqx.Module):
+    """Expected losses and recoveries of the tranches from 0 to some strikes."""
+
+    def amounts(
         self,
         model: Pool,
         cumulative: Float[Array, "rows columns"],
         loading: Float[Array, "#rows #columns"],
         strikes: Strikes,
-    ) -> Base:
+    ) -> BaseAmounts:
+        """Each column is one date, with its own cumulative hazards, loadings and strikes."""
         latent = make_latent(model, cumulative, loading)
         chances = model.default_chances(cumulative)
 
-        def capped(side: int, amounts: Array, caps: Strikes) -> tuple[Array, Array, Doubts]:
+        def capped(side: int, amounts: Array, caps: Strikes) -> tuple[Array, Array, Overruns]:
             mean, binds = (amounts[:, None] * chances).mean(0), caps < amounts.mean()
-            part, doubts = self.capped(
+            part, overruns = self.capped(
                 side, model.size, latent, amounts, jnp.where(binds, caps, -1)
             )
-            return mean, jnp.where(binds, part, mean), doubts
+            return mean, jnp.where(binds, part, mean), overruns
 
-        _, lost, doubts = capped(0, model.severity, strikes)
+        _, lost, overruns = capped(0, model.severity, strikes)
         recovered, above, more = capped(1, 1 - model.severity, 1 - strikes)
-        return Base(lost, recovered - above, lax.stop_gradient(jnp.maximum(doubts, more)))
+        return BaseAmounts(lost, recovered - above, lax.stop_gradient(jnp.maximum(overruns, more)))
 
     @abc.abstractmethod
     def capped(
         self, side: int, names: int, latent: Latent, amounts: Float[Array, " rows"], caps: Strikes
-    ) -> tuple[Float[Array, "strikes #columns"], Doubts]:
+    ) -> tuple[Float[Array, "strikes #columns"], Overruns]:
         """E[min(sum, cap)] of the losses (side 0) or the recoveries (side 1), per pool.
 
         A cap of -1 is not wanted.
         """
 
 
-class _Recursive(Engine):
+class _ByRecursion(BaseTranches):
     #: None for a side on which every cap is 0 or above the largest sum.
-    lattices: tuple[Lattice | None, Lattice | None] = eqx.field(static=True)
+    grids: tuple[LossGrid | None, LossGrid | None] = eqx.field(static=True)
 
     def capped(
         self, side: int, names: int, latent: Latent, amounts: Array, caps: Strikes
-    ) -> tuple[Array, Doubts]:
-        if (lattice := self.lattices[side]) is None:
+    ) -> tuple[Array, Overruns]:
+        if (grid := self.grids[side]) is None:
             return jnp.zeros_like(caps), jnp.array([0.0, caps.max() - 1e-12])
-        put, limit, strain = shortfall(lattice, latent, amounts, names * caps)
-        return caps - put / names, jnp.array([strain, jnp.maximum(names * caps.max() - limit, 0)])
+        put, limit, node_usage = shortfall(grid, latent, amounts, names * caps)
+        return caps - put / names, jnp.array(
+            [node_usage, jnp.maximum(names * caps.max() - limit, 0)]
+        )
 
 
-class _LargePool(Engine):
+class _ByLargePool(BaseTranches):
     def capped(
         self, side: int, names: int, latent: Latent, amounts: Array, caps: Strikes
-    ) -> tuple[Array, Doubts]:
+    ) -> tuple[Array, Overruns]:
         caps = jnp.broadcast_to(caps, (len(caps), latent.threshold.shape[1]))
         latent = latent._replace(jump=latent.jump * len(latent.jump) / names)
         amounts, jump = amounts[:, None, None], latent.jump[:, None]
@@ -117,32 +123,32 @@ def require_names(model: Pool) -> None:
         raise InputError("is missing, and no list gives it. Give the number of names.", key="names")
 
 
-def resolve_engine(
+def resolve_base_tranches(
     model: Pool, strikes: Sequence[Any], method: Recursion | LargePoolFormula, margin: float = 0.0
-) -> Engine:
-    """An engine for these strikes, and any within `margin` outside them.
+) -> BaseTranches:
+    """Base tranches by this method, for these strikes and any within `margin` outside them.
 
-    What a caller's `jit` hides is taken at its worst.
+    A strike or a recovery that a caller's `jit` hides gets the largest grid that it could need.
     """
     require_names(model)
     if isinstance(method, LargePoolFormula):
-        return _LargePool()
+        return _ByLargePool()
     known, recovery = [concrete(strike) for strike in strikes], concrete(model.recovery)
     shown = np.array([float(strike) for strike in known if strike is not None])
     hidden = len(shown) < len(known)
     reach = method.reach or (1.0 if hidden else 0.0)
 
-    def lattice(amounts: np.ndarray | None, caps: np.ndarray, at_least: float) -> Lattice | None:
+    def grid(amounts: np.ndarray | None, caps: np.ndarray, at_least: float) -> LossGrid | None:
         total = 1.0 if amounts is None else amounts.mean()
         top = max(caps[(caps > 0) & (caps < min(total + margin, 1))].max(initial=0), at_least)
         if top == 0:
             return None
         if amounts is None and jnp.ndim(model.recovery) == 0:  # type: ignore[arg-type]
             amounts = np.zeros(())  # equal, and perhaps so small that every default counts
-        return make_lattice(model.size, min(top + margin, total), amounts, method.levels_per_name)
+        return make_loss_grid(model.size, min(top + margin, total), amounts, method.levels_per_name)
 
     # The slope to a strike at 0 or at 100% needs the chance of no default.
     sliver = 1e-9 * is_traced(strikes)
-    losses = lattice(None if recovery is None else 1 - recovery, shown, max(reach, sliver))
+    losses = grid(None if recovery is None else 1 - recovery, shown, max(reach, sliver))
     touched = hidden and (recovery is None or reach + margin > 1 - recovery.mean())
-    return _Recursive((losses, lattice(recovery, 1 - shown, 1.0 if touched else sliver)))
+    return _ByRecursion((losses, grid(recovery, 1 - shown, 1.0 if touched else sliver)))

@@ -10,31 +10,38 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcred.engine.alerts import Alert
-from jaxcred.engine.book import FormulaBook
+from jaxcred.engine.book import join_formulas
 from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule, padded_schedules
-from jaxcred.models.copula.engines import Engine, doubt_alerts, require_names, resolve_engine
+from jaxcred.models.copula.base_tranches import (
+    BaseTranches,
+    overrun_alerts,
+    require_names,
+    resolve_base_tranches,
+)
 from jaxcred.models.copula.factor import make_latent
 from jaxcred.models.copula.model import GaussianCopula
-from jaxcred.models.copula.recursion import Lattice, level_law, within_limits
+from jaxcred.models.copula.recursion import LossGrid, level_law, within_limits
 from jaxcred.models.single_name.curves import resolve_curves
-from jaxcred.models.single_name.pricers import OnCurves, pool_legs, resolve_index
+from jaxcred.models.single_name.pricing import HazardPricer, pool_legs, resolve_index
 from jaxcred.numerics.quadrature import unit_rule
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
-from jaxcred.numerics.stacking import stack_alike, with_blank_fields
-from jaxcred.products.base import Book, Figures, Product, trades_of
+from jaxcred.numerics.stacking import with_blank_fields
+from jaxcred.products.base import Figures, Product, trades_of
 from jaxcred.products.swaps import Basket, Tranche
 
 _POINTS_PER_PERIOD = 3
 
 
-class OnCopula(OnCurves):
+class CopulaPricer(HazardPricer):
+    """A swap on a pool whose defaults are joined by a Gaussian copula."""
+
     schedule: Schedule
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        return [*super().alerts(figures), *doubt_alerts(figures["_doubts"])]
+        return [*super().alerts(figures), *overrun_alerts(figures["_overruns"])]
 
     def tranche_figures(
         self, market: Market, lost: Float[Array, "2 times"], repaid: Float[Array, "2 times"]
@@ -46,40 +53,42 @@ class OnCopula(OnCurves):
         return self.swap.figures(legs) | {"_loss": loss}
 
 
-class _Tranche(OnCopula):
-    engine: Engine
+class _TranchePricer(CopulaPricer):
+    base_tranches: BaseTranches
     times: Float[np.ndarray, " times"]  # of the whole book, which so shares one recursion
     columns: Int[np.ndarray, " periods+1"]  # where the schedule's times are among them
 
     def figures(self, model: GaussianCopula, market: Market) -> Figures:
-        steps = self.curves.steps(model, market)
+        curves = self.source.curves(model, market)
         strikes = jnp.array([[self.swap.attachment], [self.swap.detachment]])
-        base = self.engine.base(model, steps.cumulative(self.times), model.loadings, strikes)
-        lost, repaid = base.lost[:, self.columns], base.repaid[:, self.columns]
+        amounts = self.base_tranches.amounts(
+            model, curves.cumulative(self.times), model.loadings, strikes
+        )
+        lost, repaid = amounts.lost[:, self.columns], amounts.repaid[:, self.columns]
         figures = self.tranche_figures(market, lost, repaid)
-        return figures | {"_faults": steps.faults, "_doubts": base.doubts}
+        return figures | {"_faults": curves.faults, "_overruns": amounts.overruns}
 
 
-class _Basket(OnCopula):
-    lattice: Lattice = eqx.field(static=True)
+class _BasketPricer(CopulaPricer):
+    grid: LossGrid = eqx.field(static=True)
 
     def figures(self, model: GaussianCopula, market: Market) -> Figures:
-        steps = self.curves.steps(model, market)
-        cumulative = steps.cumulative(self.schedule.times)
+        curves = self.source.curves(model, market)
+        cumulative = curves.cumulative(self.schedule.times)
 
         def triggered(cumulative: Array, jump: Array | None) -> tuple[Array, Array]:
             latent = make_latent(model, cumulative, model.loadings, jump)
-            law, strain = level_law(self.lattice, latent)
-            return 1 - law[0].sum(0), strain
+            law, node_usage = level_law(self.grid, latent)
+            return 1 - law[0].sum(0), node_usage
 
         if len(model.severity) == 1:
-            chance, strain = triggered(cumulative, None)
+            chance, node_usage = triggered(cumulative, None)
             paid = model.severity * chance
         else:
-            chance, paid, strain = _pay_by_name(triggered, model, cumulative)
+            chance, paid, node_usage = _pay_by_name(triggered, model, cumulative)
         legs = pool_legs(self.schedule, market, paid, 1 - chance, accrued=self.swap.accrued)
-        doubts = jnp.array([strain, 0.0])
-        return self.swap.figures(legs) | {"_faults": steps.faults, "_doubts": doubts}
+        overruns = jnp.array([node_usage, 0.0])
+        return self.swap.figures(legs) | {"_faults": curves.faults, "_overruns": overruns}
 
 
 def _pay_by_name(
@@ -101,9 +110,9 @@ def _pay_by_name(
         change = jnp.diff(ends, axis=1, prepend=0.0)
         starts.append((ends - (1 - share) * change).reshape(names, -1))
         changes.append((excess * change * np.append(weights, 0.0)).reshape(names, -1))
-    chance, extra, strain = jax.jvp(triggered, starts, changes, has_aux=True)
+    chance, extra, node_usage = jax.jvp(triggered, starts, changes, has_aux=True)
     chance, extra = chance.reshape(times, -1)[:, -1], extra.reshape(times, -1).sum(1)
-    return chance, model.severity.mean() * chance + extra.cumsum(), strain
+    return chance, model.severity.mean() * chance + extra.cumsum(), node_usage
 
 
 def resolve_swaps(model: GaussianCopula, product: Product, market: Market, method: Any) -> Formula:
@@ -119,8 +128,7 @@ def resolve_swaps(model: GaussianCopula, product: Product, market: Market, metho
             return next(tranches)
         return resolve_index(model, trade, market, method)
 
-    pricers = [resolve(trade) for trade in trades]
-    return FormulaBook(stack_alike(pricers)) if isinstance(product, Book) else pricers[0]
+    return join_formulas(product, [resolve(trade) for trade in trades])
 
 
 def _resolve_tranches(
@@ -129,24 +137,31 @@ def _resolve_tranches(
     schedules = padded_schedules(market, [tranche.maturity for tranche in tranches])
     times = np.append(0.0, distinct_times([schedule.times for schedule in schedules]))
     longest = tranches[int(np.argmax([schedule.times[-1] for schedule in schedules]))]
-    curves = resolve_curves(model, longest, market)
+    source = resolve_curves(model, longest, market)
     strikes = [strike for x in tranches for strike in (x.attachment, x.detachment)]
-    engine = resolve_engine(model, strikes, method)
+    base_tranches = resolve_base_tranches(model, strikes, method)
     for tranche, schedule in zip(tranches, schedules, strict=True):
         columns = np.searchsorted(times, schedule.times - SAME_TIME)
         if model.quoted_spread is None:
-            yield _Tranche(
-                with_blank_fields(tranche, "maturity"), curves, schedule, engine, times, columns
+            yield _TranchePricer(
+                with_blank_fields(tranche, "maturity"),
+                source,
+                schedule,
+                base_tranches,
+                times,
+                columns,
             )
         else:  # each maturity has curves of its own
             own = resolve_curves(model, tranche, market)
-            yield _Tranche(tranche, own, schedule, engine, schedule.times, np.arange(len(columns)))
+            yield _TranchePricer(
+                tranche, own, schedule, base_tranches, schedule.times, np.arange(len(columns))
+            )
 
 
 def _resolve_basket(model: GaussianCopula, basket: Basket, market: Market) -> Formula:
-    curves = resolve_curves(model, basket, market)
+    source = resolve_curves(model, basket, market)
     require_names(model)
     if basket.order > model.size:
         raise InputError(f"is {basket.order}. Give at most the {model.size} names.", key="order")
-    lattice = within_limits(Lattice(model.size, basket.order))
-    return _Basket(basket, curves, basket.schedule(market), lattice)
+    grid = within_limits(LossGrid(model.size, basket.order))
+    return _BasketPricer(basket, source, basket.schedule(market), grid)

@@ -7,13 +7,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import Exact
 from jaxcred.engine.pricers import Formula
+from jaxcred.engine.routes import Route
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule
-from jaxcred.models.single_name.curves import Curves, bootstrap, resolve_curves, step_times
+from jaxcred.models.single_name.curves import CurveSource, bootstrap, resolve_curves, step_times
 from jaxcred.models.single_name.isda import Calendar, Contracts, make_contracts
-from jaxcred.models.single_name.pool import Pool
+from jaxcred.models.single_name.model import Hazard, Pool
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.stacking import with_blank_fields
 from jaxcred.products.base import Figures
@@ -22,14 +24,14 @@ from jaxcred.products.legs import Legs, leg_weights
 from jaxcred.products.swaps import Index
 
 
-class OnCurves(Formula):
-    """A swap under a pool's curves. `figures` passes their faults on as "_faults"."""
+class HazardPricer(Formula):
+    """A swap on hazard curves. Its figures mark the quotes that no hazard fits, as "_faults"."""
 
     swap: Any
-    curves: Curves
+    source: CurveSource
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        return self.curves.alerts(figures["_faults"])
+        return self.source.alerts(figures["_faults"])
 
     def derive(self, figures: Figures) -> Figures:
         # A name that has already defaulted has no annuity, and no spread to speak of.
@@ -49,15 +51,15 @@ def pool_legs(
     return Legs(legs.protection + loss[..., 0], legs.annuity, loss[..., -1])
 
 
-class _SingleName(OnCurves):
+class _CDSPricer(HazardPricer):
     contracts: Contracts
     row: Int[np.ndarray, ""]
 
     def figures(self, model: Pool, market: Market) -> Figures:
-        steps, swap = self.curves.steps(model, market), self.swap
+        curves, swap = self.source.curves(model, market), self.swap
         cumulative, severity = (
             jnp.broadcast_to(x, (model.size, *x.shape[1:]))[self.row]
-            for x in (steps.cumulative(self.contracts.edges), model.severity)
+            for x in (curves.cumulative(self.contracts.edges), model.severity)
         )
         jump = model.jump_to_default if model.alike else model.jumps[self.row]
         assert jump is not None
@@ -84,19 +86,21 @@ class _SingleName(OnCurves):
             "cash_settlement": swap.notional * (upfront - accrued),
             "quoted_spread": flat[0, 0],
             "survival": survival,
-            "_faults": steps.faults,
+            "_faults": curves.faults,
         }
 
 
-class Intrinsic(OnCurves):
+class IndexPricer(HazardPricer):
+    """The intrinsic value of an index: the mean of its names' legs."""
+
     schedule: Schedule
 
     def figures(self, model: Pool, market: Market) -> Figures:
-        steps = self.curves.steps(model, market)
-        chances = model.default_chances(steps.cumulative(self.schedule.times))
+        curves = self.source.curves(model, market)
+        chances = model.default_chances(curves.cumulative(self.schedule.times))
         loss = (model.severity[:, None] * chances).mean(0)
         legs = pool_legs(self.schedule, market, loss, 1 - chances.mean(0))
-        return self.swap.figures(legs) | {"_faults": steps.faults}
+        return self.swap.figures(legs) | {"_faults": curves.faults}
 
 
 def _row_of(model: Pool, name: str | int | None) -> int:
@@ -123,16 +127,19 @@ def _row_of(model: Pool, name: str | int | None) -> int:
 
 
 def resolve_cds(model: Pool, cds: CDS, market: Market, method: Any) -> Formula:
-    curves = resolve_curves(model, cds, market, whole=True)  # so that a book bootstraps once
-    steps = tuple(step_times(model, market))
-    contracts = make_contracts(Calendar.of(market), (cds.maturity,), steps)
-    return _SingleName(
+    source = resolve_curves(model, cds, market, whole=True)  # so that a book bootstraps once
+    knots = tuple(step_times(model, market))
+    contracts = make_contracts(Calendar.of(market), (cds.maturity,), knots)
+    return _CDSPricer(
         with_blank_fields(cds, "maturity", "name"),
-        curves,
+        source,
         contracts,
         np.array(_row_of(model, cds.name)),
     )
 
 
 def resolve_index(model: Pool, index: Index, market: Market, method: Any) -> Formula:
-    return Intrinsic(index, resolve_curves(model, index, market), index.schedule(market))
+    return IndexPricer(index, resolve_curves(model, index, market), index.schedule(market))
+
+
+ROUTES = (Route(Hazard, (CDS,), Exact, resolve_cds), Route(Hazard, (Index,), Exact, resolve_index))

@@ -51,16 +51,20 @@ class Pool(Model):
     per_name: ClassVar[tuple[str, ...]] = (*sources, "recovery", "jump_to_default")
 
     names: int | None = count(default=None, at_most=MAX_NAMES)
-    hazard: OptionalNumbers = number(default=None, at_least=0, at_most=MAX_HAZARD, ndim=(0, 1, 2))
+    hazard: OptionalNumbers = number(
+        measure="per year", default=None, at_least=0, at_most=MAX_HAZARD, ndim=(0, 1, 2)
+    )
     maturities: tuple[When, ...] | None = checked(as_whens, default=None)
     quoted_spread: OptionalNumbers = number(
         default=None, at_least=0, below=10, ndim=(0, 1), unit="bp", hint=SPREAD_HINT
     )
     spreads: Spreads | None = part(Spreads, default=None)
     recovery: OptionalNumbers = number(
-        default=None, at_least=0, below=1, ndim=(0, 1), hint=RECOVERY_HINT
+        measure="as a decimal", default=None, at_least=0, below=1, ndim=(0, 1), hint=RECOVERY_HINT
     )
-    jump_to_default: OptionalNumbers = number(default=None, at_least=0, at_most=1, ndim=(0, 1))
+    jump_to_default: OptionalNumbers = number(
+        measure="as a decimal", default=None, at_least=0, at_most=1, ndim=(0, 1)
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -184,6 +188,12 @@ class Hazard(Pool):
     Attributes:
         quoted_upfront: Per name, the clean upfront of a standard CDS with the maturity and the
             running spread of the product, which fixes a flat hazard.
+
+    Examples:
+        >>> model = jc.Hazard(hazard=0.02, recovery=0.4)
+        >>> result = jc.price(model, jc.Index(maturity=5.0), jc.Market(rate=0.03))
+        >>> print(f"{1e4 * result.details['par_spread'].value:.0f}bp")
+        120bp
     """
 
     kind: ClassVar[str] = "hazard"
