@@ -4,6 +4,7 @@ use_directory_urls: false
 theme:
   name: mkdocs
   highlightjs: false
+exclude_docs: _reference.py
 validation:
   omitted_files: warn
   anchors: warn
@@ -20,6 +21,10 @@ plugins:
             show_bases: false
             heading_level: 3
             members: false
+            show_signature: false
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false}
+            extensions: [docs/_reference.py]
 nav:
   - Tutorial: index.md
   - Choosing: choosing.md
@@ -34,4 +39,6 @@ nav:
   - Files and commands: files.md
   - Speed and scale: performance.md
   - API: api.md
+  - Glossary: glossary.md
+  - Upgrading: upgrading.md
   - Architecture: architecture.md

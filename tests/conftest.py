@@ -1,7 +1,6 @@
 import os
 
 import jax
-import pytest
 from hypothesis import settings
 
 from jaxcred.cli.runtime import favour_compile_time
@@ -13,11 +12,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
-    """One cache for all workers and subprocesses, away from the user's own."""
-    folder = os.environ.setdefault(
-        "JAXCRED_CACHE", str(tmp_path_factory.getbasetemp().parent / f"cache-{os.getppid()}")
-    )
+def pytest_configure(config):
+    """One compilation cache for all workers and subprocesses, kept from one run to the next."""
+    folder = os.environ.setdefault("JAXCRED_CACHE", str(config.rootpath / ".jax_cache"))
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -7,8 +7,6 @@ from pathlib import Path
 import pytest
 from checks import command
 
-import jaxcred as jc
-
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r'^```(\w+)(?: title="(\S+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
@@ -24,6 +22,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -40,9 +39,3 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
                 printed += run.stdout
     printed += capsys.readouterr().out
     assert re.search(r"\d", printed) and not re.search(r"\b(nan|inf)\b", printed)
-
-
-def test_the_reference_lists_exactly_the_public_names():
-    listed = re.findall(r"^::: jaxcred\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
-    assert sorted(listed) == sorted(jc.__all__)
-    assert all(getattr(jc, name).__doc__ for name in listed)

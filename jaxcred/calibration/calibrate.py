@@ -42,6 +42,15 @@ def calibrate(
         method: How to price, where the fit goes through `price`.
         tolerance: The largest error in a quoted figure that still counts as a fit, as a decimal.
         key: A JAX key or a seed, where the fit simulates.
+
+    An option that the fit does not read gives a warning, and an unread `free` an error.
+
+    Examples:
+        >>> at_par = jc.Prices([jc.Index(maturity=2.0, running=0.06)], [0.0])
+        >>> start = jc.LocalIntensity(names=20, rate=1.0)
+        >>> fit = jc.calibrate(start, at_par, jc.Market(rate=0.03), free=["rate"])
+        >>> print(fit.converged, f"{fit.model.rate:.1f}")
+        True 2.0
     """
     require_float64("Calibration")
     if is_traced((model, data, market)):

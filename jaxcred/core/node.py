@@ -5,7 +5,7 @@ import functools
 import inspect
 import weakref
 from collections.abc import Iterator
-from typing import Any, ClassVar, dataclass_transform, get_args
+from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform, get_args
 
 import equinox as eqx
 import jax
@@ -26,12 +26,25 @@ from jaxcred.core.fields import (
     setting,
 )
 from jaxcred.core.ranges import Range
-from jaxcred.core.reference import Reference
+from jaxcred.core.reference import complete_docstring
 from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError
 
 #: Inputs that came through their constructors with known values, and so need no second look.
 _CHECKED: "weakref.WeakValueDictionary[int, Node]" = weakref.WeakValueDictionary()
+
+
+if TYPE_CHECKING:
+    from equinox._module._module import _ModuleMeta as _Documented
+else:
+
+    class _Documented(type(eqx.Module)):
+        """A metaclass, since a class's fields are known only once Equinox has made it."""
+
+        def __init__(cls, *args: Any, **options: Any) -> None:
+            super().__init__(*args, **options)
+            if cls.__module__.startswith("jaxcred."):
+                complete_docstring(cls)
 
 
 @dataclass_transform(
@@ -49,11 +62,11 @@ _CHECKED: "weakref.WeakValueDictionary[int, Node]" = weakref.WeakValueDictionary
         eqx.field,
     ),
 )
-class Node(eqx.Module):
+class Node(eqx.Module, metaclass=_Documented):
     """An input whose fields are cleaned and checked on construction.
 
     A field whose default is None may be left as None. `kind` is its name in job files and saved
-    models. `Reference` completes its docstring from the fields' declarations.
+    models. Its docstring is completed from the fields' declarations.
     """
 
     kind: ClassVar[str]
@@ -64,8 +77,6 @@ class Node(eqx.Module):
             field = vars(cls).get(name)
             if isinstance(clean := getattr(field, "metadata", {}).get("clean"), Choice):
                 clean.words = get_args(annotation)
-        if cls.__module__.startswith("jaxcred."):
-            cls.__doc__ = Reference(cls.__doc__ or "")  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         for name, value in self._cleaned():

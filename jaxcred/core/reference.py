@@ -2,7 +2,8 @@
 
 A class says what each of its own fields means, under "Attributes:". What a field accepts, its
 default and its job key come from its declaration, and the base classes supply the inherited
-entries. A product lists the `details` of its result under "Details:", which is inherited too.
+entries. A product lists the `details` of its result under "Details:". That is inherited too, unless
+its first line is "(only these)".
 """
 
 import dataclasses
@@ -17,28 +18,26 @@ _HEADING = re.compile(r"^(Attributes|Details|Examples):\n", re.MULTILINE)
 _ENTRY = re.compile(r"^    (\w+): (.*(?:\n        .*)*)", re.MULTILINE)
 _JOB_UNITS = {"pct": "percent", "bp": "basis points"}
 _WIDTH = 96
+#: The sections of each class's own docstring, by their heading.
+_WRITTEN: dict[type, dict[str, str]] = {}
 
 
-class Reference:
-    """A class's `__doc__`. It is a descriptor, since fields are known only once a class is made."""
-
-    def __init__(self, written: str) -> None:
-        self.prose, *rest = _HEADING.split(inspect.cleandoc(written))
-        self.sections = dict(zip(rest[::2], rest[1::2], strict=True))
-
-    def __get__(self, instance: object, owner: type) -> str:
-        meanings = entries(owner, "Attributes")
-        arguments = {
-            field.name: f"{meanings.get(field.name, '')} {declared(field)}".strip()
-            for field in arguments_of(owner)
-        }
-        sections = {
-            "Attributes": _listed(arguments),
-            "Details": _listed(entries(owner, "Details")),
-            "Examples": self.sections.get("Examples", "").rstrip(),
-        }
-        filled = (f"{heading}:\n{text}" for heading, text in sections.items() if text)
-        return "\n\n".join([self.prose.strip() or owner.__name__, *filled])
+def complete_docstring(cls: Any) -> None:
+    """Replace a class's docstring by the full one, and keep what it wrote for its subclasses."""
+    prose, *rest = _HEADING.split(inspect.cleandoc(vars(cls).get("__doc__") or ""))
+    written = _WRITTEN[cls] = dict(zip(rest[::2], rest[1::2], strict=True))
+    meanings = entries(cls, "Attributes")
+    arguments = {
+        field.name: f"{meanings.get(field.name, '')} {declared(field)}".strip()
+        for field in arguments_of(cls)
+    }
+    sections = {
+        "Attributes": _listed(arguments),
+        "Details": _listed(entries(cls, "Details")),
+        "Examples": written.get("Examples", "").rstrip(),
+    }
+    filled = (f"{heading}:\n{text}" for heading, text in sections.items() if text)
+    cls.__doc__ = "\n\n".join([prose.strip(), *filled])
 
 
 def arguments_of(cls: Any) -> list[dataclasses.Field[Any]]:
@@ -49,9 +48,12 @@ def arguments_of(cls: Any) -> list[dataclasses.Field[Any]]:
 
 def entries(cls: type, heading: str) -> dict[str, str]:
     """What a class and its bases have written under a heading, by name."""
-    references = (vars(base).get("__doc__") for base in reversed(cls.__mro__))
-    texts = (x.sections.get(heading, "") for x in references if isinstance(x, Reference))
-    return {name: " ".join(x.split()) for text in texts for name, x in _ENTRY.findall(text)}
+    found: dict[str, str] = {}
+    for base in reversed(cls.__mro__):
+        text = _WRITTEN.get(base, {}).get(heading, "")
+        found = {} if text.lstrip().startswith("(only these)") else found
+        found |= {name: " ".join(entry.split()) for name, entry in _ENTRY.findall(text)}
+    return found
 
 
 def accepted(field: dataclasses.Field[Any]) -> str:

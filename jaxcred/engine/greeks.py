@@ -52,8 +52,21 @@ def greeks(
 ) -> Greeks[ModelType]:
     """The derivative of the value to every number in the model and the market.
 
-    The arguments are those of `price`, and the derivatives those of `jax.grad` around it, with
-    standard errors added. `of` names a detail, such as "par_spread", to differentiate instead.
+    The derivatives are those of `jax.grad` around `price`, with standard errors added.
+
+    Args:
+        model: The dynamics.
+        product: The contract, or a `Book` of them.
+        market: The trade date and the discounting, where the product needs them.
+        method: How to compute. Every pair of model and product has a default.
+        key: A JAX key or a seed, for methods that simulate.
+        of: A detail, such as "par_spread", to differentiate instead of the value.
+
+    Examples:
+        >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)
+        >>> risk = jc.greeks(model, jc.Index(maturity=2.0, running=0.01), market)
+        >>> print(f"{risk.model.recovery.value:.3f}")
+        -0.092
     """
     inputs = checked_inputs(model, market, method)
     pricer = resolve(inputs[0], product, inputs[1], method)

@@ -39,6 +39,12 @@ def price(
         market: The trade date and the discounting, where the product needs them.
         method: How to compute. Every pair of model and product has a default.
         key: A JAX key or a seed, for methods that simulate.
+
+    Examples:
+        >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)
+        >>> result = jc.price(model, jc.Index(maturity=2.0, running=0.01), market)
+        >>> print(f"{result.value:.4f} ± {result.stderr:.4f}")
+        0.0370 ± 0.0000
     """
     model, market = checked_inputs(model, market, method)
     pricer = resolve(model, product, market, method)

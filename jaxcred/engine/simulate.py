@@ -38,8 +38,20 @@ def simulate(
 ) -> dict[str, Shaped[Array, "paths dates ..."]]:
     """Paths of the model's state, by name, each of shape (paths, dates, ...).
 
-    `dates` are dates, standard tenors or years. The paths carry no derivatives, because those of a
-    default or a jump would be silently zero: differentiating them raises. Use `price` for that.
+    The paths carry no derivatives, because those of a default or a jump would be silently zero:
+    differentiating them raises. Use `price` for that.
+
+    Args:
+        model: The dynamics.
+        dates: When to record the state: dates, standard tenors or years.
+        market: The trade date and the discounting, where the model needs them.
+        method: A method that simulates. Every model that has paths has a default.
+        key: A JAX key or a seed.
+
+    Examples:
+        >>> model = jc.LocalIntensity(names=20, rate=1.0)
+        >>> jc.simulate(model, [1.0, 2.0], method=jc.Particles(paths=1000))["count"].shape
+        (1000, 2)
     """
     model, market = checked_inputs(model, market, method)
     if method is not None and not isinstance(method, MonteCarlo):

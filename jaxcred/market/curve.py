@@ -29,7 +29,13 @@ class Curve(Node):
     maturities: tuple[When, ...] = checked(as_whens)
     discount_factors: OptionalNumbers = number(default=None, above=0, below=5, ndim=(1,), greek="")
     zero_rates: OptionalNumbers = number(
-        default=None, ndim=(1,), greek="", above=-0.2, below=1, hint=RATE_HINT
+        default=None,
+        ndim=(1,),
+        greek="",
+        above=-0.2,
+        below=1,
+        measure="as a decimal",
+        hint=RATE_HINT,
     )
 
     def check(self) -> None:

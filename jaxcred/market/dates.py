@@ -115,3 +115,10 @@ def coupon_dates(after: datetime.date, maturity: datetime.date) -> list[datetime
 def years_between(start: datetime.date, end: datetime.date) -> float:
     """Model time: ACT/365F."""
     return (end - start).days / 365
+
+
+def as_dates(values: Any) -> tuple[datetime.date, ...]:
+    """A list of dates."""
+    if isinstance(values, str) or not np.iterable(values):
+        raise InputError(f"is {values!r}. Give a list of dates.")
+    return tuple(as_date(value) for value in values)

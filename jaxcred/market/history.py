@@ -1,6 +1,5 @@
 """A history of one interest rate."""
 
-import datetime
 import itertools
 from typing import Any, ClassVar
 
@@ -10,31 +9,25 @@ from jaxcred.core.fields import Numbers, checked, number, setting
 from jaxcred.core.node import Node
 from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
-from jaxcred.market.dates import as_date
+from jaxcred.market.dates import as_dates
 
 #: A history whose median is above this decimal is taken to be in percent by mistake.
 _LARGEST_MEDIAN = 2.0
-
-
-def _as_dates(values: Any) -> tuple[datetime.date, ...]:
-    if isinstance(values, str) or not np.iterable(values):
-        raise InputError(f"is {values!r}. Give a list of dates.")
-    return tuple(as_date(value) for value in values)
 
 
 class RateHistory(Node):
     """Observations of a positive rate, one time step apart, oldest first.
 
     Attributes:
-        rates: The rates, as decimals.
+        rates: The rates.
         per_year: How many observations make a year, such as 250 or 12.
         dates: The date of each, if they are known. They label the results, and set no time step.
     """
 
     kind: ClassVar[str] = "rate-history"
-    rates: Numbers = number(ndim=(1,), kw_only=False)
+    rates: Numbers = number(ndim=(1,), kw_only=False, measure="as a decimal")
     per_year: float = setting(at_least=0.1, at_most=1e6)
-    dates: Any = checked(_as_dates, default=None)
+    dates: Any = checked(as_dates, default=None)
 
     def check(self) -> None:
         if self.dates is not None:

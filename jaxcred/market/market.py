@@ -5,20 +5,25 @@ import datetime
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.core.fields import OptionalNumber, checked, number, part
 from jaxcred.core.node import Node
 from jaxcred.errors import InputError
 from jaxcred.market.curve import RATE_HINT, Curve
-from jaxcred.market.dates import MAX_YEARS, When, as_date, standard_maturity, years_between
+from jaxcred.market.dates import (
+    MAX_YEARS,
+    When,
+    as_date,
+    as_dates,
+    standard_maturity,
+    years_between,
+)
 
 
-def _as_dates(values: Any) -> tuple[datetime.date, ...]:
-    if isinstance(values, str) or not np.iterable(values):
-        raise InputError(f"is {values!r}. Give a list of dates.")
-    return tuple(sorted({as_date(value) for value in values}))
+def _as_holidays(values: Any) -> tuple[datetime.date, ...]:
+    """A list of dates."""
+    return tuple(sorted(set(as_dates(values))))
 
 
 class Market(Node):
@@ -26,16 +31,18 @@ class Market(Node):
 
     Attributes:
         trade_date: Model time 0.
-        rate: A flat, continuously compounded rate, as a decimal.
+        rate: A flat, continuously compounded rate.
         curve: Or instead, a discount curve.
         holidays: Days other than weekends on which single-name CDS do not pay or settle.
     """
 
     kind: ClassVar[str] = "market"
     trade_date: Any = checked(as_date, default=None)
-    rate: OptionalNumber = number(default=None, above=-0.2, below=1, hint=RATE_HINT)
+    rate: OptionalNumber = number(
+        default=None, above=-0.2, below=1, measure="as a decimal", hint=RATE_HINT
+    )
     curve: Curve | None = part(Curve, default=None)
-    holidays: Any = checked(_as_dates, default=())
+    holidays: Any = checked(_as_holidays, default=())
 
     def check(self) -> None:
         if self.curve is not None and self.rate is not None:

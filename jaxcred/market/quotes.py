@@ -82,7 +82,7 @@ class Quotes(Node):
         if low is not None and high is not None and (low >= high).any():
             row = int(np.argmax(low >= high))
             raise InputError(f"of {self.label(row)} is not below its detachment.", key="attachment")
-        for row in np.flatnonzero(self.is_conventional or ()):
+        for row in np.flatnonzero(self.is_conventional or ()).tolist():
             is_index = low is None or high is None or (low[row], high[row]) == (0, 1)
             if self.is_upfront[row] or not is_index:
                 raise InputError(

@@ -28,7 +28,9 @@ class Trade(Product):
             and leaves the details alone.
     """
 
-    notional: Number = number(default=1.0, above=0, hint="Use side for the direction.")
+    notional: Number = number(
+        default=1.0, above=0, measure="in money", hint="Use side for the direction."
+    )
     side: Literal["buy", "sell"] = choice(default="buy")
 
     def position(self, unit_value: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -37,6 +39,7 @@ class Trade(Product):
 
 
 def _as_trades(trades: Any) -> tuple[Product, ...]:
+    """A list of 1 to 100,000 single products."""
     if not isinstance(trades, Sequence) or not 1 <= len(trades) <= MAX_TRADES:
         raise InputError(f"Give a list of 1 to {MAX_TRADES:,} products.")
     for index, trade in enumerate(trades):
@@ -48,9 +51,19 @@ def _as_trades(trades: Any) -> tuple[Product, ...]:
 
 
 class Book(Product):
-    """Many trades, priced in one compilation on the same paths.
+    """Many trades, priced in one compilation on the same paths. The value is their sum.
 
-    The value is their sum, and `details["trades"]` lists the value of each.
+    Attributes:
+        trades: The trades. One method must price them all.
+
+    Details:
+        trades: The value of each trade, in order.
+
+    Examples:
+        >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)
+        >>> book = jc.Book([jc.Index(maturity=2.0), jc.Index(maturity=1.0, side="sell")])
+        >>> print(jc.price(model, book, market).details["trades"].value.round(4))
+        [ 0.0554 -0.0288]
     """
 
     kind: ClassVar[str] = "book"

@@ -16,11 +16,21 @@ class TrancheOption(Slice):
     Its strike is the `running` spread and the `upfront`, both paid on the outstanding notional.
 
     Attributes:
-        expiry: A date, a standard tenor or years.
+        expiry: When it can be exercised. A tenor follows the standard roll.
         attachment: The lower strike, on all losses from today. By default it is the index.
-        detachment: The upper strike.
         right: A "payer" may buy protection, and a "receiver" may sell it.
         front_end: Whether exercise also settles the tranche's losses before the expiry.
+
+    Details:
+        (only these)
+        forward: The value of buying the protection at the expiry whatever happens. It equals the
+            payer less the receiver.
+
+    Examples:
+        >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)
+        >>> trade = jc.TrancheOption(expiry=1.0, maturity=2.0, running=0.05)
+        >>> print(f"{jc.price(model, trade, market).value:.3f}")
+        0.018
     """
 
     kind: ClassVar[str] = "tranche-option"

@@ -22,9 +22,15 @@ class Swap(Trade):
     """Protection against a running premium and an upfront.
 
     Attributes:
-        maturity: A date, a standard tenor or years.
-        running: The running spread, as a decimal.
-        upfront: What the buyer pays at the start, clean, as a decimal of the notional.
+        maturity: When the protection ends. A tenor follows the standard roll.
+        running: The running spread that the buyer pays each year.
+        upfront: What the buyer pays at the start, clean, per unit of the notional.
+
+    Details:
+        par_spread: The running spread at which the swap is worth nothing with no upfront.
+        protection_leg: The present value of the payments on default.
+        annuity: The present value of a running spread of 1, with the premium accrued on default.
+        expected_loss: The expected payments on default up to the maturity, undiscounted.
     """
 
     maturity: When = checked(as_when)
@@ -48,7 +54,14 @@ class Swap(Trade):
 
 
 class Index(Swap):
-    """Protection on every name of the pool. The premium is paid on the surviving names."""
+    """Protection on every name of the pool. The premium is paid on the surviving names.
+
+    Examples:
+        >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)
+        >>> trade = jc.Index(maturity=2.0, running=0.01)
+        >>> print(f"{jc.price(model, trade, market).details['par_spread'].value:.3f}")
+        0.030
+    """
 
     kind: ClassVar[str] = "index"
 
@@ -62,7 +75,12 @@ class Index(Swap):
 
 
 class Slice(Swap):
-    """A swap on the losses between two strikes, which are fractions of the pool."""
+    """A swap on the losses between two strikes.
+
+    Attributes:
+        attachment: The lower strike, as a fraction of the original pool.
+        detachment: The upper strike.
+    """
 
     attachment: Number = number(at_least=0, below=1, unit="pct", hint=STRIKE_HINT)
     detachment: Number = number(above=0, at_most=1, unit="pct", hint=STRIKE_HINT)
@@ -86,6 +104,12 @@ class Tranche(Slice):
 
     Losses eat tranches from the bottom, and recoveries from the top. Figures are per unit of the
     tranche's own notional.
+
+    Examples:
+        >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)
+        >>> trade = jc.Tranche(maturity=2.0, attachment=0.0, detachment=0.03)
+        >>> print(f"{jc.price(model, trade, market).details['expected_loss'].value:.4f}")
+        0.8647
     """
 
     kind: ClassVar[str] = "tranche"
@@ -95,10 +119,16 @@ class ForwardTranche(Slice):
     """A tranche whose protection and premium begin at `start`.
 
     Attributes:
-        start: A date, a standard tenor or years. Any upfront is paid then, on what is outstanding.
+        start: When it begins. Any upfront is paid then, on what is outstanding.
         strikes: With "reset", the strikes apply, as fractions of the original pool, to the losses
             after `start`. With "fixed", they apply to all losses, so earlier ones erode the tranche
             and are not paid.
+
+    Examples:
+        >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)
+        >>> trade = jc.ForwardTranche(start=1.0, maturity=2.0, attachment=0.0, detachment=0.03)
+        >>> print(f"{jc.price(model, trade, market).details['expected_loss'].value:.2f}")
+        0.61
     """
 
     kind: ClassVar[str] = "forward-tranche"

@@ -8,8 +8,7 @@ import numpy as np
 from jaxcred.calibration.fit import Fit
 from jaxcred.market.market import Market
 from jaxcred.models.single_name.profile import CurveProfile
-from jaxcred.reports.outcome import Chart, Outcome, Sheet
-from jaxcred.reports.price import describe_market
+from jaxcred.reports.outcome import Chart, Outcome, Sheet, describe_market
 
 _MOST_LABELLED, _MOST_DRAWN = 8, 250
 

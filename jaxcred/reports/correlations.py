@@ -12,8 +12,7 @@ from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.copula.fitting import Smile
 from jaxcred.models.copula.profile import OffMarketPrice
-from jaxcred.reports.outcome import Chart, Outcome, Sheet
-from jaxcred.reports.price import describe_market
+from jaxcred.reports.outcome import Chart, Outcome, Sheet, describe_market
 
 Strikes = tuple[float, float]
 

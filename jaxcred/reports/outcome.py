@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxcred.core.result import Result
+from jaxcred.market.market import Market
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,3 +83,10 @@ def figure_sheet(
     return Sheet(
         title, ["figure", "value", "std. error"][:width], [row[:width] for row in rows], note
     )
+
+
+def describe_market(market: Market) -> str:
+    parts = [f"trade date {market.trade_date}"] if market.trade_date else []
+    parts += [] if market.rate is None else [f"flat rate {100 * float(market.rate):g}%"]
+    parts += [] if market.curve is None else [f"a curve of {len(market.curve.maturities)} points"]
+    return ", ".join(parts) or "none"

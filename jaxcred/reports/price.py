@@ -10,11 +10,10 @@ from jaxcred.core.result import Result
 from jaxcred.engine.greeks import Greeks
 from jaxcred.engine.model import MonteCarlo
 from jaxcred.io.jobs import Job
-from jaxcred.market.market import Market
 from jaxcred.reports.charts import bar_chart
 from jaxcred.reports.families import report_of
 from jaxcred.reports.greeks import named_greeks
-from jaxcred.reports.outcome import Chart, Outcome, figure_sheet
+from jaxcred.reports.outcome import Chart, Outcome, describe_market, figure_sheet
 
 _UNITS = (
     "Per unit of notional and to the buyer, unless the job says otherwise. "
@@ -67,13 +66,6 @@ def describe_price(
         job.name: job.text + "\n",
     }
     return Outcome(title, inputs, data, sheets, charts)
-
-
-def describe_market(market: Market) -> str:
-    parts = [f"trade date {market.trade_date}"] if market.trade_date else []
-    parts += [] if market.rate is None else [f"flat rate {100 * float(market.rate):g}%"]
-    parts += [] if market.curve is None else [f"a curve of {len(market.curve.maturities)} points"]
-    return ", ".join(parts) or "none"
 
 
 def _price_charts(result: Result) -> list[Chart]:

@@ -1,37 +1,93 @@
-"""The built-in jobs: they cover every pair, they run, and they lower for accelerators."""
+"""Every built-in job runs, is right, gets a report, and lowers for accelerators."""
 
+import dataclasses
 from importlib.resources import files
 
 import jax
 import numpy as np
 import pytest
-from checks import command, command_json
+from checks import assert_agree, command, command_json
 
 import jaxcred as jc
 from jaxcred.cli.commands.example import examples
+from jaxcred.cli.pricing import fitted_job
+from jaxcred.core.reference import entries
+from jaxcred.engine.resolve import methods_for
 from jaxcred.engine.routes import products_of, routes_of
 from jaxcred.io.jobs import read_job
 from jaxcred.models import FAMILIES
 
 FOLDER = files("jaxcred") / "examples"
-#: One job for each family, and each of its methods that has Greeks.
-LOWERED = {
-    "sli-forward-tranche": [jc.Particles()],
-    "sli-tranche-option": [jc.Lattice()],
-    "hazard-cds": [jc.Exact()],
-    "gaussian-copula-tranche": [jc.Recursion()],
-    "jump-intensities-cds-portfolio": [jc.LargePoolLimit(), jc.Simulation(), jc.Averaged()],
-    "contagion-basket": [jc.Bridge()],
-    "large-pool-tranche": [jc.CLT()],
-    "ait-sahalia-bond": [jc.Truncated()],
+#: For a model's method, the others that solve the same model another way, and the relative bias
+#: that their steps may leave. The first that prices the product is used.
+SECOND_METHODS = {
+    ("local-intensity", "exact"): [(jc.Particles(paths=50_000), 0.0)],
+    ("sli", "particles"): [
+        (jc.Exact(), 0.0),
+        (jc.Lattice(steps_per_year=12, nodes=24), 0.02),
+        (jc.Events(paths=16_384, steps_per_year=12), 0.01),
+    ],
+    ("sli", "lattice"): [(jc.Particles(paths=50_000), 0.01)],
+    ("ait-sahalia", "truncated"): [(jc.Backward(paths=8192), 0.002)],
 }
 
 
+def job_of(name):
+    return fitted_job(read_job(FOLDER / f"{name}.toml"))
+
+
+def by_a_second_method(job):
+    """The price by another method, and the bias allowed; or None where there is no other."""
+    model, methods = job.model, SECOND_METHODS.get((job.model.kind, job.method.kind), [])
+    if (model.kind, job.method.kind) == ("local-intensity", "particles"):
+        model = jc.SLI(model, jc.LogOU(reversion=0, volatility=0, floor=1, cap=1))
+        methods = SECOND_METHODS["sli", "particles"]
+    for method, bias in methods:
+        if type(method) in methods_for(model, job.product):
+            return jc.price(model, job.product, job.market, method=method, key=7), bias
+    return None
+
+
+def assert_consistent(job, value, details):
+    """The value is what its details say that it is."""
+    trade = job.product
+    if "par_spread_bp" in details:
+        par = dataclasses.replace(trade, running=1e-4 * details["par_spread_bp"], upfront=0.0)
+        if getattr(job.model, "quoted_upfront", None) is None:
+            at_par = jc.price(job.model, par, job.market, method=job.method, key=job.seed)
+            assert abs(at_par.value) < 1e-9 * trade.notional
+        legs = details["protection_leg"] - trade.running * details["annuity"]
+        unit_value = legs / trade.notional - trade.upfront
+        assert value == pytest.approx(
+            trade.position(unit_value),
+            abs=1e-3 * trade.notional * abs(trade.upfront) + 1e-9 * trade.notional,
+        )
+        assert 0.7 * details["expected_loss"] < details["protection_leg"] < details["expected_loss"]
+    elif "cva" in details:
+        assert value == pytest.approx(details["dva"] - details["cva"])
+        assert details["cva"] > 0 and details["dva"] > 0
+    elif "forward" in details:
+        assert value > max(0, details["forward"] * (1 if trade.right == "payer" else -1))
+    else:
+        assert trade.kind == "loss-call", "give this kind of example a check"
+        assert 0 < value < details["expected_loss"]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", examples())
-def test_an_example_runs_as_it_is_printed(name, tmp_path):
+def test_an_example_runs_as_it_is_printed_and_gets_a_report(name, tmp_path):
     (tmp_path / "job.toml").write_text(command("example", name).stdout)
-    found = command_json("price", tmp_path / "job.toml")
-    assert np.all(np.abs(np.array(found["value"])) > np.array(found["stderr"]))
+    found = command_json("price", tmp_path / "job.toml", "--report", tmp_path / "report.html")
+    assert "<img" in (tmp_path / "report.html").read_text()
+    job, result = job_of(name), jc.Result(np.array(found["value"]), np.array(found["stderr"]))
+    assert {x.removesuffix("_bp") for x in found["details"]} <= entries(
+        type(job.product), "Details"
+    ).keys()
+    if second := by_a_second_method(job):
+        assert_agree(result, second[0], within=second[1] * np.abs(result.value))
+        assert np.all(np.hypot(result.stderr, second[0].stderr) < 0.1 * np.abs(result.value))
+    else:
+        assert_consistent(job, found["value"], {k: x["value"] for k, x in found["details"].items()})
 
 
 def test_there_is_an_example_for_every_model_and_product():
@@ -44,18 +100,26 @@ def test_there_is_an_example_for_every_model_and_product():
     assert command("example", "sli-asain").exit_code == 2
 
 
+#: The methods with Greeks that no example uses.
+OTHER_METHODS = [
+    ("jump-intensities-cds-portfolio", jc.Simulation()),
+    ("jump-intensities-cds-portfolio", jc.Averaged()),
+]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
-    [(name, method) for name, methods in LOWERED.items() for method in methods],
+    [*((name, None) for name in examples()), *OTHER_METHODS],
     ids=lambda x: getattr(x, "kind", x),
 )
 def test_the_price_and_its_gradient_lower_for_cuda_and_tpu(name, method):
-    job = read_job(FOLDER / f"{name}.toml")
+    job = job_of(name)
     leaves, structure = jax.tree.flatten((job.model, job.market))
 
     def value(leaves):
         model, market = jax.tree.unflatten(structure, leaves)
-        return jc.price(model, job.product, market, method=method).value
+        return jc.price(model, job.product, market, method=method or job.method).value.sum()
 
     exported = jax.export.export(jax.jit(jax.value_and_grad(value)), platforms=["cuda", "tpu"])(
         leaves

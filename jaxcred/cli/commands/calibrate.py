@@ -34,7 +34,7 @@ def command(
         from jaxcred.errors import located
         from jaxcred.models.loss.profile import loss_profile
         from jaxcred.reports.calibrate import fit_outcome
-        from jaxcred.reports.price import describe_market
+        from jaxcred.reports.outcome import describe_market
 
         table = jc.read_quotes(quotes, **options.reading(context))
         model = jc.LocalIntensity(names=names, recovery=recovery)

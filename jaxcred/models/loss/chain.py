@@ -24,14 +24,18 @@ MAX_ENTRIES = 300_000_000
 
 
 class Chain(NamedTuple):
-    """`rates` has a row per regime of λ₀. `weights` has one per period, or is None if untilted."""
+    """A pure-birth chain, and the weights that tilt it.
+
+    `rates` has a row of λ₀ for each regime, which is the time between two quoted maturities.
+    `weights` has a row for each coupon period, or is None where there is no tilt.
+    """
 
     rates: Float[Array, "regimes levels"]
     weights: Float[Array, "periods levels"] | None
 
 
 class Periods(NamedTuple):
-    """What the host knows of a chain. The last period runs on for ever."""
+    """The dates of a chain, as the host knows them. The last period runs on for ever."""
 
     ends: Float[np.ndarray, " periods-1"]
     regime: Int[np.ndarray, " periods"]

@@ -60,18 +60,18 @@ class _Event(NamedTuple):
 
 
 class Thinning(NamedTuple):
-    setting: ParticleInputs
+    inputs: ParticleInputs
     trades: LossTrades
     batch: Batch
     all_paths: int
 
     @property
     def factor(self) -> Factor:
-        assert self.setting.factor is not None
-        return self.setting.factor
+        assert self.inputs.factor is not None
+        return self.inputs.factor
 
     def _intensity(self) -> Float[Array, "blocks substeps levels"]:
-        transitions = self.setting.local.transitions
+        transitions = self.inputs.local.transitions
         return transitions.steps.intensity(transitions.rates[:, None])
 
     def _bounds(self) -> Float[Array, "blocks substeps"]:
@@ -81,11 +81,11 @@ class Thinning(NamedTuple):
     def proposals(self) -> Float[Array, ""]:
         """How many defaults are proposed to each particle."""
         return self._bounds().mean(1) @ jnp.diff(
-            jnp.asarray(self.setting.local.transitions.grid.edges, float)
+            jnp.asarray(self.inputs.local.transitions.grid.edges, float)
         )
 
     def run(self) -> ReplicaOutput:
-        local, paths = self.setting.local, self.batch.paths
+        local, paths = self.inputs.local, self.batch.paths
         bounds = jnp.where(_is_hopeless(self.proposals(), self.all_paths), 0.0, self._bounds())
         start = _EventParticles(
             jnp.zeros(paths, jnp.int32),
@@ -169,7 +169,7 @@ class Thinning(NamedTuple):
         defaults = accepted[index].astype(jnp.int32)[None]
         own = jax.tree.map(lambda all: lax.dynamic_slice_in_dim(all, picked[index], 1, -1), pool)
         moment = FactorStep(time, now.length, own.count, intensity)
-        state = self.factor.after_defaults(own.state, moment, defaults, self.setting.jump_table)
+        state = self.factor.after_defaults(own.state, moment, defaults, self.inputs.jump_table)
         state = self.factor.reveal(state, reveal_key)[0]
         after = _EventParticles(
             own.count + defaults, state, own.history.record(defaults, time, time)

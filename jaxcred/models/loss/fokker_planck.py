@@ -149,7 +149,10 @@ def _leverages(nodes: FactorGrid, flow: LocalFlow, grid: Grid) -> tuple[Array, A
 
 
 class JointLaw(NamedTuple):
-    """The equation, solved. With the leverage known, any mass moves through it linearly."""
+    """The solved equation for the count and the factor.
+
+    Once the leverage is known the equation is linear, so any mass can be carried through it.
+    """
 
     nodes: FactorGrid
     grid: Grid

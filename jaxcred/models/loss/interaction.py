@@ -50,7 +50,7 @@ def _exposure(chance: Array) -> Array:
 
 
 class ParticleCounts(NamedTuple):
-    """The particles, as far as their interaction goes."""
+    """The part of the particles' state through which they interact."""
 
     count: Int[Array, " paths"]  # type: ignore[assignment]
     just_defaulted: Bool[Array, " paths"]  # whether it defaulted in the last step

@@ -53,21 +53,35 @@ class LocalIntensity(Model):
         names: The size of the pool.
         recovery: The recovery rate of every name.
         rate: Independent names: λ(x) = rate·(1 − x/names).
-        intensity: λ for the counts 0 to names − 1, in defaults a year; or a row of them per period.
+        intensity: λ for the counts 0 to names − 1, or a row of them per period.
         times: Where each row of `intensity` but the last ends.
         quotes: The model is whatever fits these, under the market that it is priced in. So its
             Greeks to the quotes, the recovery and the rates all go through the fit.
         scale: A multiplier on λ, one number or one per count. It applies after any fit, so its
             Greek is the Greek to the intensity itself.
         solution: Set by `calibrate`, to spare later fits their search.
+
+    Examples:
+        >>> model = jc.LocalIntensity(names=20, rate=1.0)
+        >>> result = jc.price(model, jc.Index(maturity=2.0), jc.Market(rate=0.03))
+        >>> print(f"{result.details['expected_loss'].value:.4f}")  # 0.6·(1 − exp(−2/20))
+        0.0571
     """
 
     kind: ClassVar[str] = "local-intensity"
     names: int = count(default=125, at_most=MAX_NAMES)
-    recovery: Number = number(default=0.4, at_least=0, below=1, hint="It is a decimal: 0.4 is 40%.")
-    rate: OptionalNumber = number(default=None, at_least=0, at_most=MAX_INTENSITY)
+    recovery: Number = number(
+        default=0.4,
+        at_least=0,
+        below=1,
+        measure="as a decimal",
+        hint="It is a decimal: 0.4 is 40%.",
+    )
+    rate: OptionalNumber = number(
+        default=None, at_least=0, at_most=MAX_INTENSITY, measure="in defaults a year"
+    )
     intensity: OptionalNumbers = number(
-        default=None, at_least=0, at_most=MAX_INTENSITY, ndim=(1, 2)
+        default=None, at_least=0, at_most=MAX_INTENSITY, ndim=(1, 2), measure="in defaults a year"
     )
     times: Any = checked(as_whens, default=())
     quotes: Quotes | None = part(Quotes, default=None)
@@ -113,6 +127,14 @@ class SLI(Model, Generic[FactorType]):
     Attributes:
         local: The local intensity, calibrated or not.
         factor: A `LogOU`, a `CIR`, a `MarkovChain` or your own `Diffusion`.
+
+    Examples:
+        >>> factor = jc.LogOU(reversion=1.0, volatility=0.5, jump=1.0)
+        >>> model = jc.SLI(jc.LocalIntensity(names=20, rate=1.0), factor)
+        >>> trade, market = jc.Index(maturity=2.0), jc.Market(rate=0.03)
+        >>> result = jc.price(model, trade, market, method=jc.Exact())
+        >>> print(f"{result.details['expected_loss'].value:.4f}")  # as without the factor
+        0.0571
     """
 
     kind: ClassVar[str] = "sli"

@@ -1,4 +1,4 @@
-"""The particle system, marched along the grid.
+"""The particle system, stepped along the grid.
 
 Under a factor it also gathers the *excess* of each particle's chance of a default over the local
 one. Carried through the local kernels, that excess is exactly what the factor adds to a price. So
@@ -33,14 +33,14 @@ from jaxcred.numerics.scan import TimeStep, scan_steps
 
 
 class ParticleInputs(NamedTuple):
-    """What every replica shares."""
+    """The deterministic inputs of a simulation, which every replica shares."""
 
     local: LocalOnGrid
     factor: Factor | None
     jump_table: Any
     laws: Float[Array, "edges levels"] | None  # the exact ones, where a reset needs them
-    landing: DefaultsInStep | None
-    landing_table: Int[Array, "blocks substeps"] | None
+    defaults: DefaultsInStep | None
+    defaults_table: Int[Array, "blocks substeps"] | None
 
 
 class ReplicaOutput(NamedTuple):
@@ -52,15 +52,19 @@ class ReplicaOutput(NamedTuple):
 
 
 class ParticleState(NamedTuple):
+    """What the scan carries from one step to the next."""
+
     counts: ParticleCounts
     factor: Any
     history: DefaultTimes
-    at_reset: Int[Array, "resets paths"]
-    joint: Float[Array, "resets levels levels"]
-    excess: Float[Array, "options paths"]
+    at_reset: Int[Array, "resets paths"]  # each path's count at each forward start
+    joint: Float[Array, "resets levels levels"]  # the law of that count and the present one
+    excess: Float[Array, "options paths"]  # what the factor has added to each exercise value
 
 
 class _Block(NamedTuple):
+    """What the steps between two neighbouring edges of the grid share."""
+
     number: Int[Array, ""]
     base: Float[Array, "levels levels"]
     closing: FactorStep  # the factor's last half step
@@ -74,12 +78,14 @@ def _weighted(counts: ParticleCounts, chance: Chance) -> ParticleCounts:
 
 
 class ParticleSystem(NamedTuple):
-    setting: ParticleInputs
+    """One replica of the interacting particles. docs/loss.md gives its step in equations."""
+
+    inputs: ParticleInputs
     trades: LossTrades
     batch: Batch
 
     def run(self) -> ReplicaOutput:
-        transitions = self.setting.local.transitions
+        transitions = self.inputs.local.transitions
         grid, steps = transitions.grid, transitions.steps
         edges = jnp.asarray(grid.edges, float)
         half = jnp.diff(edges) / grid.substeps / 2
@@ -95,8 +101,8 @@ class ParticleSystem(NamedTuple):
         per_step = (
             steps,
             intensity,
-            self.setting.landing_table,
-            jnp.moveaxis(self.setting.local.changes, 0, 2),
+            self.inputs.defaults_table,
+            jnp.moveaxis(self.inputs.local.changes, 0, 2),
         )
         start = self._start()
         end, later = scan_steps(
@@ -113,8 +119,8 @@ class ParticleSystem(NamedTuple):
         return ReplicaOutput(laws.swapaxes(0, 1), paths, end.excess)
 
     def _start(self) -> ParticleState:
-        paths, factor = self.batch.paths, self.setting.factor
-        levels, resets = self.setting.local.transitions.levels, np.array(self.trades.resets, int)
+        paths, factor = self.batch.paths, self.inputs.factor
+        levels, resets = self.inputs.local.transitions.levels, np.array(self.trades.resets, int)
         state = None if factor is None else factor.start(paths)
         mean_strength = (
             1.0
@@ -128,7 +134,7 @@ class ParticleSystem(NamedTuple):
             jnp.ones(paths) if self.batch.scored else None,
             jnp.full(levels, mean_strength),
         )
-        laws = jnp.zeros((0, levels)) if self.setting.laws is None else self.setting.laws[resets]
+        laws = jnp.zeros((0, levels)) if self.inputs.laws is None else self.inputs.laws[resets]
         return ParticleState(
             counts,
             state,
@@ -140,13 +146,13 @@ class ParticleSystem(NamedTuple):
 
     def _step(self, particles: ParticleState, now: TimeStep) -> ParticleState:
         step, intensity, table, _ = now.step
-        factor, counts, state = self.setting.factor, particles.counts, particles.factor
+        factor, counts, state = self.inputs.factor, particles.counts, particles.factor
         draw, shock = draws.uniform_and_shock(now.key, counts.count.shape)
         local = chance = lookup(step.leave, counts.count)
         if factor is not None:
             # The factor runs half a step out of phase, so that defaults see its mid-step value.
             lag = jnp.where(
-                now.number % self.setting.local.transitions.grid.substeps == 0, 0, now.length / 2
+                now.number % self.inputs.local.transitions.grid.substeps == 0, 0, now.length / 2
             )
             moment = FactorStep(now.time - lag, lag + now.length / 2, counts.count, intensity)
             state, chosen = factor.move(state, moment, shock, jax.random.fold_in(now.key, 1))
@@ -158,17 +164,17 @@ class ParticleSystem(NamedTuple):
             )
             particles = self._gather_excess(particles._replace(counts=counts), chance, local, now)
 
-        assert self.setting.landing is not None
+        assert self.inputs.defaults is not None
         leaves = draw < chance
         share = lax.stop_gradient(jnp.where(leaves, draw / chance, 2.0))
         count = jnp.where(
-            leaves, self.setting.landing.draw(table, counts.count, share), counts.count
+            leaves, self.inputs.defaults.draw(table, counts.count, share), counts.count
         )
         defaults = count - counts.count
         if factor is not None:
             state = factor.observe(state, jnp.where(leaves, chances, 1 - chances))
             moment = moment._replace(time=now.time + now.length / 2)
-            state = factor.after_defaults(state, moment, defaults, self.setting.jump_table)
+            state = factor.after_defaults(state, moment, defaults, self.inputs.jump_table)
         if counts.weight is not None:
             counts = _weighted(
                 counts,
@@ -206,8 +212,8 @@ class ParticleSystem(NamedTuple):
         excess = jnp.where(local > NEGLIGIBLE, chance / jnp.maximum(local, NEGLIGIBLE) - 1, 0.0)
         excess = excess if counts.weight is None else excess * counts.weight
 
-        def advance(inputs: tuple[Array, Array, Array]) -> Array:
-            reset, at_reset, joint = inputs
+        def advance(own: tuple[Array, Array, Array]) -> Array:
+            reset, at_reset, joint = own
 
             def moved() -> Array:
                 cells = jax.ops.segment_sum(
@@ -229,8 +235,8 @@ class ParticleSystem(NamedTuple):
     def _close(
         self, particles: ParticleState, block: _Block
     ) -> tuple[ParticleState, tuple[Array, CountPaths]]:
-        factor, counts, edge = self.setting.factor, particles.counts, block.number + 1
-        levels = self.setting.local.transitions.levels
+        factor, counts, edge = self.inputs.factor, particles.counts, block.number + 1
+        levels = self.inputs.local.transitions.levels
         if factor is not None:
             shock_key, move_key, reveal_key = jax.random.split(block.key, 3)
             _, shock = draws.uniform_and_shock(shock_key, counts.count.shape)
@@ -240,12 +246,12 @@ class ParticleSystem(NamedTuple):
             counts = _weighted(counts, chosen)
             known, chosen = factor.reveal(state, reveal_key)
             if self.trades.recorded.factor and chosen is not None:
-                now = (
+                is_expiry = (
                     jnp.isin(edge, np.array(self.trades.expiries)) if self.trades.expiries else True
                 )
                 state, counts = (
-                    jnp.where(now, known, state),
-                    _weighted(counts, jnp.where(now, chosen, 1.0)),
+                    jnp.where(is_expiry, known, state),
+                    _weighted(counts, jnp.where(is_expiry, chosen, 1.0)),
                 )
             particles = particles._replace(counts=counts, factor=state)
         pending = (edge <= np.array(self.trades.resets, int))[:, None]

@@ -35,7 +35,7 @@ _MAX_RECORDED = 8_000_000
 
 
 class ParticleRun(NamedTuple):
-    setting: ParticleInputs
+    inputs: ParticleInputs
     model: Model
     market: Market
 
@@ -59,14 +59,14 @@ class ParticleSampler(Sampler):
         landing = tabulate_defaults(transitions, tilted=local.quotes is not None)
         return ParticleRun(ParticleInputs(on_grid, factor, table, laws, *landing), model, market)
 
-    def outcome(self, setting: ParticleInputs, batch: Batch) -> tuple[ReplicaOutput, Figures]:
+    def outcome(self, inputs: ParticleInputs, batch: Batch) -> tuple[ReplicaOutput, Figures]:
         """The simulation, and the figures that `alerts` needs."""
         if not self.by_events:
-            is_blind = batch.scored & (setting.local.transitions.rates[:, :-1] == 0).any()
-            return ParticleSystem(setting, self.plan.trades, batch).run(), {
+            is_blind = batch.scored & (inputs.local.transitions.rates[:, :-1] == 0).any()
+            return ParticleSystem(inputs, self.plan.trades, batch).run(), {
                 "_blind": is_blind.astype(float)
             }
-        thinning = Thinning(setting, self.plan.trades, batch, self.layout.replicas * batch.paths)
+        thinning = Thinning(inputs, self.plan.trades, batch, self.layout.replicas * batch.paths)
         return thinning.run(), {"_proposals": thinning.proposals()}
 
     def alerts(self, figures: Figures) -> list[Alert]:
@@ -85,29 +85,27 @@ class ParticleSampler(Sampler):
 
 class ParticlePricer(ParticleSampler):
     def sample(self, shared: ParticleRun, batch: Batch) -> Figures:
-        outcome, diagnostics = self.outcome(shared.setting, batch)
-        found = CountLaws(
-            outcome.laws, self._options(shared.setting, outcome, batch), outcome.paths
-        )
+        outcome, diagnostics = self.outcome(shared.inputs, batch)
+        found = CountLaws(outcome.laws, self._options(shared.inputs, outcome, batch), outcome.paths)
         return (
             self.plan.trades.figures(found, parts_of(shared.model)[0], shared.market) | diagnostics
         )
 
     def _options(
-        self, setting: ParticleInputs, outcome: ReplicaOutput, batch: Batch
+        self, inputs: ParticleInputs, outcome: ReplicaOutput, batch: Batch
     ) -> Float[Array, "options 2"]:
         local, paths, expiries = (
-            setting.local,
+            inputs.local,
             outcome.paths,
             np.array(self.plan.trades.expiries, int),
         )
         if not len(expiries):
             return local.options
-        if (factor := setting.factor) is None:
+        if (factor := inputs.factor) is None:
             return exercised(outcome.laws[0, expiries], local.exercise)
 
-        def added(inputs: tuple[Array, Array, Array]) -> Array:
-            expiry, exercise, excess = inputs
+        def added(own: tuple[Array, Array, Array]) -> Array:
+            expiry, exercise, excess = own
             assert paths.factor is not None
             count, weight = paths.count[expiry], paths.weight_at(expiry)
             feature = factor.feature(paths.factor[expiry])

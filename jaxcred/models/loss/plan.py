@@ -35,6 +35,8 @@ class LocalOnGrid(NamedTuple):
 
 
 class LossPlan(eqx.Module):
+    """A model and a book, resolved on one time grid."""
+
     intensity: ResolvedIntensity
     timeline: Timeline
     trades: LossTrades

@@ -26,10 +26,10 @@ class CountPathSampler(ParticleSampler):
     edge: Int[np.ndarray, " dates"]
 
     def sample(self, shared: ParticleRun, batch: Batch) -> Figures:
-        outcome, diagnostics = self.outcome(shared.setting, batch)
+        outcome, diagnostics = self.outcome(shared.inputs, batch)
         paths = {"count": outcome.paths.count[self.edge].T}
-        if shared.setting.factor is not None and outcome.paths.factor is not None:
-            paths["factor"] = jax.vmap(shared.setting.factor.value)(
+        if shared.inputs.factor is not None and outcome.paths.factor is not None:
+            paths["factor"] = jax.vmap(shared.inputs.factor.value)(
                 outcome.paths.factor[self.edge]
             ).T
         return paths | {name: jnp.full(batch.paths, figure) for name, figure in diagnostics.items()}

@@ -23,7 +23,7 @@ KINK_WIDTH = 0.1
 
 
 class FactorStep(NamedTuple):
-    """Where a factor's move starts, and how long it lasts."""
+    """What a factor knows of one move: its start, its length, and the pool's state."""
 
     time: Float[Array, ""]
     length: Float[Array, ""]
@@ -45,8 +45,8 @@ class Factor(Node):
     """A process Y. The intensity is proportional to its strength f(Y).
 
     Attributes:
-        floor: f is Y, clipped to [floor, cap].
-        cap: The top of that range.
+        floor: The least strength: f is Y, clipped to [floor, cap].
+        cap: The greatest strength.
     """
 
     floor: Number = number(default=1 / 3, at_least=1e-12, at_most=1e12)

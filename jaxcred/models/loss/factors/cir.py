@@ -23,14 +23,16 @@ class CIR(Factor):
 
     Attributes:
         initial: Y today.
-        reversion: κ, per year.
-        volatility: σ.
+        reversion: The speed κ at which Y returns to the local intensity.
+        volatility: The coefficient σ of √Y dW.
     """
 
     kind: ClassVar[str] = "cir"
     initial: Number = number(default=1.0, at_least=0, at_most=1e7)
-    reversion: Number = number(at_least=0, at_most=1e3)
-    volatility: Number = number(at_least=0, at_most=20, hint="It is a decimal: 0.5 is 50%.")
+    reversion: Number = number(at_least=0, at_most=1e3, measure="per year")
+    volatility: Number = number(
+        at_least=0, at_most=20, measure="as a decimal", hint="It is a decimal: 0.5 is 50%."
+    )
 
     def start(self, paths: int) -> State:
         return jnp.full(paths, self.initial)

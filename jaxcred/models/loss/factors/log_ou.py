@@ -27,15 +27,17 @@ class LogOU(Factor):
 
     Attributes:
         initial: Y today.
-        reversion: a, per year.
-        volatility: σ.
-        jump: γ. Each default multiplies Y by 1 + γ.
+        reversion: The speed a at which log Y returns to 0.
+        volatility: The lognormal volatility σ of Y.
+        jump: The contagion γ. Each default multiplies Y by 1 + γ.
     """
 
     kind: ClassVar[str] = "log-ou"
     initial: Number = number(default=1.0, above=0, at_most=1e12)
-    reversion: Number = number(at_least=0, at_most=1e3)
-    volatility: Number = number(at_least=0, at_most=10, hint=VOLATILITY_HINT)
+    reversion: Number = number(at_least=0, at_most=1e3, measure="per year")
+    volatility: Number = number(
+        at_least=0, at_most=10, measure="as a decimal", hint=VOLATILITY_HINT
+    )
     jump: Number = number(default=0.0, at_least=0, at_most=1e3)
 
     # The state is log Y, whose moves are Gaussian.

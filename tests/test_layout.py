@@ -1,0 +1,24 @@
+"""The package keeps the shape that docs/architecture.md describes."""
+
+import ast
+import collections
+from pathlib import Path
+
+import pytest
+
+from jaxcred.models import FAMILIES
+
+PACKAGE = Path(__file__).parents[1] / "jaxcred"
+
+
+def test_no_class_name_is_defined_twice():
+    nodes = (x for path in PACKAGE.rglob("*.py") for x in ast.walk(ast.parse(path.read_text())))
+    names = collections.Counter(x.name.lstrip("_") for x in nodes if isinstance(x, ast.ClassDef))
+    assert [name for name, times in names.items() if times > 1] == []
+
+
+@pytest.mark.parametrize("family", sorted(set(FAMILIES.values())))
+def test_a_family_has_the_usual_files(family):
+    names = {path.stem for path in (PACKAGE / "models" / family).iterdir()}
+    assert {"model", "pricing"} <= names
+    assert not names & {"pricers", "scenarios", "fit", "engines"}
