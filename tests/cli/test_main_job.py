@@ -38,6 +38,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
     (tmp_path / "job.toml").write_text(JOB)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_prices_a_quote_at_par_and_hedges_it_with_itself(tmp_path):
     fit = command_json("calibrate", "quotes.csv", "--rate", 0.03, "--out", "model.json")
     assert fit["max_error_bp"] < 0.01 and fit["arbitrage_free"] is True
@@ -58,6 +59,7 @@ def test_a_saved_fit_prices_a_quote_at_par_and_hedges_it_with_itself(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_quotes_that_admit_no_model_exit_with_3_and_are_still_reported(tmp_path):
     (tmp_path / "quotes.csv").write_text(QUOTES_CSV.replace("5.6", "45.6"))
     run = command("calibrate", "quotes.csv", "--rate", 0.03, "--json")
@@ -65,6 +67,7 @@ def test_quotes_that_admit_no_model_exit_with_3_and_are_still_reported(tmp_path)
     assert "5Y 9-12%" in run.stderr and "conflict" in run.stderr
 
 
+@pytest.mark.slow
 def test_greeks_of_a_detail_are_in_the_jobs_units():
     def spread(rate):
         return command_json("price", "job.toml", "--rate", rate)["details"]["par_spread_bp"][
@@ -130,6 +133,7 @@ def test_a_bad_job_gets_one_message_and_damages_nothing(tmp_path, old, new, word
     assert (tmp_path / "report.html").read_text() == "old"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

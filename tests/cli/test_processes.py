@@ -78,6 +78,7 @@ def test_help_does_not_import_jax(start):
     assert not {"jax", "numpy"} & {line.split("|")[-1].strip() for line in imports.splitlines()}
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing_and_a_damaged_cache_does_no_harm(start, job, tmp_path):
     job.write_text(
         JOB.replace('"sli"', '"local-intensity"').replace("factor =", "#").split("[method]")[0]
@@ -96,6 +97,7 @@ def test_a_second_run_compiles_nothing_and_a_damaged_cache_does_no_harm(start, j
     assert first[0] == second[0] == run(tmp_path / "cache")[0] == run(job / "cannot-be-a-folder")[0]
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_run_and_keeps_the_old_report(start, job, tmp_path):
     (tmp_path / "report.html").write_text("old")
     process = start("price", job, "--paths", 500_000_000, "--report", tmp_path / "report.html")
@@ -144,16 +146,19 @@ def assert_matches(output, reference):
         )
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_right_price_and_greeks(start, job, reference):
     assert_matches(finish(start("price", job, "--greeks", "--json", "--devices", 4))[0], reference)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_right_price_and_greeks(start, job, port, reference):
     peers = [start("price", job, "--greeks", "--json", *cluster(index, port)) for index in (0, 1)]
     assert_matches(finish(peers[0])[0], reference)
     assert finish(peers[1])[0] == ""
 
 
+@pytest.mark.slow
 def test_a_lost_process_ends_the_run_with_an_error(start, job, port):
     peers = [start("price", job, "--paths", 500_000_000, *cluster(index, port)) for index in (0, 1)]
     wait_for(peers[0], "%")

@@ -59,6 +59,7 @@ def seen(tmp_path, monkeypatch):
     return look
 
 
+@pytest.mark.slow
 def test_the_demo(seen):
     text, run = seen("demo", "--out", ".")
     for title in ("Fit errors", "Local intensity", "Loss between years", "Price", "Hedge"):
@@ -67,6 +68,7 @@ def test_the_demo(seen):
     assert re.search(rf"value\s+{value}\s+{stderr}", text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["calibrate", "correlations"])
 def test_a_fit_to_quotes_shows_its_warnings(seen, tmp_path, name):
     (tmp_path / "quotes.csv").write_text(f"{QUOTES_CSV}Note: {HOSTILE}")
@@ -74,6 +76,7 @@ def test_a_fit_to_quotes_shows_its_warnings(seen, tmp_path, name):
     assert "row 8 (Note: <img src=x" in text
 
 
+@pytest.mark.slow
 def test_a_name_from_a_file_stays_text(seen, tmp_path):
     (tmp_path / "spreads.csv").write_text(f"name,1Y,5Y\n{HOSTILE},50,90\nRed\x1b[31m,60,70\n")
     text, run = seen(
@@ -89,6 +92,7 @@ def test_a_name_from_a_file_stays_text(seen, tmp_path):
     assert HOSTILE in text and HOSTILE in run.stdout and "\x1b" not in run.stdout
 
 
+@pytest.mark.slow
 def test_a_fit_to_a_rate_history(seen, tmp_path):
     rates = [5.0]
     for shock in np.random.default_rng(0).normal(size=600):
@@ -100,6 +104,7 @@ def test_a_fit_to_a_rate_history(seen, tmp_path):
     assert "volatility_power" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

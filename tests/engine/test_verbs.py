@@ -98,6 +98,7 @@ MODEL, SWAP, MARKET = Coin(hazard=0.3), jc.Index(maturity=2.0, running=0.1), jc.
 TOSSES = Tosses(paths=8192)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("of", ["value", "par_spread"])
 def test_simulated_greeks_are_unbiased_and_their_errors_match_the_spread_over_seeds(of):
     exact = jc.greeks(MODEL, SWAP, MARKET, of=of)
@@ -114,6 +115,7 @@ def test_simulated_greeks_are_unbiased_and_their_errors_match_the_spread_over_se
         assert 0.7 < scores.std() < 1.4
 
 
+@pytest.mark.slow
 def test_a_callers_transformations_agree_with_the_verbs():
     def value(hazard):
         return jc.price(Coin(hazard=hazard), SWAP, MARKET, method=TOSSES, key=3).value
@@ -124,6 +126,7 @@ def test_a_callers_transformations_agree_with_the_verbs():
     assert jax.vmap(value)(jnp.array([0.3, 0.5]))[1] == pytest.approx(float(value(0.5)), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_second_derivatives_through_discrete_choices_are_right():
     def curvature(key, method):
         return jax.hessian(
@@ -148,6 +151,7 @@ def test_changing_a_number_does_not_recompile():
     assert names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jc.Exact(), TOSSES])
 def test_a_book_is_the_sum_of_its_trades(method):
     trades = [SWAP, jc.Index(maturity=1.0, side="sell"), jc.Index(maturity=2.0, notional=2.0)]
@@ -157,6 +161,7 @@ def test_a_book_is_the_sum_of_its_trades(method):
     np.testing.assert_allclose(book.model.hazard.value, sum(x.model.hazard.value for x in alone))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jc.Exact(), TOSSES])
 def test_a_fit_to_prices_recovers_the_parameter_and_names_the_idle_one(method):
     trades = [SWAP, jc.Index(maturity=2.0)]

@@ -32,6 +32,7 @@ def test_an_old_file_opens_whole(path, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(FOLDER.iterdir()), ids=lambda path: path.stem)
 def test_an_old_file_keeps_the_price_that_it_had_when_it_was_saved(path):
     job = read_job(FOLDER.parent / "jobs" / f"{path.stem.split('-', 1)[1]}.toml")
@@ -43,6 +44,7 @@ def test_an_old_file_keeps_the_price_that_it_had_when_it_was_saved(path):
     assert_agree(found, jc.Result(value, stderr), within=1e-7 * abs(value))
 
 
+@pytest.mark.slow
 def test_an_old_fit_keeps_its_exact_price():
     trade = jc.ForwardTranche(
         start="2Y", maturity="5Y", attachment=0.03, detachment=0.06, running=0.004

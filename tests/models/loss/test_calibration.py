@@ -31,6 +31,7 @@ def quoted_trade(quotes, row):
     return jc.Tranche(maturity="5Y", **{name: getattr(quotes, name)[row] for name in names})
 
 
+@pytest.mark.slow
 def test_each_quote_is_worth_zero_and_is_its_own_hedge(fit):
     assert fit.converged and fit.details["arbitrage_free"]
     for row in range(6):
@@ -51,6 +52,7 @@ def test_defaults_do_not_pile_up_before_the_maturity(fit):
     assert defaults.max() < 2 * defaults.mean()
 
 
+@pytest.mark.slow
 def test_greeks_match_bumping_and_calibrating_afresh(fit):
     def value(inputs):
         model, market = inputs
@@ -70,6 +72,7 @@ def test_greeks_match_bumping_and_calibrating_afresh(fit):
         )
 
 
+@pytest.mark.slow
 def test_a_model_with_moved_quotes_fits_them_or_says_that_it_cannot(fit):
     def moved(by):
         return bumped(fit.model, lambda model: model.quotes.quoted, by * np.eye(6)[3])
@@ -84,6 +87,7 @@ def test_a_model_with_moved_quotes_fits_them_or_says_that_it_cannot(fit):
         jc.price(fit.model, trade, jc.Market(trade_date="2007-02-01", rate=0.03))
 
 
+@pytest.mark.slow
 def test_quotes_that_admit_no_model_are_named(fit):
     quotes = bumped(fit.model.quotes, lambda quotes: quotes.quoted, 40e-4 * np.eye(6)[4])
     with pytest.warns(jc.FitWarning, match=r"No model fits.*5Y 6-9%, 5Y 9-12%.* conflict by \d"):
@@ -94,6 +98,7 @@ def test_quotes_that_admit_no_model_are_named(fit):
         jc.price(poor.model, FORWARD, MARKET)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_gives_the_same_price(fit, tmp_path):
     jc.save(jc.SLI(fit.model, FACTOR), tmp_path / "model.json")
     loaded = jc.load(tmp_path / "model.json")
@@ -103,6 +108,7 @@ def test_a_saved_fit_gives_the_same_price(fit, tmp_path):
     assert loaded.factor.jump == 1
 
 
+@pytest.mark.slow
 def test_particles_keep_the_law_at_one_step_a_quarter(fit):
     method = jc.Particles(paths=200_000, steps_per_year=3)
     counts = jc.simulate(jc.SLI(fit.model, FACTOR), ["2Y", "5Y"], MARKET, method=method)["count"]
@@ -114,6 +120,7 @@ def test_particles_keep_the_law_at_one_step_a_quarter(fit):
     assert (counts[:, 1] > 100).sum() > 100  # the paths that lose most of the pool within weeks
 
 
+@pytest.mark.slow
 def test_particles_and_the_lattice_agree_on_the_price_and_the_hedge(fit):
     model = jc.SLI(fit.model, FACTOR)
     found = jc.greeks(

@@ -1,5 +1,7 @@
 """Particles, events and the lattice, against each other and against a plain ODE solution."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -22,6 +24,10 @@ BOOK = jc.Book(
         jc.TrancheOption(**OPTION),
         jc.TrancheOption(**OPTION, right="receiver"),
     ]
+)
+#: The first trade of the book, in a form that shares the book's compilation.
+FORWARD_ALONE = jc.Book(
+    [BOOK.trades[0], *(dataclasses.replace(x, notional=1e-12) for x in BOOK.trades[1:])]
 )
 GENERATOR = np.array([[-0.5, 0.5, 0.0], [0.7, -1.0, 0.3], [0.0, 1.2, -1.2]])
 ON_DEFAULT = np.array([[0.5, 0.5, 0.0], [0.0, 0.6, 0.4], [0.0, 0.0, 1.0]])
@@ -47,6 +53,7 @@ def results(tree):
     return jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, jc.Result))
 
 
+@pytest.mark.slow
 def test_the_lattice_solves_the_fokker_planck_equation():
     levels, counts = np.array([0.4, 1.0, 2.5]), np.arange(NAMES + 1)
     generators = np.stack([GENERATOR] + [2 * GENERATOR] * NAMES)
@@ -79,6 +86,7 @@ def test_the_lattice_solves_the_fokker_planck_equation():
     assert abs(expected - trades(LOCAL, None).value[0]) > 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FACTORS)
 def test_the_three_methods_agree(name):
     model = jc.SLI(LOCAL, FACTORS[name])
@@ -87,11 +95,15 @@ def test_the_three_methods_agree(name):
     prices = reference.price.details["trades"]
     assert_agree(found.price.details["trades"], prices, within=4e-4)
     assert_agree(trades(model, jc.Events(paths=16_384, steps_per_year=12)), prices, within=4e-4)
-    for greek, exact in zip(
-        *(results((x.model, x.market)) for x in (found, reference)), strict=True
-    ):
-        assert_agree(greek, exact, within=1e-4 + 0.05 * np.abs(exact.value))
-        assert (greek.stderr < 0.002 + 0.05 * np.abs(exact.value)).all()
+    # An option's Greeks carry the error of its regressed exercise rule, which is up to 2%.
+    for where in (lambda x: x.model.local.rate, lambda x: x.model.local.recovery):
+        assert_agree(where(found), where(reference), within=0.02 * abs(where(reference).value))
+        assert where(found).stderr < 0.005 * abs(where(reference).value)
+    # In the whole book the factor's effects nearly cancel, so its Greeks are taken on one trade.
+    alone = [jc.greeks(model, FORWARD_ALONE, MARKET, method=x, key=1) for x in (PARTICLES, LATTICE)]
+    for greek, exact in zip(*(results((x.model, x.market)) for x in alone), strict=True):
+        assert_agree(greek, exact, within=1e-4 + 0.005 * np.abs(exact.value))
+        assert (greek.stderr < 6e-4 + 0.002 * np.abs(exact.value)).all()
     forward = jc.ForwardTranche(start=1.0, strikes="fixed", running=0.4, **TERMS)
     for values in (prices.value, found.price.details["trades"].value):
         assert values[1] - values[2] == pytest.approx(
@@ -99,6 +111,7 @@ def test_the_three_methods_agree(name):
         )
 
 
+@pytest.mark.slow
 def test_lattice_greeks_match_central_differences():
     risk = jc.greeks(LOG_OU, BOOK, MARKET, method=LATTICE)
 
@@ -116,6 +129,7 @@ def test_lattice_greeks_match_central_differences():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [PARTICLES, LATTICE])
 def test_a_constant_factor_gives_the_local_price(method):
     model = jc.SLI(LOCAL, jc.LogOU(reversion=1.0, volatility=0.5, jump=1.0, floor=2.0, cap=2.0))
@@ -123,6 +137,7 @@ def test_a_constant_factor_gives_the_local_price(method):
     np.testing.assert_allclose(found.value, trades(LOCAL, None).value, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_seeds_and_nothing_recompiles():
     jc.greeks(LOG_OU, BOOK, MARKET, method=PARTICLES)
     model = jc.SLI(
@@ -140,6 +155,7 @@ def test_standard_errors_match_the_spread_over_seeds_and_nothing_recompiles():
     assert 0.55 < ratios.mean() < 1.6
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(
     rate=st.sampled_from([1e-6, 1.0, 1e5]),
@@ -156,6 +172,7 @@ def test_particle_greeks_are_finite_at_the_edges(rate, cap, **dynamics):
     assert np.isfinite(np.concatenate([np.ravel(x) for x in jax.tree.leaves(risk)])).all()
 
 
+@pytest.mark.slow
 def test_a_callers_own_hessian_sees_defaults_and_the_cap():
     def value(numbers, method, key):
         model = eqx.tree_at(lambda m: (m.local.rate, m.factor.jump), LOG_OU, tuple(numbers))
@@ -173,10 +190,11 @@ def test_a_callers_own_hessian_sees_defaults_and_the_cap():
         ]
     )
     assert_agree(
-        jc.Result(samples.mean(0), samples.std(0) / 2), expected, within=0.15 * np.abs(expected)
+        jc.Result(samples.mean(0), samples.std(0) / 2), expected, within=0.05 * np.abs(expected)
     )
 
 
+@pytest.mark.slow
 def test_a_fit_to_prices_recovers_the_factor():
     observed = jc.greeks(LOG_OU, BOOK, MARKET, method=LATTICE).price.details["trades"].value[:1]
     start = jc.SLI(LOCAL, jc.LogOU(reversion=2.0, volatility=0.8, jump=0.5))
@@ -194,6 +212,7 @@ class Reverting(eqx.Module):
         return -self.speed * y * jnp.log(y)
 
 
+@pytest.mark.slow
 def test_a_users_own_dynamics_and_payoff_match_the_built_in_ones():
     factor = jc.Diffusion(
         drift=Reverting(2.0),
@@ -217,6 +236,7 @@ def test_a_users_own_dynamics_and_payoff_match_the_built_in_ones():
         assert 0 < greek.stderr < 0.005
 
 
+@pytest.mark.slow
 def test_path_products_match_independent_default_times():
     times = np.sort(np.random.default_rng(0).exponential(NAMES / 2.0, (400_000, NAMES)), 1)
     gaps = np.diff(np.minimum(times, 2), prepend=0, append=2)
@@ -279,6 +299,7 @@ def test_the_cir_scheme_is_non_negative_and_of_second_order(volatility):
     assert error(8) < error(4) / 3
 
 
+@pytest.mark.slow
 def test_what_a_method_cannot_do_is_refused():
     events = jc.Events(paths=16_384, steps_per_year=12)
     with pytest.raises(jc.InputError, match="events gives no Greeks"):
@@ -293,6 +314,7 @@ def test_what_a_method_cannot_do_is_refused():
         jax.grad(lambda rate: jc.simulate(jc.LocalIntensity(rate=rate), [1.0])["count"].mean())(1.0)
 
 
+@pytest.mark.slow
 def test_float32_is_right_over_ten_million_paths():
     with jax.enable_x64(False):
         model = jc.SLI(
