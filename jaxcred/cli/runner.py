@@ -1,5 +1,6 @@
 """What every computing command does around its work: warnings, errors, output and exit status."""
 
+import dataclasses
 import json
 import os
 import re
@@ -9,7 +10,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import typer
 
@@ -17,6 +18,8 @@ from jaxcred.errors import FitWarning, InputError, JaxcredWarning
 
 if TYPE_CHECKING:
     from jaxcred.reports.outcome import Outcome
+
+Value = TypeVar("Value")
 
 FAILED, BAD_INPUT, POOR_FIT, INTERRUPTED = 1, 2, 3, 130
 #: How XLA begins the message of a failure at run time.
@@ -52,12 +55,13 @@ def run(
                 )
             )
 
+        outputs = [path for path in (*writes, report) if path]
         try:
-            _check_outputs(
-                [path for path in (*writes, report) if path], [path for path in reads if path]
-            )
+            _check_outputs(outputs, [path for path in reads if path])
             with terminal.progress() as listener:
-                outcome = _interruptible(lambda: _compute(work, listener, report, cautions))
+                outcome, accounts = _interruptible(
+                    lambda: _compute(work, listener, outputs, report, cautions)
+                )
         except InputError as error:
             fail(error)
         except KeyboardInterrupt:
@@ -78,9 +82,11 @@ def run(
     else:
         terminal.show(outcome)
     sys.stdout.flush()
+    for name, account in accounts:
+        terminal.say(f"jaxcred: read {name}: {account}")
     for caution in cautions():
         terminal.say(f"jaxcred: warning: {caution}")
-    for path in filter(None, (*writes, report)):
+    for path in outputs:
         terminal.say(f"jaxcred: wrote {path}")
     if any(issubclass(warning.category, FitWarning) for warning in caught):
         raise typer.Exit(POOR_FIT)
@@ -107,27 +113,34 @@ def _check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
 def _compute(
     work: Callable[[], "Outcome"],
     listener: Any,
+    outputs: Sequence[Path],
     report: Path | None,
     cautions: Callable[[], list[str]],
-) -> "Outcome":
+) -> tuple["Outcome", list[tuple[str, str]]]:
+    """The outcome, and for each table that was read, its name and what was made of it."""
     from jaxcred.cli.runtime import start_jax
 
     start_jax()
     from jaxcred.core import progress
-    from jaxcred.io.files import write_text
+    from jaxcred.io.files import about_to_write, write_text
+    from jaxcred.io.tables.record import recording
     from jaxcred.reports.html import render_report
 
     progress.listener.set(listener)
-    outcome = work()
+    with about_to_write(outputs), recording() as records:
+        outcome = work()
+    accounts = [(record.name, record.line) for record in records]
+    read = {f"read from {name}": account for name, account in accounts}
+    outcome = dataclasses.replace(outcome, inputs={**outcome.inputs, **read})
     if report is not None:
         progress.announce("Writing the report")
         write_text(report, render_report(outcome, cautions()))
-    return outcome
+    return outcome, accounts
 
 
-def _interruptible(work: Callable[[], "Outcome"]) -> "Outcome":
+def _interruptible(work: Callable[[], Value]) -> Value:
     """Work in another thread: Python sees Ctrl-C only between calls into compiled code."""
-    future: Future[Outcome] = Future()
+    future: Future[Value] = Future()
 
     def target() -> None:
         try:

@@ -1,36 +1,165 @@
 """A discount curve from a table."""
 
+import re
 from typing import Any, Unpack
 
-from jaxcred.io.tables.options import Reading
-from jaxcred.io.tables.table import Sizes, count_known, open_table
+import numpy as np
+
+from jaxcred.errors import InputError
+from jaxcred.io.tables import cells
+from jaxcred.io.tables.columns import Column
+from jaxcred.io.tables.options import Reading, flag
+from jaxcred.io.tables.roles import CURRENCY, DATE, QUOTE, UNIT, Role, parse_title
+from jaxcred.io.tables.table import Table, open_table
+from jaxcred.io.tables.units import Units
 from jaxcred.market.curve import Curve
 
-_MATURITY = ("maturity", "maturitydate", "tenor", "term", "pillar", "date", "years", "time")
-_FACTOR = ("discountfactor", "discountfactors", "discount", "df")
-_RATE = ("zerorate", "zerorates", "zero", "spotrate", "rate", "zeroyield", "yield")
-_RATES: Sizes = {"decimal": (0, 0.6), "percent": (0.25, 60), "bp": (25, 6000)}
+_RATES = Units(
+    "zero_rate", {"decimal": (0, 0.6), "percent": (0.25, 60), "bp": (25, 6000)}, primary=True
+)
+MATURITY = Role(
+    "maturity",
+    "maturitydate tenor term pillar(date)? enddate years time "
+    "(maturity|tenor|term)(years|months|days)",
+    holds="maturities",
+)
+FACTOR = Role("discount_factor", "discountfactors discount df")
+ZERO_RATE = Role("zero_rate", "zerorates zero spotrate zeroyield", _RATES)
+#: A rate that does not say what kind it is. It is a zero rate, unless the table shows otherwise.
+RATE = Role("rate", "rates yield", _RATES)
+PAR_RATE = Role(
+    "par_rate",
+    "(par|swap|ois|sofr|estr|sonia|libor|euribor|depo(sit)?)+(curve|rates?|yield)?",
+    _RATES,
+)
+COMPOUNDING = Role("compounding", "compound(ed|ingfrequency)?", holds="labels")
+DAY_COUNT = Role("day_count", "daycount(convention|basis|er)? dcc", holds="labels")
+ROLES = (
+    DATE,
+    MATURITY,
+    FACTOR,
+    ZERO_RATE,
+    RATE,
+    PAR_RATE,
+    QUOTE,
+    UNIT,
+    COMPOUNDING,
+    DAY_COUNT,
+    CURRENCY,
+)
+
+#: How a cell names an instrument that is quoted by a par rate. ISDA's files have M and S.
+_INSTRUMENT = re.compile(
+    r"(?i)^(m|s|mm|o)$|(?<![a-z])(depo(sit)?s?|cash|swaps?|irs|ois|fra|futures?|money.?market)(?![a-z])"
+    r"|^(ussw|usosfr|usso|eusa|eeswe)"
+)
+_AS_READ = {
+    COMPOUNDING: "cont(inuous(ly)?)?(compound(ed|ing))?|cc",
+    DAY_COUNT: "a(ct(ual)?)?365(f(ixed)?)?",
+}
 
 
 def read_curve(source: Any, **options: Unpack[Reading]) -> Curve:
     """Read a discount curve from a file, a DataFrame or a dictionary of columns.
 
     It has a `date` or a `tenor` column, and a `discount_factor` or a `zero_rate` column. Zero rates
-    are continuously compounded, ACT/365F.
+    are continuously compounded, ACT/365F. Of several days' curves, `trade_date` picks one.
     """
-    with open_table(source, count_known(_MATURITY, _FACTOR + _RATE), options) as table:
-        maturities = table.maturities(table.require(_MATURITY, "date or tenor"))
-        if (column := table.find(_FACTOR)) is not None:
-            name, values = (
-                "discount_factors",
-                table.numbers(column, "discount_factor", {}, unit="decimal"),
+    with open_table(source, ROLES, options) as table:
+        _tell_dates_apart(table)
+        table.pick_date(may_be_stale=True)
+        maturities = table.maturities(table.require(MATURITY, "date or tenor"))
+        if table.has(FACTOR):
+            name, values = "discount_factors", table.numbers(FACTOR)
+            table.refuse(
+                FACTOR, (values <= 0) | (values >= 5), "but must be a factor such as 0.95."
             )
-            for row in ((values <= 0) | (values >= 5)).nonzero()[0]:
-                raise table.error(
-                    int(row), column, f"is {values[row]:g}. Give a factor such as 0.95."
-                )
+            role = FACTOR
         else:
-            column = table.require(_RATE, "discount_factor or zero_rate")
-            name, values = "zero_rates", table.numbers(column, "zero_rate", _RATES)
-        rows = table.distinct(maturities, list(values), "maturity")
+            name, role = "zero_rates", _zero_rate_role(table)
+            values = _zero_rates(table, role)
+        absent = np.isnan(values)
+        is_excused = [str(cell)[:1] in ("#", "$") for cell in table.cells(table.require(role))]
+        table.refuse(
+            role, absent & ~np.array(is_excused) | absent.all(), "so fill it in, or remove the row."
+        )
+        if absent.any():
+            table.warn(
+                f"rows with no figure are skipped, first that of {maturities[absent.argmax()]}."
+            )
+        rows = [row for row in table.distinct(maturities, values, "maturity") if not absent[row]]
+        if role is not FACTOR:
+            table.record.parts.append("the rates as continuous zero rates, ACT/365F")
         return Curve(maturities=tuple(maturities[row] for row in rows), **{name: values[rows]})
+
+
+def _tell_dates_apart(table: Table) -> None:
+    """A bare "date" is each point's own, unless there are maturities and the dates repeat."""
+    has_maturity = table.has(MATURITY)
+    for column in table.columns.candidates(DATE):
+        dates = table.cells(column.index)
+        if column.is_stated or column.title.key not in ("date", "dates", "datum"):
+            continue
+        if not has_maturity:
+            column.role = MATURITY
+        elif len(set(dates)) == len(dates):
+            column.role, column.is_dismissed = None, True
+
+
+def _zero_rate_role(table: Table) -> Role:
+    if table.has(ZERO_RATE):
+        return ZERO_RATE
+    role = next(filter(table.has, (RATE, PAR_RATE, QUOTE)), None)
+    if role is None:
+        raise table.lacks(ZERO_RATE, "discount_factor or zero_rate")
+    column = table.columns.candidates(role)[0]
+    instruments = _instrument_column(table)
+    if role is PAR_RATE or instruments is not None:
+        shown = table.title((instruments or column).index)
+        raise InputError(
+            f"holds deposit or swap rates, as '{shown}' shows, and not zero rates. Their "
+            "conventions depend on the currency: set --currency, or give discount factors. If "
+            "they are continuous zero rates after all, set "
+            f"{flag('columns', 'zero_rate', table.columns.header(column))}."
+        )
+    if role is QUOTE:
+        raise InputError(
+            "does not say what kind of rate it holds. For swap rates set --currency, and for "
+            f"continuous zero rates {flag('columns', 'zero_rate', table.columns.header(column))}.",
+            key=table.title(column.index),
+        )
+    return role
+
+
+def _instrument_column(table: Table) -> Column | None:
+    """The column that says which rows are deposits and which are swaps, whatever its title."""
+    for column in table.columns.unused():
+        if column.is_dismissed or column.role is not None:
+            continue
+        texts = [cells.as_text(cell) for cell in table.sample(column.index)]
+        is_a_name = re.search("curve|source", column.title.key) and len(set(texts)) == 1
+        if not is_a_name and any(
+            _INSTRUMENT.search(text) and "zero" not in text.lower() for text in texts
+        ):
+            return column
+    return None
+
+
+def _zero_rates(table: Table, role: Role) -> np.ndarray:
+    for convention, expected in _AS_READ.items():
+        if (column := table.find(convention)) is not None:
+            keys = (parse_title(text).key for text in table.texts(column))
+            table.refuse(
+                column,
+                [bool(key) and not re.fullmatch(expected, key) for key in keys],
+                "but zero rates are read as continuous, ACT/365F. Give those or discount factors, "
+                f"or set --columns {convention.name}=none.",
+            )
+    rates = table.numbers(role)
+    if not table.options.get("unit"):
+        table.refuse(
+            role,
+            rates < -0.03,
+            "which is below -3% as read. Set --unit zero_rate=percent if it is in percent.",
+        )
+    return rates

@@ -1,8 +1,11 @@
 """Reading and writing whole files safely."""
 
 import codecs
+import contextvars
 import os
 import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from jaxcred.errors import InputError
@@ -18,15 +21,29 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936)]
+_OUTPUTS: contextvars.ContextVar[tuple[Path, ...]] = contextvars.ContextVar("outputs", default=())
+
+
+@contextmanager
+def about_to_write(paths: Iterable[Path]) -> Iterator[None]:
+    """Refuse to read any of these files, since the run would then overwrite its own input."""
+    token = _OUTPUTS.set(tuple(paths))
+    try:
+        yield
+    finally:
+        _OUTPUTS.reset(token)
 
 
 def read_bytes(path: FilePath) -> bytes:
     try:
+        is_output = any(output.exists() and output.samefile(path) for output in _OUTPUTS.get())
         with Path(path).open("rb") as file:
             content = file.read(MAX_FILE_BYTES + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"cannot be read: {cause}. Check the path.") from None
+    if is_output:
+        raise InputError("is also named as an output, and would be overwritten. Pick another name.")
     if len(content) > MAX_FILE_BYTES:
         raise InputError(f"is above the limit of {MAX_FILE_BYTES // 10**6} MB. Cut it down.")
     if not content.strip():

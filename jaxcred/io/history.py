@@ -9,19 +9,20 @@ import numpy as np
 from jaxcred.errors import InputError, suggestion
 from jaxcred.io.tables import cells
 from jaxcred.io.tables.options import Reading
+from jaxcred.io.tables.roles import DATE, Role, count_roles, parse_title
 from jaxcred.io.tables.sources import Cell, HeaderScore
-from jaxcred.io.tables.table import Sizes, Table, count_known, open_table, split_header
+from jaxcred.io.tables.table import Table, open_table
+from jaxcred.io.tables.units import Units
 from jaxcred.market.dates import as_date, parse_tenor
 from jaxcred.market.history import RateHistory
 
-_DATE = ("date", "dates", "observationdate", "effectivedate", "tradedate", "timeperiod", "datum")
-_PERIOD = ("month", "day", "week", "quarter", "year", "period", "time", "timestamp", "index")
-_RATE = ("rate", "rates", "shortrate", "interestrate", "yield", "value", "obsvalue", "close")
+_DATE = Role("date", f"effectivedate tradedate timeperiod {DATE.titles}", holds="dates")
+_PERIOD = Role("period", "month day week quarter year time timestamp index", holds="labels")
 #: Rates below 1% are real, so a column whose numbers are all below 1 must state its unit.
-_SIZES: Sizes = {"decimal": (0, 1), "percent": (0, 100), "bp": (30, 10_000)}
+_RATES = Units("rate", {"decimal": (0, 1), "percent": (0, 100), "bp": (30, 10_000)}, primary=True)
+_RATE = Role("rate", "rates shortrate interestrate yield value obsvalue close pxlast", _RATES)
+_ROLES = (_DATE, _PERIOD, _RATE)
 _USUAL_PER_YEAR = np.array([1, 2, 4, 12, 26, 52, 250, 365])
-#: The kind of a column is judged from this many of its cells.
-_SAMPLE = 50
 
 Dates = list[datetime.date]
 
@@ -49,13 +50,17 @@ def read_rates(
         end: The last date to keep.
     """
     window = _bound(start, "start (--from)"), _bound(end, "end (--to)")
-    with open_table(source, _header_score(column), options) as table:
+    if options.get("trade_date") is not None:
+        raise InputError("has no use in a history. Give `end` (--to).", key="trade_date")
+    with open_table(source, _ROLES, options, _header_score(column)) as table:
         dated, dates = _dates(table)
-        chosen = _rate_column(table, column, dated)
-        rates = table.numbers(chosen, "rate", _SIZES, optional=True)
+        chosen, rates = _rates(table, column, dated)
         rows = _rows_used(table, dates, rates, window)
         kept = None if dates is None else [dates[row] for row in rows]
         _check_rates(table, chosen, rows, rates[rows], kept)
+        if dated is not None and kept:
+            table.columns.all[dated].use = "date"
+            table.record.parts.append(f"{len(kept):,} rates from {kept[0]} to {kept[-1]}")
         return RateHistory(rates[rows], per_year=_frequency(table, kept, per_year), dates=kept)
 
 
@@ -69,20 +74,15 @@ def _bound(date: Any, key: str) -> datetime.date | None:
 
 def _header_score(column: str | int | None) -> HeaderScore:
     named = isinstance(column, str) and not column.isdecimal()
-    wanted = [split_header(str(column))[0]] if named else []
-    known = count_known(_DATE + _PERIOD, _DATE + _PERIOD, _RATE, [*filter(None, wanted)])
+    wanted = parse_title(str(column)).key if named else ""
 
     def score(titles: list[str]) -> int:
         # A row such as "Date, 2024-03-01" describes the file, and is not its header.
-        found = known(titles)
+        found = 2 * min(1, count_roles(titles, (_DATE, _PERIOD))) + count_roles(titles, [_RATE])
+        found += bool(wanted) and any(parse_title(title).key == wanted for title in titles)
         return found if found and not any(map(cells.looks_like_date, titles)) else 0
 
     return score
-
-
-def _sample(table: Table, column: int) -> list[Cell]:
-    filled = [cell for cell in table.cells(column) if not cells.is_missing(cell)]
-    return filled[:: max(1, len(filled) // _SAMPLE)]
 
 
 def _plain_numbers(sample: list[Cell]) -> np.ndarray:
@@ -97,14 +97,14 @@ def _dates(table: Table) -> tuple[int | None, Dates | None]:
     """The column that dates the rows, and its dates."""
     titled = table.find(_DATE)
     candidates = range(len(table.header)) if titled is None else [titled]
-    samples = {column: _sample(table, column) for column in candidates}
+    samples = {column: table.sample(column) for column in candidates}
     for column, sample in samples.items():
         if 2 * sum(map(cells.looks_like_date, sample)) > len(sample):
             return column, table.dates(column)
     for column, sample in samples.items():
         years = _plain_numbers(sample)
         if ((years >= 1800) & (years < 2300)).all():
-            dates = [*map(_from_decimal_year, table.numbers(column, "year", {}, unit="decimal"))]
+            dates = [*map(_from_decimal_year, np.nan_to_num(table.as_typed(column)[0]))]
             if len(set(dates)) == len(dates):
                 return column, dates
     return titled, None if titled is None else table.dates(titled)
@@ -117,13 +117,29 @@ def _from_decimal_year(year: float) -> datetime.date:
     return datetime.date(whole, 1, 1) + datetime.timedelta(days)
 
 
+def _rates(table: Table, column: str | int | None, dated: int | None) -> tuple[int, np.ndarray]:
+    """The column that holds the rate, and the rates. A bid and an ask alone give their mid."""
+    if column is None:
+        claims = table.columns.candidates(_RATE)
+        bare = [c for c in table.columns.all if c.title.side in ("bid", "ask") and not c.title.stem]
+        sided = [c for c in claims or bare if c.title.side in ("bid", "ask")]
+        numeric = [c for c in table.columns.unused() if table.mostly(c.index, cells.looks_numeric)]
+        if any(c.is_stated for c in claims) or (len(sided) == 2 and len(numeric) == 2):
+            for side in sided:
+                side.role = _RATE
+            return table.require(_RATE), table.numbers(_RATE)
+    chosen = _rate_column(table, column, dated)
+    table.columns.all[chosen].use = _RATE.name
+    return chosen, table.decimals([chosen], _RATES)[0]
+
+
 def _rate_column(table: Table, column: str | int | None, dated: int | None) -> int:
     width = len(table.header)
     if column is None:
         return _only_rate_column(table, dated)
     name = str(column).strip()
     by_number = int(name) - 1 if name.isdecimal() and 1 <= int(name) <= width else None
-    for spell in (str.casefold, parse_tenor, lambda title: split_header(title)[0]):
+    for spell in (str.casefold, parse_tenor, lambda title: parse_title(title).key):
         found = [c for c in range(width) if spell(name) and spell(table.header[c]) == spell(name)]
         if found and isinstance(column, str):
             if len(found) > 1:
@@ -144,7 +160,7 @@ def _rate_column(table: Table, column: str | int | None, dated: int | None) -> i
 def _only_rate_column(table: Table, dated: int | None) -> int:
     numeric, fractional = [], []
     for column in range(len(table.header)):
-        sample = _sample(table, column)
+        sample = [] if table.columns.all[column].is_dismissed else table.sample(column)
         numbers = [x for x in sample if cells.looks_numeric(x) and not cells.looks_like_date(x)]
         if column != dated and 2 * len(numbers) > len(sample):
             numeric.append(column)

@@ -18,6 +18,8 @@ from jaxcred.io.curves import read_curve
 from jaxcred.io.files import FilePath, decode, read_bytes
 from jaxcred.io.saved import load
 from jaxcred.io.section import Section
+from jaxcred.io.tables.options import stated_date
+from jaxcred.io.tables.record import record_pool, recording, records
 from jaxcred.market.market import Market
 from jaxcred.models import FAMILIES
 from jaxcred.numerics.draws import as_key
@@ -66,7 +68,10 @@ def read_job(
         for_model, for_product = root.table("model"), root.take("product")
         root.close()
         the_market = _market(Section("market", for_market, root.folder), market or {})
-        model = _model(for_model)
+        for_model.trade_date = the_market.trade_date
+        with recording():
+            model = _model(for_model)
+            _record_pool(getattr(model, "local", model))
         the_market = the_market.on_date(model.trade_date, "the model")
         product = _product(for_product, model, root.folder)
         keys = for_method | (method or {}) if isinstance(for_method, dict) else for_method
@@ -80,6 +85,10 @@ def _market(section: Section, given: dict[str, Any]) -> Market:
     for key in given:
         section.take(key, None)
     if "curve" in section:
+        if "trade_date" in section:
+            given = given | {"trade_date": section.take("trade_date")}
+        with section.naming(Market):
+            section.trade_date = stated_date(given)
         given = given | {"curve": section.read("curve", read_curve)}
     return section.build(Market, **given)
 
@@ -96,6 +105,11 @@ def _model(section: Section) -> Model:
         raise section.error("kind", f"is {kind}, but the file holds a {model.kind} model.")
     section.close()
     return model
+
+
+def _record_pool(pool: Any) -> None:
+    if records() and getattr(pool, "recovery", None) is not None:
+        record_pool(getattr(pool, "size", None) or pool.names, pool.recovery)
 
 
 def _product(keys: Any, model: Model, folder: Path) -> Product:

@@ -5,6 +5,7 @@ constructors do the checking, so Python and job files refuse the same things in 
 """
 
 import dataclasses
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,18 +16,22 @@ from jaxcred.core.node import Node, kinds_of
 from jaxcred.core.ranges import UNITS
 from jaxcred.errors import InputError, suggestion
 from jaxcred.io.tables.options import check_reading
+from jaxcred.io.tables.record import records
 
 Built = TypeVar("Built", bound=Node)
 Value = TypeVar("Value")
 
 
 class Section:
-    """The keys of one table. Each key is taken once, and any left over is an error."""
+    """The keys of one table. Each key is taken once, and any left over is an error.
 
-    def __init__(self, name: str, keys: Any, folder: Path) -> None:
+    Paths are relative to `folder`, and the job's `trade_date` picks the rows of the files it reads.
+    """
+
+    def __init__(self, name: str, keys: Any, folder: Path, trade_date: Any = None) -> None:
         if not isinstance(keys, dict):
             raise InputError(f"must be a table. Write it as [{name}].", key=name)
-        self.name, self.folder = name, folder
+        self.name, self.folder, self.trade_date = name, folder, trade_date
         self._keys, self._known = dict(keys), []  # type: ignore[var-annotated]
 
     def __contains__(self, key: str) -> bool:
@@ -50,7 +55,8 @@ class Section:
         return default
 
     def table(self, key: str, *, optional: bool = False) -> "Section":
-        return Section(self.full(key), self.take(key, {} if optional else ...), self.folder)
+        keys = self.take(key, {} if optional else ...)
+        return Section(self.full(key), keys, self.folder, self.trade_date)
 
     def kind(self, kinds: Mapping[str, Value], default: Any = ...) -> Value:
         """What the `kind` key picks."""
@@ -74,11 +80,16 @@ class Section:
             given = options.pop("file")
         if not isinstance(given, str) and not (is_table and isinstance(given, dict)):
             raise self.error(key, 'must name a file, as in "prices.csv".')
+        if is_table and self.trade_date is not None:
+            options = {"trade_date": self.trade_date} | options
         try:
             check_reading(options)
-            return reader(self.folder / given if isinstance(given, str) else given, **options)
+            value = reader(self.folder / given if isinstance(given, str) else given, **options)
         except InputError as error:
-            raise self.error(key, str(error)) from None
+            raise self.error(key, f"{error}{_as_keys(key, given, error.message)}") from None
+        if isinstance(given, dict) and (read := records()):
+            read[-1].name = self.full(key)
+        return value
 
     def close(self) -> None:
         for key in self._keys:
@@ -125,3 +136,14 @@ class Section:
             except InputError as error:
                 raise self.error(key, error.message) from None
         return value
+
+
+def _as_keys(key: str, given: Any, message: str) -> str:
+    """How a job takes the first reading flag that a message names."""
+    match = re.search(
+        r"--(columns|where|unit|sheet|decimal|date-order|duplicates) ('.*?'|\S*\w)", message
+    )
+    if match is None or not isinstance(given, str):
+        return ""
+    option, value = match[1].replace("-", "_"), match[2].strip("'")
+    return f' In a job, write {key} = {{file = "{given}", {option} = "{value}"}}.'

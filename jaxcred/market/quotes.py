@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxcred.core.fields import Numbers, OptionalNumbers, checked, count, number, setting
 from jaxcred.core.node import Node
+from jaxcred.core.ranges import brief
 from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_date, as_whens
@@ -21,7 +22,10 @@ _COLUMNS = (
 
 def _as_flags(values: Any) -> tuple[bool, ...]:
     """A list of True or False."""
-    return tuple(bool(value) for value in values)
+    flags = None if isinstance(values, str) or not np.iterable(values) else tuple(values)
+    if flags is None or not all(np.ndim(x) == 0 and x in (0, 1) for x in flags):
+        raise InputError(f"is {brief(values)}. Give a list of True or False, not of text.")
+    return tuple(map(bool, flags))
 
 
 class Quotes(Node):

@@ -1,6 +1,8 @@
 """Par CDS spreads, by name and maturity."""
 
 import collections
+import datetime
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,13 +13,42 @@ from jaxcred.core.node import Node
 from jaxcred.core.ranges import Range
 from jaxcred.core.tracing import is_traced
 from jaxcred.errors import InputError
-from jaxcred.market.dates import When, as_whens
+from jaxcred.market.dates import When, as_whens, tenor_length
+from jaxcred.market.market import Market
 
 MAX_NAMES = 10_000
 MAX_TENORS = 60
 STANDARD_RECOVERY = 0.4
 RECOVERY_HINT = "A recovery is a decimal: 0.4 is 40%."
 _QUOTED = Range(at_least=0, below=10, ndim=(2,), hint="Spreads are decimals: 0.01 is 100bp.")
+
+
+class BadNames(InputError):
+    """Every name that cannot be used, so that one run finds them all.
+
+    Attributes:
+        faults: For each name, a sentence that says what is wrong.
+    """
+
+    def __init__(self, faults: Mapping[str, str]) -> None:
+        self.faults = dict(faults)
+        count = f"{len(faults):,} names cannot be used:" if len(faults) > 1 else ""
+        remedy = "`jaxcred bootstrap --skip-bad` goes on without bad names."
+        lines = [count, *faults.values(), remedy]
+        super().__init__("\n  ".join(lines) if count else " ".join(lines[1:]))
+
+    def as_skipped(self) -> str:
+        """The warning to give where the names are left out instead."""
+        return "\n  ".join([f"{len(self.faults):,} left out as bad:", *self.faults.values()])
+
+
+def has_expired(maturity: When, trade_date: datetime.date | None) -> bool:
+    """Whether a contract has ended. The tenor 0M has, in the second half of each roll."""
+    if isinstance(maturity, float):
+        return maturity == 0
+    if trade_date is None or (isinstance(maturity, str) and tenor_length(maturity)):
+        return False
+    return (Market(trade_date=trade_date).date_of(maturity) or trade_date) <= trade_date
 
 
 def _as_names(values: Any) -> tuple[str, ...]:

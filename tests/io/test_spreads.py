@@ -32,7 +32,7 @@ def test_every_spelling_gives_the_same_spreads(tmp_path, text):
     ("text", "words"),
     [
         ("name,5Y\nAsh,-5\n", "row 2: 5Y: is -5 for Ash"),
-        ("name,5Y\nAsh,0.008\n", "--unit spreads=decimal"),
+        ("name,5Y\nAsh,0.8\n", "--unit spreads=decimal or --unit spreads=percent"),
         ("name,5Y,60M\nAsh,80,81\n", "Keep one"),
         ("name,5Y\nAsh,80\nAsh,90\n", "rows 2 and 3"),
         ("name,5Y,recovery\nAsh,80,0.4\nBirch,,0.4\n", "Birch has no spread"),

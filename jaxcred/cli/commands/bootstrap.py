@@ -36,6 +36,8 @@ def command(
     date_order: options.DateOrder = None,
     unit: options.Unit = None,
     duplicates: options.Duplicates = None,
+    columns: options.Columns = None,
+    where: options.Where = None,
 ) -> None:
     """Hazard curves from par CDS spreads, under the ISDA standard model."""
 
@@ -49,8 +51,8 @@ def command(
         from jaxcred.models.single_name.profile import bootstrap_profile
         from jaxcred.reports.bootstrap import describe_curves
 
-        market = Market(**options.market_keys(context), holidays=holiday or ())
         model, quoted = Hazard(recovery=recovery), read_spreads(spreads, **options.reading(context))
+        market = Market(**options.market_keys(context), holidays=holiday or ())
         with located(str(spreads)):
             fit = calibrate(model, quoted, market)
         if out is not None:

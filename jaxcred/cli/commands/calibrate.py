@@ -26,18 +26,22 @@ def command(
     date_order: options.DateOrder = None,
     unit: options.Unit = None,
     duplicates: options.Duplicates = None,
+    columns: options.Columns = None,
+    where: options.Where = None,
 ) -> None:
     """Fit a local intensity to index and tranche quotes."""
 
     def work() -> Any:
         import jaxcred as jc
         from jaxcred.errors import located
+        from jaxcred.io.tables.record import record_pool
         from jaxcred.models.loss.profile import loss_profile
         from jaxcred.reports.calibrate import fit_outcome
         from jaxcred.reports.outcome import describe_market
 
         table = jc.read_quotes(quotes, **options.reading(context))
         model = jc.LocalIntensity(names=names, recovery=recovery)
+        record_pool(names, recovery)
         market = jc.Market(**options.market_keys(context))
         with located(str(quotes)):
             fit = jc.calibrate(model, table, market)

@@ -42,6 +42,8 @@ def command(
     date_order: options.DateOrder = None,
     unit: options.Unit = None,
     duplicates: options.Duplicates = None,
+    columns: options.Columns = None,
+    where: options.Where = None,
 ) -> None:
     """Base correlations from tranche quotes, and off-market prices from them."""
 
@@ -50,7 +52,8 @@ def command(
         from jaxcred.errors import located
         from jaxcred.io.quotes import read_quotes
         from jaxcred.io.saved import save
-        from jaxcred.io.spreads import read_spreads
+        from jaxcred.io.spreads import read_pool
+        from jaxcred.io.tables.record import record_pool
         from jaxcred.market.market import Market
         from jaxcred.models.copula import BaseCorrelation, LargePoolFormula, Recursion
         from jaxcred.models.copula.profile import off_market_prices
@@ -62,13 +65,14 @@ def command(
         market = Market(**options.market_keys(context)).on_date(quoted.trade_date, "the quotes")
         model = BaseCorrelation(
             names=125 if names is None and spreads is None else names,
-            spreads=None if spreads is None else read_spreads(spreads),
+            spreads=None if spreads is None else options.read_other(context, "spreads", read_pool),
             recovery=recovery,
         )
         warn_of_two_recoveries(model)
         method = LargePoolFormula() if large_pool else Recursion()
         with located(str(quotes)):
             fit = calibrate(model, quoted, market, method=method)
+        record_pool(fit.model.size, fit.model.recovery)
         priced = off_market_prices(fit, market, method, strikes) if strikes else None
         outcome = describe_correlations(fit, market, method, str(quotes), priced)
         if out is not None:

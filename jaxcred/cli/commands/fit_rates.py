@@ -49,6 +49,8 @@ def command(
     decimal: options.Decimal = None,
     date_order: options.DateOrder = None,
     duplicates: options.Duplicates = None,
+    columns: options.Columns = None,
+    where: options.Where = None,
     report: options.Report = None,
     as_json: options.Json = False,
 ) -> None:

@@ -12,22 +12,17 @@ from jaxcred.errors import InputError
 from jaxcred.io.tables.sources import Cell
 
 _MISSING = {
-    "",
-    ".",
-    "-",
-    "--",
-    "–",
-    "—",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "#n/a n/a",
-    "nan",
-    "null",
-    "none",
-    "nd",
+    *("", ".", "-", "--", "---", "–", "—", "na", "n/a", "n.a.", "n.a", "n/a n/a", "nan", "null"),
+    *("none", "nd", "nil", "<na>", "nat"),
 }
+#: A spreadsheet's or a vendor's word that there is no figure: "#N/A Field Not Applicable".
+_NOT_AVAILABLE = ("#n/a", "#na", "#nv", "#n/d", "#n/b", "$$er:")
+#: The same, where there should have been one: a formula failed, or a download did not finish.
+_FAILED = re.compile(
+    r"#[¡¿]?(value|ref|div/0|name|num|null|spill|calc|error|wert|bezug|valeur|valor)[!?]?"
+    r"|#n/a .*(request|limit|capacity|authori|connection|review|timeout).*|#getting_data"
+    r"|retrieving\.*"
+)
 _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[+-])? ?(?P<digits>[.,]?\d[\d.,' ]{0,40}?)(?P<power>e[+-]?\d{1,3})?"
     r" ?(?P<unit>%|bps?|pct)?(?(open)\))"
@@ -51,8 +46,23 @@ def _plain(text: str) -> str:
     return text.lower().removeprefix("'")
 
 
+class AmbiguousMark(InputError):
+    """A doubt about the decimal mark, which is the whole file's and not one cell's."""
+
+
 def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and cell.lower() in _MISSING
+    """Whether a cell is empty, or says in some way that it has no figure."""
+    if not isinstance(cell, str) or cell[:1].isdigit():
+        return False
+    return cell.lower() in _MISSING or cell.lower().startswith(_NOT_AVAILABLE) or has_failed(cell)
+
+
+def has_failed(cell: Cell) -> bool:
+    return isinstance(cell, str) and _FAILED.fullmatch(cell.lower()) is not None
+
+
+def as_text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
 def looks_numeric(cell: Cell) -> bool:
@@ -83,7 +93,7 @@ def parse_number(cell: Cell, mark: str | None, *, point_is_usual: bool) -> tuple
                 raise InputError(f"is '{cell}', but the decimal mark is a {mark}. Correct it.")
             (mark,) = marks
         elif mark is None and ("," in digits or ("." in digits and not point_is_usual)):
-            raise InputError(
+            raise AmbiguousMark(
                 f"is '{cell}', whose mark could be a decimal mark or a thousands separator. "
                 "Set --decimal point or --decimal comma."
             )
@@ -95,6 +105,11 @@ def parse_number(cell: Cell, mark: str | None, *, point_is_usual: bool) -> tuple
     if not math.isfinite(value):
         raise InputError(f"is {cell}, which is not finite. Correct it.")
     return value, unit
+
+
+def needs_order(cell: Cell) -> bool:
+    """Whether a cell is a date with its year last, whose day and month could be swapped."""
+    return isinstance(cell, str) and _YEAR_LAST.fullmatch(_plain(cell)) is not None
 
 
 def date_orders(cells: Iterable[Cell]) -> set[str]:

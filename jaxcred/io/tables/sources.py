@@ -138,15 +138,21 @@ def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _delimiter(text: str, score: HeaderScore) -> str:
-    """The one that reveals the best header, and then the one that splits the most rows."""
+    """The one that reveals the best header, and then the one that splits the most rows.
+
+    Spaces also part the words of a title, so they count only where nothing else will do.
+    """
     start = text[:100_000]
 
-    def merit(delimiter: str) -> tuple[int, bool]:
+    def merit(delimiter: str) -> tuple[bool, int, bool]:
         try:
             rows = _tidy(itertools.islice(_split(start, delimiter), 200))
         except InputError:
-            return -1, False
-        return _best_score(rows, score), 2 * sum(len(row.cells) > 1 for row in rows) > len(rows)
+            return False, -1, False
+        split = [row for row in rows if len(row.cells) > 1]
+        splits_most = 2 * len(split) > len(rows)
+        is_clear = delimiter[0] != " " and splits_most and _best_score(split, score) > 1
+        return is_clear, _best_score(rows, score), splits_most
 
     return max(("\t", ";", ",", "|", _WIDE_SPACE, " "), key=merit)
 

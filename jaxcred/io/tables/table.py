@@ -1,300 +1,342 @@
-"""A table with a header, whose columns are read as numbers, dates or text."""
+"""A table that is read by roles: its rows of one date, and its figures as decimals."""
 
-import dataclasses
 import datetime
 import os
 import re
-import unicodedata
-import warnings
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from jaxcred.errors import InputError, JaxcredWarning, located
+from jaxcred.errors import InputError, located, suggestion
 from jaxcred.io.tables import cells
-from jaxcred.io.tables.options import PER_UNIT, Reading, check_reading, stated_units
-from jaxcred.io.tables.sources import HEADER_ROWS, Cell, HeaderScore, Row, header_score, load_rows
-from jaxcred.market.dates import MAX_YEARS, When, as_date, as_when, parse_tenor
+from jaxcred.io.tables.columns import Columns
+from jaxcred.io.tables.grid import Grid
+from jaxcred.io.tables.header import split_rows
+from jaxcred.io.tables.options import (
+    PER_UNIT,
+    Reading,
+    check_reading,
+    flag,
+    stated_date,
+    stated_pairs,
+    stated_units,
+)
+from jaxcred.io.tables.record import Record, date_read, listed, records
+from jaxcred.io.tables.roles import DATE, UNIT, Role, count_roles, parse_title
+from jaxcred.io.tables.sources import HeaderScore, Rows, load_rows
+from jaxcred.io.tables.units import IF_IN_DOUBT, Units
 
-Value = TypeVar("Value")
-
-#: For each unit, the range in which a column's largest absolute number is believable.
-Sizes = Mapping[str, tuple[float, float]]
-
-_UNIT_WORDS = {
-    "pct": "percent",
-    "percent": "percent",
-    "percentage": "percent",
-    "bp": "bp",
-    "bps": "bp",
-    "decimal": "decimal",
-}
-
-
-def split_header(title: str) -> tuple[str, str | None]:
-    """A title's letters and digits, and its unit: "Running (bp)" gives "running" and "bp"."""
-    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKD", title))
-    words = re.findall(
-        r"[a-z0-9]+", re.sub(r"basis.?points?", " bp ", text.lower()).replace("%", " pct ")
-    )
-    unit = next((_UNIT_WORDS[word] for word in words if word in _UNIT_WORDS), None)
-    return "".join(w for w in words if w not in _UNIT_WORDS and not (unit and w == "in")), unit
+#: Words in the titles of dates that are not the date of a row's quotes.
+_OTHER_DATES = re.compile("matur|expir|effect|start|end|settle|accru|coupon|pay|imm|roll|pillar")
 
 
-def count_known(*synonyms: Collection[str]) -> HeaderScore:
-    """A header score: how many of these columns a row names."""
+class Figures(NamedTuple):
+    """One role's figures as decimals, with NaN where there is none."""
 
-    def score(titles: list[str]) -> int:
-        names = {split_header(title)[0] for title in titles if len(title) < 60}
-        return sum(not names.isdisjoint(words) for words in synonyms)
-
-    return score
+    value: Float[np.ndarray, "groups rows"]
+    width: Float[np.ndarray, "groups rows"]  # from the bid to the ask
+    columns: list[int | None]  # each group's column, for errors to name
 
 
-@dataclasses.dataclass
-class Table:
-    """Data rows under a header. Columns are given by their index from 0."""
+class Table(Grid):
+    """A grid whose columns have roles."""
 
-    name: str
-    header: list[str]  # empty titles where the table has no header
-    rows: list[Row]
-    options: Reading
-    delimiter: str | None
-    guessed_encoding: str | None
+    def __init__(
+        self, name: str, header: list[str], source: Rows, options: Reading, roles: Sequence[Role]
+    ) -> None:
+        super().__init__(name, header, source, options)
+        self.columns, self.record = Columns(self, roles), Record(name)
+        self._absent: dict[int, list[cells.Cell]] = {}
 
-    def warn(self, message: str) -> None:
-        warnings.warn(f"{self.name}: {message}", JaxcredWarning, stacklevel=2)
+    def has(self, role: Role, group: Hashable = None) -> bool:
+        return bool(self.columns.candidates(role, group))
 
-    def title(self, column: int) -> str:
-        return self.header[column] or f"column {column + 1}"
+    def find(self, role: Role, group: Hashable = None) -> int | None:
+        """A role's column, which now counts as used."""
+        sides = self.columns.sides(role, group)
+        return sides.get("mid", next(iter(sides.values()), None))
 
-    def error(self, row: int, column: int, message: str) -> InputError:
-        """An error about one cell; `row` counts the data rows from 0."""
-        return InputError(message, key=self.title(column), place=f"row {self.rows[row].line}")
-
-    def find(self, synonyms: Sequence[str]) -> int | None:
-        """The column named by the earliest synonym, as `split_header` spells them."""
-        names = [split_header(title)[0] for title in self.header]
-        for word in synonyms:
-            found = [column for column, name in enumerate(names) if name == word]
-            if any(self.cells(column) != self.cells(found[0]) for column in found):
-                raise InputError(f"has {len(found)} columns '{self.title(found[0])}'. Keep one.")
-            if found:
-                return found[0]
-        return None
-
-    def require(self, synonyms: Sequence[str], title: str) -> int:
-        if (column := self.find(synonyms)) is None:
-            seen = ", ".join(filter(None, self.header))[:200] or "none"
-            raise InputError(
-                f"has no column {title}. Add it, or rename one of its columns ({seen})."
-            )
+    def require(self, role: Role, title: str | None = None) -> int:
+        if (column := self.find(role)) is None:
+            raise self.lacks(role, title)
         return column
 
-    def cells(self, column: int) -> list[Cell]:
-        return [row.cells[column] if column < len(row.cells) else "" for row in self.rows]
+    def lacks(self, role: Role, title: str | None = None) -> InputError:
+        seen = ", ".join(filter(None, self.header))[:200] or "none"
+        return InputError(
+            f"has no column {title or role.name}. Add it, or name one of its columns ({seen}) "
+            f"with --columns {role.name}=HEADER."
+        )
 
-    def _parsed(self, column: int, parse: Callable[[Cell], Value], blank: Any = ...) -> list[Value]:
-        values = []
-        for row, cell in enumerate(self.cells(column)):
-            missing = cells.is_missing(cell)
-            if missing and blank is ...:
-                raise self.error(row, column, "is empty. Fill it in, or remove the row.")
-            try:
-                values.append(blank if missing else parse(cell))
-            except InputError as error:
-                raise self.error(row, column, error.message) from None
-        return values
+    def refuse(self, role: Role | int, bad: Any, message: str) -> None:
+        """Quote the first cell of a role or a column for which `bad` is true, and say why."""
+        for row in np.flatnonzero(bad).tolist():
+            column = role if isinstance(role, int) else self.require(role)
+            self.fault(row, column, f"is {self.shown(row, column)}, {message}")
 
-    def texts(self, column: int) -> list[str]:
-        texts = [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in self.cells(column)]
-        if self.guessed_encoding and (odd := next((t for t in texts if not t.isascii()), None)):
-            self.warn(f"read as {self.guessed_encoding}. If '{odd}' is misspelt, set --encoding.")
-        return texts
+    def shown(self, row: int, column: int) -> str:
+        return cells.as_text(self.cells(column)[row]) or "empty"
 
-    def numbers(
-        self,
-        column: int,
-        name: str,
-        sizes: Sizes,
-        *,
-        optional: bool = False,
-        unit: str | None = None,
-    ) -> Float[np.ndarray, " rows"]:
-        """A column as decimals, with NaN for empty cells if it is `optional`.
+    def pick_rows(self) -> None:
+        """Keep the rows that `--where` asks for. Several values for one column are alternatives."""
+        wanted: dict[int, set[str]] = {}
+        for header, value in stated_pairs(self.options, "where"):
+            by_role = (c for c in self.columns.all if c.role and c.role.name == header.lower())
+            if (column := self.columns.named(header) or next(by_role, None)) is None:
+                near = suggestion(header, filter(None, self.header))[:300]
+                raise InputError(f"names '{header}', which is no column. {near}", key="where")
+            wanted.setdefault(column.index, set()).add(value.casefold())
+            column.use = f"filter ({value})" if column.use is None else "filter"
+        for at, values in wanted.items():
+            texts = list(map(cells.as_text, self.cells(at)))
+            for value in sorted(values - set(map(str.casefold, texts))):
+                known = listed(list(dict.fromkeys(texts)))
+                raise InputError(
+                    f"is never '{value}'. Give --where one of: {known}.", key=self.title(at)
+                )
+            self.keep(text.casefold() in values for text in texts)
 
-        A cell's own % or bp comes first, then `--unit name=...`, the header and the `unit` that the
-        file's format implies. With none of these, the size of the numbers must leave one choice.
+    def pick_date(self, *, may_be_stale: bool = False) -> datetime.date | None:
+        """Keep the rows of the trade date, and return their date if the table has dates.
+
+        A table of one other date is refused, unless it `may_be_stale`: then it gets a warning.
         """
-        return self.numbers_together([column], name, sizes, optional=optional, unit=unit)[0]
+        wanted, column = stated_date(self.options), self._date_column()
+        dates = [] if column is None else self.dates(column, optional=True)
+        known = sorted(set(filter(None, dates)))
+        if column is None or not known:
+            return None
+        key = self.title(column)
+        if len(known) > 1:
+            span = listed(known) if len(known) < 5 else f"{len(known):,}, {known[0]} to {known[-1]}"
+            if wanted not in known:
+                none = f", but not the trade date {wanted}" if wanted else ""
+                raise InputError(
+                    f"holds several dates ({span}){none}. Pick one with --trade-date.", key=key
+                )
+            self.refuse(column, [date is None for date in dates], "among several dates. Give one.")
+            self.keep(date == wanted for date in dates)
+            known = [wanted]
+        elif wanted not in (None, known[0]) and not may_be_stale:
+            raise InputError(
+                f"is {known[0]}, but the trade date is {wanted}. Use that date.", key=key
+            )
+        elif (today := wanted or date_read()) not in (None, known[0]):
+            self.warn(f"is dated {known[0]}, but is used for the trade date {today}.")
+        self.record.date = known[0]
+        return known[0]
 
-    def numbers_together(
+    def _date_column(self) -> int | None:
+        if self.has(DATE) or DATE in self.columns.dismissed:
+            return self.find(DATE)
+        for column in self.columns.all:
+            is_free = column.role is None and column.group is None and not column.is_dismissed
+            if not is_free or _OTHER_DATES.search(column.title.key):
+                continue
+            if not self.mostly(column.index, cells.looks_like_date):
+                continue
+            if not column.text or column.title.key == "index":  # as a DataFrame's index is saved
+                column.role = DATE
+                return self.find(DATE)
+            if len(set(self.cells(column.index))) > 1:
+                remedy = flag("columns", DATE.name, self.columns.header(column))
+                self.warn(
+                    f"column '{column.text}' is left unused. If it dates the rows, set {remedy}."
+                )
+        return None
+
+    def numbers(self, role: Role) -> Float[np.ndarray, " rows"]:
+        """A role's figures as decimals: the mid, where there is a bid and an ask, or else NaN."""
+        return self.figures(role).value[0]
+
+    def figures(
+        self,
+        role: Role,
+        groups: Sequence[Hashable] = (None,),
+        *,
+        units: Units | None = None,
+        only: Bool[np.ndarray, "groups rows"] | None = None,
+        owners: Int[np.ndarray, "#groups #rows"] | None = None,
+    ) -> Figures:
+        """A role's figures in each group of columns. Their unit is judged over them all.
+
+        Args:
+            role: The role. Groups that have no column for it get NaN.
+            groups: The labels from `columns.split`. None is the columns that are in no group.
+            units: In place of the role's own.
+            only: The cells to read.
+            owners: As for `decimals`.
+        """
+        shape = (len(groups), len(self.rows))
+        sides = [self.columns.sides(role, group) for group in groups]
+        at = [group for group, found in enumerate(sides) for _ in found]
+        read = iter(
+            self.decimals(
+                [column for found in sides for column in found.values()],
+                units or role.units or Units(role.name),
+                only=None if only is None else only[at],
+                owners=None if owners is None else np.broadcast_to(owners, shape)[at],
+            )
+        )
+        value, width = np.full(shape, np.nan), np.full(shape, np.nan)
+        for group, found in enumerate(sides):
+            value[group], width[group] = self._mid(found, {side: next(read) for side in found})
+        columns = [found.get("mid", next(iter(found.values()), None)) for found in sides]
+        return Figures(value, width, columns)
+
+    def _mid(self, columns: dict[str, int], sides: dict[str, np.ndarray]) -> tuple[Any, Any]:
+        """The stated mid, or else that of the bid and the ask, or else the last; and the width."""
+        none = np.full(len(self.rows), np.nan)
+        mid, bid, ask, last = (sides.get(side, none) for side in ("mid", "bid", "ask", "last"))
+        between, width = (bid + ask) / 2, np.abs(ask - bid)
+        value = np.where(np.isnan(mid), np.where(np.isnan(between), last, between), mid)
+        if "bid" not in columns:
+            return value, width
+        pair = f"'{self.title(columns['bid'])}' and '{self.title(columns['ask'])}'"
+        if "mid" in columns:
+            header = self.columns.header(self.columns.all[columns["mid"]])
+            self.refuse(
+                columns["mid"],
+                np.abs(mid - between) > 1.5 * width + 0.005 * np.abs(between),
+                f"far from {pair}. Correct it, or set {flag('columns', 'unused', header)}.",
+            )
+        for side, own, other in (("bid", bid, ask), ("ask", ask, bid)):
+            alone = np.isnan(value) & np.isnan(own) & ~np.isnan(other)
+            self.refuse(columns[side], alone, "so there is no mid. Give both sides, or neither.")
+            lopsided = np.isnan(mid) & (own == 0) & (np.abs(other) > 0.002)
+            self.refuse(columns[side], lopsided, "which is no quote. Give both sides, or neither.")
+        if (bid > ask).any() and (bid < ask).any():
+            self.warn(f"{pair} are crossed in row {self.rows[int(np.argmax(bid > ask))].line}.")
+        return value, width
+
+    def decimals(
         self,
         columns: Sequence[int],
-        name: str,
-        sizes: Sizes,
+        units: Units,
         *,
-        optional: bool = False,
-        unit: str | None = None,
+        only: Bool[np.ndarray, "columns rows"] | None = None,
+        owners: Int[np.ndarray, "columns rows"] | None = None,
     ) -> Float[np.ndarray, "columns rows"]:
-        """Like `numbers`, for columns of one quantity, whose size is judged over them all."""
-        parsed = [self._numbers_and_units(column, optional) for column in columns]
-        largest = [
-            max((abs(x) for x, own in pairs if own is None), default=0.0) for pairs in parsed
+        """Columns of one quantity as decimals, with NaN for empty cells.
+
+        A cell's own % or bp comes first, then `--unit name=...`, and then the title. With none of
+        these, the size of the numbers must leave one choice. Cells that have the same entry in
+        `owners`, such as one name's spreads, count as one number in that choice: their largest.
+        """
+        if not columns:
+            return np.zeros((0, len(self.rows)))
+        typed = [
+            self.as_typed(c, None if only is None else only[at]) for at, c in enumerate(columns)
         ]
-        decimals = []
-        for column, pairs, size in zip(columns, parsed, largest, strict=True):
-            common = self._unit(column, name, sizes, max(largest), unit) if size else "decimal"
-            decimals.append([value / PER_UNIT[own or common] for value, own in pairs])
-        return np.array(decimals)
+        values, per_unit = np.stack(typed, 1)
+        if units.primary:
+            per_unit = np.where(np.isnan(per_unit), self.row_units(), per_unit)
+        sizes = np.where(np.isnan(per_unit), np.nan_to_num(np.abs(values)), 0)
+        if units.by_median:  # such quantities are never negative, so those cells are faults
+            sizes[values < 0] = 0
+        known = [self.columns.all[column] for column in columns]
+        titles = dict.fromkeys(column.title.unit for column in known)
+        for titled in titles:
+            alike = np.array([column.title.unit == titled for column in known])
+            levels = sizes[alike].ravel()
+            if owners is not None:
+                levels = np.zeros(owners.max() + 1)
+                np.maximum.at(levels, owners[alike], sizes[alike])
+            if levels.any():
+                first = columns[int(np.argmax(alike & sizes.any(1)))]
+                unit = self._unit(first, units, levels[levels > 0], set(filter(None, titles)))
+                per_unit[alike[:, None] & (sizes > 0)] = PER_UNIT[unit]
+        for column, own, filled in zip(known, per_unit, ~np.isnan(values), strict=True):
+            seen = [unit for unit, size in PER_UNIT.items() if (own[filled] == size).any()]
+            if units.sizes or seen != ["decimal"]:
+                column.unit = " and ".join(seen) or column.unit
+            empty = (self.cells(column.index)[row] for row in np.flatnonzero(~filled))
+            self._absent[column.index] = [x for x in empty if str(x)[:1] in ("#", "$", "R")]
+        return values / np.nan_to_num(per_unit, nan=1.0)
 
-    def _numbers_and_units(self, column: int, optional: bool) -> list[tuple[float, str | None]]:
-        mark, usual = self._decimal_mark(column), self.delimiter != ";"
-        return self._parsed(
-            column,
-            lambda cell: cells.parse_number(cell, mark, point_is_usual=usual),
-            (np.nan, "decimal") if optional else ...,
-        )
+    def row_units(self) -> Float[np.ndarray, " rows"]:
+        """How many of each row's unit make 1, where a column of units says so."""
+        column = self.find(UNIT)
+        if column is None or not self.mostly(column, lambda x: parse_title(str(x)).unit):
+            return np.full(len(self.rows), np.nan)
+        units = (parse_title(str(cell)).unit for cell in self.cells(column))
+        return np.array([PER_UNIT[unit] if unit else np.nan for unit in units])
 
-    def _decimal_mark(self, column: int) -> str | None:
-        if stated := self.options.get("decimal"):
-            return stated
-        marks = cells.decimal_marks(self.cells(column)) or cells.decimal_marks(
-            cell for row in self.rows[:1000] for cell in row.cells
-        )
-        if len(marks) > 1 and len(cells.decimal_marks(self.cells(column))) > 1:
-            raise InputError(
-                "mixes decimal points and decimal commas. Use one.", key=self.title(column)
+    def _unit(self, column: int, units: Units, sizes: np.ndarray, beside: set[str]) -> str:
+        """The unit of bare numbers. One that titles `beside` them agree on settles a doubt."""
+        known, stated = self.columns.all[column], stated_units(self.options.get("unit"))
+        if known.role and known.role.name in stated:
+            return stated[known.role.name]
+        if len(beside) == 1:
+            stated[IF_IN_DOUBT] = beside.pop()
+        try:
+            unit, rival = units.choose(sizes, known.title.unit, stated)
+        except InputError as error:
+            error.key = self.title(column)
+            raise
+        if rival:
+            self.warn(
+                f"'{self.title(column)}' is read in {unit}, but its numbers are small for that. "
+                f"Set --unit {units.name}={unit} or --unit {units.name}={rival}."
             )
-        return marks.pop() if len(marks) == 1 else None
+        return unit
 
-    def _unit(
-        self, column: int, name: str, sizes: Sizes, largest: float, implied: str | None
-    ) -> str:
-        stated, titled = (
-            stated_units(self.options.get("unit")),
-            split_header(self.header[column])[1],
-        )
-        if unit := stated.get(name) or (None if titled else stated.get("")):
-            return unit
-        believable = [unit for unit, (low, high) in sizes.items() if low <= largest <= high]
-        declared = titled or implied
-        if declared and (declared in believable or not believable or declared not in sizes):
-            return declared
-        if not declared and (len(believable) == 1 or len(sizes) == 1):
-            return (believable or list(sizes))[0]
-        options = dict.fromkeys([*filter(None, [declared]), *believable] or sizes)
-        doubt = f"is unlikely in {declared}" if declared else f"could be in {' or '.join(options)}"
-        raise InputError(
-            f"has numbers up to {largest:g}, which {doubt}. Correct them, or set "
-            f"{' or '.join(f'--unit {name}={unit}' for unit in options)}.",
-            key=self.title(column),
-        )
-
-    def _date_order(self) -> str | None:
-        if stated := self.options.get("date_order"):
-            return stated
-        orders = cells.date_orders(cell for row in self.rows for cell in row.cells)
-        if len(orders) > 1:
-            raise InputError(
-                "has dates with the day first and with the month first. Use one order."
+    def close(self) -> None:
+        """Account for every column, and add the table to the record."""
+        used, total = len(self.rows), len(self.all_rows)
+        rows = f"{used:,} of {total:,} rows" if used < total else f"{used:,} row{'s' * (used > 1)}"
+        dated = f"{rows}, dated {self.record.date}" if self.record.date else rows
+        self.record.parts[:0] = [dated, *self.columns.account()]
+        absent = [x for found in self._absent.values() for x in found if cells.is_missing(x)]
+        if absent:
+            self.record.parts.append(f"taken as empty: {len(absent):,} such as {absent[0]}")
+        if failed := list(filter(cells.has_failed, absent)):
+            self.warn(
+                f"cells that show a failure are taken as empty: {len(failed):,} like {failed[0]}."
             )
-        return orders.pop() if orders else None
-
-    def dates(self, column: int, *, optional: bool = False) -> list[datetime.date]:
-        """A column of dates, with None for empty cells if it is `optional`."""
-        order = self._date_order()
-        return self._parsed(
-            column, lambda c: as_date(cells.parse_date(c, order)), None if optional else ...
-        )
-
-    def maturities(self, column: int) -> list[When]:
-        """A column of dates, tenors or years."""
-        order, mark = self._date_order(), self._decimal_mark(column)
-
-        def parse(cell: Cell) -> When:
-            if isinstance(cell, str) and (tenor := parse_tenor(cell)):
-                return as_when(tenor)
-            if cells.looks_numeric(cell) and not cells.looks_like_date(cell):
-                years, _ = cells.parse_number(cell, mark, point_is_usual=True)
-                if years <= 10 * MAX_YEARS:
-                    return as_when(years)
-            elif not cells.looks_like_date(cell):
-                raise InputError(f"is '{cell}'. Give a tenor (5Y), a date or a number of years.")
-            return as_date(cells.parse_date(cell, order))
-
-        return self._parsed(column, parse)
-
-    def distinct(self, keys: Sequence[Hashable], values: Sequence[Any], what: str) -> list[int]:
-        """The rows to keep, in order, where several may have the same key."""
-        kept: dict[Hashable, int] = {}
-        for row, key in enumerate(keys):
-            earlier = kept.setdefault(key, row)
-            if earlier == row:
-                continue
-            both = f"rows {self.rows[earlier].line} and {self.rows[row].line} give the same {what}"
-            policy = self.options.get("duplicates")
-            if policy is None and not np.array_equal(values[earlier], values[row], equal_nan=True):
-                raise InputError(f"{both}. Remove one, or set --duplicates first or last.")
-            kept[key] = row if policy == "last" else earlier
-            self.warn(f"{both}; row {self.rows[kept[key]].line} is used.")
-        return sorted(kept.values())
+        names = {x.name for role in self.columns.roles for x in (role, role.units) if x}
+        for name in sorted(
+            stated_units(self.options.get("unit")).keys() - names - {"", IF_IN_DOUBT}
+        ):
+            self.warn(f"--unit names '{name}', which it lacks. {suggestion(name, sorted(names))}")
+        if (log := records()) is not None:
+            log.append(self.record)
 
 
 @contextmanager
-def open_table(source: Any, score: HeaderScore, options: Reading) -> Iterator[Table]:
+def open_table(
+    source: Any, roles: Sequence[Role], options: Reading, score: HeaderScore | None = None
+) -> Iterator[Table]:
     """Read a table, and name its file in every error raised while it is open.
 
-    The header is the early row that `score` rates highest. If none rates above 0, there is none.
+    The header is the early row that names the most roles, or that `score` rates highest.
     """
     check_reading(options)
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "table"
+    stated = {parse_title(header).key for _, header in stated_pairs(options, "columns")}
+    stated = {key for key in stated if key[:1].isalpha() and key != "none"}
+
+    def rate(titles: list[str]) -> int:
+        own = count_roles(titles, roles) if score is None else score(titles)
+        return own + (len(stated & {parse_title(x).key for x in titles}) if stated else 0)
+
     with located(name):
-        rows, delimiter, guess = load_rows(source, score, options)
-        scores = [header_score(row, score) for row in rows[:HEADER_ROWS]]
-        at = int(np.argmax(scores)) if any(scores) else -1
-        titles = (
-            rows[at].cells if at >= 0 else [""] * max((len(row.cells) for row in rows), default=0)
-        )
-        header = [cell if isinstance(cell, str) else f"{cell:g}" for cell in titles]
-        table = Table(name, header, [], options, delimiter, guess)
-        skipped = [
-            row for row in rows[: max(at, 0)] if sum(map(cells.looks_numeric, row.cells)) > 1
-        ]
-        for row in rows[at + 1 :]:
-            (skipped if row.cells == titles or _is_note(row, len(header)) else table.rows).append(
-                row
-            )
-        for row in table.rows:
-            if any(map(cells.looks_numeric, row.cells[len(header) :])):
-                raise InputError(
-                    f"has {len(row.cells)} cells under {len(header)} titles. Quote any number that "
-                    "has a comma, or remove the extra cell.",
-                    place=f"row {row.line}",
-                )
-        if not table.rows:
-            raise InputError("has no data rows. Check the file, and its sheet.")
+        loaded = load_rows(source, rate, options)
+        header, data, skipped = split_rows(loaded.rows, rate)
+        table = Table(name, header, loaded._replace(rows=data), options, roles)
         if skipped:
-            texts = (
-                f"{row.line} ({str(next(filter(None, row.cells), 0))[:40]})" for row in skipped[:8]
-            )
-            more = f" and {len(skipped) - 8} more" if len(skipped) > 8 else ""
-            table.warn(f"skipped as holding no data: row {', '.join(texts)}{more}.")
-        yield table
-
-
-def _is_note(row: Row, width: int) -> bool:
-    first = next(cell for cell in row.cells if cell != "")
-    if not isinstance(first, str) or cells.looks_numeric(first):
-        return False
-    if first[0].isdigit() and (parse_tenor(first) or cells.looks_like_date(first)):
-        return False
-    is_prose = first[0] == "#" or (
-        len(row.cells) < width and bool(re.search(r"^\*|:| \S+ ", first))
-    )
-    return is_prose or not any(
-        cells.looks_numeric(cell) or cells.looks_like_date(cell) for cell in row.cells
-    )
+            texts = [
+                f"{row.line} ({str(next(filter(None, row.cells), 0))[:40]})" for row in skipped
+            ]
+            table.warn(f"skipped as holding no data: row {listed(texts)}.")
+        table.pick_rows()
+        try:
+            yield table
+        except InputError as error:
+            if error.message.startswith("has no column"):
+                table.columns.check_stated()  # a misspelt `--columns` is the likelier cause
+            raise
+        table.close()

@@ -1,0 +1,268 @@
+"""Which name and which maturity each spread of a table belongs to.
+
+A table has a row per name and columns for each tenor; a row per name and tenor; a row per tenor and
+columns for each name; or columns under Bloomberg's tickers, which hold both a name and a tenor.
+"""
+
+import re
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcred.errors import InputError
+from jaxcred.io.spreads import roles
+from jaxcred.io.tables import cells
+from jaxcred.io.tables.columns import Column
+from jaxcred.io.tables.options import flag
+from jaxcred.io.tables.roles import QUOTE, RECOVERY, count_roles, parse_title, role_of, split_tenor
+from jaxcred.io.tables.table import Table
+from jaxcred.market.dates import When, as_when, parse_tenor
+
+#: As in "BRAZIL CDS USD SR 5Y D14 Corp".
+_SECURITY = re.compile(
+    r"(.+?) CDS ([A-Z]{3} (?:SR|SUB|SLA)) (\d+[MY])(?: D\d\d)?(?: Corp| Curncy)?(.*)"
+)
+_AFTER_A_NAME = re.compile(
+    r"(?i)([\s_(\[]+(bid|ask|offer|mid|par|cds|spreads?|bps?|pct|%)[)\]]?)+$"
+)
+#: Titles of numbers that may stand beside the names' columns, and are no names.
+_NO_NAME = re.compile(r"(zero|discount|riskfree|swap)?(rates?|factor|curve)|df|time|days|index|no?")
+
+
+class SpreadLayout(NamedTuple):
+    """The groups of columns that hold spreads, and each cell's place in the result."""
+
+    groups: list[Hashable]
+    names: list[str]
+    name_at: Int[np.ndarray, "#groups #rows"]
+    maturities: list[When]
+    maturity_at: Int[np.ndarray, "#groups #rows"]
+    recovery: Float[np.ndarray, "groups 1"] | None = None  # where a row holds the recoveries
+
+
+def header_score(titles: list[str]) -> int:
+    if sum(map(bool, titles)) < 2:
+        return 0
+    named = count_roles(titles, roles.ROLES)
+    if any(map(cells.looks_numeric, titles)) or any(map(cells.is_missing, filter(None, titles))):
+        return count_roles(titles, (roles.NAME, roles.MATURITY))
+    tenors = sum(split_tenor(title) is not None for title in titles)
+    return named + tenors or int(titles[0] in ("", "index"))
+
+
+def find_layout(table: Table) -> SpreadLayout:
+    if securities := table.columns.split(_security):
+        names, maturities = zip(*map(_name_and_tenor, securities), strict=True)
+        return _layout(table, securities, names, maturities, by_group=(True, True))
+    if tenors := _tenor_groups(table):
+        return _layout(
+            table,
+            tenors,
+            _names(table, split=not table.options.get("duplicates")),
+            tenors,
+            by_group=(False, True),
+        )
+    if table.has(roles.STRIKE):
+        raise InputError("holds tranches. Use `jaxcred calibrate` (in Python, read_quotes).")
+    has_spreads = _take_bare_quotes(table, None)
+    if (column := _maturity_column(table)) is None:
+        return _by_security(table, has_spreads)
+    _drop_spot(table, column)
+    if not has_spreads:
+        _refuse_other_quotes(table, None)
+        if table.has(roles.NAME):
+            raise table.lacks(roles.SPREAD)
+        return _names_across(table, column)
+    is_named = table.has(roles.NAME) or _worded_columns(table)
+    labels = _names(table) if is_named else ["name"] * len(table.rows)
+    return _layout(table, [None], labels, table.maturities(column), by_group=(False, False))
+
+
+def _layout(
+    table: Table,
+    groups: list,
+    names: Sequence[str],
+    maturities: Sequence[Any],
+    by_group: tuple[bool, bool],
+) -> SpreadLayout:
+    """`by_group` says, of the names and of the maturities, whether they go by group or by row."""
+    found: list[Any] = []
+    for labels, across in zip((names, maturities), by_group, strict=True):
+        places: dict[Any, int] = {}
+        at = np.array([places.setdefault(label, len(places)) for label in labels])
+        found += [list(places), at[:, None] if across else at[None]]
+    for group in groups:
+        _take_bare_quotes(table, group)
+    return SpreadLayout(groups, *found)
+
+
+def _take_bare_quotes(table: Table, group: Hashable) -> bool:
+    """Take "5Y" or "Bid" for a spread, and say whether the group then has one."""
+    if group is not None or not table.has(roles.SPREAD):
+        for column in table.columns.candidates(QUOTE, group):
+            column.role = roles.SPREAD
+    return table.has(roles.SPREAD, group)
+
+
+def _refuse_other_quotes(table: Table, group: Hashable) -> None:
+    """Refuse quotes that are no par spreads, where there are none of those beside them."""
+    for role in (roles.CONVENTIONAL, roles.UPFRONT):
+        for column in table.columns.candidates(role, group):
+            if not table.sample(column.index):
+                continue
+            header = table.columns.header(column) if group is None else column.title.key
+            remedy = (
+                f"To take them as they are, set {flag('columns', 'spread', header)}"
+                if role is roles.CONVENTIONAL
+                else f"Give those, or set --columns {role.name}=none"
+            )
+            raise InputError(
+                f"holds {role.name.replace('_', ' ')}s, but a curve is built from par spreads. "
+                f"{remedy}.",
+                key=table.title(column.index),
+            )
+
+
+def _tenor_groups(table: Table) -> list[Hashable]:
+    def label(text: str) -> tuple[When, str] | None:
+        if cells.looks_like_date(text):
+            return table.date(text), ""
+        found = split_tenor(text)
+        return found and (as_when(found[0]), found[1])
+
+    groups = table.columns.split(label)
+    quoted = [group for group in groups if _take_bare_quotes(table, group)]
+    for group in (group for group in groups if group not in quoted):
+        if quoted or not table.has(roles.MATURITY):
+            _refuse_other_quotes(table, group)
+    for column in table.columns.unused() if quoted else ():
+        if column.role or column.is_dismissed or column.group in quoted:
+            continue
+        if column.text[:1].isdigit() and table.mostly(column.index, cells.looks_numeric):
+            remedy = flag("columns", "5Y", table.columns.header(column))
+            table.warn(
+                f"column '{column.text}' is left out. If it holds spreads, name it: {remedy}."
+            )
+    if not quoted:  # "3M" is also a company
+        for column in table.columns.all:
+            column.group = None if column.role is None else column.group
+    return quoted
+
+
+def _maturity_column(table: Table) -> int | None:
+    if (found := table.find(roles.MATURITY)) is not None:
+        return found
+    for column in table.columns.all:
+        if column.role is None and table.mostly(column.index, lambda x: parse_tenor(str(x))):
+            column.role = roles.MATURITY
+            return table.find(roles.MATURITY)
+    return None
+
+
+def _drop_spot(table: Table, column: int) -> None:
+    """Markit lists a tenor "Spot", which is no contract."""
+    is_spot = [str(cell).lower() == "spot" for cell in table.cells(column)]
+    if any(is_spot) and not all(is_spot):
+        table.warn(f"the tenor Spot is skipped, in {sum(is_spot):,} rows.")
+        table.keep(not spot for spot in is_spot)
+
+
+def _security(text: str) -> tuple[str, str] | None:
+    match = _SECURITY.fullmatch(text)
+    return match and (f"{match[1]} CDS {match[2]} {match[3]}", match[4])
+
+
+def _name_and_tenor(security: Hashable) -> tuple[str, When]:
+    name, _, tenor = str(security).rpartition(" ")
+    return name.replace(" CDS ", " "), as_when(tenor)
+
+
+def _by_security(table: Table, has_spreads: bool) -> SpreadLayout:
+    """A row for each of Bloomberg's tickers, which is the last way that tenors can be given."""
+    for column in table.columns.all if has_spreads else ():
+        found = [_security(str(cell)) for cell in table.cells(column.index)]
+        if all(found):
+            column.use = "name and maturity"
+            names, tenors = zip(*(_name_and_tenor(x[0]) for x in found if x), strict=True)
+            return _layout(table, [None], names, tenors, by_group=(False, False))
+    seen = ", ".join(filter(None, table.header))[:200] or "none"
+    raise InputError(
+        f"has no column of spreads with a tenor (its columns: {seen}). Title each as 5Y is, add a "
+        "column `tenor`, or say which is which, as with --columns 5Y=HEADER."
+    )
+
+
+def _names_across(table: Table, tenors: int) -> SpreadLayout:
+    """Tenors down the rows. A row `recovery` among them gives each name's."""
+    wanted = {
+        column.text
+        for column in table.columns.unused()
+        if column.role is None and column.text and not _NO_NAME.fullmatch(column.title.key or "x")
+        if table.mostly(column.index, cells.looks_numeric)
+    }
+
+    def label(text: str) -> tuple[str, str] | None:
+        name = _AFTER_A_NAME.sub("", text)
+        return (name, text[len(name) :]) if text in wanted else None
+
+    names = [name for name in table.columns.split(label) if _take_bare_quotes(table, name)]
+    if not names:
+        raise table.lacks(roles.SPREAD)
+    labels = (role_of(parse_title(str(cell)), [RECOVERY]) for cell in table.cells(tenors))
+    is_recovery, recovery = np.array([role is not None for role in labels]), None
+    if is_recovery.any():
+        table.refuse(tenors, is_recovery & (is_recovery.cumsum() > 1), "a second time. Keep one.")
+        columns = [table.find(roles.SPREAD, name) or 0 for name in names]
+        known = [table.columns.all[column] for column in columns]
+        titles = [column.title for column in known]
+        for column in known:  # a title's unit is that of the spreads
+            column.title = column.title._replace(unit=None)
+        assert RECOVERY.units is not None
+        only = np.tile(is_recovery, (len(names), 1))
+        recovery = table.decimals(columns, RECOVERY.units, only=only)[:, is_recovery]
+        for column, title in zip(known, titles, strict=True):
+            column.title = title
+        table.record.parts.append(f"row {table.rows[is_recovery.argmax()].line} as recovery")
+        table.keep(~is_recovery)
+    layout = _layout(
+        table, names, list(map(str, names)), table.maturities(tenors), by_group=(True, False)
+    )
+    return layout._replace(recovery=recovery)
+
+
+def _worded_columns(table: Table) -> list[Column]:
+    return [
+        column
+        for column in table.columns.unused()
+        if column.role is None and column.group is None and not column.is_dismissed
+        if not any(x == "" or cells.looks_numeric(x) for x in table.cells(column.index))
+    ]
+
+
+def name_column(table: Table) -> int:
+    if not table.has(roles.NAME) and len(worded := _worded_columns(table)) == 1:
+        worded[0].role = roles.NAME
+    return table.require(roles.NAME)
+
+
+def _names(table: Table, *, split: bool = True) -> list[str]:
+    """Each row's name. Where a name has several curves, what tells them apart is added to it."""
+    column = name_column(table)
+    names = table.texts(column)
+    if "" in names:
+        raise table.error(names.index(""), column, "is empty. Give a name, or remove the row.")
+    labels = list(names)
+    for role in roles.QUALIFIERS if split else ():
+        for claim in table.columns.candidates(role)[:1]:
+            seen: dict[str, set[Any]] = {}
+            for name, cell in zip(names, table.cells(claim.index), strict=True):
+                seen.setdefault(name, set()).add(cell)
+            if any(len(values) > 1 for values in seen.values()):
+                texts = table.texts(table.require(role))
+                labels = [
+                    f"{label} {text}".strip() if len(seen[name]) > 1 else label
+                    for label, name, text in zip(labels, names, texts, strict=True)
+                ]
+    return labels

@@ -1,0 +1,266 @@
+"""`read_spreads`: each name's curve, and the names that have none that can be used."""
+
+import datetime
+import warnings
+from typing import Any, Unpack
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxcred.errors import FitWarning, InputError
+from jaxcred.io.spreads import roles
+from jaxcred.io.spreads.layouts import SpreadLayout, find_layout, header_score, name_column
+from jaxcred.io.tables import cells
+from jaxcred.io.tables.options import Reading, flag, stated_date
+from jaxcred.io.tables.record import date_read, listed
+from jaxcred.io.tables.roles import RECOVERY, parse_title
+from jaxcred.io.tables.table import Figures, Table, open_table
+from jaxcred.market.spreads import STANDARD_RECOVERY, BadNames, Spreads, has_expired
+
+#: No name trades below this. Such a figure is in another unit than the rest of its table.
+_LEAST_SPREAD = 1e-5
+
+
+def read_spreads(source: Any, *, skip_bad: bool = False, **options: Unpack[Reading]) -> Spreads:
+    """Read par CDS spreads from a file, a DataFrame or a dictionary of columns.
+
+    The plain layout has a name column, one column of spreads in bp for each tenor or maturity date,
+    and optionally a `recovery`. An empty cell is a tenor that the name lacks. The manual's page on
+    tables gives the others: a row per name and tenor, tenors down the rows, and Markit's composite.
+    Of several dates, `trade_date` picks one.
+
+    Args:
+        source: The table.
+        skip_bad: Leave out the names whose cells cannot be used, and list them in a `FitWarning`.
+            Otherwise one error lists them all.
+    """
+    spreads, faults = _read(source, options, skip_bad=skip_bad)
+    if faults:
+        warnings.warn(BadNames(faults).as_skipped(), FitWarning, stacklevel=2)
+    return spreads
+
+
+def read_good_spreads(source: Any, **options: Unpack[Reading]) -> tuple[Spreads, dict[str, str]]:
+    """The names that can be used, and what is wrong with each of the others."""
+    return _read(source, options, skip_bad=True)
+
+
+def read_pool(source: Any, **options: Unpack[Reading]) -> Spreads:
+    """The spreads of an index's names, which must come once each and weigh the same."""
+    return _read(source, options, is_pool=True)[0]
+
+
+def _read(
+    source: Any, options: Reading, *, skip_bad: bool = False, is_pool: bool = False
+) -> tuple[Spreads, dict[str, str]]:
+    with open_table(source, roles.ROLES, options, header_score) as table:
+        date = table.pick_date(may_be_stale=True)
+        _drop_summary(table)
+        layout = find_layout(table)
+        _check_names(table, layout, is_pool)
+        shape = len(layout.groups), len(table.rows)
+        name_at, maturity_at = (
+            np.broadcast_to(x, shape) for x in (layout.name_at, layout.maturity_at)
+        )
+        is_live = _live(table, layout, stated_date(options) or date or date_read())[maturity_at]
+        table.faults = {}
+        figures = table.figures(roles.SPREAD, layout.groups, only=is_live, owners=name_at)
+        _check_spreads(table, layout, figures)
+        stated = np.broadcast_to(_recoveries(table, layout), shape)
+        rows = _distinct(table, layout, figures.value, stated)
+        quoted = np.full((len(layout.names), len(layout.maturities)), np.nan)
+        quoted[name_at[:, rows], maturity_at[:, rows]] = figures.value[:, rows]
+        low, high = np.full((2, len(quoted)), np.nan)
+        np.fmin.at(low, name_at[:, rows], stated[:, rows])
+        np.fmax.at(high, name_at[:, rows], stated[:, rows])
+        faults = _faults(table, layout, set(rows), np.isnan(quoted).all(1), high - low > 1e-9)
+        if faults and (not skip_bad or len(faults) == len(quoted)):
+            raise BadNames(faults)
+        good = np.array([name not in faults for name in layout.names])
+        names, used = np.array(layout.names, object)[good], ~np.isnan(quoted[good]).all(0)
+        _warn_of_slips(table, names, quoted[good], low[good])
+        spreads = Spreads(
+            names=tuple(names),
+            maturities=tuple(m for m, kept in zip(layout.maturities, used, strict=True) if kept),
+            quoted=quoted[good][:, used],
+            recovery=_filled_in(table, names, low[good]),
+        )
+        return spreads, faults
+
+
+def _drop_summary(table: Table) -> None:
+    """Leave out a last row that sums or averages the others. TOTAL is also a company."""
+    first = next(cell for cell in table.rows[-1].cells if cell != "")
+    labels = [first, *(table.cells(c.index)[-1] for c in table.columns.candidates(roles.NAME))]
+    words = {str(label).lower().rstrip(":"): label for label in labels}
+    word = next((w for w in words if w in ("total", "totals", "sum", "average", "mean")), None)
+    if word is None or len(table.rows) < 3:
+        return
+    if word == "total":
+        numeric = (c for c in table.columns.all if table.mostly(c.index, cells.looks_numeric))
+        typed = [table.as_typed(c.index)[0] for c in numeric if any(map(str.isdigit, c.text))]
+        sums = [np.isclose(np.nansum(x[:-1]), np.nan_to_num(x[-1]), rtol=1e-2) for x in typed]
+        if not (sums and all(sums)):
+            return
+    table.warn(f"row {table.rows[-1].line} ({words[word]}) is left out as a summary.")
+    table.keep(row is not table.rows[-1] for row in table.rows)
+
+
+def _check_names(table: Table, layout: SpreadLayout, is_pool: bool) -> None:
+    """Speak up where the table's names may not be the pool that was meant."""
+    for claim in table.columns.candidates(roles.WEIGHT):
+        if table.mostly(claim.index, cells.looks_numeric):
+            weights = table.as_typed(claim.index)[0]
+            if np.nanmax(weights) - np.nanmin(weights) > 0.02 * np.nanmax(np.abs(weights)):
+                message = (
+                    f"'{claim.text}' differs between names, but a pool's names weigh the same. "
+                    "Set --columns weight=none to go on without it."
+                )
+                if is_pool:
+                    raise InputError(message)
+                table.warn(message)
+    if not table.has(roles.NAME):
+        return
+    column = name_column(table)
+    own = set(table.cells(column))
+    if is_pool and len(own) < len(layout.names):
+        telling = next(c for c in table.columns.all if c.use and c.role in roles.QUALIFIERS)
+        remedy = flag("where", table.columns.header(telling), table.shown(0, telling.index))
+        raise InputError(f"has several curves for one name of a pool. Pick one, as with {remedy}.")
+    if (
+        table.record.date
+        and len(table.rows) < len(table.all_rows)
+        and not table.options.get("where")
+    ):
+        everywhere = [row.cells[column] for row in table.all_rows if column < len(row.cells)]
+        if lost := list(dict.fromkeys(name for name in everywhere if name not in own)):
+            table.warn(f"has no row dated {table.record.date} for {listed(lost)}.")
+
+
+def _live(
+    table: Table, layout: SpreadLayout, today: datetime.date | None
+) -> Bool[np.ndarray, " maturities"]:
+    expired = [has_expired(maturity, today) for maturity in layout.maturities]
+    if all(expired):
+        raise InputError(f"has no maturity after the trade date {today}. Check the date.")
+    if any(expired):
+        labels = [
+            "0M" if m == "0Y" else m for m, x in zip(layout.maturities, expired, strict=True) if x
+        ]
+        table.warn(f"skipped as expired: {listed(labels)}.")
+    return ~np.array(expired)
+
+
+def _check_spreads(table: Table, layout: SpreadLayout, figures: Figures) -> None:
+    least = 0 if table.options.get("unit") else _LEAST_SPREAD
+    name_at = np.broadcast_to(layout.name_at, figures.value.shape)
+    checks = {
+        "a spread must be above 0 and below 100,000bp. Leave the cell empty if there is no quote": (
+            (figures.value <= 0) | (figures.value >= 10)
+        ),
+        "that is under 0.1bp. Give it in the unit of the other spreads": figures.value < least,
+    }
+    if not table.has(roles.COUPON):
+        is_coupon = np.isin(np.round(1e4 * figures.value, 6), (100, 500))
+        for at, group in enumerate(layout.groups):
+            for column in table.columns.candidates(
+                roles.UPFRONT, group
+            ) or table.columns.candidates(roles.UPFRONT):
+                if table.mostly(column.index, cells.looks_numeric):
+                    message = (
+                        f"beside '{column.text}' that is a coupon. Give the par spread, or set "
+                        "--columns upfront=none"
+                    )
+                    bad = checks.setdefault(message, np.zeros_like(is_coupon))
+                    bad[at] = is_coupon[at] & (np.abs(table.as_typed(column.index)[0]) % 100 > 0)
+    for message, bad in checks.items():
+        for group, row in np.argwhere(bad):
+            own, name = figures.columns[group] or 0, layout.names[name_at[group, row]]
+            table.fault(row, own, f"is {table.shown(row, own)} for {name}, but {message}.")
+    if (column_of_types := table.find(roles.QUOTE_TYPE)) is not None:
+        kinds = [parse_title(text).key for text in table.texts(column_of_types)]
+        table.refuse(
+            column_of_types,
+            [kind not in ("", "par", "spread", "parspread", "running", "mid") for kind in kinds],
+            "but a curve is built from par spreads. Give those, or set --columns quote_type=none.",
+        )
+
+
+def _recoveries(table: Table, layout: SpreadLayout) -> Float[np.ndarray, "#groups #rows"]:
+    if layout.recovery is not None:
+        for name, (recovery,) in zip(layout.names, layout.recovery, strict=True):
+            if recovery < 0 or recovery >= 1:
+                raise InputError(f"The recovery of {name} must be from 0 to below 100%.")
+        return layout.recovery
+    groups = [group if table.has(RECOVERY, group) else None for group in layout.groups]
+    role = RECOVERY
+    if not any(groups) and not table.has(RECOVERY) and table.has(roles.LOSS_GIVEN_DEFAULT):
+        role = roles.LOSS_GIVEN_DEFAULT
+    found = table.figures(role, groups if any(groups) else [None])
+    recovery = found.value if role is RECOVERY else 1 - found.value
+    for column, own in zip(found.columns, recovery, strict=True):
+        if column is not None:
+            table.refuse(
+                column, (own < 0) | (own >= 1), "but a recovery must be from 0 to below 100%."
+            )
+    return recovery
+
+
+def _distinct(
+    table: Table, layout: SpreadLayout, spreads: np.ndarray, recovery: np.ndarray
+) -> list[int]:
+    """The rows to keep. What a row stands for is its name, its maturity or both."""
+    places = {"name": layout.name_at, "maturity": layout.maturity_at}
+    by_row = {
+        what: at[0].tolist() for what, at in places.items() if at.shape == (1, len(table.rows))
+    }
+    keys = list(zip(*by_row.values(), strict=True)) or [()] * len(table.rows)
+    return table.distinct(keys, np.vstack([spreads, recovery]).T, " and ".join(by_row) or "spreads")
+
+
+def _faults(
+    table: Table, layout: SpreadLayout, rows: set[int], is_empty: np.ndarray, has_two: np.ndarray
+) -> dict[str, str]:
+    """What is wrong with each bad name, in the order of the table."""
+    name_at = np.broadcast_to(layout.name_at, (len(layout.groups), len(table.rows)))
+    places = {group: at for at, group in enumerate(layout.groups)}
+    found: dict[int, str] = {}
+    for (row, column), error in (table.faults or {}).items():
+        group = places.get(table.columns.all[column].group, slice(None))
+        for at in set(np.ravel(name_at[group, row])) if row in rows else ():
+            name = layout.names[at]
+            found.setdefault(
+                at, str(error) if f" for {name}," in error.message else f"{name}: {error}"
+            )
+    for at in np.flatnonzero(is_empty).tolist():
+        found.setdefault(at, f"{layout.names[at]} has no spread. Give one, or remove the name.")
+    for at in np.flatnonzero(has_two).tolist():
+        found.setdefault(at, f"{layout.names[at]} has more than one recovery. Give it one.")
+    return {layout.names[at]: found[at] for at in sorted(found)}
+
+
+def _warn_of_slips(
+    table: Table, names: np.ndarray, quoted: np.ndarray, recovery: np.ndarray
+) -> None:
+    """Point out the few figures that are a hundredth of what the rest would suggest."""
+    for what, levels, least in (
+        ("spreads", np.nanmax(quoted, 1), 2e-4),
+        ("recovery", recovery, 0.01),
+    ):
+        is_small = (levels > 0) & (levels < least)
+        if is_small.any() and np.nanmedian(levels) > 10 * least:
+            table.warn(
+                f"check the unit of the {what} of {listed(list(names[is_small]))}, "
+                "far below the rest."
+            )
+
+
+def _filled_in(table: Table, names: np.ndarray, recovery: np.ndarray) -> np.ndarray | None:
+    if (absent := np.isnan(recovery)).all():
+        return None
+    if absent.any():
+        table.warn(
+            f"{absent.sum()} of the names, first {names[absent.argmax()]}, state no recovery, "
+            f"and take {STANDARD_RECOVERY:.0%}."
+        )
+    return np.where(absent, STANDARD_RECOVERY, recovery)
