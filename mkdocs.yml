@@ -37,6 +37,7 @@ nav:
       - Short rates: short-rates.md
   - Gradients: gradients.md
   - Files and commands: files.md
+  - Tables: tables.md
   - Speed and scale: performance.md
   - API: api.md
   - Glossary: glossary.md
