@@ -14,7 +14,7 @@ from scipy.linalg import expm
 
 import jaxcred as jc
 from experiments.common import fitted_order, new_figure, print_table, save_figure
-from jaxcred.models.short_rate.paths import Dynamics, Shocks
+from jaxcred.models.short_rate.paths import RateDynamics, Shocks
 
 HORIZON, PATHS = 2.0, 400
 #: Steps a year. The finest is the reference.
@@ -68,7 +68,7 @@ def noise(model, random):
 @eqx.filter_jit
 def driven(model, scheme, per_year, brownian, jumps, regimes):
     """The library's own step on given noise, so that every step size sees the same path."""
-    dynamics = Dynamics(model, scheme.stepper(model, 1 / per_year), None, (None, None), None, 0)
+    dynamics = RateDynamics(model, scheme.stepper(model, 1 / per_year), None, (None, None), None, 0)
     stride = FINEST // per_year
 
     def step(number, carry):

@@ -53,6 +53,7 @@ from .models.loss import Particles as Particles
 from .models.short_rate import AitSahalia as AitSahalia
 from .models.short_rate import Backward as Backward
 from .models.short_rate import Truncated as Truncated
+from .models.short_rate import fit_rates as fit_rates
 from .models.single_name import Hazard as Hazard
 from .products.base import Book as Book
 from .products.cds import CDS as CDS

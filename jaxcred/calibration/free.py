@@ -31,7 +31,7 @@ def parameter_of(module: Any, name: str) -> Any:
     return module
 
 
-class _Slot(NamedTuple):
+class _Bounds(NamedTuple):
     """How one parameter maps to its part of the vector."""
 
     low: float
@@ -40,17 +40,17 @@ class _Slot(NamedTuple):
     moves: tuple[int, ...] = ()  # the flat indices of its positive entries off the diagonal
 
 
-def _slot(name: str, value: np.ndarray, metadata: Mapping[str, Any]) -> _Slot:
+def _slot(name: str, value: np.ndarray, metadata: Mapping[str, Any]) -> _Bounds:
     if (row_sum := metadata.get("row_sum")) is not None:
         moves = np.flatnonzero(value * (1 - np.eye(value.shape[-1])) > 0)
-        return _Slot(0.0, np.inf, row_sum, tuple(moves.tolist()))
+        return _Bounds(0.0, np.inf, row_sum, tuple(moves.tolist()))
     inside = metadata.get("clean")
     limits = inside.bounds() if isinstance(inside, Range) else {}
     low = limits.get("above", limits.get("at_least", -np.inf))
     high = limits.get("below", limits.get("at_most", np.inf))
     if np.isin(value, (low, high)).any():
         raise InputError("starts at the edge of its range. Start inside it.", key=name)
-    return _Slot(low, high)
+    return _Bounds(low, high)
 
 
 class Free(eqx.Module):
@@ -63,7 +63,7 @@ class Free(eqx.Module):
 
     model: Any
     names: tuple[str, ...] = eqx.field(static=True)
-    slots: tuple[_Slot, ...] = eqx.field(static=True)
+    slots: tuple[_Bounds, ...] = eqx.field(static=True)
 
     def __init__(self, model: Any, names: Sequence[str]) -> None:
         known = dict(_parameters(model))
@@ -79,7 +79,7 @@ class Free(eqx.Module):
             _slot(name, np.asarray(parameter_of(model, name)), known[name]) for name in self.names
         )
 
-    def _given(self, name: str, slot: _Slot) -> Float[Array, "..."]:
+    def _given(self, name: str, slot: _Bounds) -> Float[Array, "..."]:
         value = parameter_of(self.model, name)
         return value if slot.row_sum is None else jnp.ravel(value)[np.array(slot.moves, int)]
 

@@ -9,18 +9,27 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcred.errors import InputError
 
 Tree = TypeVar("Tree")
 
 
-def likelihood_ratio(chance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def likelihood_ratio(
+    chance: Float[Array, "*shape"], drawn: ArrayLike | None = None
+) -> Float[Array, "*shape"]:
     """The weight of a path that made a choice of this probability (or density).
 
     It is one in value, and carries the score in its derivatives of every order.
+
+    An event that is rare or impossible would appear on no path, and so lose its Greek. Draw it with
+    a larger chance, and give that as `drawn`. The weight is then chance / drawn, which corrects the
+    value as well.
     """
+    if drawn is not None:
+        drawn = lax.stop_gradient(jnp.asarray(drawn))
+        return chance / jnp.where(drawn > 0, drawn, 1.0)
     fixed = lax.stop_gradient(chance)
     return 1 + (chance - fixed) / jnp.where(fixed > 0, fixed, 1.0)
 
@@ -65,30 +74,38 @@ def safe_divide(
     return jnp.where(usable, top / jnp.where(usable, bottom, 1.0), otherwise)
 
 
-def refuse_gradient(tree: Tree, message: str) -> Tree:
-    """Return `tree`, and raise `message` if anyone differentiates through it."""
+def refuse_gradient(
+    tree: Tree, message: str, *, order: int = 1, when: Bool[Array, ""] | None = None
+) -> Tree:
+    """Return `tree` unchanged, but refuse derivatives through it that would be wrong.
+
+    Call it outside any scan, as in a pricer's `prepare`.
+
+    Args:
+        tree: The numbers to guard.
+        message: What the `InputError` says.
+        order: The lowest order of derivative that is refused.
+        when: A traced condition. Compiled code cannot raise, so where this holds the derivatives
+            are NaN instead.
+    """
 
     @jax.custom_jvp
     def guarded(leaf: Array) -> Array:
         return leaf
 
     @guarded.defjvp
-    def _refuse(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        raise InputError(message)
-
-    return jax.tree.map(lambda leaf: guarded(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
-
-
-def refuse_second_gradient(tree: Tree, message: str) -> Tree:
-    """Return `tree`, and raise `message` if anyone differentiates through it twice."""
-
-    @jax.custom_jvp
-    def once(leaf: Array) -> Array:
-        return leaf
-
-    @once.defjvp
     def _slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        if order == 1:
+            raise InputError(message)
         (leaf,), (tangent,) = primals, tangents
-        return leaf, tangent * (1 + 0 * refuse_gradient(leaf, message))
+        return leaf, tangent * (1 + 0 * refuse_gradient(leaf, message, order=order - 1, when=when))
 
-    return jax.tree.map(lambda leaf: once(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+    def guard(leaf: Any) -> Any:
+        if not (isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)):
+            return leaf
+        if when is None or order > 1:
+            return guarded(leaf)
+        # The root has an infinite slope at 0, and 0 times that is NaN.
+        return leaf + 0 * jnp.sqrt(jnp.where(when, leaf - lax.stop_gradient(leaf), 1.0))
+
+    return jax.tree.map(guard, tree)

@@ -1,4 +1,4 @@
-"""The one Optax driver."""
+"""Minimisers on Optax: a traced one for smooth losses, and one on the host for simulated ones."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -145,7 +145,7 @@ def descend(
         if (np.abs(change) <= best.noise).all() or not promised > 1e-5 * (now @ now) + 1e-12:
             return best, True
         trial = attempt(optax.apply_updates(best.point, move))
-        if trial.misfit @ trial.misfit < now @ now:
+        if trial.misfit @ trial.misfit < now @ now and np.isfinite(trial.slopes()).all():
             best, slopes, damping = trial, trial.slopes(), damping / 10
         else:
             damping = max(10 * damping, 1e-3)

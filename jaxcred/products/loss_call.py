@@ -17,12 +17,26 @@ class LossCall(Trade):
 
     Attributes:
         maturity: A date, a standard tenor or years.
-        strike: A fraction of the pool. With 0, the call pays L itself.
+        strike: The level above which it pays. With 0, the call pays L itself.
+
+    Details:
+        expected_loss: The mean of L at the maturity, times the notional, undiscounted.
+
+    Examples:
+        >>> model = jc.LargePool(
+        ...     barrier=-0.5, scale=0.2, vol_of_vol=0.3, timescale=0.01, asset_loading=0.6
+        ... )
+        >>> call, method = jc.LossCall(maturity=2.0, strike=0.05), jc.CLT(paths=4096)
+        >>> result = jc.price(model, call, jc.Market(rate=0.03), method=method)
+        >>> print(f"{result.value:.2f}")
+        0.04
     """
 
     kind: ClassVar[str] = "loss-call"
     maturity: When = checked(as_when)
-    strike: Number = number(at_least=0, at_most=1, hint=STRIKE_HINT)
+    strike: Number = number(
+        measure="as a fraction of the pool", at_least=0, at_most=1, hint=STRIKE_HINT
+    )
 
     def figures(
         self, payoff: Float[Array, ""], loss: Float[Array, ""], discount: Float[Array, ""]

@@ -1,5 +1,6 @@
 """A netting set of single-name CDS with one counterparty."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ _SIDES = ("buy", "sell")
 
 
 def _as_sides(value: Any) -> str | tuple[str, ...]:
+    """The word "buy" or "sell", or a list of them."""
     is_list = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
     sides = list(value) if is_list else [value]
     if not sides:
@@ -54,24 +56,56 @@ class CDSPortfolio(Product):
         premium: "quarterly", with accrued premium paid on default, or "continuous".
         threshold: Either party posts collateral, at once, for any exposure per name above this.
             None is no collateral.
+
+    Details:
+        cva: The investor's expected discounted loss if the counterparty defaults first.
+        dva: The counterparty's expected discounted loss if the investor defaults first.
+        portfolio_value: The contracts' value to the investor today, if neither party could default.
+        exposure_times: The times of the exposures below, in years.
+        positive_exposure: The mean of what the investor is owed, after collateral, undiscounted.
+        negative_exposure: Likewise, the mean of what the investor owes.
+        potential_exposure: By `Simulation` only: the quantile of what the investor is owed, at the
+            method's `confidence`.
+
+    Examples:
+        >>> firm = jc.Obligor(
+        ...     initial=0.02, drift=0.01, reversion=0.5, volatility=0.1, common_jump=0.1
+        ... )
+        >>> model = jc.JumpIntensities(
+        ...     names=firm, investor=firm, counterparty=firm, common_rate=0.5
+        ... )
+        >>> trade, market = jc.CDSPortfolio(maturity=3.0, running=0.02), jc.Market(rate=0.03)
+        >>> result = jc.price(model, trade, market, method=jc.LargePoolLimit(paths=4096))
+        >>> print(f"{result.details['portfolio_value'].value:.3f}")
+        0.045
     """
 
     kind: ClassVar[str] = "cds-portfolio"
     maturity: When = checked(as_when)
     running: Numbers = number(at_least=0, below=5, ndim=(0, 1), unit="bp", hint=SPREAD_HINT)
-    side: Any = checked(_as_sides, default="buy")
+    side: Literal["buy", "sell"] | Sequence[str] = checked(_as_sides, default="buy")
     notional: Numbers = number(
-        default=1.0, above=0, ndim=(0, 1), hint="Use side for the direction."
+        measure="in any currency",
+        default=1.0,
+        above=0,
+        ndim=(0, 1),
+        hint="Use side for the direction.",
     )
     premium: Literal["quarterly", "continuous"] = choice(default="quarterly")
-    threshold: OptionalNumber = number(default=None, at_least=0)
+    threshold: OptionalNumber = number(
+        measure="in the unit of the notional", default=None, at_least=0
+    )
 
     def check(self) -> None:
         common_length(self.lengths())
 
     def lengths(self) -> dict[str, int]:
         """The length of each term that is given name by name."""
-        terms = {"running": self.running, "side": self.side, "notional": self.notional}
+        terms: dict[str, Any] = {
+            "running": self.running,
+            "side": self.side,
+            "notional": self.notional,
+        }
         return {key: len(term) for key, term in terms.items() if np.ndim(term)}
 
     def sold(self) -> Float[Array, "..."]:

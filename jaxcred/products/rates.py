@@ -31,6 +31,21 @@ class Bond(Trade):
 
     Attributes:
         maturity: A date, a tenor from the trade date (with no roll), or years.
+
+    Details:
+        yield: The continuously compounded zero rate to the maturity.
+        truncated_steps: The share of all steps that began outside the scheme's band.
+        truncated_paths: The share of the paths that had such a step.
+        negative_paths: The share of the paths on which the rate reached zero or less.
+
+    Examples:
+        >>> model = jc.AitSahalia(
+        ...     initial=0.05, constant=-0.05, linear=-1.0, volatility=0.1, volatility_power=0.5
+        ... )
+        >>> method = jc.Truncated(paths=4096)
+        >>> result = jc.price(model, jc.Bond(maturity=1.0), method=method)
+        >>> print(f"{result.details['yield'].value:.1%}")
+        5.0%
     """
 
     kind: ClassVar[str] = "bond"
@@ -40,10 +55,25 @@ class Bond(Trade):
 class YieldCurve(Product):
     """Continuously compounded zero rates, all from the same paths.
 
-    The value lists the rates, and `details["discount_factors"]` the bond prices.
+    The value lists the rates.
 
     Attributes:
         maturities: Dates, tenors from the trade date (with no roll), or years, in any order.
+
+    Details:
+        discount_factors: The price of a unit bond at each maturity.
+        truncated_steps: The share of all steps that began outside the scheme's band.
+        truncated_paths: The share of the paths that had such a step.
+        negative_paths: The share of the paths on which the rate reached zero or less.
+
+    Examples:
+        >>> model = jc.AitSahalia(
+        ...     initial=0.05, constant=-0.05, linear=-1.0, volatility=0.1, volatility_power=0.5
+        ... )
+        >>> method = jc.Truncated(paths=4096)
+        >>> result = jc.price(model, jc.YieldCurve(maturities=[0.5, 1.0]), method=method)
+        >>> print([f"{rate:.1%}" for rate in result.value])
+        ['5.0%', '5.0%']
     """
 
     kind: ClassVar[str] = "yield-curve"
@@ -59,18 +89,34 @@ class BarrierOption(Trade):
 
     Attributes:
         maturity: A date, a tenor from the trade date (with no roll), or years.
-        strike: The strike, as a decimal rate.
-        barrier: The barrier, as a decimal rate.
+        strike: The rate above which a call pays, and below which a put does.
+        barrier: The rate at which the option knocks in or out.
         right: "call" or "put".
         direction: "up" if the barrier is touched from below, or "down".
         knock: "out" if a touch cancels the option, or "in" if only a touch starts it.
         discounted: Whether the payoff is discounted at the short rate of its own path.
+
+    Details:
+        vanilla: The value to the holder of the same option with no barrier.
+        touch_probability: The chance that the rate touches the barrier by the maturity.
+        truncated_steps: The share of all steps that began outside the scheme's band.
+        truncated_paths: The share of the paths that had such a step.
+        negative_paths: The share of the paths on which the rate reached zero or less.
+
+    Examples:
+        >>> model = jc.AitSahalia(
+        ...     initial=0.05, constant=-0.05, linear=-1.0, volatility=0.1, volatility_power=0.5
+        ... )
+        >>> method = jc.Truncated(paths=4096)
+        >>> option = jc.BarrierOption(maturity=1.0, strike=0.05, barrier=0.08)
+        >>> print(f"{jc.price(model, option, method=method).value:.3f}")
+        0.003
     """
 
     kind: ClassVar[str] = "barrier-option"
     maturity: When = checked(as_when)
-    strike: Number = number(at_least=0, at_most=MAX_RATE, hint=RATE_HINT)
-    barrier: Number = number(above=0, at_most=MAX_RATE, hint=RATE_HINT)
+    strike: Number = number(measure="as a decimal", at_least=0, at_most=MAX_RATE, hint=RATE_HINT)
+    barrier: Number = number(measure="as a decimal", above=0, at_most=MAX_RATE, hint=RATE_HINT)
     right: Literal["call", "put"] = choice(default="call")
     direction: Literal["up", "down"] = choice(default="up")
     knock: Literal["out", "in"] = choice(default="out")

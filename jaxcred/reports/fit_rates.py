@@ -1,4 +1,4 @@
-"""Fit a short-rate model to a history, and describe the outcome."""
+"""Describe a short-rate model's fit to a history."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,21 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from jaxcred.calibration.calibrate import calibrate
 from jaxcred.calibration.fit import Fit
 from jaxcred.core.result import exact
 from jaxcred.market.history import RateHistory
-from jaxcred.models.short_rate.presets import PRESETS, Specification, best_fit
+from jaxcred.models.short_rate.presets import PRESETS, Specification
 from jaxcred.reports.families.short_rate import regime_names
 from jaxcred.reports.outcome import Chart, Outcome, Sheet, figure_sheet
 
 _BINS = 16
-
-
-def fit_rates(history: RateHistory, wanted: Specification) -> Fit:
-    return best_fit(
-        wanted.starts(history), lambda start: calibrate(start, history, free=wanted.free)
-    )
 
 
 def describe_fit(fit: Fit, history: RateHistory, wanted: Specification, source: str) -> Outcome:
@@ -72,10 +65,10 @@ def _charts(fit: Fit, history: RateHistory) -> Sequence[Chart]:
         axes.plot(times, 100 * rates, linewidth=0.8)
         axes.set(xlabel=time_label, ylabel="rate, %")
 
-    def by_level(scale: float, label: str, seen: Any, expected: Any) -> Any:
+    def by_level(scale: float, label: str, observed: Any, expected: Any) -> Any:
         def draw(axes: Any) -> None:
-            means = np.array([seen[rows].mean() for rows in bins])
-            errors = np.array([seen[rows].std() / len(rows) ** 0.5 for rows in bins])
+            means = np.array([observed[rows].mean() for rows in bins])
+            errors = np.array([observed[rows].std() / len(rows) ** 0.5 for rows in bins])
             axes.errorbar(centres, scale * means, 2 * scale * errors, fmt="o", label="history")
             axes.plot(centres, [scale * expected[rows].mean() for rows in bins], label="model")
             axes.set(xlabel="rate, %", ylabel=label)

@@ -60,7 +60,7 @@ def command(
         from jaxcred.io.history import read_rates
         from jaxcred.io.saved import save
         from jaxcred.models.short_rate.presets import Specification
-        from jaxcred.reports.fit_rates import describe_fit, fit_rates
+        from jaxcred.reports.fit_rates import describe_fit
 
         try:
             names = per_regime.replace("-", "_").replace(",", " ").split()
@@ -68,7 +68,7 @@ def command(
             rates = read_rates(
                 history, column, per_year=per_year, start=start, end=end, **options.reading(context)
             )
-            fit = fit_rates(rates, wanted)
+            fit = wanted.fit(rates)
         except InputError as error:
             error.key = f"--{error.key.replace('_', '-')}" if error.key in _FLAGS else error.key
             raise

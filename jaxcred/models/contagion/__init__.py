@@ -1,14 +1,14 @@
 """Basket CDS on firm values, with contagion and a writer who can default."""
 
-from jaxcred.engine.routes import Route, register, simulate_model
-from jaxcred.models.contagion.basket import resolve_basket
+from jaxcred.engine.routes import profile_model, register, simulate_model
+from jaxcred.models.contagion.methods import Bridge, Euler
 from jaxcred.models.contagion.model import Contagion, FirmValue, StochasticRate
-from jaxcred.models.contagion.scenarios import resolve_scenarios
-from jaxcred.models.contagion.schemes import Bridge, Euler
-from jaxcred.products.base import Book
-from jaxcred.products.swaps import Basket
+from jaxcred.models.contagion.pricing import ROUTES
+from jaxcred.models.contagion.profile import default_profile
+from jaxcred.models.contagion.simulation import resolve_paths
 
 __all__ = ["Bridge", "Contagion", "Euler", "FirmValue", "StochasticRate"]
 
-register(*(Route(Contagion, (Basket, Book), method, resolve_basket) for method in (Bridge, Euler)))
-simulate_model.register(Contagion, resolve_scenarios)
+register(*ROUTES)
+simulate_model.register(Contagion, resolve_paths)
+profile_model.register(Contagion, default_profile)

@@ -15,6 +15,7 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.contagion.model import Contagion, FirmValue, matrix_tolerance
+from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.scan import Grid
 from jaxcred.products.base import Figures
 
@@ -24,12 +25,12 @@ PerFirm = Float[Array, "firms #paths"]
 _SINGULAR = 1e-4
 
 
-class Coefficients(NamedTuple):
+class FirmCoefficients(NamedTuple):
     drift: PerFirm  # zero where the firm drifts at the short rate
     volatility: PerFirm
 
 
-class Dynamics(eqx.Module):
+class FirmDynamics(eqx.Module):
     """Per-firm arrays are columns, with the writer first, so that they broadcast over paths."""
 
     model: Contagion
@@ -48,17 +49,19 @@ class Dynamics(eqx.Module):
 
     def coefficients(
         self, time: Float[Array, ""], defaults: Float[Array, " paths"]
-    ) -> Coefficients:
+    ) -> FirmCoefficients:
         return _coefficients(self.model, time, defaults)
 
 
-def _coefficients(model: Contagion, time: Array, defaults: Array) -> Coefficients:
+def _coefficients(model: Contagion, time: Array, defaults: Array) -> FirmCoefficients:
     def stacked(name: str) -> PerFirm:
         parts = [_coefficient(group, name, time, defaults) for group in model.groups]
         width = max(part.shape[1] for part in parts)
         return jnp.concatenate([jnp.broadcast_to(part, (len(part), width)) for part in parts])
 
-    return Coefficients(stacked("drift"), stacked("volatility") * (1 + model.contagion * defaults))
+    return FirmCoefficients(
+        stacked("drift"), stacked("volatility") * (1 + model.contagion * defaults)
+    )
 
 
 def _coefficient(group: FirmValue, name: str, time: Array, defaults: Array) -> PerFirm:
@@ -116,24 +119,17 @@ def why_no_greeks(model: Contagion) -> str | None:
     return None
 
 
-def _without_derivative(tree: Any, refused: Bool[Array, ""]) -> Any:
-    """`tree` unchanged, but with NaN derivatives if `refused`: traced code cannot raise."""
-
-    def mark(leaf: Any) -> Any:
-        if not eqx.is_inexact_array(leaf):
-            return leaf
-        return leaf + 0 * jnp.sqrt(jnp.where(refused, leaf - lax.stop_gradient(leaf), 1.0))
-
-    return jax.tree.map(mark, tree)
-
-
-def make_dynamics(model: Contagion, market: Market, grid: Grid) -> tuple[Dynamics, Figures]:
+def make_dynamics(model: Contagion, market: Market, grid: Grid) -> tuple[FirmDynamics, Figures]:
     """The dynamics, and the unreported figures that `model_alerts` reads."""
     times = step_times(grid)
-    health = _health(lax.stop_gradient(eqx.filter(model, eqx.is_array)), model, times)
-    model, market = _without_derivative((model, market), health["_still"] | health["_singular"])
+    checks = _checks(lax.stop_gradient(eqx.filter(model, eqx.is_array)), model, times)
+    model, market = refuse_gradient(
+        (model, market),
+        "A firm has no noise of its own.",
+        when=checks["_zero_volatility"] | checks["_singular"],
+    )
     loading, factor = _noise(model)
-    dynamics = Dynamics(
+    dynamics = FirmDynamics(
         model,
         jnp.log(model.per_firm("value") / model.per_firm("barrier"))[:, None],
         jnp.broadcast_to(model.barrier_growth, model.firms)[:, None],
@@ -142,10 +138,10 @@ def make_dynamics(model: Contagion, market: Market, grid: Grid) -> tuple[Dynamic
         solve_triangular(factor, jnp.eye(model.firms), lower=True),
         jnp.log(market.discount(times)),
     )
-    return dynamics, {name: flag.astype(float) for name, flag in health.items()}
+    return dynamics, {name: flag.astype(float) for name, flag in checks.items()}
 
 
-def _health(arrays: Contagion, model: Contagion, times: Array) -> Figures:
+def _checks(arrays: Contagion, model: Contagion, times: Array) -> Figures:
     model = eqx.combine(arrays, model)
 
     def extremes(time: Array) -> tuple[Array, Array]:
@@ -154,15 +150,17 @@ def _health(arrays: Contagion, model: Contagion, times: Array) -> Figures:
 
     lowest, finite = lax.map(extremes, (times[1:] + times[:-1]) / 2)
     matrix, pivots = _correlation(model), jnp.diag(_noise(model)[1])
-    untidy = jnp.abs(matrix - model.correlation).max() if model.correlation.ndim else jnp.zeros(())
+    asymmetry = (
+        jnp.abs(matrix - model.correlation).max() if model.correlation.ndim else jnp.zeros(())
+    )
     with_writer = matrix[0, 1:] if model.writer is not None else jnp.zeros(1)
     return {
-        "_under_water": (model.per_firm("value") <= model.per_firm("barrier")).any(),
-        "_no_matrix": jnp.isnan(pivots).any() | (untidy > matrix_tolerance()),
+        "_below_barrier": (model.per_firm("value") <= model.per_firm("barrier")).any(),
+        "_no_matrix": jnp.isnan(pivots).any() | (asymmetry > matrix_tolerance()),
         "_bad_function": ~finite.all() | (lowest.min() < 0),
-        "_still": lowest.min() == 0,
+        "_zero_volatility": lowest.min() == 0,
         "_singular": _is_singular(pivots**2),
-        "_twin": jnp.abs(with_writer).max() >= 1 - matrix_tolerance(),
+        "_perfect_correlation": jnp.abs(with_writer).max() >= 1 - matrix_tolerance(),
     }
 
 
@@ -172,7 +170,7 @@ def model_alerts(figures: Figures) -> list[Alert]:
 
     unproven = "so the conditions under which the simulation is known to converge do not hold."
     return [
-        Alert(raised("_under_water"), "A firm starts at or below its barrier.", fatal=True),
+        Alert(raised("_below_barrier"), "A firm starts at or below its barrier.", fatal=True),
         Alert(raised("_no_matrix"), "The correlations make no correlation matrix.", fatal=True),
         Alert(
             raised("_bad_function"),
@@ -180,6 +178,9 @@ def model_alerts(figures: Figures) -> list[Alert]:
             "is not finite. Define both for every time, and from no defaults to all.",
             fatal=True,
         ),
-        Alert(raised("_still"), f"A volatility is zero, {unproven}"),
-        Alert(raised("_twin"), f"The writer is perfectly correlated with a name, {unproven}"),
+        Alert(raised("_zero_volatility"), f"A volatility is zero, {unproven}"),
+        Alert(
+            raised("_perfect_correlation"),
+            f"The writer is perfectly correlated with a name, {unproven}",
+        ),
     ]

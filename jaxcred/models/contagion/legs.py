@@ -7,46 +7,47 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcred.market.schedule import Schedule
-from jaxcred.models.contagion.dynamics import Dynamics, step_times
-from jaxcred.models.contagion.paths import PerPath, State
-from jaxcred.models.contagion.schemes import Bridge, Scheme
+from jaxcred.models.contagion.dynamics import FirmDynamics, step_times
+from jaxcred.models.contagion.methods import Bridge, FirmScheme
+from jaxcred.models.contagion.paths import FirmState, PerPath
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.scan import Grid
 from jaxcred.products.legs import Legs
 
 
-class Contract(NamedTuple):
+class BasketTerms(NamedTuple):
     """What fixes the legs. All of a book's have the same shapes, so that they stack."""
 
     schedule: Schedule
     coupon_blocks: Int[np.ndarray, " periods"]
     order: int
-    row: int  # of that order, among those that the walk waits for
+    row: int  # of that order, among those that the paths record
     accrued: bool
 
 
-class Walked(NamedTuple):
+class SimulatedFirms(NamedTuple):
     """One replica's paths."""
 
-    dynamics: Dynamics
-    scheme: type[Scheme]
+    dynamics: FirmDynamics
+    scheme: type[FirmScheme]
     grid: Grid
-    end: State
+    end: FirmState
     excess: Any  # the random part of the short rate's integral, after each block
 
-    def flows(self, contract: Contract) -> dict[str, PerPath]:
+    def flows(self, contract: BasketTerms) -> dict[str, PerPath]:
+        """Each path's legs, whether it triggers, and whether another default shares that step."""
         dynamics, end, model = self.dynamics, self.end, self.dynamics.model
         coupon_ends = (contract.coupon_blocks + 1) * self.grid.substeps
-        waited, steps = end.waited[contract.row], coupon_ends[-1]
-        triggered, step = waited < steps, jnp.minimum(waited, steps - 1)
-        lived = end.lived[-model.names.size :]
-        together = (lived == step).astype(float)
+        steps_to_trigger, steps = end.steps_to_trigger[contract.row], coupon_ends[-1]
+        triggered, step = steps_to_trigger < steps, jnp.minimum(steps_to_trigger, steps - 1)
+        steps_survived = end.steps_survived[-model.names.size :]
+        together = (steps_survived == step).astype(float)
         tied = jnp.maximum(together.sum(0), 1)
         loss = (together * (1 - jnp.asarray(model.names.recovery).reshape(-1, 1))).sum(0) / tied
 
-        writer = steps if model.writer is None else end.lived[0]
+        writer = steps if model.writer is None else end.steps_survived[0]
         # The share of the writer's places, among the names of its step, that follow the trigger.
-        later = ((lived <= step).sum(0) - contract.order + 1) / (tied + 1)
+        later = ((steps_survived <= step).sum(0) - contract.order + 1) / (tied + 1)
         paid = jnp.where(writer == step, later if self.scheme is Bridge else 0.0, writer > step)
 
         log_discount = self._at_default(dynamics.log_discount)[step]
@@ -63,8 +64,11 @@ class Walked(NamedTuple):
             return Legs(share * loss * discount, premium + share * accrued, share * loss)
 
         return {
-            **legs(triggered * paid, jnp.minimum(waited, writer))._asdict(),
-            **{f"safe_{k}": leg for k, leg in legs(triggered * 1.0, waited)._asdict().items()},
+            **legs(triggered * paid, jnp.minimum(steps_to_trigger, writer))._asdict(),
+            **{
+                f"safe_{k}": leg
+                for k, leg in legs(triggered * 1.0, steps_to_trigger)._asdict().items()
+            },
             "triggered": triggered * 1.0,
             "crowded": (triggered & (tied + (writer == step) > 1)) * 1.0,
         }
@@ -72,7 +76,7 @@ class Walked(NamedTuple):
     def _at_default(self, at_steps: Float[Array, " steps+1"]) -> Float[Array, " steps"]:
         return at_steps[:-1] + self.scheme.default_at * jnp.diff(at_steps)
 
-    def _accrued(self, contract: Contract) -> Float[Array, " steps"]:
+    def _accrued(self, contract: BasketTerms) -> Float[Array, " steps"]:
         """The premium accrued at a default in each step."""
         times = jnp.asarray(contract.schedule.times, float)
         at_default = self._at_default(step_times(self.grid))

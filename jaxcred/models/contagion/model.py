@@ -41,14 +41,21 @@ class FirmValue(Node):
 
     kind: ClassVar[str] = "firm-value"
     count: int | None = count(default=None, at_most=MAX_NAMES)
-    value: Numbers = number(default=1.0, above=0, ndim=(0, 1))
-    barrier: Numbers = number(above=0, ndim=(0, 1))
+    value: Numbers = number(measure="in any unit", default=1.0, above=0, ndim=(0, 1))
+    barrier: Numbers = number(measure="in the unit of the value", above=0, ndim=(0, 1))
     volatility: OptionalNumbers = number(
-        default=None, at_least=0, at_most=3, ndim=(0, 1), hint=_DECIMAL
+        measure="as a decimal, per √year",
+        default=None,
+        at_least=0,
+        at_most=3,
+        ndim=(0, 1),
+        hint=_DECIMAL,
     )
-    drift: OptionalNumbers = number(default=None, above=-1, below=1, ndim=(0, 1), hint=_DECIMAL)
+    drift: OptionalNumbers = number(
+        measure="per year", default=None, above=-1, below=1, ndim=(0, 1), hint=_DECIMAL
+    )
     recovery: OptionalNumbers = number(
-        default=None, at_least=0, at_most=1, ndim=(0, 1), hint=_DECIMAL
+        measure="as a decimal", default=None, at_least=0, at_most=1, ndim=(0, 1), hint=_DECIMAL
     )
     volatility_function: Callable[..., Any] | None = function(default=None)
     drift_function: Callable[..., Any] | None = function(default=None)
@@ -99,9 +106,16 @@ class StochasticRate(Node):
     """
 
     kind: ClassVar[str] = "stochastic-rate"
-    reversion: Number = number(at_least=0, at_most=3)
-    volatility: Number = number(at_least=0, at_most=0.2, hint="Give a decimal: 0.01 is 100bp.")
-    correlation: Numbers = number(default=0.0, at_least=-1, at_most=1, ndim=(0, 1), hint=_DECIMAL)
+    reversion: Number = number(measure="per year", at_least=0, at_most=3)
+    volatility: Number = number(
+        measure="as a decimal, per √year",
+        at_least=0,
+        at_most=0.2,
+        hint="Give a decimal: 0.01 is 100bp.",
+    )
+    correlation: Numbers = number(
+        measure="as a decimal", default=0.0, at_least=-1, at_most=1, ndim=(0, 1), hint=_DECIMAL
+    )
 
 
 class Contagion(Model):
@@ -115,16 +129,30 @@ class Contagion(Model):
         writer: The seller of protection. Without one, the seller is safe.
         correlation: Of the noises: one number for every two firms, or a matrix, the writer first.
         contagion: What each default adds to every volatility, as a share of its first level.
-        barrier_growth: γ: one number, or one per firm, the writer first.
+        barrier_growth: How fast the barriers grow: one number, or one per firm, the writer first.
         rate: A stochastic short rate. Without one, the market's curve discounts.
+
+    Examples:
+        >>> names = jc.FirmValue(count=3, barrier=0.7, volatility=0.3)
+        >>> model = jc.Contagion(names=names, correlation=0.3, contagion=0.5)
+        >>> swap, method = jc.Basket(maturity=1.0, order=1), jc.Bridge(paths=16_384)
+        >>> result = jc.price(model, swap, jc.Market(rate=0.05), method=method)
+        >>> print(f"{result.details['trigger_probability'].value:.1f}")
+        0.5
     """
 
     kind: ClassVar[str] = "contagion"
     names: FirmValue = part(FirmValue)
     writer: FirmValue | None = part(FirmValue, default=None)
-    correlation: Numbers = number(default=0.0, at_least=-1, at_most=1, ndim=(0, 2), hint=_DECIMAL)
-    contagion: Number = number(default=0.0, at_least=0, at_most=10, hint=_DECIMAL)
-    barrier_growth: Numbers = number(default=0.0, above=-1, below=1, ndim=(0, 1), hint=_DECIMAL)
+    correlation: Numbers = number(
+        measure="as a decimal", default=0.0, at_least=-1, at_most=1, ndim=(0, 2), hint=_DECIMAL
+    )
+    contagion: Number = number(
+        measure="as a decimal", default=0.0, at_least=0, at_most=10, hint=_DECIMAL
+    )
+    barrier_growth: Numbers = number(
+        measure="per year", default=0.0, above=-1, below=1, ndim=(0, 1), hint=_DECIMAL
+    )
     rate: StochasticRate | None = part(StochasticRate, default=None)
 
     def __post_init__(self) -> None:

@@ -117,7 +117,7 @@ def log_survival(intensity: Intensity, time: ArrayLike, common_rate: ArrayLike |
     return -intensity.initial * loading(intensity, time) - (rises * integrals).sum(0)
 
 
-def quiet_densities(
+def no_jump_densities(
     parties: Intensity, times: Float[Array, "*times"]
 ) -> tuple[Float[Array, "*times"], Float[Array, "*times 2"]]:
     """Given no common jump: the log of the chance that both parties survive, and their hazards."""
@@ -162,6 +162,6 @@ def first_default_densities(
     ages = scale * jnp.expm1(span * points)
     arrivals = common_rate * (ages + scale) * span * weights
     factor, rises = common_jump_effect(parties, correlation, ages)
-    quiet, hazards = quiet_densities(parties, times)
+    no_jump, hazards = no_jump_densities(parties, times)
     hazards += jnp.moveaxis((arrivals * factor * rises).sum(-1), 0, -1)
-    return jnp.exp(quiet - (arrivals * (1 - factor)).sum(-1))[..., None] * hazards
+    return jnp.exp(no_jump - (arrivals * (1 - factor)).sum(-1))[..., None] * hazards

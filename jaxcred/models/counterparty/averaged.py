@@ -1,7 +1,6 @@
 """The formula of Bo and Capponi: Theorem 5.3, which averages the common jumps away."""
 
 import math
-from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,12 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcred.core.fields import choice, count
 from jaxcred.engine.alerts import Alert
-from jaxcred.engine.model import Method
 from jaxcred.engine.pricers import Formula
 from jaxcred.market.market import Market
 from jaxcred.models.counterparty import affine, cev
+from jaxcred.models.counterparty.methods import Averaged
 from jaxcred.models.counterparty.model import JumpIntensities
 from jaxcred.models.counterparty.netting import NettingSet
 from jaxcred.models.counterparty.scheme import step_alerts
@@ -33,22 +31,6 @@ _CAUTION = (
 )
 
 
-class Averaged(Method):
-    """The paper's formula, in which jumps become a drift. It is not the limit of the model.
-
-    It always warns so. Use it to reproduce the paper.
-
-    Attributes:
-        jump_sizes: "independent" is Proposition 6.2. "shared" is equation (49), in which one
-            draw sets the size of a name's common jumps and of its own.
-        steps_per_year: For the parties' equation, if an elasticity of theirs is not 1/2.
-    """
-
-    kind: ClassVar[str] = "averaged"
-    jump_sizes: Literal["independent", "shared"] = choice(default="independent")
-    steps_per_year: int = count(default=32, at_most=4096)
-
-
 def pool_survival(
     model: JumpIntensities, times: Float[Array, " times"], *, shared: bool
 ) -> Float[Array, "times #names"]:
@@ -59,8 +41,8 @@ def pool_survival(
     if names.elasticity is not None:
         return cev.averaged_survival(names, rises, times)
     integral = affine.loading_integral(names, times[:, None])
-    quiet = names.initial * affine.loading(names, times[:, None]) + names.drift * integral
-    return jnp.exp(-quiet - jnp.log1p(rises[:, None] * integral).sum(0))
+    no_jump = names.initial * affine.loading(names, times[:, None]) + names.drift * integral
+    return jnp.exp(-no_jump - jnp.log1p(rises[:, None] * integral).sum(0))
 
 
 def positive_integral(
@@ -98,7 +80,7 @@ def positive_integral(
     return ((high - low) / 2 * (product * shares).sum(-1)).sum(-1)
 
 
-class _Averaged(Formula):
+class _AveragedFormula(Formula):
     netting: NettingSet
     grid: Grid | None  # only for parties that are not affine
     shared: bool = eqx.field(static=True)
@@ -117,10 +99,10 @@ class _Averaged(Formula):
 
         inputs = model.parties(), model.common_rate, model.jump_correlation, nodes
         if self.grid is None:
-            densities, pace = affine.first_default_densities(*inputs), jnp.zeros(())
+            densities, change = affine.first_default_densities(*inputs), jnp.zeros(())
         else:
             densities = cev.first_default_densities(*inputs, self.grid)
-            pace = lax.stop_gradient(model).pace() * self.grid.edges[1]
+            change = lax.stop_gradient(model).fastest_rate() * self.grid.edges[1]
         weights = jnp.moveaxis(densities, -1, 0) * widths * market.discount(nodes)
         owed = jnp.stack([-values, values]).reshape(weights.shape)
         claims = positive_integral(owed, weights)
@@ -128,10 +110,10 @@ class _Averaged(Formula):
             claims -= positive_integral(owed - netting.threshold, weights)
         claims -= lax.stop_gradient(jnp.minimum(claims, 0))  # rounding, next to a root
         profiles = netting.exposure(jnp.stack([-profile, profile]))
-        return netting.figures(model, today[0], claims.sum(1), profiles) | {"_pace": pace}
+        return netting.figures(model, today[0], claims.sum(1), profiles) | {"_step_change": change}
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        return [*step_alerts(figures["_pace"]), Alert(jnp.array(True), _CAUTION)]
+        return [*step_alerts(figures["_step_change"]), Alert(jnp.array(True), _CAUTION)]
 
 
 def resolve_averaged(
@@ -142,4 +124,4 @@ def resolve_averaged(
         maturity = netting.coupon_times[-1]
         steps = max(8, math.ceil(maturity * method.steps_per_year))
         grid = Grid(np.linspace(0, maturity, steps + 1), 1)
-    return _Averaged(netting, grid, method.jump_sizes == "shared")
+    return _AveragedFormula(netting, grid, method.jump_sizes == "shared")

@@ -5,18 +5,18 @@ from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from jaxcred.engine.book import ResolvedBook
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import padded_schedules
 from jaxcred.models.counterparty.legs import RemainingLegs
 from jaxcred.models.counterparty.model import JumpIntensities
-from jaxcred.models.counterparty.netting import NettingSet, Terms, adjustments, pool_names
+from jaxcred.models.counterparty.netting import NettingSet, NettingTerms, adjustments, pool_names
 from jaxcred.numerics.scan import distinct_times
-from jaxcred.numerics.stacking import stacked
+from jaxcred.numerics.stacking import Stack, stacked
 from jaxcred.products.base import Book, Figures, book_figures, trades_of
 from jaxcred.products.portfolio import CDSPortfolio
 
@@ -28,14 +28,14 @@ class Chunk(eqx.Module):
     """Netting sets on one schedule, whose `terms` are stacked."""
 
     legs: RemainingLegs
-    terms: Terms
+    terms: NettingTerms
 
 
 class NettingBook(eqx.Module):
-    """Chunks, stacked for each kind of premium. All need survival at the same lags."""
+    """Many netting sets, in chunks of one size. All need survival at the same lags."""
 
-    groups: list[Chunk]
-    places: Int[np.ndarray, " trades"]  # where each trade stands among the chunks' rows
+    book: ResolvedBook  # a stack of chunks for each kind of premium
+    size: int = eqx.field(static=True)
     coupon_times: Float[np.ndarray, " periods+1"]  # of all the trades
     names: int | None = eqx.field(static=True)
 
@@ -49,7 +49,8 @@ class NettingBook(eqx.Module):
         schedules = padded_schedules(market, [maturity for _, maturity in alike])
         self.coupon_times = np.append(0.0, distinct_times([x.times for x in schedules]))
         size, terms = min(len(trades) // len(alike), _MOST_IN_A_CHUNK), _alike_terms(trades)
-        chunks, rows = defaultdict(list), defaultdict(list)
+        chunks: dict[str, list[Chunk]] = defaultdict(list)
+        rows: dict[str, list[int]] = defaultdict(list)
         for ((premium, _), members), schedule in zip(alike.items(), schedules, strict=True):
             legs = RemainingLegs(
                 schedule,
@@ -57,11 +58,16 @@ class NettingBook(eqx.Module):
                 fine=fine,
                 horizon=self.coupon_times[-1],
             )
+            # Repeats fill the last chunk. Their rows are past the end of the book.
+            rows[premium] += [*members, *[len(trades)] * (-len(members) % size)]
             for own in np.resize(members, (-(-len(members) // size), size)):
                 chunks[premium].append(Chunk(legs, stacked([terms[row] for row in own])))
-                rows[premium].extend(own)
-        self.groups = [stacked(group) for group in chunks.values()]
-        self.places = np.unique(np.concatenate(list(rows.values())), return_index=True)[1]
+        stacks = [Stack(stacked(chunks[x]), None, np.array(rows[x])) for x in chunks]
+        self.book, self.size = ResolvedBook(stacks, is_book=True), len(trades)
+
+    @property
+    def groups(self) -> list[Chunk]:
+        return [stack.varying for stack in self.book.stacks]
 
     @property
     def lags(self) -> Float[np.ndarray, " lags"]:
@@ -81,7 +87,7 @@ class NettingBook(eqx.Module):
         """`function` of each chunk, and of its entries in the lists `beside`, trade by trade."""
         run = jax.checkpoint(lambda own: function(*own), prevent_cse=False)
         outputs = [lax.map(run, own) for own in zip(self.groups, *beside, strict=True)]
-        return jnp.concatenate([x.reshape(-1, *x.shape[2:]) for x in outputs])[self.places]
+        return self.book.in_order([x.reshape(-1, *x.shape[2:]) for x in outputs])[: self.size]
 
     def figures(self, model: JumpIntensities, claims: Float[Array, "trades 2"]) -> Figures:
         return book_figures(adjustments(model, claims.T)["value"])
@@ -95,12 +101,12 @@ def resolve_netting(
     return NettingSet(model, product, market, fine=fine)
 
 
-def _alike_terms(trades: Sequence[CDSPortfolio]) -> list[Terms]:
+def _alike_terms(trades: Sequence[CDSPortfolio]) -> list[NettingTerms]:
     """Each trade's terms, in shapes that stack."""
     width = max((length for trade in trades for length in trade.lengths().values()), default=1)
     unset = None if all(trade.threshold is None for trade in trades) else _NO_COLLATERAL
     return [
-        Terms(
+        NettingTerms(
             trade.sold() * np.ones(width),
             trade.running * np.ones(width),
             unset if trade.threshold is None else trade.threshold,

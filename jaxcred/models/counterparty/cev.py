@@ -114,12 +114,12 @@ def _evolve(
 ) -> Float[Array, "levels columns"]:
     """exp(time·generator) of each column, by the binary digits of its time."""
     unit = times.max() / 2 ** (_SQUARINGS - 1)
-    ticks = jnp.round(times / unit).astype(jnp.int32)
+    multiples = jnp.round(times / unit).astype(jnp.int32)
 
     # The propagator is held less the identity, which would swamp a short step.
     def square(state: tuple[Array, Matrix], digit: Array) -> tuple[tuple[Array, Matrix], None]:
         columns, change = state
-        columns += jnp.where((ticks >> digit) & 1, change @ columns, 0)
+        columns += jnp.where((multiples >> digit) & 1, change @ columns, 0)
         return (columns, 2 * change + change @ change), None
 
     step = unit * generator

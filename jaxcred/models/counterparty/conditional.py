@@ -32,7 +32,7 @@ def name_survival(
     """
     lags = lags[:, None]
     to_come = name.common_jump * affine.loading_integral(name, lags, name.common_jump)
-    quiet = affine.log_survival(name, times + lags, None) - common_rate * to_come
+    no_jump = affine.log_survival(name, times + lags, None) - common_rate * to_come
     # 1/(1 + c·b(age + lag)) is a ratio of two linear functions of b(age).
     loadings = affine.loading(name, lags)
     bend, fresh = name.volatility**2 * loadings / 2, 1 + name.common_jump * loadings
@@ -43,7 +43,7 @@ def name_survival(
         worth *= (1 + bend * aged) / (fresh + slope * aged)
         return worth, keep(worth)
 
-    worth = jnp.repeat(weights * jnp.exp(quiet), ages.shape[2], 1)
+    worth = jnp.repeat(weights * jnp.exp(no_jump), ages.shape[2], 1)
     _, later = lax.scan(add_jump, worth, affine.loading(name, ages.reshape(len(ages), -1)))
     kept = jnp.concatenate([keep(worth)[None], later])
     return kept.reshape(*kept.shape[:-1], *ages.shape[1:])
@@ -54,7 +54,7 @@ def party_densities(
 ) -> Float[Array, "2 jumps+1 times paths"]:
     """The density of each party's default while the other lives, after each number of jumps."""
     parties = model.parties()
-    both_live, hazards = affine.quiet_densities(parties, times)
+    both_live, hazards = affine.no_jump_densities(parties, times)
     factors, rises = affine.common_jump_effect(parties, model.jump_correlation, ages)
     so_far = jnp.tri(len(ages) + 1, len(ages), -1)
     alive = jnp.exp(both_live[:, None] + jnp.einsum("nj,jtp->ntp", so_far, jnp.log(factors)))

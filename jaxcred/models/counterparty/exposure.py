@@ -7,12 +7,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcred.models.counterparty import scheme
-from jaxcred.models.counterparty.netting import Terms, kink_width
+from jaxcred.models.counterparty.netting import NettingTerms, kink_width
 from jaxcred.numerics.gradients import likelihood_ratio, weighted_mean
 
 
-class Seen(NamedTuple):
-    """What one date of every path shows, whatever the contracts."""
+class PoolSnapshot(NamedTuple):
+    """The state of every path at one date, which does not depend on the contracts."""
 
     alive: Bool[Array, "paths names"]
     scores: Float[Array, "paths names"] | None  # of each name's default and jumps
@@ -22,17 +22,17 @@ class Seen(NamedTuple):
 
     def owed(
         self,
-        terms: Terms,
+        terms: NettingTerms,
         value: Float[Array, " paths"],
         contracts: Float[Array, "paths names"],
         *,
         twice: bool = True,
     ) -> Float[Array, "paths 2"]:
-        """What the investor owes and is owed, with derivatives that see each name's fate.
+        """What the investor owes and is owed, with the score of each name's default.
 
         The baseline of a name's score is the exposure without that name. So its noise is of the
         size of one contract, and the Greeks of a large pool are as sharp as those of a small one.
-        Most of a gradient's work here is only for those who differentiate `twice`.
+        Without `twice`, terms that only second derivatives need are dropped, to save time.
         """
 
         def owed(sign: int) -> Array:
@@ -49,7 +49,7 @@ class Seen(NamedTuple):
         return weighted_mean(owed * self.densities.T, self.weight)
 
 
-def see(state: scheme.State, clocks: Array, scored: bool) -> Seen:
+def take_snapshot(state: scheme.IntensityState, clocks: Array, scored: bool) -> PoolSnapshot:
     names, parties = state.names, state.parties
     chance = jnp.exp(-names.integral)
     alive, scores, pairs = clocks < chance, None, jnp.zeros(1)
@@ -58,4 +58,6 @@ def see(state: scheme.State, clocks: Array, scored: bool) -> Seen:
         pairs = (scores.sum(1) ** 2 - (scores**2).sum(1)) / 2
     densities = parties.level.T * jnp.exp(-parties.integral.sum(1))
     weight = state.weight * parties.weight[:, 0] * parties.weight[:, 1]
-    return Seen(alive, scores, pairs, densities, weight * lax.stop_gradient(names.weight).prod(1))
+    return PoolSnapshot(
+        alive, scores, pairs, densities, weight * lax.stop_gradient(names.weight).prod(1)
+    )

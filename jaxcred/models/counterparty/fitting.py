@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxcred.calibration.fit import Fit, FitOptions
+from jaxcred.calibration.fitters import Fitter
 from jaxcred.calibration.free import Free
 from jaxcred.core.result import Result, exact
 from jaxcred.errors import InputError, JaxcredWarning, suggestion
@@ -137,20 +138,15 @@ def _starting_point(obligor: Obligor, role: str, rows: int, keys: list[str]) -> 
         raise
 
 
-def fit_spreads(model: JumpIntensities, spreads: Any, market: Market, options: FitOptions) -> Fit:
+def fit_spreads(
+    model: JumpIntensities, spreads: Spreads, market: Market, options: FitOptions
+) -> Fit:
     """Fit each row on its own, with the common rate held. The default tolerance is 1bp.
 
     A row labelled "investor" or "counterparty" is that party's, and the others are the names'. A
     single row is for whichever `free` names. Recoveries in the table replace the model's.
     `details["spreads"]` holds the fitted spreads.
     """
-    if not isinstance(spreads, Spreads):
-        raise InputError(
-            f"A {model.kind} model cannot be fitted to {type(spreads).__name__}. "
-            "Give Spreads or Prices."
-        )
-    if options.method is not None:
-        raise InputError("has no effect: spreads are in closed form. Leave it out.", key="method")
     legs, quoted = _stacked_legs(market, spreads.maturities), np.asarray(spreads.quoted)
     fitted = np.zeros(quoted.shape)
     parameters: dict[str, Result] = {}
@@ -187,3 +183,6 @@ def fit_spreads(model: JumpIntensities, spreads: Any, market: Market, options: F
     return Fit(
         model, jnp.asarray(errors), converged, "" if converged else message, parameters, details
     )
+
+
+FITTERS = (Fitter(JumpIntensities, Spreads, fit_spreads, takes=("free", "tolerance")),)

@@ -6,7 +6,7 @@ rate, at 0 too.
 """
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,17 +16,16 @@ from jax import lax
 from jax.scipy.special import gammainc, gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcred.core.fields import count
 from jaxcred.core.tracing import concrete
 from jaxcred.engine.alerts import Alert
-from jaxcred.engine.model import MAX_PATHS, MonteCarlo
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.counterparty.book import Chunk, resolve_netting
 from jaxcred.models.counterparty.conditional import Ages, name_survival, party_densities
+from jaxcred.models.counterparty.methods import LargePoolLimit
 from jaxcred.models.counterparty.model import PARTIES, JumpIntensities
-from jaxcred.models.counterparty.netting import Terms, kink_width
+from jaxcred.models.counterparty.netting import NettingTerms, kink_width
 from jaxcred.numerics import draws
 from jaxcred.numerics.replicas import Batch
 from jaxcred.products.base import Book, Figures
@@ -35,22 +34,6 @@ _STRATA = 32
 #: The common rate that the default allows for where `jit` hides the real one.
 _ASSUMED_RATE = 2.5
 _NEGLIGIBLE = 1e-6
-
-
-class LargePoolLimit(MonteCarlo):
-    """The limit of infinitely many names, with the common jumps left random. It has no time step.
-
-    Names that differ stand for equal shares of the pool. Every elasticity must be 1/2.
-
-    Attributes:
-        paths: Each is one default time of a party, with the ages of the common jumps before it.
-        max_jumps: The most common jumps that are summed over. None follows the common rate, or
-            under `jit` allows for 2.5 a year. Too few is an error.
-    """
-
-    kind: ClassVar[str] = "large-pool"
-    paths: int = count(default=32_768, at_least=64, at_most=MAX_PATHS)
-    max_jumps: int | None = count(default=None, at_least=2, at_most=8192)
 
 
 def _poisson(mean: Float[Array, " times"], most: int) -> Float[Array, "counts times"]:
@@ -89,7 +72,7 @@ def _shares(key: PRNGKeyArray, jumps: int, times: int, paths: int) -> Ages:
     return jnp.abs(2 * (places - jnp.floor(places)) - 1)
 
 
-def _owed(terms: Terms, values: Array, times: Array, maturity: Any) -> list[Array]:
+def _owed(terms: NettingTerms, values: Array, times: Array, maturity: Any) -> list[Array]:
     """What the investor owes, then what it is owed."""
     # Values shrink to nothing at the maturity, and so must the bandwidth.
     left = jnp.maximum(2 - 2 * times / maturity, 1e-3)[:, None]
@@ -101,7 +84,7 @@ def _claims(owed: list[Array], weights: Float[Array, "2 jumps+1 defaults paths"]
     return jnp.stack([jnp.vdot(x[:, : len(w[0])], w) for x, w in zip(owed, weights, strict=True)])
 
 
-class _Limit(Sampler):
+class _LimitSampler(Sampler):
     netting: Any
     jumps: int = eqx.field(static=True)
 
@@ -133,7 +116,7 @@ class _Limit(Sampler):
         return [Alert(figures["_missed"] > _NEGLIGIBLE, message, figures["_missed"], fatal=True)]
 
 
-class _OneLimit(_Limit):
+class _OneLimit(_LimitSampler):
     def sample(self, shared: tuple[JumpIntensities, Market], batch: Batch) -> Figures:
         (model, market), netting = shared, self.netting
         times, ages, weights = self.draw(model, market, batch, jnp.append(netting.profile_times, 0))
@@ -155,7 +138,7 @@ class _OneLimit(_Limit):
         return figures | self.missed(model)
 
 
-class _BookLimit(_Limit):
+class _BookLimit(_LimitSampler):
     def sample(self, shared: tuple[JumpIntensities, Market], batch: Batch) -> Figures:
         (model, market), book = shared, self.netting
         times, ages, weights = self.draw(model, market, batch, jnp.zeros(0))
@@ -167,7 +150,7 @@ class _BookLimit(_Limit):
         def claims(chunk: Chunk) -> Float[Array, "trades 2"]:
             by_leg = jnp.einsum("tgl,njltp->gnjtp", chunk.legs.weights(market, times), survival)
 
-            def claim(terms: Terms) -> Array:
+            def claim(terms: NettingTerms) -> Array:
                 values = jnp.tensordot(terms.per_name(model), by_leg, 2)
                 return _claims(_owed(terms, values, times, chunk.legs.schedule.times[-1]), weights)
 

@@ -22,16 +22,15 @@ PARTIES = ("investor", "counterparty")
 _RATE_HINT = "It is a decimal, per year: 0.02 is 200bp."
 
 
-def _per_name(at_most: float, hint: str = _RATE_HINT, **options: Any) -> Any:
-    return number(at_least=0, at_most=at_most, ndim=(0, 1), hint=hint, **options)
-
-
 class _Elasticity(Range):
     """Turns a plain 1/2 into None: closed forms hold there, but have no slope in the elasticity."""
 
     def __call__(self, value: Any, per_unit: float = 1.0) -> Any:
         array = super().__call__(value, per_unit)
         return None if not is_traced(value) and (np.asarray(value) == 0.5).all() else array
+
+
+_ELASTICITY = _Elasticity(at_least=0.5, at_most=1, ndim=(0, 1))
 
 
 class Obligor(Node):
@@ -43,10 +42,10 @@ class Obligor(Node):
 
     Attributes:
         count: How many names there are. A list among the parameters implies it.
-        initial: ξ today.
+        initial: The intensity ξ today.
         drift: α. Without jumps, ξ reverts to drift / reversion.
-        reversion: κ.
-        volatility: σ.
+        reversion: κ, the speed of mean reversion.
+        volatility: σ, the size of the diffusion.
         elasticity: ρ, from 1/2 to 1. The default of 1/2 is stored as None, and has no Greek.
         common_jump: The mean rise of ξ at each of the model's common jumps.
         own_jump: The mean rise of ξ at a jump of its own.
@@ -55,17 +54,45 @@ class Obligor(Node):
     """
 
     count: int | None = fields.count(default=None, at_most=MAX_NAMES)
-    initial: Numbers = _per_name(50)
-    drift: Numbers = _per_name(50)
-    reversion: Numbers = _per_name(50, "")
-    volatility: Numbers = _per_name(5, "It is a decimal: 0.3 is 30%.")
-    elasticity: OptionalNumbers = fields.checked(
-        _Elasticity(at_least=0.5, at_most=1, ndim=(0, 1)), default=None, static=False
+    initial: Numbers = number(
+        at_least=0, at_most=50, measure="per year", ndim=(0, 1), hint=_RATE_HINT
     )
-    common_jump: Numbers = _per_name(20, default=0.0)
-    own_jump: Numbers = _per_name(20, default=0.0)
-    own_rate: Numbers = _per_name(50, "It is the number of jumps a year.", default=0.0)
-    recovery: Numbers = _per_name(1, "It is a decimal: 0.4 is 40%.", default=0.4)
+    drift: Numbers = number(
+        at_least=0, at_most=50, measure="per year squared", ndim=(0, 1), hint=_RATE_HINT
+    )
+    reversion: Numbers = number(at_least=0, at_most=50, ndim=(0, 1), measure="per year")
+    volatility: Numbers = number(
+        at_least=0,
+        at_most=5,
+        ndim=(0, 1),
+        measure="as a decimal",
+        hint="It is a decimal: 0.3 is 30%.",
+    )
+    elasticity: OptionalNumbers = fields.checked(
+        _ELASTICITY, default=None, static=False, accepts=_ELASTICITY.describe("")
+    )
+    common_jump: Numbers = number(
+        default=0.0, at_least=0, at_most=20, measure="per year", ndim=(0, 1), hint=_RATE_HINT
+    )
+    own_jump: Numbers = number(
+        default=0.0, at_least=0, at_most=20, measure="per year", ndim=(0, 1), hint=_RATE_HINT
+    )
+    own_rate: Numbers = number(
+        default=0.0,
+        at_least=0,
+        at_most=50,
+        ndim=(0, 1),
+        measure="per year",
+        hint="It is the number of jumps a year.",
+    )
+    recovery: Numbers = number(
+        default=0.4,
+        at_least=0,
+        at_most=1,
+        ndim=(0, 1),
+        measure="as a decimal",
+        hint="It is a decimal: 0.4 is 40%.",
+    )
 
     def check(self) -> None:
         lengths = self.lengths()
@@ -116,15 +143,33 @@ class JumpIntensities(Model):
         common_rate: How many common jumps there are a year.
         jump_correlation: The correlation of the two parties' sizes at a common jump, under the
             symmetric Marshall-Olkin law.
+
+    Examples:
+        >>> firm = jc.Obligor(
+        ...     initial=0.02, drift=0.01, reversion=0.5, volatility=0.1, common_jump=0.1
+        ... )
+        >>> model = jc.JumpIntensities(
+        ...     names=firm, investor=firm, counterparty=firm, common_rate=0.5
+        ... )
+        >>> trade, market = jc.CDSPortfolio(maturity=3.0, running=0.02), jc.Market(rate=0.03)
+        >>> result = jc.price(model, trade, market, method=jc.LargePoolLimit(paths=4096))
+        >>> print(f"{result.details['cva'].value:.3f}")
+        0.004
     """
 
     kind: ClassVar[str] = "jump-intensities"
     names: Obligor = part(Obligor)
     investor: Obligor = part(Obligor)
     counterparty: Obligor = part(Obligor)
-    common_rate: Number = number(at_least=0, at_most=50, hint="It is the number of jumps a year.")
+    common_rate: Number = number(
+        measure="per year", at_least=0, at_most=50, hint="It is the number of jumps a year."
+    )
     jump_correlation: Number = number(
-        default=0.0, at_least=0, at_most=1, hint="It is a decimal: 0.3 is 30%."
+        measure="as a decimal",
+        default=0.0,
+        at_least=0,
+        at_most=1,
+        hint="It is a decimal: 0.3 is 30%.",
     )
 
     def check(self) -> None:
@@ -142,7 +187,7 @@ class JumpIntensities(Model):
             both = [x._replace(elasticity=half) if x.elasticity is None else x for x in both]
         return jax.tree.map(lambda *x: jnp.concatenate(x), *both)
 
-    def pace(self, xp: Any = jnp) -> Any:
+    def fastest_rate(self, xp: Any = jnp) -> Any:
         """The fastest rate, per year, at which anything changes. A time step must resolve it."""
         rates = [self.common_rate / 2]
         for one in (self.names, self.investor, self.counterparty):

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.market.market import Market
-from jaxcred.market.schedule import make_schedule
+from jaxcred.market.schedule import Schedule, make_schedule
 from jaxcred.models.counterparty.legs import RemainingLegs
 from jaxcred.models.counterparty.model import JumpIntensities
 from jaxcred.numerics.gradients import ramp
@@ -20,7 +20,7 @@ from jaxcred.products.portfolio import CDSPortfolio, common_length
 _MAX_PROFILE_TIMES = 24
 
 
-class Terms(eqx.Module):
+class NettingTerms(eqx.Module):
     """What a portfolio's contracts pay.
 
     Attributes:
@@ -55,12 +55,11 @@ class Terms(eqx.Module):
         return positive(value) - (0 if self.threshold is None else positive(value - self.threshold))
 
 
-class NettingSet(Terms):
+class NettingSet(NettingTerms):
     """A portfolio on its schedule.
 
     Attributes:
-        profile_times: When exposures are reported: the middle of each coupon period, or of every
-            second or third in a long trade.
+        profile_times: When exposures are reported.
         names: The size of the pool, if the model or the portfolio states it.
     """
 
@@ -76,8 +75,7 @@ class NettingSet(Terms):
         self.threshold = portfolio.threshold
         schedule = make_schedule(market, portfolio.maturity)
         self.legs = RemainingLegs(schedule, continuous=portfolio.premium == "continuous", fine=fine)
-        middles = (schedule.times[1:] + schedule.times[:-1]) / 2
-        self.profile_times = middles[:: -(-len(middles) // _MAX_PROFILE_TIMES)]
+        self.profile_times = exposure_times(schedule)
 
     @property
     def coupon_times(self) -> Float[np.ndarray, " periods+1"]:
@@ -114,6 +112,12 @@ class NettingSet(Terms):
             "negative_exposure": profiles[0],
             "positive_exposure": profiles[1],
         }
+
+
+def exposure_times(schedule: Schedule) -> Float[np.ndarray, " dates"]:
+    """The middle of each coupon period, or of every second or third in a long trade."""
+    middles = (schedule.times[1:] + schedule.times[:-1]) / 2
+    return middles[:: -(-len(middles) // _MAX_PROFILE_TIMES)]
 
 
 def pool_names(model: JumpIntensities, portfolios: Sequence[CDSPortfolio]) -> int | None:

@@ -19,20 +19,22 @@ from jaxcred.core.tracing import concrete
 from jaxcred.engine.alerts import Alert
 from jaxcred.models.counterparty.model import Intensity, JumpIntensities
 from jaxcred.numerics import draws
+from jaxcred.numerics.gradients import likelihood_ratio
 from jaxcred.numerics.scan import TimeStep
 from jaxcred.numerics.special import mean_decay
 
 PerObligor = Float[Array, "paths obligors"]
 
 _STEPS_PER_YEAR = 12
-#: The model's pace times the step: what the default keeps under, and what is warned of and refused.
+#: Limits on the model's fastest rate times the step. The default step stays under the first. Above
+#: the second there is a warning, and above the third an error.
 _FINE, _COARSE, _UNSOUND = 0.15, 0.3, 1.0
 #: About how many events a path has, of each kind, only because of the floors.
 _EXTRA_EVENTS = 0.05
 _MOST_JUMPS_A_STEP = 14
 
 
-class Group(NamedTuple):
+class ObligorState(NamedTuple):
     """The names, or the two parties."""
 
     level: PerObligor
@@ -40,9 +42,9 @@ class Group(NamedTuple):
     weight: PerObligor  # the likelihood ratio of its own choices
 
 
-class State(NamedTuple):
-    names: Group
-    parties: Group
+class IntensityState(NamedTuple):
+    names: ObligorState
+    parties: ObligorState
     jumps: Float[Array, " paths"]  # the common jumps so far
     weight: Float[Array, " paths"]  # their likelihood ratio
 
@@ -52,8 +54,8 @@ def default_steps(model: JumpIntensities) -> int | None:
     known = [concrete(leaf) for leaf in jax.tree.leaves(model)]
     if any(leaf is None for leaf in known):
         return None
-    pace = jax.tree.unflatten(jax.tree.structure(model), known).pace(np)
-    return _STEPS_PER_YEAR * 2 ** math.ceil(math.log2(max(pace / _STEPS_PER_YEAR / _FINE, 1)))
+    fastest = jax.tree.unflatten(jax.tree.structure(model), known).fastest_rate(np)
+    return _STEPS_PER_YEAR * 2 ** math.ceil(math.log2(max(fastest / _STEPS_PER_YEAR / _FINE, 1)))
 
 
 def choose_steps(model: JumpIntensities, given: int | None) -> tuple[int, bool]:
@@ -62,34 +64,37 @@ def choose_steps(model: JumpIntensities, given: int | None) -> tuple[int, bool]:
     return steps or _STEPS_PER_YEAR, steps is None
 
 
-def step_alerts(pace: Float[Array, ""], *, guessed: bool = False) -> list[Alert]:
-    """What to say of a step over which the fastest part of the model changes by `pace`."""
+def step_alerts(change: Float[Array, ""], *, guessed: bool = False) -> list[Alert]:
+    """Alerts for a step that is too long. `change` is the model's fastest rate times the step."""
     message = (
         "steps_per_year: is too few for intensities that move this fast, which biases the "
         "figures. Multiply it by {amount:.0f} or more."
     )
-    factor = jnp.ceil(pace / _FINE)
+    factor = jnp.ceil(change / _FINE)
     return [
-        Alert(pace > (_COARSE if guessed else _UNSOUND), message, factor, fatal=True),
-        Alert(pace > _COARSE, message, factor),
+        Alert(change > (_COARSE if guessed else _UNSOUND), message, factor, fatal=True),
+        Alert(change > _COARSE, message, factor),
     ]
 
 
-def start(model: JumpIntensities, paths: int, names: int) -> State:
-    def group(initial: Array, size: int) -> Group:
+def start(model: JumpIntensities, paths: int, names: int) -> IntensityState:
+    def group(initial: Array, size: int) -> ObligorState:
         zeros = jnp.zeros((paths, size))
-        return Group(zeros + initial, zeros, zeros + 1)
+        return ObligorState(zeros + initial, zeros, zeros + 1)
 
     both = group(model.names.initial, names), group(model.parties().initial, 2)
-    return State(*both, jnp.zeros(paths), jnp.ones(paths))
+    return IntensityState(*both, jnp.zeros(paths), jnp.ones(paths))
 
 
 def _floor(chances: int | None) -> float:
-    """The least chance of an event that has so many `chances`: one that a draw hits exactly."""
+    """The least chance with which to draw an event that a path has so many `chances` of.
+
+    It is a power of two, so that a uniform draw falls below it with exactly that probability.
+    """
     return 0.0 if chances is None else 2.0 ** max(-23, round(math.log2(_EXTRA_EVENTS / chances)))
 
 
-def _lifted(x: Array, least: ArrayLike) -> Array:
+def _floored(x: Array, least: ArrayLike) -> Array:
     """max(x, least), with the derivatives of x."""
     return x + lax.stop_gradient(jnp.maximum(x, least) - x)
 
@@ -99,9 +104,11 @@ def _least(floor: float | Array) -> Array:
     return jnp.maximum(floor * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5, 1e-15)
 
 
-def _ratio(happened: Bool[Array, "..."], chance: Array, drawn: ArrayLike) -> Array:
-    """The weight of a choice that was drawn with a chance other than its own."""
-    return jnp.where(happened, chance / drawn, (1 - chance) / (1 - jnp.asarray(drawn)))
+def _event_weight(happened: Bool[Array, "..."], chance: Array, drawn: ArrayLike) -> Array:
+    """The weight of an event that has this `chance`, but was `drawn` with another."""
+    return likelihood_ratio(
+        jnp.where(happened, chance, 1 - chance), jnp.where(happened, drawn, 1 - jnp.asarray(drawn))
+    )
 
 
 def _exponential(uniform: Array) -> Array:
@@ -111,11 +118,11 @@ def _exponential(uniform: Array) -> Array:
 def _own_jumps(one: Intensity, length: Array, uniform: Array, floor: float) -> tuple[Array, Array]:
     """At most one jump, with the mean and the variance of their Poisson sum; and its weight."""
     stretch = 1 + one.own_rate * length / 2
-    chance = _lifted(one.own_rate * length / stretch, _least(floor))
+    chance = _floored(one.own_rate * length / stretch, _least(floor))
     drawn = lax.stop_gradient(jnp.clip(chance, floor, 1 - 1e-6))
     happened = uniform < drawn
     size = jnp.where(happened, _exponential(uniform / drawn), 0)
-    return one.own_jump * stretch * size, _ratio(happened, chance, drawn)
+    return one.own_jump * stretch * size, _event_weight(happened, chance, drawn)
 
 
 def _diffuse(mean: Array, spread: Array, uniform: Array, floor: Array) -> tuple[Array, Array]:
@@ -126,47 +133,48 @@ def _diffuse(mean: Array, spread: Array, uniform: Array, floor: Array) -> tuple[
     """
     top = 1.5 * mean * (1 + spread**2)
     rare = 2 * mean < floor * top
-    # A slope in the top would have to be carried by the few paths that then stay above 0. Holding
-    # the top puts the whole slope of the mean into the chance, and so into the weight.
+    # Where leaving 0 is rare, too few paths do so to carry a derivative of the uniform's upper end.
+    # Holding that end fixed puts the whole derivative of the mean into the chance, and so into the
+    # weight.
     top = jnp.where(rare, lax.stop_gradient(top), top)
-    chance = _lifted(2 * mean / top, _least(floor))
+    chance = _floored(2 * mean / top, _least(floor))
     drawn = jnp.where(rare, floor, chance)
     height = 1 - uniform / drawn
     near_zero = jnp.where(height > 0, top * height, 0)
     level = jnp.where(chance < 1, near_zero, mean * (1 + 3**0.5 * spread * (1 - 2 * uniform)))
-    weight = jnp.where(rare, _ratio(height > 0, chance, jnp.maximum(floor, 1e-15)), 1)
+    weight = jnp.where(rare, _event_weight(height > 0, chance, jnp.maximum(floor, 1e-15)), 1)
     return level, weight
 
 
 def _advance(
     one: Intensity,
-    group: Group,
+    group: ObligorState,
     common: PerObligor,
-    tick: TimeStep,
+    time_step: TimeStep,
     uniforms: Array,
     steps: int | None,
-) -> Group:
-    length, size = tick.length, group.level.shape[1]
+) -> ObligorState:
+    length, size = time_step.length, group.level.shape[1]
     floor = _floor(steps and steps * size)
     own, own_weight = _own_jumps(one, length, uniforms[0], floor)
     pull = one.reversion * length
     added = one.drift * length + own + one.common_jump * common
-    mean = _lifted(group.level * jnp.exp(-pull) + added * mean_decay(pull), 1e-12)
+    mean = _floored(group.level * jnp.exp(-pull) + added * mean_decay(pull), 1e-12)
     middle = (group.level + mean) / 2
     local = (
         jnp.sqrt(middle) if one.elasticity is None else jnp.exp(one.elasticity * jnp.log(middle))
     )
     spread = one.volatility * jnp.sqrt(length * mean_decay(2 * pull)) * local / mean
     # The whole Greek to an initial intensity near 0 hangs on leaving 0 in the first step.
-    leaving = jnp.where(tick.number == 0, _floor(steps and size), floor)
+    leaving = jnp.where(time_step.number == 0, _floor(steps and size), floor)
     level, weight = _diffuse(mean, spread, uniforms[1], leaving)
     integral = group.integral + (group.level + level) * length / 2
-    return Group(level, integral, group.weight * own_weight * weight)
+    return ObligorState(level, integral, group.weight * own_weight * weight)
 
 
 def _common_count(mean: Array, uniform: Array, floor: float) -> tuple[Array, Array]:
     """A Poisson count, and its weight."""
-    mean = _lifted(mean, _least(floor))
+    mean = _floored(mean, _least(floor))
     drawn = lax.stop_gradient(jnp.maximum(mean, floor))
     counts = jnp.arange(1.0, _MOST_JUMPS_A_STEP + 1)
     tails = lax.cumsum(jnp.exp(counts * jnp.log(drawn) - drawn - gammaln(counts + 1)), reverse=True)
@@ -181,17 +189,21 @@ def _party_sizes(correlation: Array, uniforms: Array, floor: float) -> tuple[Per
     further = jnp.where(equal, 0, _exponential(uniforms[1]))[:, None]
     whose = (uniforms[2] < 0.5)[:, None] == jnp.array([True, False])
     smaller = (1 + correlation) / 2 * _exponential(uniforms[3])[:, None]
-    return smaller + whose * further, _ratio(equal, correlation, drawn) if floor else jnp.ones(())
+    return smaller + whose * further, _event_weight(
+        equal, correlation, drawn
+    ) if floor else jnp.ones(())
 
 
-def step(model: JumpIntensities, steps: int | None, state: State, tick: TimeStep) -> State:
+def step(
+    model: JumpIntensities, steps: int | None, state: IntensityState, time_step: TimeStep
+) -> IntensityState:
     """Move every intensity on. `steps` sets the floors; with None, every weight stays 1."""
     paths, size = state.names.level.shape
-    keys: PRNGKeyArray = jax.random.split(tick.key, 3)
+    keys: PRNGKeyArray = jax.random.split(time_step.key, 3)
     common = draws.uniform(keys[0], (5, paths))
     for_names = draws.uniform(keys[1], (3, paths, size))
     for_parties = draws.uniform(keys[2], (2, paths, 2))
-    count, weight = _common_count(model.common_rate * tick.length, common[4], _floor(steps))
+    count, weight = _common_count(model.common_rate * time_step.length, common[4], _floor(steps))
     pair, pair_weight = _party_sizes(model.jump_correlation, common, 2**-6 if steps else 0.0)
 
     def total(size: PerObligor) -> PerObligor:
@@ -199,7 +211,7 @@ def step(model: JumpIntensities, steps: int | None, state: State, tick: TimeStep
         return count[:, None] + jnp.sqrt(count[:, None]) * (size - 1)
 
     sizes = total(_exponential(for_names[2]))
-    names = _advance(model.names.intensity(), state.names, sizes, tick, for_names, steps)
-    parties = _advance(model.parties(), state.parties, total(pair), tick, for_parties, steps)
+    names = _advance(model.names.intensity(), state.names, sizes, time_step, for_names, steps)
+    parties = _advance(model.parties(), state.parties, total(pair), time_step, for_parties, steps)
     weight *= jnp.where(count > 0, pair_weight, 1)
-    return State(names, parties, state.jumps + count, state.weight * weight)
+    return IntensityState(names, parties, state.jumps + count, state.weight * weight)

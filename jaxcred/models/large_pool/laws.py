@@ -32,7 +32,7 @@ class Law(eqx.Module):
         )
 
     def beyond(self, strike: Float[Array, ""]) -> Float[Array, ""]:
-        """The share of the paths that tell anything about a call on the last date."""
+        """The share of the paths that end above the strike, or 1 where the call is integrated."""
         return jnp.ones(())
 
 

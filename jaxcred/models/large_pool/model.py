@@ -16,7 +16,7 @@ _DECIMAL = "Give a decimal: 0.2 is 20%."
 
 
 class LargePool(Model):
-    """Cozma and Reisinger's alike firms, with fast volatility and two market factors.
+    """Cozma and Reisinger's identical firms, with fast volatility and two market factors.
 
     Each firm's log value starts at 0 and follows dX = -σ²/2 dt + σ·(ρx dWˣ + √(1 - ρx²) dWˣⁱ), with
     σ = m·exp(V) and dV = -(k/ε)·V dt + ξ·√(2/ε)·(ρy dWʸ + √(1 - ρy²) dWʸⁱ). V is the sum of the
@@ -26,29 +26,46 @@ class LargePool(Model):
         barrier: B, as the log of a share of the first value.
         scale: m, the volatility where V is 0.
         initial: y₀, where V starts.
-        reversion: k.
+        reversion: k. V reverts to 0 at the speed k/ε.
         vol_of_vol: ξ. In the long run V has the variance ξ²/k.
-        timescale: ε, in years.
-        asset_loading: ρx.
-        volatility_loading: ρy.
-        market_correlation: ρxy, between Wˣ and Wʸ.
-        recovery: For tranches.
+        timescale: ε, the time scale of the volatility.
+        asset_loading: ρx, the correlation of a firm's value with the market's Wˣ.
+        volatility_loading: ρy, the correlation of a firm's volatility with the market's Wʸ.
+        market_correlation: ρxy, the correlation between Wˣ and Wʸ.
+        recovery: The share of a defaulted firm's notional that a tranche recovers.
         volatility_function: In place of exp: a continuous, positive JAX function of one number V.
+
+    Examples:
+        >>> model = jc.LargePool(
+        ...     barrier=-0.5, scale=0.2, vol_of_vol=0.3, timescale=0.01, asset_loading=0.6
+        ... )
+        >>> call, method = jc.LossCall(maturity=2.0, strike=0.05), jc.CLT(paths=4096)
+        >>> result = jc.price(model, call, jc.Market(rate=0.03), method=method)
+        >>> print(f"{result.details['expected_loss'].value:.2f}")
+        0.07
     """
 
     kind: ClassVar[str] = "large-pool"
     barrier: Number = number(
         above=-20, below=5, hint="It is a logarithm: -0.5 is about 61% of the first value."
     )
-    scale: Number = number(above=0, at_most=3, hint=_DECIMAL)
+    scale: Number = number(measure="as a decimal, per √year", above=0, at_most=3, hint=_DECIMAL)
     initial: Number = number(default=0.0, at_least=-5, at_most=5)
     reversion: Number = number(default=1.0, at_least=1e-6, at_most=1e6)
     vol_of_vol: Number = number(at_least=0, at_most=1e3)
-    timescale: Number = number(at_least=1e-9, at_most=1e3, hint="It is in years.")
-    asset_loading: Number = number(above=-1, below=1, hint=_DECIMAL)
-    volatility_loading: Number = number(default=0.0, above=-1, below=1, hint=_DECIMAL)
-    market_correlation: Number = number(default=0.0, above=-1, below=1, hint=_DECIMAL)
-    recovery: Number = number(default=0.4, at_least=0, below=1, hint=_DECIMAL)
+    timescale: Number = number(
+        measure="in years", at_least=1e-9, at_most=1e3, hint="It is in years."
+    )
+    asset_loading: Number = number(measure="as a decimal", above=-1, below=1, hint=_DECIMAL)
+    volatility_loading: Number = number(
+        measure="as a decimal", default=0.0, above=-1, below=1, hint=_DECIMAL
+    )
+    market_correlation: Number = number(
+        measure="as a decimal", default=0.0, above=-1, below=1, hint=_DECIMAL
+    )
+    recovery: Number = number(
+        measure="as a decimal", default=0.4, at_least=0, below=1, hint=_DECIMAL
+    )
     volatility_function: Callable[..., Any] | None = function(default=None)
 
     def check(self) -> None:

@@ -27,7 +27,7 @@ _FEWEST_STEPS = 100
 _PAPER_STEPS_PER_REVERSION = 40
 
 
-class Transition(NamedTuple):
+class FactorTransition(NamedTuple):
     """One step of a factor with a long-run variance of 1: x ← decay·x + shock·N, for a normal N."""
 
     decay: Float[Array, "*blocks"]
@@ -47,16 +47,18 @@ class Stepping(eqx.Module):
     def lengths(self) -> Float[Array, " blocks"]:
         return jnp.diff(jnp.asarray(self.grid.edges, float)) / self.grid.substeps
 
-    def transition(self, model: LargePool) -> Transition:
-        turns = model.speed * self.lengths
-        one = jnp.ones_like(turns)
+    def transition(self, model: LargePool) -> FactorTransition:
+        reversions = model.speed * self.lengths
+        one = jnp.ones_like(reversions)
         if self.scheme == "euler":
-            return Transition(1 - turns, jnp.sqrt(2 * turns), one, one)
-        decay = jnp.exp(-turns)
+            return FactorTransition(1 - reversions, jnp.sqrt(2 * reversions), one, one)
+        decay = jnp.exp(-reversions)
         if self.scheme == "exponential":
-            return Transition(decay, decay * jnp.sqrt(2 * turns), one, one)
-        overlap = jnp.sqrt(2 * jnp.tanh(turns / 2) / turns)
-        return Transition(decay, jnp.sqrt(-jnp.expm1(-2 * turns)), overlap, mean_decay(turns))
+            return FactorTransition(decay, decay * jnp.sqrt(2 * reversions), one, one)
+        overlap = jnp.sqrt(2 * jnp.tanh(reversions / 2) / reversions)
+        return FactorTransition(
+            decay, jnp.sqrt(-jnp.expm1(-2 * reversions)), overlap, mean_decay(reversions)
+        )
 
     def at_dates(self, per_block: Any) -> Any:
         """Rows for the dates. One at time 0 gets the first block's, for its caller to replace."""
@@ -95,7 +97,7 @@ class MarketStep(NamedTuple):
     increment: PerPath  # of Wˣ; or, where only Wʸ is drawn, its mean given that
     start: Float[Array, ""]  # what is left of y₀
     length: Float[Array, ""]
-    transition: Transition
+    transition: FactorTransition
     key: PRNGKeyArray
 
 
@@ -106,7 +108,7 @@ class MarketState(NamedTuple):
     start: Float[Array, ""]
 
 
-class Drivers(NamedTuple):
+class MarketDraws(NamedTuple):
     """Which market paths to draw."""
 
     key: PRNGKeyArray
@@ -115,10 +117,10 @@ class Drivers(NamedTuple):
     stratified: bool
 
 
-def walk_market(
+def simulate_market(
     model: LargePool,
     stepping: Stepping,
-    drivers: Drivers,
+    market_draws: MarketDraws,
     own: Own,
     advance: Callable[[Own, MarketStep], Own],
     close: Callable[[Own, MarketState, PRNGKeyArray], tuple[Own, Any]],
@@ -128,39 +130,43 @@ def walk_market(
     The leading Brownian motion is a bridge to its end, which decides most of the loss. Stratifying
     that end removes most of the variance.
     """
-    grid, shape = stepping.grid, (drivers.paths,)
+    grid, shape = stepping.grid, (market_draws.paths,)
     steps = grid.blocks * grid.substeps
-    end_key, step_key, close_key = jax.random.split(drivers.key, 3)
+    end_key, step_key, close_key = jax.random.split(market_draws.key, 3)
 
-    def step(state: tuple[MarketState, Own], tick: TimeStep) -> tuple[MarketState, Own]:
-        (market, own), (transition, _) = state, tick.block
-        lead_key, second_key, own_key = jax.random.split(tick.key, 3)
-        left = (steps - tick.number).astype(float)
+    def step(state: tuple[MarketState, Own], time_step: TimeStep) -> tuple[MarketState, Own]:
+        (market, own), (transition, _) = state, time_step.block
+        lead_key, second_key, own_key = jax.random.split(time_step.key, 3)
+        left = (steps - time_step.number).astype(float)
         lead = market.to_come / left + jnp.sqrt(1 - 1 / left) * draws.normal(lead_key, shape)
         link = model.market_correlation * transition.overlap
-        if drivers.asset:
+        if market_draws.asset:
             asset, shock = (
                 lead,
                 link * lead + jnp.sqrt(1 - link**2) * draws.normal(second_key, shape),
             )
         else:
             asset, shock = link * lead, lead
-        increment, start = asset * jnp.sqrt(tick.length), market.start * transition.mean_decay
-        seen = MarketStep(market.factor, increment, start, tick.length, transition, own_key)
+        increment, start = asset * jnp.sqrt(time_step.length), market.start * transition.mean_decay
+        market_step = MarketStep(
+            market.factor, increment, start, time_step.length, transition, own_key
+        )
         onward = MarketState(
             transition.decay * market.factor + transition.shock * shock,
             market.asset + increment,
             market.to_come - lead,
             market.start * transition.decay,
         )
-        return onward, advance(own, seen)
+        return onward, advance(own, market_step)
 
     def close_block(state: tuple[MarketState, Own], block: Any) -> tuple[Any, Any]:
         own, output = close(state[1], state[0], block[1])
         return (state[0], own), output
 
     end = (
-        _stratified(end_key, drivers.paths) if drivers.stratified else draws.normal(end_key, shape)
+        _stratified(end_key, market_draws.paths)
+        if market_draws.stratified
+        else draws.normal(end_key, shape)
     )
     first = MarketState(jnp.zeros(shape), jnp.zeros(shape), math.sqrt(steps) * end, model.initial)
     per_block = (stepping.transition(model), jax.random.split(close_key, grid.blocks))

@@ -1,28 +1,18 @@
 """Aït-Sahalia short rates with a delay, jumps and regimes, by truncated Euler-Maruyama."""
 
-from jaxcred.calibration.fitters import Fitter, register_fitters
-from jaxcred.calibration.yield_curve import fit_curve
-from jaxcred.engine.routes import Route, register, simulate_model
-from jaxcred.market.curve import Curve
-from jaxcred.market.history import RateHistory
-from jaxcred.models.short_rate.fitting import fit_history
+from jaxcred.calibration.fitters import register_fitters
+from jaxcred.engine.routes import profile_model, register, simulate_model
+from jaxcred.models.short_rate.fitting import FITTERS
+from jaxcred.models.short_rate.methods import Backward, Truncated
 from jaxcred.models.short_rate.model import AitSahalia
-from jaxcred.models.short_rate.pricing import resolve_rates
-from jaxcred.models.short_rate.schemes import Backward, Truncated
-from jaxcred.models.short_rate.simulation import simulate_rates
-from jaxcred.products.base import Book
-from jaxcred.products.rates import BarrierOption, Bond, YieldCurve
+from jaxcred.models.short_rate.presets import fit_rates
+from jaxcred.models.short_rate.pricing import ROUTES
+from jaxcred.models.short_rate.profile import rate_profile
+from jaxcred.models.short_rate.simulation import resolve_paths
 
-__all__ = ["AitSahalia", "Backward", "Truncated"]
+__all__ = ["AitSahalia", "Backward", "Truncated", "fit_rates"]
 
-_PRODUCTS = (Bond, YieldCurve, BarrierOption, Book)
-
-register(
-    Route(AitSahalia, _PRODUCTS, Truncated, resolve_rates),
-    Route(AitSahalia, _PRODUCTS, Backward, resolve_rates),
-)
-simulate_model.register(AitSahalia, simulate_rates)
-register_fitters(
-    Fitter(AitSahalia, RateHistory, fit_history, takes=("free", "tolerance")),
-    Fitter(AitSahalia, Curve, fit_curve, takes=("free", "method", "tolerance")),
-)
+register(*ROUTES)
+register_fitters(*FITTERS)
+simulate_model.register(AitSahalia, resolve_paths)
+profile_model.register(AitSahalia, rate_profile)

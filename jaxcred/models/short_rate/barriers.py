@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.models.short_rate.model import AitSahalia
-from jaxcred.models.short_rate.paths import Bridge, State
+from jaxcred.models.short_rate.paths import DiffusionStep, RateState
 
 Column = Float[Array, "options 1"]
 Chances = Float[Array, "options paths"]
@@ -29,19 +29,19 @@ class Barriers(NamedTuple):
     knock_in: Column  # 1 or 0
     discounted: Column  # 1 or 0
 
-    def room(self, rate: Array) -> Chances:
+    def distance(self, rate: Array) -> Chances:
         return jnp.maximum(self.up * (self.barrier - rate), 0)
 
     def start(self, initial: Array, paths: int) -> Chances:
-        return jnp.ones(paths) * (self.room(initial) > 0)
+        return jnp.ones(paths) * (self.distance(initial) > 0)
 
-    def watch(self, untouched: Chances, step: Bridge) -> Chances:
+    def watch(self, untouched: Chances, step: DiffusionStep) -> Chances:
         variance = jnp.maximum(step.spread**2, _LEAST_VARIANCE)
         return untouched * (
-            1 - jnp.exp(-2 * self.room(step.start) * self.room(step.end) / variance)
+            1 - jnp.exp(-2 * self.distance(step.start) * self.distance(step.end) / variance)
         )
 
-    def payoffs(self, state: State, untouched: Chances) -> Float[Array, "3 options paths"]:
+    def payoffs(self, state: RateState, untouched: Chances) -> Float[Array, "3 options paths"]:
         """If they expired now: each option, the same with no barrier, and the chance of a touch."""
         vanilla = jnp.maximum(self.call * (state.rate - self.strike), 0)
         vanilla *= jnp.exp(-self.discounted * state.integral)
@@ -51,7 +51,7 @@ class Barriers(NamedTuple):
     def alerts(self, model: AitSahalia) -> list[Alert]:
         return [
             Alert(
-                (self.room(model.initial) == 0).any(),
+                (self.distance(model.initial) == 0).any(),
                 "The initial rate is already at or beyond a barrier. Check its direction.",
             ),
             Alert(

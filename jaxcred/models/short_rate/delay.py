@@ -73,7 +73,7 @@ def lags(model: AitSahalia, starts: Float[Array, " steps"], rows: int, substeps:
     return Lag(step, share, (past < 0) | (numbers == 0), model.delay_variance(early).T)
 
 
-def remember_and_recall(
+def delayed_variance(
     model: AitSahalia, ring: Ring, rate: Array, number: Array, lag: Lag, regime: Array
 ) -> tuple[Ring, Float[Array, " paths"]]:
     """Store the rate at the start of step `number`, and return each path's φ² for that step."""

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcred.models.short_rate.model import AitSahalia
+from jaxcred.numerics.gradients import likelihood_ratio
 from jaxcred.numerics.markov import balanced
 
 Choices = Int[Array, " paths"]
@@ -43,7 +44,7 @@ def transition(
     return jnp.eye(len(generator)) + excess
 
 
-class Lottery(NamedTuple):
+class Categorical(NamedTuple):
     """A choice among outcomes, with one row of chances for all regimes or one for each."""
 
     tails: Float[Array, "rows outcomes-1"]  # the chance, as drawn, of passing each outcome
@@ -62,26 +63,28 @@ class Lottery(NamedTuple):
         return outcome, pick(self.ratios.ravel(), entry)
 
 
-def _lottery(chances: Array, drawn: Array) -> Lottery:
+def _categorical(chances: Array, drawn: Array) -> Categorical:
     drawn = lax.stop_gradient(drawn)
     tails = lax.cumsum(drawn, axis=1, reverse=True)[:, 1:]
-    return Lottery(tails, chances / jnp.where(drawn > 0, drawn, 1.0))
+    return Categorical(tails, likelihood_ratio(chances, drawn))
 
 
-def jump_lottery(jump_rate: Array, length: Array, floor: Array) -> Lottery:
+def jump_law(jump_rate: Array, length: Array, floor: Array) -> Categorical:
     """0, 1 or 2 jumps in a step, with the mean and the variance of the Poisson count."""
 
     def chances(rate: Array) -> Array:
         mean = jnp.atleast_1d(rate) * length
         return jnp.stack([1 - mean + mean**2 / 2, mean - mean**2, mean**2 / 2], axis=1)
 
-    return _lottery(chances(jump_rate), chances(jnp.maximum(jump_rate, floor)))
+    return _categorical(chances(jump_rate), chances(jnp.maximum(jump_rate, floor)))
 
 
-def switch_lottery(generator: Array, length: Array, floor: Array) -> Lottery:
+def switch_law(generator: Array, length: Array, floor: Array) -> Categorical:
     """The regime after a step."""
     floored = jnp.maximum(generator, floor / (len(generator) - 1))
-    return _lottery(transition(generator, length), transition(lax.stop_gradient(floored), length))
+    return _categorical(
+        transition(generator, length), transition(lax.stop_gradient(floored), length)
+    )
 
 
 def jump_growth(model: AitSahalia, regime: Choices, jumps: Choices, normal: Array | None) -> Array:

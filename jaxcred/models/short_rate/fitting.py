@@ -18,10 +18,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcred.calibration.fit import Fit, FitOptions
+from jaxcred.calibration.fitters import Fitter
 from jaxcred.calibration.free import Free
+from jaxcred.calibration.yield_curve import fit_curve
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result
 from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.market.curve import Curve
 from jaxcred.market.history import RateHistory
 from jaxcred.market.market import Market
 from jaxcred.models.short_rate.conditions import model_alerts
@@ -70,14 +73,16 @@ def _descend(loss: _Likelihood, point: Any, basis: Any, tolerance: Any) -> Vecto
     return point + basis @ best.point
 
 
-class _Peak(NamedTuple):
+class _Quadratic(NamedTuple):
+    """The second-order expansion of the log-likelihood about a point."""
+
     point: np.ndarray
     basis: np.ndarray  # its columns are moves of one standard error
     gain: float  # the log-likelihood that a Newton step would add
     weakest: np.ndarray | None  # a direction that is flat or bends the wrong way
 
 
-def _survey(loss: _Likelihood, point: np.ndarray) -> _Peak | None:
+def _quadratic_at(loss: _Likelihood, point: np.ndarray) -> _Quadratic | None:
     """The local shape of the likelihood, or None where it is not finite."""
     value, gradient, hessian = map(np.asarray, _derivatives(loss, point))
     if not (np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(hessian).all()):
@@ -86,26 +91,26 @@ def _survey(loss: _Likelihood, point: np.ndarray) -> _Peak | None:
     curvatures, directions = np.linalg.eigh(hessian * np.outer(scale, scale))
     basis = scale[:, None] * directions / np.sqrt(np.maximum(np.abs(curvatures), _FLAT))
     weakest = directions[:, 0] if curvatures[0] < _FLAT else None
-    return _Peak(point, basis, float(((gradient @ basis) ** 2).sum() / 2), weakest)
+    return _Quadratic(point, basis, float(((gradient @ basis) ** 2).sum() / 2), weakest)
 
 
-def _climb(loss: _Likelihood, tolerance: float) -> _Peak:
-    peak = _survey(loss, np.asarray(loss.free.start()))
-    if peak is None:
+def _maximise(loss: _Likelihood, tolerance: float) -> _Quadratic:
+    local = _quadratic_at(loss, np.asarray(loss.free.start()))
+    if local is None:
         raise InputError(
             "gives this history no finite likelihood. Start from parameters nearer to it.",
             key="model",
         )
-    slope = np.asarray(math.sqrt(tolerance / len(peak.point)) / 10)
+    slope = np.asarray(math.sqrt(tolerance / len(local.point)) / 10)
     for attempt in range(_ROUNDS):
-        if peak.gain <= tolerance:
+        if local.gain <= tolerance:
             break
         announce(f"Maximising the likelihood, round {attempt + 1}")
-        onward = _survey(loss, np.asarray(_descend(loss, peak.point, peak.basis, slope)))
-        if onward is None or (onward.point == peak.point).all():
+        onward = _quadratic_at(loss, np.asarray(_descend(loss, local.point, local.basis, slope)))
+        if onward is None or (onward.point == local.point).all():
             break
-        peak = onward
-    return peak
+        local = onward
+    return local
 
 
 def _free_names(model: AitSahalia, names: Sequence[str] | None) -> Sequence[str]:
@@ -122,7 +127,9 @@ def _free_names(model: AitSahalia, names: Sequence[str] | None) -> Sequence[str]
     return names
 
 
-def fit_history(model: AitSahalia, history: Any, market: Market, options: FitOptions) -> Fit:
+def fit_history(
+    model: AitSahalia, history: RateHistory, market: Market, options: FitOptions
+) -> Fit:
     """Maximise the likelihood of the Euler transitions. `tolerance` is in log-likelihood.
 
     By default every parameter of the drift, the diffusion, the jumps and the generator is free,
@@ -130,25 +137,17 @@ def fit_history(model: AitSahalia, history: Any, market: Market, options: FitOpt
     "log_likelihood" and "observations", and for each change "regime_probabilities",
     "change_means" and "change_variances". The errors are the changes' normal scores.
     """
-    if not isinstance(history, RateHistory):
-        raise InputError(
-            f"An {model.kind} model cannot be fitted to {type(history).__name__}. "
-            "Give a RateHistory, a Curve or Prices.",
-            key="data",
-        )
-    if options.method is not None:
-        raise InputError("has no use in a likelihood fit. Leave it out.", key="method")
     free = Free(model, _free_names(model, options.free))
     check_length(history, len(free.start()))
     loss = _Likelihood(free, history.rates, jnp.asarray(1 / history.per_year, float))
     tolerance = options.tolerance or _TOLERANCE
-    peak = _climb(loss, tolerance)
-    fitted, filtered, parameters = _describe(loss, peak.point, peak.basis)
+    local = _maximise(loss, tolerance)
+    fitted, filtered, parameters = _describe(loss, local.point, local.basis)
     fitted = _at_end(fitted, history, int(np.argmax(filtered.probabilities[-1])))
-    message = _shortfall(free, peak, tolerance)
+    message = _shortfall(free, local, tolerance)
     for alert in model_alerts(fitted):
         alert.report()
-    for caution in _cautions(fitted, free, peak, history):
+    for caution in _cautions(fitted, free, local, history):
         warnings.warn(caution, JaxcredWarning, stacklevel=5)
     details = {
         "log_likelihood": float(filtered.log_likelihood),
@@ -196,29 +195,29 @@ def _named(free: Free, chosen: np.ndarray) -> list[str]:
     return [name for name, own in free.split(jnp.asarray(chosen)).items() if own.any()]
 
 
-def _shortfall(free: Free, peak: _Peak, tolerance: float) -> str:
-    if peak.weakest is not None:
-        names = ", ".join(_named(free, np.abs(peak.weakest) > 0.2 * np.abs(peak.weakest).max()))
+def _shortfall(free: Free, local: _Quadratic, tolerance: float) -> str:
+    if local.weakest is not None:
+        names = ", ".join(_named(free, np.abs(local.weakest) > 0.2 * np.abs(local.weakest).max()))
         return (
             f"The fit has not reached a maximum: the likelihood is flat or still rises along "
             f"{names}, and the standard errors do not hold. Fit fewer parameters, or start "
             "elsewhere."
         )
-    if peak.gain > tolerance:
+    if local.gain > tolerance:
         return (
-            f"The fit has not reached the maximum: one more step promises {peak.gain:.2g} of "
+            f"The fit has not reached the maximum: one more step promises {local.gain:.2g} of "
             "log-likelihood, and the standard errors do not hold. Fit fewer parameters, or start "
             "elsewhere. With jumps or regimes, many unchanged rates can leave no maximum at all."
         )
     return ""
 
 
-def _cautions(model: AitSahalia, free: Free, peak: _Peak, history: RateHistory) -> list[str]:
+def _cautions(model: AitSahalia, free: Free, local: _Quadratic, history: RateHistory) -> list[str]:
     cautions = []
     bounded = [
         name for name, slot in zip(free.names, free.slots, strict=True) if slot.low > -np.inf
     ]
-    errors = np.linalg.norm(peak.basis, axis=1)
+    errors = np.linalg.norm(local.basis, axis=1)
     if at_edge := [name for name in _named(free, errors > _EDGE) if name in bounded]:
         cautions.append(
             f"The best fit has {', '.join(at_edge)} at the edge of its range, or not settled by "
@@ -230,3 +229,9 @@ def _cautions(model: AitSahalia, free: Free, peak: _Peak, history: RateHistory) 
             f"{MOST_JUMPS}. Fit the model without jumps, or use more frequent observations."
         )
     return cautions
+
+
+FITTERS = (
+    Fitter(AitSahalia, RateHistory, fit_history, takes=("free", "tolerance")),
+    Fitter(AitSahalia, Curve, fit_curve, takes=("free", "method", "tolerance")),
+)

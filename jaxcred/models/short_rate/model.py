@@ -72,13 +72,13 @@ class AitSahalia(Model):
     Attributes:
         initial: The rate at time 0.
         inverse: α₋₁, which pushes the rate away from zero.
-        constant: α₀. It is subtracted.
-        linear: α₁.
+        constant: α₀, the constant term of the drift. It is subtracted.
+        linear: α₁, the slope of the drift in the rate.
         nonlinear: α₂, which pulls a high rate down.
-        drift_power: ρ.
-        volatility: σ.
-        volatility_power: θ.
-        delay: τ. Without one, φ is 1.
+        drift_power: ρ, the power of the rate in the nonlinear term.
+        volatility: σ, the size of the diffusion.
+        volatility_power: θ, the power of the rate in the diffusion.
+        delay: τ, the age of the rate that scales the volatility. Without one, φ is 1.
         delay_volatility: Your own φ: from one delayed rate to one number, or to one for each
             regime. The default is (1 + eʸ − e⁻ʸ)/(eʸ + e⁻ʸ).
         history: The rates before time 0, evenly spaced and oldest first: the first is at −`delay`,
@@ -89,30 +89,54 @@ class AitSahalia(Model):
         generator: The switching rates a year from the row's regime to the column's. Rows sum to 0.
             The Greek of an entry moves the row's diagonal with it, so the diagonal has none.
         regime: The regime at time 0, counted from 0.
+
+    Examples:
+        >>> model = jc.AitSahalia(
+        ...     initial=0.05, constant=-0.05, linear=-1.0, volatility=0.1, volatility_power=0.5
+        ... )
+        >>> method = jc.Truncated(paths=4096)
+        >>> print(f"{jc.price(model, jc.Bond(maturity=1.0), method=method).value:.3f}")
+        0.951
     """
 
     kind: ClassVar[str] = "ait-sahalia"
-    initial: Number = number(above=0, at_most=MAX_RATE, hint=RATE_HINT)
+    initial: Number = number(measure="as a decimal", above=0, at_most=MAX_RATE, hint=RATE_HINT)
     inverse: Numbers = number(default=0.0, ndim=_EACH)
     constant: Numbers = number(default=0.0, ndim=_EACH)
-    linear: Numbers = number(default=0.0, ndim=_EACH)
+    linear: Numbers = number(measure="per year", default=0.0, ndim=_EACH)
     nonlinear: Numbers = number(default=0.0, ndim=_EACH)
     drift_power: Numbers = number(default=2.0, above=1, at_most=MAX_POWER, ndim=_EACH)
     volatility: Numbers = number(at_least=0, ndim=_EACH)
     volatility_power: Numbers = number(at_least=0, at_most=MAX_POWER, ndim=_EACH)
     delay: OptionalNumber = number(
-        default=None, above=0, at_most=MAX_YEARS, hint="Give years, or leave it out for no delay."
+        measure="in years",
+        default=None,
+        above=0,
+        at_most=MAX_YEARS,
+        hint="Give years, or leave it out for no delay.",
     )
     delay_volatility: Callable[[Any], Any] | None = function(default=None)
     history: OptionalNumbers = number(
-        default=None, above=0, at_most=MAX_RATE, ndim=(0, 1), hint=RATE_HINT
+        measure="as a decimal", default=None, above=0, at_most=MAX_RATE, ndim=(0, 1), hint=RATE_HINT
     )
-    jump_rate: OptionalNumbers = number(default=None, at_least=0, at_most=1e4, ndim=_EACH)
+    jump_rate: OptionalNumbers = number(
+        measure="per year", default=None, at_least=0, at_most=1e4, ndim=_EACH
+    )
     jump_size: OptionalNumbers = number(
-        default=None, above=-1, at_most=10, ndim=_EACH, hint="It is a share: 0.2 adds 20%."
+        measure="as a share of the rate",
+        default=None,
+        above=-1,
+        at_most=10,
+        ndim=_EACH,
+        hint="It is a share: 0.2 adds 20%.",
     )
     jump_volatility: OptionalNumbers = number(
-        default=None, at_least=0, at_most=2, ndim=_EACH, hint="It is a share: 0.2 is 20%."
+        measure="as a share of the rate",
+        default=None,
+        at_least=0,
+        at_most=2,
+        ndim=_EACH,
+        hint="It is a share: 0.2 is 20%.",
     )
     generator: OptionalNumbers = markov_matrix(row_sum=0, default=None)
     regime: int = count(default=0, at_least=0, at_most=MAX_STATES - 1)

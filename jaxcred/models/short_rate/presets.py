@@ -2,11 +2,12 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxcred.calibration.calibrate import calibrate
 from jaxcred.calibration.fit import Fit
 from jaxcred.errors import InputError, JaxcredWarning, suggestion
 from jaxcred.market.history import RateHistory
@@ -47,8 +48,14 @@ class Specification:
             raise InputError(
                 f"is '{self.family}'. {suggestion(self.family, PRESETS)}", key="family"
             )
-        if not 1 <= self.regimes <= _MOST_REGIMES:
-            raise InputError(f"is {self.regimes}. Give 1 to {_MOST_REGIMES}.", key="regimes")
+        if not (isinstance(self.regimes, int | np.integer) and 1 <= self.regimes <= _MOST_REGIMES):
+            raise InputError(f"is {self.regimes!r}. Give 1 to {_MOST_REGIMES}.", key="regimes")
+        if not isinstance(self.jumps, bool):
+            raise InputError(f"is {self.jumps!r}. Give True or False.", key="jumps")
+        if isinstance(self.per_regime, str):
+            raise InputError(
+                f'is text. Give a list, as in ["{self.per_regime}"].', key="per_regime"
+            )
         for name in self.per_regime or [""]:
             if name not in self.free:
                 remedy = suggestion(name, [x for x in self.free if x != "generator"])
@@ -64,6 +71,17 @@ class Specification:
             *_JUMPS * self.jumps,
             *["generator"] * (self.regimes > 1),
         ]
+
+    def fit(self, history: RateHistory) -> Fit[AitSahalia]:
+        """The highest maximum reached from any start, with the warnings of that fit alone."""
+        starts = self.starts(history)
+        if len(starts) > 1:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", JaxcredWarning)
+                fits = [calibrate(start, history, free=self.free) for start in starts]
+            ranks = [(fit.converged, fit.details["log_likelihood"]) for fit in fits]
+            starts = [starts[ranks.index(max(ranks))]]
+        return calibrate(starts[0], history, free=self.free)
 
     def starts(self, history: RateHistory) -> list[AitSahalia]:
         """Models to start from: one for a diffusion, and several for a mixture's many peaks."""
@@ -127,12 +145,43 @@ class Specification:
         return dataclasses.replace(model, **values)
 
 
-def best_fit(starts: Sequence[AitSahalia], fit_from: Callable[[AitSahalia], Fit]) -> Fit:
-    """The highest maximum reached from any start, with the warnings of that fit alone."""
-    if len(starts) > 1:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", JaxcredWarning)
-            fits = [fit_from(start) for start in starts]
-        ranks = [(fit.converged, fit.details["log_likelihood"]) for fit in fits]
-        starts = [starts[ranks.index(max(ranks))]]
-    return fit_from(starts[0])
+def fit_rates(
+    history: RateHistory,
+    *,
+    family: Literal["ait-sahalia", "ckls", "cir", "brennan-schwartz"] = "ait-sahalia",
+    drift_power: float = 2.0,
+    delay: float | None = None,
+    jumps: bool = False,
+    regimes: int = 1,
+    per_regime: Sequence[str] = ("volatility",),
+) -> Fit[AitSahalia]:
+    """Fit a short rate to its history by maximum likelihood, with no starting model to give.
+
+    A regression finds the start. With jumps or regimes the likelihood has many local maxima, and
+    the best fit from three starts is kept. The result is that of `calibrate` from that start.
+
+    Args:
+        history: The observed rates, as from `read_rates`.
+        family: The full model, or one of its special cases.
+        drift_power: The power of the nonlinear drift, which is held.
+        delay: The delay of the volatility in years, which is held. None is no delay.
+        jumps: Whether to fit jumps too.
+        regimes: How many Markov regimes to fit, from 1 to 6.
+        per_regime: The parameters that differ between regimes.
+
+    Examples:
+        >>> model = jc.AitSahalia(
+        ...     initial=0.05, constant=-0.05, linear=-1.0, volatility=0.1, volatility_power=0.5
+        ... )
+        >>> weeks = [week / 52 for week in range(1041)]
+        >>> rates = jc.simulate(model, weeks, method=jc.Truncated(paths=64))["rate"][0]
+        >>> fit = jc.fit_rates(jc.RateHistory(rates, per_year=52), family="cir")
+        >>> print(f"{fit.model.volatility:.2f}")
+        0.10
+    """
+    if not isinstance(history, RateHistory):
+        raise InputError(
+            f"is of type {type(history).__name__}. Give a RateHistory, as from read_rates.",
+            key="history",
+        )
+    return Specification(family, drift_power, delay, jumps, regimes, per_regime).fit(history)

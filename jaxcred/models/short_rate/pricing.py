@@ -1,7 +1,7 @@
 """Bonds, yield curves, barrier options and books of them, from one set of paths."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,16 +11,19 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxcred.core.tracing import is_traced
 from jaxcred.engine.alerts import Alert
+from jaxcred.engine.book import ResolvedBook
 from jaxcred.engine.pricers import Sampler
+from jaxcred.engine.routes import Route
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.short_rate.barriers import Barriers
+from jaxcred.models.short_rate.methods import Backward, RateScheme, Truncated
 from jaxcred.models.short_rate.model import AitSahalia
-from jaxcred.models.short_rate.paths import Dynamics, Plan, State, make_plan
-from jaxcred.models.short_rate.schemes import Scheme
-from jaxcred.numerics.gradients import refuse_second_gradient, weighted_mean
+from jaxcred.models.short_rate.paths import RateDynamics, RateState
+from jaxcred.models.short_rate.plan import RatePlan, make_plan
+from jaxcred.numerics.gradients import refuse_gradient, weighted_mean
 from jaxcred.numerics.replicas import Batch
-from jaxcred.products.base import Book, Figures, Product, book_figures, trades_of
+from jaxcred.products.base import Book, Figures, Product, trades_of
 from jaxcred.products.rates import BarrierOption, Bond, YieldCurve, years_to
 
 
@@ -28,31 +31,38 @@ def _mean(values: Float[Array, "*shape paths"], weight: Array | None) -> Float[A
     return values.mean(-1) if weight is None else weighted_mean(jnp.moveaxis(values, -1, 0), weight)
 
 
+class _RateTrade(NamedTuple):
+    """A bond or an option as numbers alone, so that all of a book's trades stack."""
+
+    row: Int[np.ndarray, ""]
+    notional: Float[Array, ""]
+    sign: Float[np.ndarray, ""]
+
+
 class RatePricer(Sampler):
-    """Any number of bonds and options. Subclasses name the figures."""
+    """Any number of bonds and options. Subclasses add the details of a single product."""
 
     diagnostics: ClassVar[tuple[str, ...]] = (
         "truncated_steps",
         "truncated_paths",
         "negative_paths",
     )
-    plan: Plan
+    plan: RatePlan
     times: Float[np.ndarray, " trades"]
     blocks: Int[np.ndarray, " trades"]
-    notionals: Float[Array, " trades"]
-    signs: Float[np.ndarray, " trades"]
+    book: ResolvedBook
     barriers: Barriers | None
     option_rows: Int[np.ndarray, " options"]  # which of the trades are options
     option_alerts: list[Alert]
     guard: Any  # zero, and raises where a second derivative would be wrong
 
-    def prepare(self, model: AitSahalia, market: Market) -> Dynamics:
+    def prepare(self, model: AitSahalia, market: Market) -> RateDynamics:
         return self.plan.dynamics(model)
 
-    def sample(self, shared: Dynamics, batch: Batch) -> Figures:
+    def sample(self, shared: RateDynamics, batch: Batch) -> Figures:
         barriers = self.barriers
 
-        def record(state: State, untouched: Any) -> tuple[Array, Array | None]:
+        def record(state: RateState, untouched: Any) -> tuple[Array, Array | None]:
             bond = _mean(jnp.exp(-state.integral), state.weight)
             return bond, barriers and _mean(barriers.payoffs(state, untouched), state.weight)
 
@@ -60,7 +70,7 @@ class RatePricer(Sampler):
         if barriers is not None:
             untouched = barriers.start(shared.model.initial, batch.paths)
             watching = {"watched": untouched, "watch": barriers.watch}
-        figures, (bonds, options) = shared.walk(batch, record, antithetic=True, **watching)
+        figures, (bonds, options) = shared.run_paths(batch, record, antithetic=True, **watching)
         units = bonds[self.blocks]
         if barriers is not None:
             options = options[self.blocks[self.option_rows], :, np.arange(len(self.option_rows))]
@@ -68,16 +78,16 @@ class RatePricer(Sampler):
         return self.named(units + self.guard, options) | figures
 
     def named(self, units: Float[Array, " trades"], options: Any) -> Figures:
-        return book_figures(self.signs * self.notionals * units)
+        return self.book.figures(lambda x: {"value": x.sign * x.notional * units[x.row]})
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        seen = self.plan.alerts(figures["truncated_steps"], figures["negative_paths"])
-        return self.option_alerts + seen
+        of_paths = self.plan.alerts(figures["truncated_steps"], figures["negative_paths"])
+        return self.option_alerts + of_paths
 
 
 class _BondPricer(RatePricer):
     def named(self, units: Array, options: Any) -> Figures:
-        return {"value": super().named(units, options)["value"], "_unit": units[0]}
+        return super().named(units, options) | {"_unit": units[0]}
 
     def derive(self, figures: Figures) -> Figures:
         return {"yield": -jnp.log(figures["_unit"]) / self.times[0]}
@@ -93,18 +103,22 @@ class _CurvePricer(RatePricer):
 
 class _OptionPricer(RatePricer):
     def named(self, units: Array, options: Any) -> Figures:
-        return {
-            "value": super().named(units, options)["value"],
-            "vanilla": self.notionals[0] * options[0, 1] + self.guard,
-            "touch_probability": options[0, 2] + self.guard,
-        }
+        def details(option: _RateTrade) -> Figures:
+            return {
+                "vanilla": option.notional * options[0, 1] + self.guard,
+                "touch_probability": options[0, 2] + self.guard,
+            }
+
+        return super().named(units, options) | self.book.figures(details)
 
 
 def _guard(tree: PyTree, message: str) -> Any:
-    """Zero, which raises `message` when it is differentiated twice with respect to `tree`."""
+    """Zero, which raises `message` when it is differentiated twice with respect to `tree`.
 
+    The refusal is put on the sum of the leaves, so that it catches mixed derivatives too.
+    """
     traced = [x.sum() for x in jax.tree.leaves(tree) if is_traced(x) and eqx.is_inexact_array(x)]
-    return 0 * refuse_second_gradient(sum(traced), message) if traced else np.zeros(())
+    return 0 * refuse_gradient(sum(traced), message, order=2) if traced else np.zeros(())
 
 
 def _stacked(values: Sequence[Any]) -> Any:
@@ -126,7 +140,9 @@ def _barriers(options: Sequence[BarrierOption]) -> Barriers:
 _option_alerts = eqx.filter_jit(Barriers.alerts)
 
 
-def resolve_rates(model: AitSahalia, product: Product, market: Market, scheme: Scheme) -> Sampler:
+def resolve_rates(
+    model: AitSahalia, product: Product, market: Market, scheme: RateScheme
+) -> Sampler:
     trades: Any
     pricer: type[RatePricer]
     if isinstance(product, YieldCurve):
@@ -153,15 +169,24 @@ def resolve_rates(model: AitSahalia, product: Product, market: Market, scheme: S
     if market.rate is not None or market.curve is not None:
         message = "The market's rate or curve has no effect: each path discounts at its own rate."
         Alert(True, message).report()
+    resolved = [
+        _RateTrade(np.array(row), trade.notional, np.array(1.0 if trade.side == "buy" else -1.0))
+        for row, trade in enumerate(trades)
+    ]
     return pricer(
         layout=layout,
         plan=plan,
         times=times,
         blocks=plan.grid.blocks_ending_at(times),
-        notionals=_stacked([trade.notional for trade in trades]),
-        signs=np.array([1.0 if trade.side == "buy" else -1.0 for trade in trades]),
+        book=ResolvedBook.of(product, resolved),
         barriers=barriers,
         option_rows=rows,
         option_alerts=[] if barriers is None else _option_alerts(barriers, model),
         guard=guard,
     )
+
+
+ROUTES = tuple(
+    Route(AitSahalia, (Bond, YieldCurve, BarrierOption, Book), method, resolve_rates)
+    for method in (Truncated, Backward)
+)

@@ -10,26 +10,27 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
+from jaxcred.models.short_rate.methods import RateScheme, Truncated
 from jaxcred.models.short_rate.model import AitSahalia
-from jaxcred.models.short_rate.paths import Dynamics, Plan, State, make_plan
-from jaxcred.models.short_rate.schemes import Scheme, Truncated
+from jaxcred.models.short_rate.paths import RateDynamics, RateState
+from jaxcred.models.short_rate.plan import RatePlan, make_plan
 from jaxcred.numerics.replicas import Batch
 from jaxcred.products.base import Figures
 
 
-class _Paths(Sampler):
-    plan: Plan
+class _RatePaths(Sampler):
+    plan: RatePlan
     blocks: Int[np.ndarray, " dates"]
 
-    def prepare(self, model: AitSahalia, market: Market) -> Dynamics:
+    def prepare(self, model: AitSahalia, market: Market) -> RateDynamics:
         return self.plan.dynamics(model, weighted=False)
 
-    def sample(self, shared: Dynamics, batch: Batch) -> Figures:
-        def record(state: State, _: None = None) -> Figures:
-            seen = {"rate": state.rate, "discount": jnp.exp(-state.integral)}
-            return seen | ({"regime": state.regime} if shared.model.regimes > 1 else {})
+    def sample(self, shared: RateDynamics, batch: Batch) -> Figures:
+        def record(state: RateState, _: None = None) -> Figures:
+            figures = {"rate": state.rate, "discount": jnp.exp(-state.integral)}
+            return figures | ({"regime": state.regime} if shared.model.regimes > 1 else {})
 
-        diagnostics, later = shared.walk(batch, record, antithetic=False)
+        diagnostics, later = shared.run_paths(batch, record, antithetic=False)
         paths = {
             name: jnp.concatenate([first[None], later[name]])[self.blocks + 1].T
             for name, first in record(shared.start(batch.paths)).items()
@@ -41,14 +42,14 @@ class _Paths(Sampler):
         return self.plan.alerts(*shares)
 
 
-def simulate_rates(
+def resolve_paths(
     model: AitSahalia, times: Float[np.ndarray, " dates"], market: Market, method: Any
 ) -> Sampler:
     """Independent paths of "rate", "discount" and, where there are several, "regime"."""
     scheme = Truncated() if method is None else method
-    if not isinstance(scheme, Scheme):
+    if not isinstance(scheme, RateScheme):
         raise InputError(
             f"{scheme.kind} does not simulate short rates. Use truncated or backward.", key="method"
         )
     plan, layout = make_plan(model, times, scheme)
-    return _Paths(layout, plan, plan.grid.blocks_ending_at(times))
+    return _RatePaths(layout, plan, plan.grid.blocks_ending_at(times))

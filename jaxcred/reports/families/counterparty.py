@@ -8,9 +8,7 @@ import numpy as np
 from jaxcred.core.result import Result
 from jaxcred.io.jobs import Job
 from jaxcred.market.schedule import label_times
-from jaxcred.models.counterparty import Averaged, Simulation
-from jaxcred.models.counterparty.netting import NettingSet
-from jaxcred.products.portfolio import CDSPortfolio
+from jaxcred.models.counterparty.profile import ExposureProfile, exposure_profile
 from jaxcred.reports.families import FamilyReport
 from jaxcred.reports.outcome import Chart
 
@@ -21,18 +19,17 @@ _PROFILES = {
 }
 
 
-def _charts(job: Job, result: Result, profile: Any) -> list[Chart]:
-    details = result.details
-    if "exposure_times" not in details:
+def _charts(job: Job, result: Result, profile: ExposureProfile | None) -> list[Chart]:
+    if profile is None:
         return []
-    times = np.asarray(details["exposure_times"].value)
+    details, (times, confidence, is_random) = result.details, profile
 
     def draw(axes: Any) -> None:
         for name, (label, sign) in _PROFILES.items():
             if name in details:
                 values, band = sign * np.asarray(details[name].value), 2 * details[name].stderr
-                if name == "potential_exposure" and isinstance(job.method, Simulation):
-                    label += f", {100 * job.method.confidence:g}%"
+                if name == "potential_exposure" and confidence is not None:
+                    label += f", {100 * confidence:g}%"
                 axes.plot(times, values, marker=".", label=label)
                 axes.fill_between(times, values - band, values + band, alpha=0.2)
         axes.axhline(0, color="0.3", linewidth=0.8)
@@ -40,7 +37,7 @@ def _charts(job: Job, result: Result, profile: Any) -> list[Chart]:
         axes.legend()
 
     note = "After netting and collateral, undiscounted, and whether or not the parties survive. "
-    if isinstance(job.method, Averaged):
+    if not is_random:
         note += "This method averages the common jumps away, so its exposure is not random."
     else:
         note += "Bands span two standard errors."
@@ -51,8 +48,8 @@ def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
     model: Any = job.model
     lists = {key: length for key, length in model.names.lengths().items() if key != "count"}
     items = {f"model.names.{key}": [f"name {i}" for i in range(n)] for key, n in lists.items()}
-    if isinstance(job.product, CDSPortfolio):
-        times = label_times(job.market, NettingSet(model, job.product, job.market).profile_times)
+    if (profile := exposure_profile(model, job.product, job.market, job.method)) is not None:
+        times = label_times(job.market, profile.times)
         labels = [f"{time:.3f}y" if isinstance(time, float) else str(time) for time in times]
         items |= dict.fromkeys(_PROFILES, labels)
     return items

@@ -1,34 +1,18 @@
 """The charts and labels of large pools with fast volatility."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
 from jaxcred.core.result import Result
-from jaxcred.engine.simulate import simulate
 from jaxcred.io.jobs import Job
-from jaxcred.models.large_pool import ExpectedLoss, LargePool, Nested
-from jaxcred.products.base import trades_of
-from jaxcred.products.loss_call import LossCall
+from jaxcred.models.large_pool.profile import PoolProfile
 from jaxcred.reports.families import FamilyReport
 from jaxcred.reports.outcome import Chart
 
-_CHART_PATHS = 2048
 
-
-def _charts(job: Job, result: Result, profile: Any) -> list[Chart]:
-    model: Any = job.model
-    method: Any = job.method
-    trades = trades_of(job.product)
-    times = np.linspace(0, max(job.market.time_of(trade.maturity) for trade in trades), 17)
-    if isinstance(method, ExpectedLoss):
-        method = Nested(steps_per_year=method.steps_per_year, scheme=method.scheme, inner=16)
-    method = dataclasses.replace(method, paths=min(method.paths, _CHART_PATHS))
-    loss = 100 * np.asarray(
-        simulate(model, times.tolist(), job.market, method=method, key=job.seed)["loss"]
-    )
-    strikes = {100 * min(float(x), 1) for trade in trades[:4] for x in _strikes(trade, model)}
+def _charts(job: Job, result: Result, profile: PoolProfile) -> list[Chart]:
+    times, loss = profile.times, 100 * profile.loss
 
     def fan(axes: Any) -> None:
         for tail, shade in ((1, 0.15), (10, 0.3)):
@@ -42,24 +26,15 @@ def _charts(job: Job, result: Result, profile: Any) -> list[Chart]:
 
     def tail(axes: Any) -> None:
         axes.step(np.sort(loss[:, -1]), np.linspace(1, 0, len(loss), endpoint=False))
-        for strike in strikes:
-            axes.axvline(strike, color="0.3", linestyle="--", linewidth=0.8)
+        for strike in profile.strikes:
+            axes.axvline(100 * strike, color="0.3", linestyle="--", linewidth=0.8)
         axes.set(xlabel="% of the pool in default", ylabel="chance of at least this", yscale="log")
 
-    note = f"From {len(loss):,} market paths, by {method.kind}."
+    note = f"From {len(loss):,} market paths, by {profile.method}."
     return [
         Chart("Defaults through time", fan, note),
         Chart("Defaults at the maturity", tail, f"{note} Dashed lines mark the strikes."),
     ]
 
 
-def _strikes(trade: Any, model: LargePool) -> list[Any]:
-    """As fractions of the pool in default."""
-    if isinstance(trade, LossCall):
-        return [trade.strike]
-    return [strike / (1 - model.recovery) for strike in (trade.attachment, trade.detachment)]
-
-
-REPORT = FamilyReport(
-    _charts,
-)
+REPORT = FamilyReport(_charts)

@@ -337,7 +337,7 @@ def test_doubtful_results_come_with_a_warning():
         (lambda: call(5), "0.03 is 3%"),
         (lambda: jc.price(changed(FLAT, barrier=0.5), TRANCHES, MARKET, method=CLOSED), "below 0"),
         (lambda: jc.simulate(PAPER, [1.0], method=jc.ExpectedLoss()), "no loss on a market path"),
-        (lambda: jc.calibrate(PAPER, [0.01], MARKET), "Give Quotes or Prices"),
+        (lambda: jc.calibrate(PAPER, [0.01], MARKET), "Give Prices or Quotes"),
         (
             lambda: jax.jit(
                 lambda m: jc.price(m, call(0.1), MARKET, method=jc.CLT(scheme="euler"))

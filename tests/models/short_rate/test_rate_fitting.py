@@ -1,6 +1,7 @@
 """Fits recover the parameters of histories that plain NumPy simulates, and of CIR's curve."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
@@ -132,8 +133,11 @@ def test_a_fit_to_a_yield_curve_recovers_the_drift():
     ("call", "words"),
     [
         (lambda h: jc.calibrate(DIFFUSION, h, free=["initial"]), "last rate observed"),
-        (lambda h: jc.calibrate(DIFFUSION, h, method=jc.Truncated()), "no use"),
-        (lambda h: jc.calibrate(DIFFUSION, h.rates), "Give a RateHistory"),
+        (lambda h: jc.fit_rates(h.rates), "Give a RateHistory"),
+        (lambda h: jc.fit_rates(h, family="vasicek"), "family"),
+        (lambda h: jc.fit_rates(h, regimes=1.5), "Give 1 to 6"),
+        (lambda h: jc.fit_rates(h, regimes=2, per_regime="linear"), "Give a list"),
+        (lambda h: jc.calibrate(DIFFUSION, h.rates), "or RateHistory or Curve"),
         (lambda h: jc.calibrate(DIFFUSION, dataclasses.replace(h, rates=h.rates[:9])), "longer"),
         (lambda h: jc.RateHistory(100 * h.rates, per_year=250), "decimals"),
         (lambda h: jc.RateHistory([0.01, 0.0], per_year=250), r"item 1 \(from 0\) is 0"),
@@ -147,3 +151,9 @@ def test_a_fit_to_a_yield_curve_recovers_the_drift():
 def test_bad_input_names_its_cause(call, words, history):
     with pytest.raises(jc.InputError, match=words):
         call(history)
+
+
+def test_a_likelihood_fit_warns_that_it_reads_no_method(history):
+    with warnings.catch_warnings(), pytest.raises(jc.JaxcredWarning, match="method has no effect"):
+        warnings.simplefilter("error")  # which also stops the fit
+        jc.calibrate(DIFFUSION, history, method=jc.Truncated())

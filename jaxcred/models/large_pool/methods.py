@@ -13,11 +13,11 @@ from jaxcred.engine.model import MAX_PATHS, MonteCarlo
 from jaxcred.models.large_pool.laws import Law, NormalLaw, SampledLaw, count_defaults
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.models.large_pool.stepping import (
-    Drivers,
+    MarketDraws,
     MarketState,
     MarketStep,
     Stepping,
-    walk_market,
+    simulate_market,
 )
 from jaxcred.models.large_pool.volatility import Moments, OwnAverages, averages
 from jaxcred.numerics import draws
@@ -49,14 +49,15 @@ class Estimator(MonteCarlo):
     """A method for the large pool.
 
     Attributes:
-        scheme: How V is stepped: by its "exact" transition, or by the paper's "euler" (2.2) or
-            "exponential" (2.5). By default the exact one takes a step per reversion time ε/k, with
-            128 to 2,048 a year, and the others at least 40.
+        scheme: How the volatility factor V is stepped: by its "exact" transition, or by the
+            "euler" (2.2) or "exponential" (2.5) scheme of Cozma and Reisinger. By default the exact
+            one takes one step per reversion time ε/k, from 128 to 2,048 a year, and the others at
+            least 40 steps per reversion time.
     """
 
     scheme: Literal["exact", "euler", "exponential"] = choice(default="exact")
 
-    #: Whether it needs Wˣ to price. The others integrate out what Wʸ does not tell of it.
+    #: Whether it draws Wˣ. The other methods integrate out the part that is independent of Wʸ.
     draws_asset: ClassVar[bool] = False
     #: Whether it replaces the fast volatility by its long-run averages.
     averaged: ClassVar[bool] = False
@@ -70,14 +71,14 @@ class Estimator(MonteCarlo):
         return None
 
     @abc.abstractmethod
-    def walk(
-        self, model: LargePool, prepared: Any, stepping: Stepping, drivers: Drivers
+    def loss_law(
+        self, model: LargePool, prepared: Any, stepping: Stepping, market_draws: MarketDraws
     ) -> tuple[Law, MarketState]:
         """The law and the market's state at each date."""
 
 
 class _OneFirm(Estimator):
-    """Given the volatility's path, a firm's log value is normal."""
+    """A method that needs one firm on each path: given its volatility, its log value is normal."""
 
     @abc.abstractmethod
     def _moments(self, model: LargePool, prepared: Any, own: Any, step: MarketStep) -> Moments:
@@ -86,10 +87,10 @@ class _OneFirm(Estimator):
     def _own(self, model: LargePool, sums: Integrals, loaded: Array) -> Array:
         return sums.own(model)
 
-    def walk(
-        self, model: LargePool, prepared: Any, stepping: Stepping, drivers: Drivers
+    def loss_law(
+        self, model: LargePool, prepared: Any, stepping: Stepping, market_draws: MarketDraws
     ) -> tuple[Law, MarketState]:
-        nothing = jnp.zeros(drivers.paths)
+        nothing = jnp.zeros(market_draws.paths)
         empty = (Integrals(nothing, nothing), nothing)
 
         def advance(state: Any, step: MarketStep) -> Any:
@@ -103,11 +104,13 @@ class _OneFirm(Estimator):
             return (empty, state[1]), (state[0], market)
 
         first = (empty, None if self.averaged else nothing)
-        (sums, loaded), market = walk_market(model, stepping, drivers, first, advance, close)
+        (sums, loaded), market = simulate_market(
+            model, stepping, market_draws, first, advance, close
+        )
         unseen = 1 - (model.market_correlation * stepping.transition(model).overlap[:, None]) ** 2
         totals = jax.tree.map(lambda x: jnp.cumsum(x, 0), (sums, loaded, loaded * unseen))
         sums, loaded, hidden = stepping.at_dates(totals)
-        common = 0 * hidden if drivers.asset else model.asset_loading * safe_sqrt(hidden)
+        common = 0 * hidden if market_draws.asset else model.asset_loading * safe_sqrt(hidden)
         law = NormalLaw(sums.threshold(model), common, self._own(model, sums, loaded))
         return law, stepping.at_dates(market)
 
@@ -123,8 +126,9 @@ def _state(model: LargePool, market: Array, own: Array, step: MarketStep) -> Arr
 
 
 class CLT(_OneFirm):
-    """The paper's appY: averages over each firm's own factor, with the noise that they leave out.
+    """Cozma and Reisinger's central-limit approximation (their appY).
 
+    It averages over each firm's own volatility factor, and adds the noise that this leaves out.
     It simulates one market factor and no firm, and is accurate when the time scale is short.
     """
 
@@ -142,7 +146,9 @@ class CLT(_OneFirm):
 
 
 class Ergodic(_OneFirm):
-    """The paper's four plain averages. They stay some percent off however short the time scale.
+    """Cozma and Reisinger's four ergodic averages, which put a mean in place of the volatility.
+
+    They stay some percent off, however short the time scale is.
 
     Attributes:
         over: "own" averages over Y and simulates Z. "all" averages over both: a closed form.
@@ -173,7 +179,7 @@ class Ergodic(_OneFirm):
 
 
 class ExpectedLoss(_OneFirm):
-    """The paper's (4.20): the exact expected loss, from one firm per path.
+    """The exact expected loss, from one firm per path: equation (4.20) of Cozma and Reisinger.
 
     It prices only what is linear in the loss: a call struck at 0, or the 0 to 100% tranche.
     """
@@ -206,8 +212,8 @@ class Nested(Estimator):
     def width(self) -> int:
         return self.inner + self.inner % 2
 
-    def walk(
-        self, model: LargePool, prepared: Any, stepping: Stepping, drivers: Drivers
+    def loss_law(
+        self, model: LargePool, prepared: Any, stepping: Stepping, market_draws: MarketDraws
     ) -> tuple[Law, MarketState]:
         def advance(state: Any, step: MarketStep) -> Any:
             (sums, mirrored), own = state
@@ -218,9 +224,11 @@ class Nested(Estimator):
             chances = [normal_cdf(sums.threshold(model) / sums.own(model)) for sums in state[0]]
             return state, (SampledLaw((chances[0] + chances[1]).mean(1) / 2), market)
 
-        nothing = jnp.zeros((drivers.paths, self.width // 2))
+        nothing = jnp.zeros((market_draws.paths, self.width // 2))
         first = ((Integrals(nothing, nothing),) * 2, nothing)
-        return stepping.at_dates(walk_market(model, stepping, drivers, first, advance, close))
+        return stepping.at_dates(
+            simulate_market(model, stepping, market_draws, first, advance, close)
+        )
 
 
 class Firms(Estimator):
@@ -239,8 +247,8 @@ class Firms(Estimator):
     def width(self) -> int:
         return self.firms
 
-    def walk(
-        self, model: LargePool, prepared: Any, stepping: Stepping, drivers: Drivers
+    def loss_law(
+        self, model: LargePool, prepared: Any, stepping: Stepping, market_draws: MarketDraws
     ) -> tuple[Law, MarketState]:
         def advance(state: Any, step: MarketStep) -> Any:
             sums, own, drawn = state
@@ -255,6 +263,8 @@ class Firms(Estimator):
             law = count_defaults((noise <= threshold).astype(float), normal_cdf(threshold / spread))
             return (sums, own, (noise, variance)), (law, market)
 
-        nothing = jnp.zeros((drivers.paths, self.firms))
+        nothing = jnp.zeros((market_draws.paths, self.firms))
         first = (Integrals(nothing, nothing), nothing, (nothing, nothing))
-        return stepping.at_dates(walk_market(model, stepping, drivers, first, advance, close))
+        return stepping.at_dates(
+            simulate_market(model, stepping, market_draws, first, advance, close)
+        )

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcred.engine.model import MonteCarlo
-from jaxcred.models.contagion.dynamics import Dynamics, PerFirm
+from jaxcred.models.contagion.dynamics import FirmDynamics, PerFirm
 
 _TINY = 1e-24
 
 
-class Step(NamedTuple):
+class FirmStep(NamedTuple):
     """What a scheme may know of a step."""
 
     time: Float[Array, ""]
@@ -24,14 +24,14 @@ class Step(NamedTuple):
     earlier_length: Float[Array, ""]
 
 
-class Move(NamedTuple):
+class NormalMove(NamedTuple):
     """The next gap is `centre` + `spread` × a standard normal."""
 
     centre: PerFirm
     spread: PerFirm
 
 
-class Scheme(MonteCarlo):
+class FirmScheme(MonteCarlo):
     """A way to step the firm values. A gap is positive while its firm is above the barrier."""
 
     #: Where in its step a default is taken to fall.
@@ -50,12 +50,12 @@ class Scheme(MonteCarlo):
 
     @staticmethod
     @abc.abstractmethod
-    def cover(gap: PerFirm) -> PerFirm:
+    def value_to_barrier(gap: PerFirm) -> PerFirm:
         """value / barrier, from the gap."""
 
     @staticmethod
     @abc.abstractmethod
-    def move(dynamics: Dynamics, gap: PerFirm, step: Step) -> Move: ...
+    def move(dynamics: FirmDynamics, gap: PerFirm, step: FirmStep) -> NormalMove: ...
 
     @staticmethod
     @abc.abstractmethod
@@ -63,7 +63,7 @@ class Scheme(MonteCarlo):
         """The chance of a default within the step, given its two ends."""
 
 
-class Bridge(Scheme):
+class Bridge(FirmScheme):
     """Lognormal steps, with the Brownian bridge's chance of a crossing between their ends.
 
     A default falls at mid-step, and the variance that it should have added over the rest of that
@@ -86,11 +86,11 @@ class Bridge(Scheme):
         return distance
 
     @staticmethod
-    def cover(gap: PerFirm) -> PerFirm:
+    def value_to_barrier(gap: PerFirm) -> PerFirm:
         return jnp.exp(gap)
 
     @staticmethod
-    def move(dynamics: Dynamics, gap: PerFirm, step: Step) -> Move:
+    def move(dynamics: FirmDynamics, gap: PerFirm, step: FirmStep) -> NormalMove:
         middle, late = step.time + step.length / 2, step.earlier_length / 2
         now = dynamics.coefficients(middle, step.defaults)
         earlier = dynamics.coefficients(middle, step.earlier_defaults)
@@ -100,14 +100,14 @@ class Bridge(Scheme):
         variance += jnp.maximum(
             (now.volatility**2 - earlier.volatility**2) * late, -0.75 * variance
         )
-        return Move(gap + step.growth + drift - variance / 2, jnp.sqrt(variance + _TINY))
+        return NormalMove(gap + step.growth + drift - variance / 2, jnp.sqrt(variance + _TINY))
 
     @staticmethod
     def crossing(before: PerFirm, after: PerFirm, spread: PerFirm) -> PerFirm:
         return jnp.exp(-2 * before * jnp.maximum(after, 0) / spread**2)
 
 
-class Euler(Scheme):
+class Euler(FirmScheme):
     """The paper's scheme (6): Euler steps in the firm values, looked at only on the grid.
 
     It misses the crossings between grid times, so spreads are too low by a multiple of the root of
@@ -128,16 +128,18 @@ class Euler(Scheme):
         return jnp.expm1(distance)
 
     @staticmethod
-    def cover(gap: PerFirm) -> PerFirm:
+    def value_to_barrier(gap: PerFirm) -> PerFirm:
         return 1 + gap
 
     @staticmethod
-    def move(dynamics: Dynamics, gap: PerFirm, step: Step) -> Move:
+    def move(dynamics: FirmDynamics, gap: PerFirm, step: FirmStep) -> NormalMove:
         drift, volatility = dynamics.coefficients(step.time, step.defaults)
         barrier = dynamics.barrier_growth * step.length
-        cover = (1 + gap) * jnp.exp(-barrier)
-        centre = cover * (1 + step.growth + barrier + drift * step.length) - 1
-        return Move(centre, cover * volatility * jnp.sqrt(step.length) + _TINY**0.5)
+        value_to_barrier = (1 + gap) * jnp.exp(-barrier)
+        centre = value_to_barrier * (1 + step.growth + barrier + drift * step.length) - 1
+        return NormalMove(
+            centre, value_to_barrier * volatility * jnp.sqrt(step.length) + _TINY**0.5
+        )
 
     @staticmethod
     def crossing(before: PerFirm, after: PerFirm, spread: PerFirm) -> PerFirm:

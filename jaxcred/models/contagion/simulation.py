@@ -11,57 +11,60 @@ from jaxcred.engine.model import Method
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.contagion.basket import lay_out_firms
-from jaxcred.models.contagion.dynamics import Dynamics, make_dynamics, model_alerts
+from jaxcred.models.contagion.dynamics import FirmDynamics, make_dynamics, model_alerts
+from jaxcred.models.contagion.methods import Bridge, FirmScheme
 from jaxcred.models.contagion.model import Contagion
-from jaxcred.models.contagion.paths import State, Walk, walk_firms
-from jaxcred.models.contagion.schemes import Bridge, Scheme
+from jaxcred.models.contagion.paths import FirmState, PathSettings, simulate_firms
+from jaxcred.models.contagion.pricing import lay_out_firms
 from jaxcred.numerics.replicas import Batch
 from jaxcred.numerics.scan import Grid, make_grid
 from jaxcred.products.base import Figures
 
 
-def resolve_scenarios(
+def resolve_paths(
     model: Contagion, times: Float[np.ndarray, " dates"], market: Market, method: Method | None
 ) -> Sampler:
-    """`values` and `defaulted` per name, the count of `defaults`, the `discount` factor, and any
-    `writer_value` and `writer_defaulted`. A firm that has defaulted stays at its barrier."""
+    """Paths of the firms. One that has defaulted stays at its barrier.
+
+    They are `values` and `defaulted` per name, the count of `defaults`, the `discount` factor, and
+    any `writer_value` and `writer_defaulted`.
+    """
     method = Bridge() if method is None else method
-    if not isinstance(method, Scheme):
+    if not isinstance(method, FirmScheme):
         raise InputError(
             f"{method.kind} does not simulate a contagion model. Use bridge or euler.", key="method"
         )
     grid = make_grid(times, method.steps_per_year or method.usual_steps(times.max()))
     layout = lay_out_firms(model, method, grid)
-    return Scenarios(layout, grid, grid.blocks_ending_at(times) + 1, type(method))
+    return _FirmPaths(layout, grid, grid.blocks_ending_at(times) + 1, type(method))
 
 
-class Scenarios(Sampler):
+class _FirmPaths(Sampler):
     grid: Grid
     edges: Int[np.ndarray, " dates"]  # which of the grid's edges each date is
-    scheme: type[Scheme] = eqx.field(static=True)
+    scheme: type[FirmScheme] = eqx.field(static=True)
 
-    def prepare(self, model: Contagion, market: Market) -> tuple[Dynamics, Figures]:
+    def prepare(self, model: Contagion, market: Market) -> tuple[FirmDynamics, Figures]:
         return make_dynamics(model, market, self.grid)
 
-    def sample(self, shared: tuple[Dynamics, Figures], batch: Batch) -> Figures:
-        dynamics, health = shared
+    def sample(self, shared: tuple[FirmDynamics, Figures], batch: Batch) -> Figures:
+        dynamics, checks = shared
         model, names = dynamics.model, dynamics.model.names.size
 
-        def record(state: State) -> Figures:
+        def record(state: FirmState) -> Figures:
             excess = jnp.zeros(batch.paths) if state.rate is None else state.rate.excess
-            return {"cover": self.scheme.cover(state.gap), "excess": excess}
+            return {"ratio": self.scheme.value_to_barrier(state.gap), "excess": excess}
 
-        walk = Walk(self.scheme, batch.paths, (names,), scored=False, antithetic=False)
-        end, recorded = walk_firms(dynamics, walk, self.grid, batch.key, record)
-        first = {"cover": jnp.exp(dynamics.distance), "excess": jnp.zeros(())}
+        settings = PathSettings(self.scheme, batch.paths, (names,), scored=False, antithetic=False)
+        end, recorded = simulate_firms(dynamics, settings, self.grid, batch.key, record)
+        first = {"ratio": jnp.exp(dynamics.distance), "excess": jnp.zeros(())}
         at_dates = jax.tree.map(
             lambda x, rest: jnp.insert(rest, 0, x, axis=0)[self.edges], first, recorded
         )
         steps, times = self.edges * self.grid.substeps, jnp.asarray(self.grid.edges)[self.edges]
-        defaulted = end.lived.T[:, None] < steps[:, None]
+        defaulted = end.steps_survived.T[:, None] < steps[:, None]
         barrier = model.per_firm("barrier") * jnp.exp(times[:, None] * dynamics.barrier_growth.T)
-        values = barrier * jnp.where(defaulted, 1.0, at_dates["cover"].transpose(2, 0, 1))
+        values = barrier * jnp.where(defaulted, 1.0, at_dates["ratio"].transpose(2, 0, 1))
         paths = {
             "values": values[..., -names:],
             "defaulted": defaulted[..., -names:],
@@ -70,7 +73,7 @@ class Scenarios(Sampler):
         }
         if model.writer is not None:
             paths |= {"writer_value": values[..., 0], "writer_defaulted": defaulted[..., 0]}
-        return paths | {name: flag[None] for name, flag in health.items()}
+        return paths | {name: flag[None] for name, flag in checks.items()}
 
     def alerts(self, figures: Figures) -> list[Alert]:
         return model_alerts(figures)

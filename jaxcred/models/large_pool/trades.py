@@ -1,7 +1,5 @@
 """Loss calls and tranches, from calls on the defaulted fraction at their dates."""
 
-from collections.abc import Sequence
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,18 +7,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxcred.engine.book import ResolvedBook
 from jaxcred.market.market import Market
+from jaxcred.market.quotes import Quotes
 from jaxcred.market.schedule import Schedule
 from jaxcred.models.large_pool.laws import Law
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
-from jaxcred.numerics.stacking import Stack, stack_alike, unstack
-from jaxcred.products.base import Figures, book_figures
+from jaxcred.products.base import Figures, Product, trades_of
 from jaxcred.products.legs import leg_weights
 from jaxcred.products.loss_call import LossCall
 from jaxcred.products.swaps import Tranche
 
 
-class _Claim(eqx.Module):
+class _PoolTrade(eqx.Module):
     trade: LossCall | Tranche
     schedule: Schedule
     rows: Int[np.ndarray, " periods"]  # of its dates, among those of all the trades
@@ -43,7 +42,7 @@ class _Claim(eqx.Module):
             )
             lowest, linear = strikes[0], (low == 0) & (high == 1)
         beyond = jnp.where(lowest < 1, law.beyond(lowest), 1.0)
-        return figures | {"_beyond": beyond, "_curved": (~linear).astype(float)}
+        return figures | {"_beyond": beyond, "_nonlinear": (~linear).astype(float)}
 
 
 def _strike(amount: Float[Array, " strikes"], size: Float[Array, " strikes"]) -> Array:
@@ -52,43 +51,46 @@ def _strike(amount: Float[Array, " strikes"], size: Float[Array, " strikes"]) ->
     return jnp.where(reached, amount / jnp.where(reached & (size > 0), size, 1.0), 1.0)
 
 
-class Claims(eqx.Module):
-    """Trades on one pool. They share its paths, and are valued one by one to bound the memory."""
+class PoolTrades(eqx.Module):
+    """Trades on one pool, which share its paths.
 
-    stacks: list[Stack]
+    Attributes:
+        quotes: In a fit, the quotes that the trades stand for.
+    """
+
+    book: ResolvedBook
     times: Float[np.ndarray, " dates"]
     has_tranche: bool = eqx.field(static=True)
-    single: bool = eqx.field(static=True)
-
-    def each(self, law: Law, recovery: Float[Array, ""], market: Market) -> Figures:
-        """The figures that all the trades have, with one entry for each trade."""
-
-        def of_stack(stack: Stack) -> Figures:
-            def one(member: tuple[_Claim, Array]) -> Figures:
-                return eqx.combine(member[0], stack.common).figures(law, recovery, market)
-
-            return lax.map(one if self.single else jax.checkpoint(one), (stack.varying, stack.rows))
-
-        outputs = [of_stack(stack) for stack in self.stacks]
-        shared = [name for name in outputs[0] if all(name in output for output in outputs)]
-        return {name: unstack(self.stacks, [own[name] for own in outputs]) for name in shared}
+    quotes: Quotes | None
 
     def figures(self, law: Law, recovery: Float[Array, ""], market: Market) -> Figures:
-        each = self.each(law, recovery, market)
-        if self.single:
-            return {name: column[0] for name, column in each.items()}
-        return book_figures(each["value"]) | {f"_{k.lstrip('_')}": x for k, x in each.items()}
+        return self.book.figures(
+            lambda trade: trade.figures(law, recovery, market),
+            in_turn=True,
+            keep=("protection_leg", "annuity", "_beyond", "_nonlinear"),
+        )
+
+    def quoted(self, figures: Figures) -> Figures:
+        """In a fit, the model's own upfront or par spread for each quote."""
+        if self.quotes is None:
+            return {}
+        protection, annuity = figures["_protection_leg"], figures["_annuity"]
+        upfront = protection - self.quotes.coupon * annuity
+        return {
+            "quoted": jnp.where(np.array(self.quotes.is_upfront), upfront, protection / annuity)
+        }
 
 
-def make_claims(trades: Sequence[LossCall | Tranche], market: Market, *, single: bool) -> Claims:
+def resolve_trades(product: Product, market: Market, quotes: Quotes | None = None) -> PoolTrades:
+    trades = trades_of(product)
     schedules = [_schedule(trade, market) for trade in trades]
     times = distinct_times(np.concatenate([schedule.times for schedule in schedules]))
-    claims = [
-        _Claim(trade, schedule, np.searchsorted(times, schedule.times[1:] - SAME_TIME))
+    book = [
+        _PoolTrade(trade, schedule, np.searchsorted(times, schedule.times[1:] - SAME_TIME))
         for trade, schedule in zip(trades, schedules, strict=True)
     ]
     has_tranche = any(isinstance(trade, Tranche) for trade in trades)
-    return Claims(stack_alike(claims), times, has_tranche, single)
+    return PoolTrades(ResolvedBook.of(product, book), times, has_tranche, quotes)
 
 
 def _schedule(trade: LossCall | Tranche, market: Market) -> Schedule:

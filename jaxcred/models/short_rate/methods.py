@@ -1,9 +1,8 @@
-"""The two time-stepping schemes: truncated Euler-Maruyama, and drift-implicit Euler."""
+"""The methods of the short rate: truncated Euler-Maruyama, and drift-implicit Euler."""
 
 import abc
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -13,84 +12,19 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.engine.model import MonteCarlo
 from jaxcred.errors import InputError
 from jaxcred.market.dates import MAX_YEARS
-from jaxcred.models.short_rate.logarithm import quick_log
 from jaxcred.models.short_rate.model import AitSahalia, Coefficients
-from jaxcred.numerics.gradients import safe_divide, safe_sqrt
+from jaxcred.models.short_rate.steppers import (
+    TINY_RATE,
+    Explicit,
+    Implicit,
+    Stepper,
+)
 
-Rates = Float[Array, " paths"]
-
-_TINY = 1e-12
 #: No power of the rate exceeds e to this, so that float32 holds it and its derivatives.
 _LARGEST_LOG = 30.0
-_NEWTON_STEPS = 60
 
 
-class Stepper(eqx.Module):
-    """One step of the drift and the diffusion. Outside [`low`, `high`] they are truncated."""
-
-    low: Float[Array, ""]
-    high: Float[Array, ""]
-
-    def step(
-        self, terms: Coefficients, rate: Rates, length: Array, normal: Rates
-    ) -> tuple[Rates, Rates]:
-        """The next rate, and the standard deviation of its shock."""
-        log_rate = quick_log(jnp.where(rate > _TINY, jnp.minimum(rate, self.high), _TINY))
-        spread = jnp.where(rate > 0, terms.diffusion(log_rate) * jnp.sqrt(length), 0.0)
-        return self.drifted(terms, rate, log_rate, rate + spread * normal, length), spread
-
-    @abc.abstractmethod
-    def drifted(
-        self, terms: Coefficients, rate: Rates, log_rate: Rates, shocked: Rates, length: Array
-    ) -> Rates:
-        """The shocked rate, moved by one step's drift."""
-
-
-class Explicit(Stepper):
-    def drifted(
-        self, terms: Coefficients, rate: Rates, log_rate: Rates, shocked: Rates, length: Array
-    ) -> Rates:
-        inside = jnp.clip(rate, self.low, self.high)
-        return shocked + length * terms.drift(inside, jnp.maximum(log_rate, jnp.log(self.low)))
-
-
-class Implicit(Stepper):
-    def drifted(
-        self, terms: Coefficients, rate: Rates, log_rate: Rates, shocked: Rates, length: Array
-    ) -> Rates:
-        fixed, equation = lax.stop_gradient((self, (terms, shocked, length)))
-
-        def unfinished(carry: Any) -> Array:
-            steps, before, now = carry
-            return (steps < _NEWTON_STEPS) & (jnp.abs(now - before) > 0.02 * jnp.abs(now)).any()
-
-        def iterate(carry: Any) -> Any:
-            steps, _, now = carry
-            return steps + 1, now, fixed._improved(now, *equation)
-
-        guess = lax.stop_gradient(shocked)
-        _, _, root = lax.while_loop(unfinished, iterate, (0, guess + jnp.inf, guess))
-        # From beside the root, two Newton steps finish it and carry its derivatives to third order.
-        for _ in range(2):
-            root = self._improved(root, terms, shocked, length)
-        return root
-
-    def _improved(self, guess: Rates, terms: Coefficients, shocked: Rates, length: Array) -> Rates:
-        """Solve y − length·drift(y) = shocked, with y^ρ replaced by its tangent at `guess`.
-
-        That is slope·y − level − push/y = 0, whose root is positive whenever `inverse` is.
-        """
-        guess = jnp.clip(guess, _TINY, self.high)
-        pull = length * terms.nonlinear * jnp.exp((terms.drift_power - 1) * quick_log(guess))
-        slope = 1 - length * terms.linear + terms.drift_power * pull
-        level = shocked - length * terms.constant + (terms.drift_power - 1) * pull * guess
-        push = length * terms.inverse
-        both = safe_sqrt(level**2 + 4 * slope * push) + jnp.abs(level)
-        below = jnp.where(push > 0, safe_divide(2 * push, both), level)
-        return jnp.where(level > 0, both / (2 * slope), below)
-
-
-class Scheme(MonteCarlo):
+class RateScheme(MonteCarlo):
     """A way to step the short rate. The default is 250 steps a year, and at least 32 in all.
 
     Attributes:
@@ -98,7 +32,9 @@ class Scheme(MonteCarlo):
             rounded up to a power of two, or 2 where a caller's `jit` or `vmap` hides the delay.
     """
 
-    longest_delay: float | None = setting(default=None, above=0, at_most=MAX_YEARS)
+    longest_delay: float | None = setting(
+        measure="in years", default=None, above=0, at_most=MAX_YEARS
+    )
 
     @abc.abstractmethod
     def stepper(self, model: AitSahalia, length: Array) -> Stepper:
@@ -113,7 +49,7 @@ def _log_ceiling(terms: Coefficients) -> Float[Array, ""]:
     return _LARGEST_LOG / jnp.maximum(power, 3)
 
 
-class Truncated(Scheme):
+class Truncated(RateScheme):
     """Euler-Maruyama, with the drift and the diffusion read at the rate clipped to a band.
 
     Attributes:
@@ -153,7 +89,7 @@ class Truncated(Scheme):
         # Below the first, one step of inverse/x would more than double the rate.
         low = jnp.maximum(
             jnp.sqrt(length * jnp.abs(terms.inverse).max()), length * model.initial / 10
-        ).clip(_TINY)
+        ).clip(TINY_RATE)
         return low, jnp.maximum(low, jnp.exp(jnp.minimum(log_high, _log_ceiling(terms))))
 
     def _thesis_band(self, model: AitSahalia, length: Array) -> tuple[Array, Array]:
@@ -176,7 +112,7 @@ class Truncated(Scheme):
         ]
 
 
-class Backward(Scheme):
+class Backward(RateScheme):
     """Euler-Maruyama with an implicit drift. With a positive `inverse`, rates stay positive."""
 
     kind: ClassVar[str] = "backward"

@@ -1,0 +1,141 @@
+"""The one least-squares fit of a model's free parameters to the figures of a pricer."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxcred.calibration.free import Free
+from jaxcred.core.result import Result
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.price import run_pricer, sample_means
+from jaxcred.engine.pricers import Pricer, Sampler
+from jaxcred.engine.summary import check_output
+from jaxcred.market.market import Market
+from jaxcred.numerics.draws import replica_keys
+from jaxcred.numerics.optimise import Trial, Vector, descend
+from jaxcred.numerics.replicas import map_replicas
+from jaxcred.products.base import Figures
+
+#: How many standard errors a simulated figure may miss by, beyond its tolerance.
+NOISE_BAND = 4.0
+
+
+class Targets(NamedTuple):
+    """What a fit aims at.
+
+    Attributes:
+        detail: The detail of the pricer's result that is fitted. It is a list.
+        values: What it should be.
+        scales: The unit of each miss, given the model's figures at the start.
+        derived_from: If the detail is not itself a mean over paths, the means that `derive` needs.
+    """
+
+    detail: str
+    values: Float[np.ndarray, " rows"]
+    scales: Callable[[Result], Float[np.ndarray, " rows"]]
+    derived_from: tuple[str, ...] = ()
+
+
+class BestFit(NamedTuple):
+    """Where a least-squares search ended."""
+
+    point: Vector
+    figures: Result
+    slopes: Float[np.ndarray, "rows parameters"]  # of the scaled misses
+    settled: bool  # whether the steps died away before their limit
+
+
+def least_squares(
+    free: Free,
+    pricer_of: Callable[[Any], Pricer],
+    targets: Targets,
+    market: Market,
+    key: PRNGKeyArray,
+    *,
+    max_move: float,
+    max_steps: int,
+    stop_in_noise: bool,
+) -> BestFit:
+    """Levenberg-Marquardt on fixed random numbers. The best point's warnings are given.
+
+    `pricer_of` resolves each model afresh, because a step size or a nested fit may follow its
+    parameters. With `stop_in_noise`, the search ends once a step is small beside the standard
+    errors.
+    """
+
+    def run_at(point: Vector) -> tuple[Result, list[Alert]]:
+        model = free.build(point)
+        result, alerts = run_pricer(pricer_of(model), model, market, key)
+        return result.details[targets.detail], alerts
+
+    def trial(point: Vector, now: Result, alerts: list[Alert]) -> Trial:
+        @functools.cache
+        def slopes() -> np.ndarray:
+            pricer = pricer_of(free.build(point))
+            return (
+                np.asarray(_jacobian(pricer, free, point, market, key, targets)) / scales[:, None]
+            )
+
+        refused = any(alert.fatal and alert.active for alert in alerts)
+        misfit = np.where(refused, np.nan, (now.value - targets.values) / scales)
+        noise = np.maximum(0.2 * now.stderr / scales, 1e-4) if stop_in_noise else 0.0
+        return Trial(point, misfit, noise, slopes, (now, alerts))
+
+    now, alerts = run_at(free.start())
+    check_output(now, [alert for alert in alerts if alert.fatal], None)
+    scales = targets.scales(now)
+    first = trial(free.start(), now, alerts)
+    check_output({"the slopes at the start": first.slopes()}, [], None)
+    best, settled = descend(
+        lambda point: trial(point, *run_at(point)), first, max_move=max_move, max_steps=max_steps
+    )
+    now, alerts = best.found
+    return BestFit(best.point, check_output(now, alerts, None), best.slopes(), settled)
+
+
+def _slopes(
+    pricer: Any, free: Free, point: Vector, market: Market, names: tuple[str, ...], key: Any
+) -> tuple[Figures, Figures]:
+    """The slopes of the named figures in the point, and those figures; of one replica, if any."""
+
+    def named(point: Vector) -> tuple[Figures, Figures]:
+        model = free.build(point)
+        if isinstance(pricer, Sampler):
+            figures = sample_means(pricer, pricer.prepare(model, market), key)
+        else:
+            figures = pricer.figures(model, market)
+        figures |= pricer.derive(figures)
+        chosen = {name: figures[name] for name in names}
+        return chosen, chosen
+
+    return jax.jacfwd(named, has_aux=True)(point)
+
+
+_exact_slopes = eqx.filter_jit(_slopes)
+
+
+@eqx.filter_jit
+def _chain(pricer: Pricer, detail: str, slopes: Figures, means: Figures) -> Array:
+    """The slopes of a derived figure, from those of the means that it is derived from."""
+    _, linear = jax.linearize(lambda means: pricer.derive(means)[detail], means)
+    return jax.vmap(linear, -1, -1)(slopes)
+
+
+def _jacobian(
+    pricer: Pricer, free: Free, point: Vector, market: Market, key: PRNGKeyArray, targets: Targets
+) -> Float[ArrayLike, "rows parameters"]:
+    arguments = (pricer, free, point, market, targets.derived_from or (targets.detail,))
+    if isinstance(pricer, Sampler):
+        keys = replica_keys(key, pricer.layout.replicas)
+        each = map_replicas(_slopes, arguments, keys, pricer.layout, "Calibrating")
+        slopes, means = jax.tree.map(lambda x: x.mean(0), each)
+    else:
+        slopes, means = _exact_slopes(*arguments, None)
+    if targets.derived_from:
+        return _chain(pricer, targets.detail, slopes, means)
+    return slopes[targets.detail]

@@ -1,0 +1,83 @@
+"""Checks of the large pool and its steps, and the warnings and errors that they give."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxcred.engine.alerts import Alert
+from jaxcred.models.large_pool.methods import Estimator, ExpectedLoss
+from jaxcred.models.large_pool.model import MAX_SPREAD, LargePool
+from jaxcred.models.large_pool.stepping import Stepping
+from jaxcred.models.large_pool.volatility import function_faults
+from jaxcred.products.base import Figures
+
+_SLOW = 0.1
+
+
+_COARSE = 0.1
+
+
+def model_checks(
+    model: LargePool, method: Estimator, times: Any, stepping: Stepping | None
+) -> Figures:
+    """Unreported figures, from which `pool_alerts` tells what is wrong."""
+    checks = function_faults(model) | {"_spread": model.spread}
+    if method.averaged:
+        moving = (model.vol_of_vol > 0) | (model.initial != 0)
+        checks["_slowness"] = moving / (model.speed * times.max())
+    if stepping is not None and stepping.scheme != "exact":
+        checks["_reversions"] = model.speed * stepping.lengths.max()
+    return lax.stop_gradient(checks)
+
+
+def pool_alerts(figures: Figures, method: Estimator) -> list[Alert]:
+    def level(name: str) -> Float[Array, ""]:
+        return jnp.max(figures.get(name, 0.0))
+
+    def above(name: str, limit: float = 0.0) -> Bool[Array, ""]:
+        return level(name) > limit
+
+    return [
+        Alert(above("_spread", 1.001 * MAX_SPREAD), "vol_of_vol is too large.", fatal=True),
+        Alert(
+            above("_unusable"),
+            "volatility_function is negative, zero throughout or not finite where V goes. "
+            "Give a positive function.",
+            fatal=True,
+        ),
+        Alert(
+            above("_in_default"),
+            "A tranche needs a barrier below 0, or the pool starts in default. Lower it.",
+            fatal=True,
+        ),
+        Alert(
+            above("_nonlinear") & isinstance(method, ExpectedLoss),
+            "expected-loss prices only a call struck at 0, or the 0 to 100% tranche. Use nested.",
+            fatal=True,
+        ),
+        Alert(
+            above("_reversions", 1.0),
+            f"A step lasts {{amount:.3g}} reversion times, and the {method.scheme} scheme fails "
+            "beyond one. Raise steps_per_year, or use the exact scheme.",
+            level("_reversions"),
+            fatal=True,
+        ),
+        Alert(
+            above("_reversions", _COARSE),
+            f"A step lasts {{amount:.2g}} reversion times, so the {method.scheme} scheme distorts "
+            "the variance of V. Raise steps_per_year, or use the exact scheme.",
+            level("_reversions"),
+        ),
+        Alert(
+            above("_jumps"),
+            "volatility_function jumps, and the Greeks leave its jumps out. Make it continuous.",
+        ),
+        Alert(
+            above("_slowness", _SLOW),
+            f"The reversion time is {{amount:.2g}} of the horizon, but {method.kind} assumes that "
+            "it is much shorter. Use nested.",
+            level("_slowness"),
+        ),
+    ]

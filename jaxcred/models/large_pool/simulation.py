@@ -1,0 +1,64 @@
+"""The paths that `simulate` returns."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import Method
+from jaxcred.engine.pricers import Sampler
+from jaxcred.errors import InputError
+from jaxcred.market.market import Market
+from jaxcred.models.large_pool.checks import model_checks, pool_alerts
+from jaxcred.models.large_pool.methods import CLT, Estimator, ExpectedLoss
+from jaxcred.models.large_pool.model import LargePool
+from jaxcred.models.large_pool.stepping import MarketDraws, Stepping, make_stepping
+from jaxcred.numerics.replicas import Batch
+from jaxcred.products.base import Figures
+
+#: A path's market must not depend on the method, so `simulate` has one size of replica for all.
+_PATHS_PER_REPLICA = 64
+
+
+def resolve_paths(
+    model: LargePool, times: Float[np.ndarray, " dates"], market: Market, method: Method | None
+) -> Sampler:
+    """The `loss` on each market path, with its `market_asset` Wˣ and `market_volatility` Z.
+
+    Methods with the same paths, steps and scheme see the same market paths under the same key.
+    """
+    method = CLT() if method is None else method
+    if not isinstance(method, Estimator) or isinstance(method, ExpectedLoss):
+        raise InputError(
+            f"{method.kind} gives no loss on a market path. Use clt, ergodic, firms or nested.",
+            key="method",
+        )
+    stepping = make_stepping(model, times, method.scheme, method.steps_per_year)
+    return _PoolPaths(
+        method.layout(largest=_PATHS_PER_REPLICA)._replace(together=1), method, stepping
+    )
+
+
+class _PoolPaths(Sampler):
+    method: Estimator
+    stepping: Stepping
+
+    def prepare(self, model: LargePool, market: Market) -> Any:
+        checks = model_checks(model, self.method, self.stepping.grid.edges, self.stepping)
+        return model, self.method.prepare(model), checks
+
+    def sample(self, shared: Any, batch: Batch) -> Figures:
+        model, prepared, checks = shared
+        market_draws = MarketDraws(batch.key, batch.paths, asset=True, stratified=False)
+        law, market = self.method.loss_law(model, prepared, self.stepping, market_draws)
+        started = self.stepping.edges > 0
+        return {
+            "loss": jnp.where(started, law.loss().T, model.barrier >= 0),
+            "market_asset": started * market.asset.T,
+            "market_volatility": started * model.market_spread * market.factor.T,
+        } | {name: figure[None] for name, figure in checks.items()}
+
+    def alerts(self, figures: Figures) -> list[Alert]:
+        return pool_alerts(figures, self.method)

@@ -1,0 +1,136 @@
+"""The time grid and the size of a replica, which the host chooses before any path is drawn."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcred.engine.alerts import Alert
+from jaxcred.models.short_rate import delay, events
+from jaxcred.models.short_rate.conditions import model_alerts
+from jaxcred.models.short_rate.methods import RateScheme
+from jaxcred.models.short_rate.model import AitSahalia
+from jaxcred.models.short_rate.paths import RateDynamics
+from jaxcred.numerics.replicas import Layout
+from jaxcred.numerics.scan import Grid, make_grid
+
+STEPS_PER_YEAR = 250
+
+
+_FEWEST_STEPS = 32
+
+
+#: The numbers that one replica's gradient keeps: at best few enough for the cache, and at most.
+_IDEAL_STORAGE, _MOST_STORAGE = 2**22, 2**24
+
+
+#: With fewer paths than this in a replica, each step's overhead outweighs the cache.
+_ENOUGH_PATHS = 512
+
+
+#: About how many numbers a gradient keeps for each path and step of a block.
+_KEPT_PER_STEP = 32
+
+
+class RatePlan(eqx.Module):
+    """A scheme on a grid, with what is known to be wrong before any path is drawn."""
+
+    scheme: RateScheme
+    grid: Grid
+    starts: Float[np.ndarray, " steps"]
+    rows: int = eqx.field(static=True)
+    known_alerts: list[Alert]
+
+    def dynamics(self, model: AitSahalia, *, weighted: bool = True) -> RateDynamics:
+        """Unless the paths are to be `weighted`, events are drawn at their true rates."""
+        grid = self.grid
+        lengths = jnp.diff(jnp.asarray(grid.edges, float)) / grid.substeps
+        floor = events.FEWEST_EVENTS / grid.edges[-1] if weighted else 0.0
+
+        def by_block(make: Callable[..., events.Categorical], rates: Any) -> events.Categorical:
+            return jax.vmap(lambda length: make(rates, length, floor))(lengths)
+
+        jumps = None if model.jump_rate is None else by_block(events.jump_law, model.jump_rate)
+        switches = None if model.regimes == 1 else by_block(events.switch_law, model.generator)
+        lags = None
+        if model.delay is not None:
+            lags = jax.tree.map(
+                lambda x: x.reshape(grid.blocks, grid.substeps, *x.shape[1:]),
+                delay.lags(model, jnp.asarray(self.starts, float), self.rows, grid.substeps),
+            )
+        stepper = self.scheme.stepper(model, lengths.max())
+        return RateDynamics(model, stepper, grid, (jumps, switches), lags, self.rows)
+
+    def alerts(self, truncated_steps: Array, negative_paths: Array) -> list[Alert]:
+        is_thesis = getattr(self.scheme, "band", None) == "thesis"
+        remedy = 'Use band = "scaled"' if is_thesis else "Raise steps_per_year"
+        return [
+            *self.known_alerts,
+            Alert(
+                truncated_steps > 1e-3,
+                "{amount:.2%} of the steps were truncated, which is enough to bias the result. "
+                f"{remedy}, or compare the two methods.",
+                lax.stop_gradient(truncated_steps),
+            ),
+            Alert(
+                negative_paths > 1e-2,
+                "{amount:.1%} of the paths went negative, which is enough to bias the result. "
+                "Raise steps_per_year, or use the backward method with a positive inverse.",
+                lax.stop_gradient(negative_paths),
+            ),
+        ]
+
+
+def make_plan(
+    model: AitSahalia, times: Any, scheme: RateScheme, width: int = 1
+) -> tuple[RatePlan, Layout]:
+    """Plan paths that stop at each of `times`. Each carries `width` numbers for its product."""
+    horizon = float(np.max(times))
+    per_year = scheme.steps_per_year or max(STEPS_PER_YEAR, _FEWEST_STEPS / horizon)
+    years = 0.0 if model.delay is None else delay.years_kept(model.delay, scheme.longest_delay)
+    # Blocks and replicas are sized alike for all usual delays, so that `jit` draws the same paths.
+    carried = 4 + width + (years and min(max(years, delay.USUAL_MEMORY), horizon) * per_year)
+    kept = _KEPT_PER_STEP + 4 * width
+    # A gradient keeps the state of each block, and the steps of one block. Balance the two.
+    substeps = int(np.clip(np.sqrt(horizon * per_year * carried / kept), 32, 512))
+    grid = make_grid(times, per_year, max_substeps=substeps)
+    lengths = np.diff(grid.edges) / grid.substeps
+    starts = (grid.edges[:-1, None] + lengths[:, None] * np.arange(grid.substeps)).ravel()
+    rows = delay.ring_rows(starts, years, grid.substeps) if years else 0
+    reach = np.inf if rows == len(starts) else years
+    alerts = _known_alerts(model, scheme, np.asarray(lengths.max()), np.asarray(reach))
+    each = grid.blocks * carried + grid.substeps * kept
+    largest = int(
+        np.clip(max(_IDEAL_STORAGE / each, min(_ENOUGH_PATHS, _MOST_STORAGE / each)), 16, 4096)
+    )
+    return RatePlan(scheme, grid, starts, rows, alerts), scheme.layout(largest=largest)
+
+
+@eqx.filter_jit
+def _known_alerts(model: AitSahalia, scheme: RateScheme, length: Any, reach: Any) -> list[Alert]:
+    terms, rate = model.coefficients, lax.stop_gradient(model.initial)
+    _, slope = jax.jvp(lambda x: terms.drift(x, jnp.log(x)), (rate,), (jnp.ones_like(rate),))
+    speed = lax.stop_gradient(jnp.abs(slope).max())
+    alerts = [
+        *model_alerts(model),
+        *scheme.alerts(model, length),
+        Alert(
+            speed * length > 0.25,
+            "The drift acts at a speed of {amount:.0f} a year at the initial rate, which is too "
+            "fast for this step. Set steps_per_year to ten times that.",
+            speed,
+        ),
+    ]
+    if model.jump_rate is not None:
+        most = lax.stop_gradient(model.jump_rate.max())
+        message = "Steps are too long for the jumps. Set steps_per_year to {amount:.0f} or more."
+        alerts.append(Alert(most * length > 0.5, message, jnp.ceil(2 * most), fatal=True))
+    if model.delay is not None:
+        message = "The delay is longer than the past that paths keep. Raise longest_delay."
+        alerts.append(Alert(model.delay > reach * (1 + 1e-6), message, fatal=True))
+    return alerts
