@@ -111,6 +111,7 @@ def value_slope_and_curvature(barrier, volatility, seed):
     return jnp.stack([price, slope, curvature])
 
 
+@pytest.mark.slow
 def test_a_callers_second_derivative_matches_the_closed_form():
     samples = np.array([value_slope_and_curvature(0.7, 0.3, seed)[2] for seed in range(12)])
     values = [independent_value(one_name(0.7 + x, 0.3 + x), MARKET, 1) for x in (-1e-4, 0, 1e-4)]
@@ -124,6 +125,7 @@ def test_what_jit_hides_comes_out_as_nan():
     assert np.isnan(value_slope_and_curvature(0.7, 0.0, 0)).tolist() == [False, True, True]
 
 
+@pytest.mark.slow
 def test_independent_names_match_the_product_of_their_survivals():
     model = basket_model(np.eye(4), contagion=0.0)
     risk = jc.greeks(model, SECOND, MARKET, method=BRIDGE)
@@ -151,6 +153,7 @@ def differenced(price, model, where, step, seeds):
     return jc.Result(slopes.mean(), slopes.std(ddof=1) / seeds**0.5)
 
 
+@pytest.mark.slow
 def test_greeks_under_correlation_and_contagion_match_central_differences():
     model, with_writer = basket_model(writer=0.27), np.zeros((4, 4))
     with_writer[0, 1:] = with_writer[1:, 0] = 1.0
@@ -177,8 +180,9 @@ def test_greeks_under_correlation_and_contagion_match_central_differences():
         assert abs(slope.value) > 3 * slope.stderr
 
 
+@pytest.mark.slow
 def test_the_bridge_follows_contagion_with_quarterly_steps():
-    """An independent simulation with fine steps gives 288bp; plain quarterly bridges give 275."""
+    """`experiments.basket_reference` gives this spread, with fine steps and in plain NumPy."""
     model = jc.Contagion(
         names=jc.FirmValue(count=5, barrier=0.5, volatility=0.2),
         writer=jc.FirmValue(barrier=0.5, volatility=0.15),
@@ -224,6 +228,7 @@ def by_numpy(slope=0.6, rate_volatility=0.15, link=0.5, value=1.0, paths=150_000
     return total
 
 
+@pytest.mark.slow
 def test_euler_with_a_users_functions_and_a_stochastic_rate_matches_a_plain_simulation():
     model = jc.Contagion(
         names=jc.FirmValue(
@@ -254,6 +259,7 @@ def test_euler_with_a_users_functions_and_a_stochastic_rate_matches_a_plain_simu
         assert slope.stderr < max(0.03 * abs(slope.value), 0.004)
 
 
+@pytest.mark.slow
 def test_simulated_paths_reprice_the_curve_and_have_the_first_passage_law():
     def firms(barrier, volatility):
         return jc.Contagion(
@@ -276,6 +282,7 @@ def test_simulated_paths_reprice_the_curve_and_have_the_first_passage_law():
     assert (paths["defaults"] == paths["defaulted"].sum(-1)).all()
 
 
+@pytest.mark.slow
 def test_a_book_of_every_order_and_maturity_is_its_trades_priced_alone():
     rate = jc.StochasticRate(reversion=0.2, volatility=0.15, correlation=0.5)
     model = jc.Contagion(names=basket_model().names, correlation=0.3, contagion=0.2, rate=rate)
@@ -296,6 +303,7 @@ def test_a_book_of_every_order_and_maturity_is_its_trades_priced_alone():
     assert book.model.contagion.value > 10 * book.model.contagion.stderr
 
 
+@pytest.mark.slow
 def test_float32_sees_the_same_paths():
     double = jc.price(basket_model(), SECOND, MARKET, method=BRIDGE)
     with jax.enable_x64(False):
@@ -313,6 +321,7 @@ def test_changing_a_number_does_not_recompile():
     assert names == []
 
 
+@pytest.mark.slow
 @given(
     correlation=st.sampled_from([-0.333, 0.0, 0.5, 0.9999]),
     contagion=st.sampled_from([0.0, 1.0, 10.0]),

@@ -51,6 +51,7 @@ def log_survival_and_slopes(point, direction):
     return value(point), *jax.jvp(jax.jacrev(value), (point,), (direction,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POINTS)
 def test_survival_and_two_of_its_derivatives_solve_the_riccati_equations(name):
     point, direction = np.array(POINTS[name]), np.linspace(0.5, 1.2, 8)

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from checks import assert_agree
-from jaxcred.io.family import family_of
 
 import jaxcred as jc
+from jaxcred.cli.pricing import profile_job
 from jaxcred.io.jobs import read_job
 from jaxcred.models.counterparty import affine
+from jaxcred.reports.families import report_of
 
 MARKET = jc.Market(rate=0.03)
 # Twice the drift is well under the squared volatility, so the intensity keeps touching 0.
@@ -25,6 +26,7 @@ def mean_of(samples):
     return jc.Result(samples.mean(0), samples.std(0) / len(samples) ** 0.5)
 
 
+@pytest.mark.slow
 def test_paths_stay_non_negative_and_have_the_exact_moments():
     model = replace(MODEL, names=replace(FIRM, count=2), jump_correlation=0.5)
     found = jc.simulate(model, [2.0, 0.0], method=jc.Simulation(paths=32_768))
@@ -78,6 +80,7 @@ def test_a_fit_recovers_each_row_with_its_own_recovery(tmp_path):
     assert (jc.load(tmp_path / "model.json").names.drift == names.drift).all()
 
 
+@pytest.mark.slow
 def test_one_row_fits_the_party_that_is_freed_and_a_miss_is_flagged():
     free = ["counterparty.initial", "counterparty.drift"]
 
@@ -105,7 +108,7 @@ def test_a_job_takes_lists_and_its_report_draws_the_profiles(tmp_path):
         '[product]\nkind = "cds-portfolio"\nmaturity = 0.5\nrunning_bp = [100, 50]\n'
         'side = ["buy", "sell"]\n'
     )
-    job, family = read_job(tmp_path / "job.toml"), family_of("jump-intensities")
+    job, family = read_job(tmp_path / "job.toml"), report_of("jump-intensities")
     assert isinstance(job.method, jc.LargePoolLimit)
     assert job.model.names.elasticity is None
     np.testing.assert_allclose(job.product.sold() * job.product.running, [-0.01, 0.005])
@@ -113,7 +116,9 @@ def test_a_job_takes_lists_and_its_report_draws_the_profiles(tmp_path):
 
     profile = jc.Result(np.array([0.1, 0.2]), np.zeros(2))
     names = ("exposure_times", "positive_exposure", "negative_exposure")
-    (chart,) = family.charts(job, jc.Result(0.0, 0.0, dict.fromkeys(names, profile)))
+    (chart,) = family.charts(
+        job, jc.Result(0.0, 0.0, dict.fromkeys(names, profile)), profile_job(job)
+    )
     chart.draw(axes := Figure().subplots())
     assert [list(line.get_ydata()) for line in axes.lines[:2]] == [[0.1, 0.2], [-0.1, -0.2]]
 

@@ -105,6 +105,7 @@ def still_value(time):
     return np.array([1, 1, -1, 1]) * (np.asarray(TRADE.running) * annuity - protection)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [10.0, 0.02])
 @METHODS
 def test_constant_intensities_give_the_integral_of_a_known_exposure(method, threshold):
@@ -177,6 +178,7 @@ def test_swapping_the_parties_and_the_sides_swaps_cva_and_dva(method):
     assert abs(ours["cva"].value - theirs["cva"].value) > 0.05 * ours["cva"].value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [AVERAGED, LIMIT], ids=lambda m: m.kind)
 def test_every_greek_of_the_smooth_methods_is_a_central_difference(method):
     trade = replace(TRADE, threshold=0.01)
@@ -198,6 +200,7 @@ EDGES = replace(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [MODEL, EDGES], ids=["inside", "edges"])
 def test_simulated_greeks_are_those_of_the_limit_where_netting_has_no_effect(model):
     simulated, exact = (slopes_of(model, GIFT, method) for method in (SIMULATION, LIMIT))
@@ -224,6 +227,7 @@ def test_simulated_greeks_of_a_small_netted_pool_are_central_differences():
             assert found == pytest.approx(float(expected), rel=0.08), name
 
 
+@pytest.mark.slow
 def test_the_simulation_approaches_the_limit_as_the_pool_grows():
     def pool(copies):
         def tiled(x):
@@ -242,6 +246,7 @@ def test_the_simulation_approaches_the_limit_as_the_pool_grows():
     assert large.stderr < 0.03 * limit.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("elasticity", [0.75, 1.0])
 def test_any_elasticity_is_simulated_as_the_grid_solves_it(elasticity):
     def elastic(model):
@@ -289,6 +294,7 @@ OBLIGORS = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(OBLIGORS, OBLIGORS, _parameter(2.0), _parameter(1.0))
 @METHODS
@@ -323,6 +329,7 @@ def test_second_derivatives_along_simulated_paths_are_refused():
         jax.eval_shape(jax.hessian(value), 0.02)
 
 
+@pytest.mark.slow
 def test_float32_gives_the_same_limit():
     expected = jc.price(MODEL, TRADE, MARKET, method=LIMIT).details["cva"].value
     with jax.enable_x64(False):
@@ -332,6 +339,7 @@ def test_float32_gives_the_same_limit():
     assert float(found) == pytest.approx(float(expected), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [LIMIT, SIMULATION], ids=lambda m: m.kind)
 def test_a_book_of_netting_sets_is_their_sum(method):
     short = jc.CDSPortfolio(maturity=0.6, running=0.0, premium="continuous", notional=2.0)

@@ -71,6 +71,7 @@ def test_the_closed_forms_of_table_2(average, expected):
     np.testing.assert_allclose(values, [*expected, 0], rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "printed"),
     [
@@ -105,6 +106,7 @@ def test_simulated_markets_have_the_variances_of_their_scheme():
         jc.simulate(PAPER, [0.0, 1.0], method=method)
 
 
+@pytest.mark.slow
 def test_on_a_market_path_clt_approaches_the_true_loss_as_the_time_scale_shrinks():
     settings, errors = {"paths": 64, "steps_per_year": 1024}, []
     for timescale in (0.09, 0.009, 0.0009):
@@ -119,6 +121,7 @@ def test_on_a_market_path_clt_approaches_the_true_loss_as_the_time_scale_shrinks
     assert errors[2] < 2e-3
 
 
+@pytest.mark.slow
 def test_nested_and_firms_agree_in_price_and_in_every_greek():
     nested, firms = (
         jc.greeks(WILD, call(0.15), MARKET, method=method, key=seed)
@@ -176,6 +179,7 @@ def test_the_expected_loss_agrees_with_nested_and_refuses_a_strike():
         jc.price(WILD, call(0.05), MARKET, method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [CLOSED, jc.CLT(paths=256, steps_per_year=32), NESTED])
 def test_every_greek_is_the_slope_of_the_price_on_the_same_paths(method):
     def value(model):
@@ -194,6 +198,7 @@ class Power(eqx.Module):
         return jnp.exp(self.exponent * state)
 
 
+@pytest.mark.slow
 def test_a_users_volatility_function_matches_the_built_in_one_and_has_greeks():
     method = jc.CLT(paths=256, steps_per_year=32)
     built_in = jc.greeks(WILD, call(0.15), MARKET, method=method)
@@ -254,6 +259,7 @@ def test_tranches_at_a_constant_volatility_follow_vasiceks_law(recovery, loading
     assert_agree(trades, np.array(expected), within=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_the_model_behind_its_quotes_and_owns_up_to_a_miss():
     def quotes(scales):
         rows = []
@@ -288,6 +294,7 @@ def test_a_fit_recovers_the_model_behind_its_quotes_and_owns_up_to_a_miss():
     )
 
 
+@pytest.mark.slow
 def test_float32_sees_the_same_paths():
     double = jc.price(PAPER, call(0.05), MARKET, method=CLT)
     with jax.enable_x64(False):

@@ -53,6 +53,7 @@ def history():
     return simulated(DIFFUSION)[0]
 
 
+@pytest.mark.slow
 def test_a_distant_start_reaches_the_maximum_of_the_profile_likelihood(history):
     before, changes = np.array(history.rates[:-1]), np.diff(history.rates)
     design = np.stack([1 / before, -(before**0), before, -(before**2)], axis=1) / 250
@@ -83,6 +84,7 @@ def test_a_fit_that_stops_short_says_so(history, monkeypatch):
     assert not fit.converged
 
 
+@pytest.mark.slow
 def test_jumps_regimes_and_a_delay_are_recovered_together(tmp_path):
     truth = jc.AitSahalia(
         initial=0.06,
@@ -110,6 +112,7 @@ def test_jumps_regimes_and_a_delay_are_recovered_together(tmp_path):
     assert repr(jc.load(tmp_path / "model.json")) == repr(fit.model)
 
 
+@pytest.mark.slow
 def test_a_fit_to_a_yield_curve_recovers_the_drift():
     times, speed, level = np.array([0.5, 1.0, 2.0, 4.0]), 0.6, 0.05
     # With next to no noise, the zero rate is the mean of the drift's own solution.

@@ -61,6 +61,7 @@ def greek(risk, name, index):
     return jc.Result(figure.value[index], figure.stderr[index])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [jc.Truncated, jc.Backward])
 def test_cir_matches_its_closed_form_bond_and_greeks(scheme):
     risk = jc.greeks(CIR, BOND, method=scheme(**FEW))
@@ -81,6 +82,7 @@ def test_a_yield_curve_matches_cir_at_maturities_in_any_order_and_spelling():
     assert_agree(result.details["discount_factors"], cir_bond(CIR, times), within=5e-5)
 
 
+@pytest.mark.slow
 def test_a_callers_hessian_matches_cir():
     def curvature(price):
         return jax.jit(jax.hessian(lambda x: price(dataclasses.replace(CIR, initial=x))))(0.04)
@@ -89,6 +91,7 @@ def test_a_callers_hessian_matches_cir():
     assert simulated == pytest.approx(float(curvature(lambda m: cir_bond(m, 2.0))), rel=0.03)
 
 
+@pytest.mark.slow
 def test_float32_gives_the_same_price_and_greeks():
     double = jc.greeks(CIR, BOND, method=jc.Truncated(**FEW))
     with jax.enable_x64(False):
@@ -99,6 +102,7 @@ def test_float32_gives_the_same_price_and_greeks():
     assert single.model.linear.value == pytest.approx(float(double.model.linear.value), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_both_schemes_price_a_book_of_every_barrier_as_the_backward_equation_does(on_grid):
     sorts = itertools.product(("call", "put"), (("up", 0.08), ("down", 0.045)), ("out", "in"))
     trades = [
@@ -117,6 +121,7 @@ def test_both_schemes_price_a_book_of_every_barrier_as_the_backward_equation_doe
     np.testing.assert_allclose(backward.value, truncated.value, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [HYBRID, dataclasses.replace(HYBRID, jump_rate=0.0, generator=[[0.0, 0.0], [1.0, -1.0]])],
@@ -180,6 +185,7 @@ def test_a_delay_between_steps_matches_a_simulation_that_keeps_the_whole_past():
         assert np.diff(ours) == pytest.approx(np.diff(plain), rel=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*of the paths went negative")
 def test_greeks_with_a_delay_match_central_differences():
     risk = jc.greeks(DELAYED, BOND, method=FOR_DELAY)
@@ -198,6 +204,7 @@ def test_greeks_with_a_delay_match_central_differences():
         assert slope != 0
 
 
+@pytest.mark.slow
 def test_a_delay_that_jit_hides_gives_the_same_paths_or_nan():
     bond, method = jc.Bond(maturity=6.0), jc.Truncated(paths=256, steps_per_year=50)
 
@@ -221,6 +228,7 @@ def test_second_derivatives_that_would_miss_a_kink_are_refused(model, product, n
         jax.hessian(value)(0.05)
 
 
+@pytest.mark.slow
 def test_many_regimes_and_random_jumps_have_their_exact_moments():
     generator = np.random.default_rng(1).exponential(size=(5, 5))
     generator -= np.diag(generator.sum(1))
@@ -286,6 +294,7 @@ def edges(low, high):
     return st.sampled_from([low, high]) | st.floats(low, high)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [jc.Truncated, jc.Backward])
 @settings(phases=[Phase.generate], max_examples=20)
 @given(
