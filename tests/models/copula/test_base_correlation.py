@@ -62,6 +62,7 @@ def test_a_quoted_tranche_is_hedged_by_itself_and_an_off_market_one_matches_bump
         assert greek == pytest.approx(float(slope), rel=1e-4, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_quote_that_no_correlation_fits_spoils_only_the_tranches_above_it():
     quotes = dataclasses.replace(QUOTES, quoted=QUOTES.quoted.at[4].set(0.05))
     with pytest.warns(jc.FitWarning, match="No correlation .* fits 5-year 6-9%"):

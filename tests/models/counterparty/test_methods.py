@@ -167,6 +167,7 @@ def test_the_formula_is_theorem_5_3_where_the_exposure_changes_sign(jump_sizes):
         assert result.details[name].value == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 @METHODS
 def test_swapping_the_parties_and_the_sides_swaps_cva_and_dva(method):
     mirror = replace(MODEL, investor=MODEL.counterparty, counterparty=MODEL.investor)
@@ -210,6 +211,7 @@ def test_simulated_greeks_are_those_of_the_limit_where_netting_has_no_effect(mod
         assert simulated[name].stderr < 0.1 * abs(exact[name].value)
 
 
+@pytest.mark.slow
 def test_the_limits_greek_to_a_common_rate_of_zero_is_its_one_sided_difference():
     low, high = (
         jc.price(replace(EDGES, common_rate=rate), TRADE, MARKET, method=LIMIT).value
@@ -219,6 +221,7 @@ def test_the_limits_greek_to_a_common_rate_of_zero_is_its_one_sided_difference()
     assert slope == pytest.approx(float(high - low) / 1e-6, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_simulated_greeks_of_a_small_netted_pool_are_central_differences():
     slopes = slopes_of(MODEL, TRADE, SIMULATION)
     for only in ("names.", "common_rate"):

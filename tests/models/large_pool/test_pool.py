@@ -171,6 +171,7 @@ def test_counted_defaults_have_unbiased_first_and_second_derivatives():
         np.testing.assert_allclose(ours, true, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_the_expected_loss_agrees_with_nested_and_refuses_a_strike():
     method = jc.ExpectedLoss(paths=65_536, steps_per_year=32)
     nested = jc.greeks(WILD, call(0.0), MARKET, method=NESTED)
@@ -307,6 +308,7 @@ def test_float32_sees_the_same_paths():
 LOADINGS = st.sampled_from([-0.999999, 0.0, 0.5, 0.999999])
 
 
+@pytest.mark.slow
 @given(
     barrier=st.sampled_from([-19.0, -0.1, 0.0, 4.0]),
     scale=st.sampled_from([1e-4, 0.2, 3.0]),
@@ -344,7 +346,7 @@ def test_doubtful_results_come_with_a_warning():
         (lambda: call(5), "0.03 is 3%"),
         (lambda: jc.price(changed(FLAT, barrier=0.5), TRANCHES, MARKET, method=CLOSED), "below 0"),
         (lambda: jc.simulate(PAPER, [1.0], method=jc.ExpectedLoss()), "no loss on a market path"),
-        (lambda: jc.calibrate(PAPER, [0.01], MARKET), "Give Prices or Quotes"),
+        (lambda: jc.calibrate(PAPER, [0.01], MARKET), "cannot be fitted to list. Give .*Quotes"),
         (
             lambda: jax.jit(
                 lambda m: jc.price(m, call(0.1), MARKET, method=jc.CLT(scheme="euler"))

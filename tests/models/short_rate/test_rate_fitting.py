@@ -140,7 +140,7 @@ def test_a_fit_to_a_yield_curve_recovers_the_drift():
         (lambda h: jc.fit_rates(h, family="vasicek"), "family"),
         (lambda h: jc.fit_rates(h, regimes=1.5), "Give 1 to 6"),
         (lambda h: jc.fit_rates(h, regimes=2, per_regime="linear"), "Give a list"),
-        (lambda h: jc.calibrate(DIFFUSION, h.rates), "or RateHistory or Curve"),
+        (lambda h: jc.calibrate(DIFFUSION, h.rates), "cannot be fitted.*RateHistory"),
         (lambda h: jc.calibrate(DIFFUSION, dataclasses.replace(h, rates=h.rates[:9])), "longer"),
         (lambda h: jc.RateHistory(100 * h.rates, per_year=250), "decimals"),
         (lambda h: jc.RateHistory([0.01, 0.0], per_year=250), r"item 1 \(from 0\) is 0"),

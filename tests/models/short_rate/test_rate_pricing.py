@@ -140,6 +140,7 @@ def test_every_greek_across_a_barrier_matches_the_backward_equation(model, on_gr
         assert abs(figure.value) > 5 * figure.stderr
 
 
+@pytest.mark.slow
 def test_changing_a_number_does_not_recompile():
     jc.greeks(HYBRID, CALL, method=MANY)
     model = dataclasses.replace(HYBRID, linear=0.2, jump_rate=0.5)
