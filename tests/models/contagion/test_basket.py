@@ -182,7 +182,7 @@ def test_greeks_under_correlation_and_contagion_match_central_differences():
 
 @pytest.mark.slow
 def test_the_bridge_follows_contagion_with_quarterly_steps():
-    """`experiments.basket_reference` gives this spread, with fine steps and in plain NumPy."""
+    """`experiments.basket_reference` gives 285.8 ± 0.8bp, with 100 steps a year in plain NumPy."""
     model = jc.Contagion(
         names=jc.FirmValue(count=5, barrier=0.5, volatility=0.2),
         writer=jc.FirmValue(barrier=0.5, volatility=0.15),
@@ -194,7 +194,7 @@ def test_the_bridge_follows_contagion_with_quarterly_steps():
         result = jc.price(
             model, swap, jc.Market(rate=0.03), method=jc.Bridge(paths=400_000, steps_per_year=4)
         )
-    assert_agree(result.details["par_spread"], 0.0288, within=0.0004)
+    assert_agree(result.details["par_spread"], 0.02858, within=0.0004)
 
 
 class Rising(eqx.Module):
