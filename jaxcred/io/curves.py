@@ -94,16 +94,18 @@ def read_curve(source: Any, **options: Unpack[Reading]) -> Curve:
 
 
 def _tell_dates_apart(table: Table) -> None:
-    """A bare "date" is each point's own, unless there are maturities and the dates repeat."""
-    has_maturity = table.has(MATURITY)
+    """A bare "date" is each point's own, unless it or the maturities beside it repeat."""
+    others = table.columns.candidates(MATURITY)
     for column in table.columns.candidates(DATE):
-        dates = table.cells(column.index)
         if column.is_stated or column.title.key not in ("date", "dates", "datum"):
             continue
-        if not has_maturity:
-            column.role = MATURITY
-        elif len(set(dates)) == len(dates):
-            column.role, column.is_dismissed = None, True
+        repeat = (len(set(table.cells(c.index))) < len(table.rows) for c in (column, *others))
+        if others and any(repeat):
+            continue
+        vaguer = [c for c in others if c.title.key in ("years", "time") and not c.is_stated]
+        column.role = MATURITY
+        for unread in vaguer if vaguer == others else [column]:
+            unread.is_dismissed = True
 
 
 def _zero_rate_role(table: Table) -> Role:

@@ -2,7 +2,8 @@
 
 import collections
 import datetime
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,12 +12,13 @@ from jaxtyping import Bool
 from jaxcred.core.fields import Numbers, OptionalNumbers, checked, number
 from jaxcred.core.node import Node
 from jaxcred.core.ranges import Range
-from jaxcred.core.tracing import is_traced
-from jaxcred.errors import InputError
+from jaxcred.core.tracing import concrete, is_traced
+from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.dates import When, as_whens, tenor_length
 from jaxcred.market.market import Market
 
-MAX_NAMES = 10_000
+#: The most names in a pool, and the most curves in a table, which may be a vendor's whole day.
+MAX_NAMES, MAX_CURVES = 10_000, 50_000
 MAX_TENORS = 60
 STANDARD_RECOVERY = 0.4
 RECOVERY_HINT = "A recovery is a decimal: 0.4 is 40%."
@@ -55,8 +57,8 @@ def _as_names(values: Any) -> tuple[str, ...]:
     if isinstance(values, str) or not np.iterable(values):
         raise InputError(f"is {values!r}. Give a list of names.")
     names = tuple(map(str, values))
-    if not 1 <= len(names) <= MAX_NAMES:
-        raise InputError(f"has {len(names):,} entries. Give from 1 to {MAX_NAMES:,}.")
+    if not 1 <= len(names) <= MAX_CURVES:
+        raise InputError(f"has {len(names):,} entries. Give from 1 to {MAX_CURVES:,}.")
     name, times = collections.Counter(names).most_common(1)[0]
     if times > 1:
         raise InputError(f"holds '{name}' {times} times. Give each name once.")
@@ -130,6 +132,33 @@ class Spreads(Node):
     @property
     def is_quoted(self) -> Bool[np.ndarray, "names maturities"]:
         return quoted_cells((len(self.names), len(self.maturities)), self.missing)
+
+
+def part_of(spreads: Spreads, names: Sequence[bool], maturities: Sequence[bool]) -> Spreads:
+    """The names and the maturities that are marked, less any maturity that none of them has."""
+    rows = np.flatnonzero(names)
+    columns = np.flatnonzero(spreads.is_quoted[rows].any(0) & maturities)
+    return Spreads(
+        names=tuple(spreads.names[row] for row in rows),
+        maturities=tuple(spreads.maturities[column] for column in columns),
+        quoted=np.where(spreads.is_quoted, spreads.quoted, np.nan)[np.ix_(rows, columns)],
+        recovery=None if spreads.recovery is None else np.asarray(spreads.recovery)[rows],
+    )
+
+
+def expired_warning(maturities: Sequence[When]) -> str:
+    return f"skipped as expired: {', '.join('0M' if m == '0Y' else str(m) for m in maturities)}."
+
+
+def warn_if_overridden(given: Any, stated: Any) -> None:
+    """Warn where a recovery that was given overrides a different one beside the spreads."""
+    if differing := np.count_nonzero(concrete(given) != concrete(stated)):
+        warnings.warn(
+            f"The recovery that was given replaces the one beside the spreads, for {differing} of "
+            f"{np.size(stated)} names. To use theirs, give none.",
+            JaxcredWarning,
+            stacklevel=3,
+        )
 
 
 def quoted_cells(shape: tuple[int, int], missing: Any) -> Bool[np.ndarray, "names maturities"]:

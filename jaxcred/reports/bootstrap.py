@@ -1,6 +1,6 @@
 """Describe the hazard curves that a bootstrap gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,13 @@ _MOST_LABELLED, _MOST_DRAWN = 8, 250
 
 
 def describe_curves(
-    fit: Fit, market: Market, source: str, profile: Callable[[], CurveProfile]
+    fit: Fit,
+    market: Market,
+    source: str,
+    profile: Callable[[], CurveProfile],
+    skipped: Mapping[str, str],
 ) -> Outcome:
-    """Each name lists only the maturities at which it is quoted."""
+    """Each name lists only the maturities at which it is quoted. `skipped` are those left out."""
     spreads, maturities = fit.model.spreads, fit.details["maturities"]
     hazards, survival = np.asarray(fit.details["hazards"]), np.asarray(fit.details["survival"])
     order = np.argsort([market.time_of(maturity) for maturity in spreads.maturities])
@@ -35,8 +39,11 @@ def describe_curves(
 
     def sheet(title: str, figures: np.ndarray, note: str) -> Sheet:
         texts = np.where(is_quoted, np.char.mod("%.4f", 100 * figures), "")
-        rows = [[name, *map(str, row)] for name, row in zip(spreads.names, texts, strict=True)]
-        return Sheet(title, ["name", *map(str, maturities)], rows, note)
+        rows = [
+            [name, f"{100 * own:.4g}", *map(str, row)]
+            for name, own, row in zip(spreads.names, recovery, texts, strict=True)
+        ]
+        return Sheet(title, ["name", "recovery, %", *map(str, maturities)], rows, note)
 
     sheets = [
         sheet("Hazard rates, % a year", hazards, "Each holds from the name's previous maturity."),
@@ -48,9 +55,10 @@ def describe_curves(
         "market": describe_market(market),
         "recovery": low if low == high else f"from {low} to {high}",
     }
-    return Outcome(
-        "Hazard curves", inputs, {"curves": curves}, sheets, lambda: curve_charts(profile())
-    )
+    data: dict[str, Any] = {"curves": curves}
+    if skipped:
+        data["skipped"] = [{"name": name, "reason": reason} for name, reason in skipped.items()]
+    return Outcome("Hazard curves", inputs, data, sheets, lambda: curve_charts(profile()))
 
 
 def curve_charts(profile: CurveProfile) -> list[Chart]:

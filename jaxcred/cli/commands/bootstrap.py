@@ -1,5 +1,6 @@
 """`jaxcred bootstrap`."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,12 +8,13 @@ import typer
 
 from jaxcred.cli import options
 from jaxcred.cli.runner import run
+from jaxcred.errors import FitWarning
 
 
 def command(
     context: typer.Context,
     spreads: Annotated[
-        Path, typer.Argument(metavar="SPREADS", help="A name column, and one per tenor in bp.")
+        Path, typer.Argument(metavar="SPREADS", help="A table of par spreads by name and tenor.")
     ],
     recovery: Annotated[
         float | None,
@@ -27,6 +29,10 @@ def command(
         list[str] | None,
         typer.Option(metavar="DATE", help="A weekday with no payments. Repeat it for more."),
     ] = None,
+    skip_bad: Annotated[
+        bool,
+        typer.Option("--skip-bad", help="Leave out bad names, list them, and exit with 3."),
+    ] = False,
     out: options.Out = None,
     report: options.Report = None,
     as_json: options.Json = False,
@@ -42,21 +48,46 @@ def command(
     """Hazard curves from par CDS spreads, under the ISDA standard model."""
 
     def work() -> Any:
-        from jaxcred.calibration.calibrate import calibrate
         from jaxcred.errors import located
         from jaxcred.io.saved import save
-        from jaxcred.io.spreads import read_spreads
+        from jaxcred.io.spreads import read_good_spreads
+        from jaxcred.io.tables.record import record_pool
         from jaxcred.market.market import Market
         from jaxcred.models.single_name import Hazard
         from jaxcred.models.single_name.profile import bootstrap_profile
         from jaxcred.reports.bootstrap import describe_curves
 
-        model, quoted = Hazard(recovery=recovery), read_spreads(spreads, **options.reading(context))
+        model = Hazard(recovery=recovery)
+        quoted, unread = read_good_spreads(spreads, **options.reading(context))
         market = Market(**options.market_keys(context), holidays=holiday or ())
         with located(str(spreads)):
-            fit = calibrate(model, quoted, market)
+            fit, skipped = _fit(model, quoted, market, unread, skip_bad=skip_bad)
+        record_pool(fit.model.size, fit.model.recovery)
         if out is not None:
             save(fit.model, out)
-        return describe_curves(fit, market, str(spreads), lambda: bootstrap_profile(fit))
+        return describe_curves(fit, market, str(spreads), lambda: bootstrap_profile(fit), skipped)
 
     run(work, as_json=as_json, report=report, reads=[spreads, curve], writes=[out])
+
+
+def _fit(
+    model: Any, quoted: Any, market: Any, unread: dict[str, str], *, skip_bad: bool
+) -> tuple[Any, dict[str, str]]:
+    """The fit, and what is wrong with each name that could not be read or cannot be fitted."""
+    from jaxcred.calibration.calibrate import calibrate
+    from jaxcred.market.spreads import BadNames, part_of
+
+    faults = dict(unread)
+    try:
+        fit = calibrate(model, quoted, market)
+    except BadNames as error:
+        faults |= error.faults
+        good = [name not in faults for name in quoted.names]
+        if not (skip_bad and any(good)):
+            raise BadNames(faults) from None
+        fit = calibrate(model, part_of(quoted, good, [True] * len(quoted.maturities)), market)
+    if faults and not skip_bad:
+        raise BadNames(faults)
+    if faults:
+        warnings.warn(BadNames(faults).as_skipped(), FitWarning, stacklevel=2)
+    return fit, faults

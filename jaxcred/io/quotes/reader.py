@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxcred.errors import InputError
 from jaxcred.io.quotes import roles
-from jaxcred.io.quotes.layouts import find_layout, header_score
-from jaxcred.io.quotes.premiums import Premium, read_premiums
+from jaxcred.io.quotes.entry import Premium
+from jaxcred.io.quotes.layouts import QuoteLayout, find_layout, header_score
+from jaxcred.io.quotes.premiums import read_premiums
 from jaxcred.io.tables import cells
 from jaxcred.io.tables.options import Reading, flag
 from jaxcred.io.tables.record import listed, records
@@ -54,7 +55,7 @@ def read_quotes(source: Any, **options: Unpack[Reading]) -> Quotes:
         )
 
 
-def _distinct(table: Table, layout: Any, premiums: list[Premium]) -> list[Premium]:
+def _distinct(table: Table, layout: QuoteLayout, premiums: list[Premium]) -> list[Premium]:
     """Without the rows that repeat others."""
     figures = np.full((len(table.rows), len(layout.groups), 2), np.nan)
     for premium in premiums:

@@ -25,7 +25,7 @@ _SECURITY = re.compile(
     r"(.+?) CDS ([A-Z]{3} (?:SR|SUB|SLA)) (\d+[MY])(?: D\d\d)?(?: Corp| Curncy)?(.*)"
 )
 _AFTER_A_NAME = re.compile(
-    r"(?i)([\s_(\[]+(bid|ask|offer|mid|par|cds|spreads?|bps?|pct|%)[)\]]?)+$"
+    r"(?i)([\s_(\[]+(bid|ask|offer|mid|par|cds|spreads?|bps?|pct|percent|%|decimal|in|last|px)[)\]]?)+$"
 )
 #: Titles of numbers that may stand beside the names' columns, and are no names.
 _NO_NAME = re.compile(r"(zero|discount|riskfree|swap)?(rates?|factor|curve)|df|time|days|index|no?")

@@ -1,6 +1,7 @@
 """`read_spreads`: each name's curve, and the names that have none that can be used."""
 
 import datetime
+import itertools
 import warnings
 from typing import Any, Unpack
 
@@ -15,7 +16,13 @@ from jaxcred.io.tables.options import Reading, flag, stated_date
 from jaxcred.io.tables.record import date_read, listed
 from jaxcred.io.tables.roles import RECOVERY, parse_title
 from jaxcred.io.tables.table import Figures, Table, open_table
-from jaxcred.market.spreads import STANDARD_RECOVERY, BadNames, Spreads, has_expired
+from jaxcred.market.spreads import (
+    STANDARD_RECOVERY,
+    BadNames,
+    Spreads,
+    expired_warning,
+    has_expired,
+)
 
 #: No name trades below this. Such a figure is in another unit than the rest of its table.
 _LEAST_SPREAD = 1e-5
@@ -98,7 +105,7 @@ def _drop_summary(table: Table) -> None:
         return
     if word == "total":
         numeric = (c for c in table.columns.all if table.mostly(c.index, cells.looks_numeric))
-        typed = [table.as_typed(c.index)[0] for c in numeric if any(map(str.isdigit, c.text))]
+        typed = [table.glance(c.index) for c in numeric if any(map(str.isdigit, c.text))]
         sums = [np.isclose(np.nansum(x[:-1]), np.nan_to_num(x[-1]), rtol=1e-2) for x in typed]
         if not (sums and all(sums)):
             return
@@ -109,16 +116,16 @@ def _drop_summary(table: Table) -> None:
 def _check_names(table: Table, layout: SpreadLayout, is_pool: bool) -> None:
     """Speak up where the table's names may not be the pool that was meant."""
     for claim in table.columns.candidates(roles.WEIGHT):
-        if table.mostly(claim.index, cells.looks_numeric):
-            weights = table.as_typed(claim.index)[0]
-            if np.nanmax(weights) - np.nanmin(weights) > 0.02 * np.nanmax(np.abs(weights)):
-                message = (
-                    f"'{claim.text}' differs between names, but a pool's names weigh the same. "
-                    "Set --columns weight=none to go on without it."
-                )
-                if is_pool:
-                    raise InputError(message)
-                table.warn(message)
+        weights = table.glance(claim.index)
+        weights = weights[~np.isnan(weights)]
+        if len(weights) and np.ptp(weights) > 0.02 * np.abs(weights).max():
+            message = (
+                f"'{claim.text}' differs between names, but a pool's names weigh the same. "
+                "Set --columns weight=none to go on without it."
+            )
+            if is_pool:
+                raise InputError(message)
+            table.warn(message)
     if not table.has(roles.NAME):
         return
     column = name_column(table)
@@ -144,10 +151,7 @@ def _live(
     if all(expired):
         raise InputError(f"has no maturity after the trade date {today}. Check the date.")
     if any(expired):
-        labels = [
-            "0M" if m == "0Y" else m for m, x in zip(layout.maturities, expired, strict=True) if x
-        ]
-        table.warn(f"skipped as expired: {listed(labels)}.")
+        table.warn(expired_warning(list(itertools.compress(layout.maturities, expired))))
     return ~np.array(expired)
 
 
@@ -160,19 +164,17 @@ def _check_spreads(table: Table, layout: SpreadLayout, figures: Figures) -> None
         ),
         "that is under 0.1bp. Give it in the unit of the other spreads": figures.value < least,
     }
-    if not table.has(roles.COUPON):
-        is_coupon = np.isin(np.round(1e4 * figures.value, 6), (100, 500))
-        for at, group in enumerate(layout.groups):
-            for column in table.columns.candidates(
-                roles.UPFRONT, group
-            ) or table.columns.candidates(roles.UPFRONT):
-                if table.mostly(column.index, cells.looks_numeric):
-                    message = (
-                        f"beside '{column.text}' that is a coupon. Give the par spread, or set "
-                        "--columns upfront=none"
-                    )
-                    bad = checks.setdefault(message, np.zeros_like(is_coupon))
-                    bad[at] = is_coupon[at] & (np.abs(table.as_typed(column.index)[0]) % 100 > 0)
+    is_coupon = np.isin(np.round(1e4 * figures.value, 6), (100, 500))
+    for at, group in enumerate(() if table.has(roles.COUPON) else layout.groups):
+        # With no coupon stated, 100 or 500 beside an upfront or a price is one, and no par spread.
+        claims = (table.columns.candidates(roles.UPFRONT, own) for own in {group, None})
+        for column in itertools.chain(*claims):
+            message = (
+                f"beside '{column.text}' that is a coupon. Give the par spread, or set "
+                "--columns upfront=none"
+            )
+            bad = checks.setdefault(message, np.zeros_like(is_coupon))
+            bad[at] = is_coupon[at] & (np.abs(table.glance(column.index)) % 100 > 0)
     for message, bad in checks.items():
         for group, row in np.argwhere(bad):
             own, name = figures.columns[group] or 0, layout.names[name_at[group, row]]

@@ -25,7 +25,9 @@ MATURITY = Role(
     "maturitydate tenors? term (maturity|tenor|term)(in)?(years?|y|months) years",
     holds="maturities",
 )
-SPREAD = Role("spread", "par (par)?(spreads?|sprd)", SPREADS, hint="spread|sprd|senior|snr|sub")
+SPREAD = Role(
+    "spread", "par (par)?(spreads?|sprd)", SPREADS, hint="spread|sprd|senior|snr|sub(lt2|ord.*)?$"
+)
 CONVENTIONAL = Role("conventional_spread", "(quoted|conv|flat)sprear?d", SPREADS)
 UPFRONT = Role("upfront", "(points|pts|all)?upfront puf uf (clean)?price")
 COUPON = Role("coupon", "(running|fixed|primary)?(coupon|cpn) running(spread)?")

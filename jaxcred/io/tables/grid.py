@@ -1,5 +1,6 @@
 """Rows under a header, whose columns are read as text, numbers or dates."""
 
+import contextlib
 import datetime
 import functools
 import warnings
@@ -124,6 +125,17 @@ class Grid:
             except InputError as error:
                 self.fault(row, column, error.message)
         return found.T
+
+    def glance(self, column: int) -> Float[np.ndarray, " rows"]:
+        """The numbers of a column that is only looked at, with NaN for any that is unclear."""
+        mark = self.options.get("decimal") or next(
+            iter(sorted(self._marks_elsewhere)[-1:]), "point"
+        )
+        found = np.full(len(self.rows), np.nan)
+        for row, cell in enumerate(self.cells(column)):
+            with contextlib.suppress(InputError):
+                found[row] = cells.parse_number(cell, mark, point_is_usual=True)[0]
+        return found
 
     def _decimal_mark(self, column: int) -> str | None:
         if stated := self.options.get("decimal"):

@@ -2,7 +2,6 @@
 
 import datetime
 import os
-import re
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -20,17 +19,14 @@ from jaxcred.io.tables.options import (
     Reading,
     check_reading,
     flag,
-    stated_date,
     stated_pairs,
     stated_units,
 )
-from jaxcred.io.tables.record import Record, date_read, listed, records
-from jaxcred.io.tables.roles import DATE, UNIT, Role, count_roles, parse_title
+from jaxcred.io.tables.record import Record, listed, records
+from jaxcred.io.tables.roles import UNIT, Role, count_roles, parse_title
+from jaxcred.io.tables.rows import pick_date, pick_rows
 from jaxcred.io.tables.sources import HeaderScore, Rows, load_rows
 from jaxcred.io.tables.units import IF_IN_DOUBT, Units
-
-#: Words in the titles of dates that are not the date of a row's quotes.
-_OTHER_DATES = re.compile("matur|expir|effect|start|end|settle|accru|coupon|pay|imm|roll|pillar")
 
 
 class Figures(NamedTuple):
@@ -80,73 +76,13 @@ class Table(Grid):
     def shown(self, row: int, column: int) -> str:
         return cells.as_text(self.cells(column)[row]) or "empty"
 
-    def pick_rows(self) -> None:
-        """Keep the rows that `--where` asks for. Several values for one column are alternatives."""
-        wanted: dict[int, set[str]] = {}
-        for header, value in stated_pairs(self.options, "where"):
-            by_role = (c for c in self.columns.all if c.role and c.role.name == header.lower())
-            if (column := self.columns.named(header) or next(by_role, None)) is None:
-                near = suggestion(header, filter(None, self.header))[:300]
-                raise InputError(f"names '{header}', which is no column. {near}", key="where")
-            wanted.setdefault(column.index, set()).add(value.casefold())
-            column.use = f"filter ({value})" if column.use is None else "filter"
-        for at, values in wanted.items():
-            texts = list(map(cells.as_text, self.cells(at)))
-            for value in sorted(values - set(map(str.casefold, texts))):
-                known = listed(list(dict.fromkeys(texts)))
-                raise InputError(
-                    f"is never '{value}'. Give --where one of: {known}.", key=self.title(at)
-                )
-            self.keep(text.casefold() in values for text in texts)
-
     def pick_date(self, *, may_be_stale: bool = False) -> datetime.date | None:
         """Keep the rows of the trade date, and return their date if the table has dates.
 
         A table of one other date is refused, unless it `may_be_stale`: then it gets a warning.
         """
-        wanted, column = stated_date(self.options), self._date_column()
-        dates = [] if column is None else self.dates(column, optional=True)
-        known = sorted(set(filter(None, dates)))
-        if column is None or not known:
-            return None
-        key = self.title(column)
-        if len(known) > 1:
-            span = listed(known) if len(known) < 5 else f"{len(known):,}, {known[0]} to {known[-1]}"
-            if wanted not in known:
-                none = f", but not the trade date {wanted}" if wanted else ""
-                raise InputError(
-                    f"holds several dates ({span}){none}. Pick one with --trade-date.", key=key
-                )
-            self.refuse(column, [date is None for date in dates], "among several dates. Give one.")
-            self.keep(date == wanted for date in dates)
-            known = [wanted]
-        elif wanted not in (None, known[0]) and not may_be_stale:
-            raise InputError(
-                f"is {known[0]}, but the trade date is {wanted}. Use that date.", key=key
-            )
-        elif (today := wanted or date_read()) not in (None, known[0]):
-            self.warn(f"is dated {known[0]}, but is used for the trade date {today}.")
-        self.record.date = known[0]
-        return known[0]
-
-    def _date_column(self) -> int | None:
-        if self.has(DATE) or DATE in self.columns.dismissed:
-            return self.find(DATE)
-        for column in self.columns.all:
-            is_free = column.role is None and column.group is None and not column.is_dismissed
-            if not is_free or _OTHER_DATES.search(column.title.key):
-                continue
-            if not self.mostly(column.index, cells.looks_like_date):
-                continue
-            if not column.text or column.title.key == "index":  # as a DataFrame's index is saved
-                column.role = DATE
-                return self.find(DATE)
-            if len(set(self.cells(column.index))) > 1:
-                remedy = flag("columns", DATE.name, self.columns.header(column))
-                self.warn(
-                    f"column '{column.text}' is left unused. If it dates the rows, set {remedy}."
-                )
-        return None
+        self.record.date = pick_date(self.columns, may_be_stale=may_be_stale)
+        return self.record.date
 
     def numbers(self, role: Role) -> Float[np.ndarray, " rows"]:
         """A role's figures as decimals: the mid, where there is a bid and an ask, or else NaN."""
@@ -332,7 +268,7 @@ def open_table(
                 f"{row.line} ({str(next(filter(None, row.cells), 0))[:40]})" for row in skipped
             ]
             table.warn(f"skipped as holding no data: row {listed(texts)}.")
-        table.pick_rows()
+        pick_rows(table.columns)
         try:
             yield table
         except InputError as error:

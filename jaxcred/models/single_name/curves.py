@@ -25,6 +25,11 @@ from jaxcred.numerics.scan import SAME_TIME
 from jaxcred.products.swaps import Swap
 
 _TOO_LOW, _TOO_HIGH = -1.0, 1.0
+_CAUSES = {
+    _TOO_LOW: "is too low after the shorter ones: it needs a negative hazard",
+    _TOO_HIGH: "is too high after the shorter ones: no hazard reaches it at this recovery",
+}
+_REMEDY = "Correct the quote, or leave its cell empty."
 
 
 class HazardCurves(NamedTuple):
@@ -172,20 +177,24 @@ class Bootstrapped(CurveSource):
 
     def alerts(self, faults: Float[Array, "rows steps"]) -> list[Alert]:
         first = jnp.argmax(faults.ravel() != 0)
-        causes = {
-            _TOO_LOW: "is too low after the shorter ones: it needs a negative hazard",
-            _TOO_HIGH: "is too high after the shorter ones: no hazard reaches it at this recovery",
-        }
         return [
             Alert(
                 faults.ravel()[first] == fault,
-                f"{{label}} {cause}. Correct the quote, or leave its cell empty.",
+                f"{{label}} {cause}. {_REMEDY} `jaxcred bootstrap` lists every such name.",
                 first,
                 fatal=True,
                 labels=self.cells,
             )
-            for fault, cause in causes.items()
+            for fault, cause in _CAUSES.items()
         ]
+
+    def explain(self, faults: Float[np.ndarray, "rows steps"]) -> dict[int, str]:
+        """For the row of each name that cannot be fitted, its first quote that fails and why."""
+        found: dict[int, str] = {}
+        for row, step in np.argwhere(faults).tolist():
+            cell = self.cells[row * faults.shape[1] + step]
+            found.setdefault(row, f"{cell} {_CAUSES[faults[row, step]]}. {_REMEDY}")
+        return found
 
 
 def maturity_label(maturity: When) -> str:

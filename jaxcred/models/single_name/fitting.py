@@ -12,10 +12,17 @@ import numpy as np
 
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
-from jaxcred.core.tracing import concrete
+from jaxcred.core.implied import is_implied
 from jaxcred.errors import JaxcredWarning
 from jaxcred.market.market import Market
-from jaxcred.market.spreads import Spreads
+from jaxcred.market.spreads import (
+    BadNames,
+    Spreads,
+    expired_warning,
+    has_expired,
+    part_of,
+    warn_if_overridden,
+)
 from jaxcred.models.single_name.curves import Bootstrapped, HazardCurves, resolve_spreads
 from jaxcred.models.single_name.model import Pool
 
@@ -23,6 +30,8 @@ from jaxcred.models.single_name.model import Pool
 def with_spreads(model: Pool, spreads: Spreads) -> Any:
     """The model with these spreads in place of whatever gave its curves."""
     kept: Any = {name: x for name, x in vars(model).items() if name in _arguments(type(model))}
+    if is_implied(model.recovery):
+        del kept["recovery"]
     fitted = type(model)(**kept | {"spreads": spreads})
     warn_of_two_recoveries(fitted)
     return fitted
@@ -37,25 +46,18 @@ def _arguments(cls: type[Pool]) -> set[str]:
 
 def warn_of_two_recoveries(model: Pool) -> None:
     """Warn where the model's recovery overrides a different one in its table of spreads."""
-    if model.spreads is None or model.spreads.recovery is None:
-        return
-    if differing := np.count_nonzero(concrete(model.spreads.recovery) != concrete(model.recovery)):
-        warnings.warn(
-            f"The recovery that was given replaces the one beside the spreads, for {differing} of "
-            f"{model.size} names. To use theirs, give none.",
-            JaxcredWarning,
-            stacklevel=2,
-        )
+    if model.spreads is not None and model.spreads.recovery is not None:
+        warn_if_overridden(model.recovery, model.spreads.recovery)
 
 
 def fit_spreads(model: Pool, data: Spreads, market: Market, options: FitOptions) -> Fit:
     """Bootstrap every name. The details are `maturities`, and `hazards` and `survival` by name."""
+    data = _without_expired(data, market)
     fitted = with_spreads(model, data)
     source = resolve_spreads(data, market)
     curves, survival, errors = _solve(source, fitted, market)
-    if np.asarray(curves.faults).any():
-        for alert in source.alerts(curves.faults):
-            alert.report()
+    if faults := source.explain(np.asarray(curves.faults)):
+        raise BadNames({data.names[row]: fault for row, fault in faults.items()})
     details = {
         "maturities": source.maturities,
         "times": curves.ends,
@@ -63,6 +65,15 @@ def fit_spreads(model: Pool, data: Spreads, market: Market, options: FitOptions)
         "survival": survival,
     }
     return Fit(fitted, errors, True, details=details)
+
+
+def _without_expired(data: Spreads, market: Market) -> Spreads:
+    is_live = [not has_expired(maturity, market.trade_date) for maturity in data.maturities]
+    if all(is_live) or not any(is_live):
+        return data
+    expired = [m for m, live in zip(data.maturities, is_live, strict=True) if not live]
+    warnings.warn(f"The spreads are {expired_warning(expired)}", JaxcredWarning, stacklevel=5)
+    return part_of(data, [True] * len(data), is_live)
 
 
 @eqx.filter_jit

@@ -1,27 +1,33 @@
 """Names with deterministic hazard curves."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcred.core.fields import OptionalNumbers, checked, count, number, part
+from jaxcred.core.implied import as_given, as_implied, is_implied
 from jaxcred.core.tracing import concrete
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_whens
-from jaxcred.market.spreads import MAX_NAMES, MAX_TENORS, RECOVERY_HINT, STANDARD_RECOVERY, Spreads
+from jaxcred.market.spreads import (
+    MAX_CURVES,
+    MAX_NAMES,
+    MAX_TENORS,
+    RECOVERY_HINT,
+    STANDARD_RECOVERY,
+    Spreads,
+)
 from jaxcred.products.swaps import SPREAD_HINT
 
 MAX_HAZARD = 1000.0
 
 
-def _constant(value: float, shape: tuple[int, ...]) -> Array:
-    """An array that stays known on the host, even if it is made under a caller's `jit`."""
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(np.full(shape, value), float)
+def _are_equal(first: Any, second: Any) -> bool:
+    known = [None if x is None else concrete(x) for x in (first, second)]
+    return known[0] is not None and known[1] is not None and np.array_equal(known[0], known[1])
 
 
 class Pool(Model):
@@ -39,7 +45,8 @@ class Pool(Model):
             which fixes a flat hazard.
         spreads: Par spreads by name and tenor. Every price bootstraps them, and so has Greeks to
             them.
-        recovery: Per name. By default that of the `spreads`, or else 0.4.
+        recovery: Per name. By default that of the `spreads`, or else 0.4. New spreads replace
+            such a default, and never a recovery that you gave.
         jump_to_default: Per name, the chance that it defaults at once: 0, unless you set it. A
             value is linear in each, so this Greek is the exact gain if that name defaults now.
             Where all names are alike it is one number, which stands for any one of them.
@@ -49,6 +56,7 @@ class Pool(Model):
     sources: ClassVar[tuple[str, ...]] = ("hazard", "quoted_spread", "spreads")
     #: The fields whose first axis, if they have one, runs over the names.
     per_name: ClassVar[tuple[str, ...]] = (*sources, "recovery", "jump_to_default")
+    most_names: ClassVar[int] = MAX_NAMES
 
     names: int | None = count(default=None, at_most=MAX_NAMES)
     hazard: OptionalNumbers = number(
@@ -67,34 +75,45 @@ class Pool(Model):
     )
 
     def __post_init__(self) -> None:
+        # `dataclasses.replace` passes on both of these, and `recovery=other.recovery` only one.
+        was_implied = is_implied(self.recovery) and is_implied(self.jump_to_default)
+        if self.spreads is not None:  # they bring their own recovery and number of names
+            if was_implied:
+                object.__setattr__(self, "recovery", None)
+            if is_implied(self.jump_to_default):
+                object.__setattr__(self, "jump_to_default", None)
         super().__post_init__()
         if not self.is_defined:
             return
+        stated = None if self.spreads is None else self.spreads.recovery
         if self.recovery is None:
-            stated = None if self.spreads is None else self.spreads.recovery
-            usual = _constant(STANDARD_RECOVERY, ())
-            object.__setattr__(self, "recovery", usual if stated is None else stated)
+            recovery = as_implied(STANDARD_RECOVERY if stated is None else stated)
+        elif was_implied or _are_equal(self.recovery, stated):  # as in a saved model
+            recovery = as_implied(self.recovery)
+        else:
+            recovery = as_given(self.recovery)
+        object.__setattr__(self, "recovery", recovery)
         if self._without_jumps:
             object.__setattr__(self, "jump_to_default", None)
             shape = () if self.alike else (self.size,)
-            object.__setattr__(self, "jump_to_default", _constant(0.0, shape))
+            object.__setattr__(self, "jump_to_default", as_implied(np.zeros(shape)))
+        elif _are_equal(self.jump_to_default, np.zeros(np.shape(self.jump_to_default))):
+            object.__setattr__(self, "jump_to_default", as_implied(self.jump_to_default))
 
     @property
     def _without_jumps(self) -> bool:
         """Whether `jump_to_default` still needs the shape of the pool."""
         if self.jump_to_default is None:
             return True
-        return (
-            self.jump_to_default.ndim == 0
-            and not self.alike
-            and concrete(self.jump_to_default) == 0
-        )
+        is_one_zero = self.jump_to_default.ndim == 0 and concrete(self.jump_to_default) == 0
+        return bool(is_one_zero) and not self.alike
 
     def check(self) -> None:
         given = [name for name in self.sources if getattr(self, name) is not None]
         if len(given) > 1:
             raise InputError(f"is given together with {given[0]}. Keep one.", key=given[1])
         self._check_steps()
+        self._check_recovery()
         lengths = self._lengths
         for name, length in lengths.items():
             first = next(iter(lengths))
@@ -104,13 +123,27 @@ class Pool(Model):
                     "Give one number, or one per name.",
                     key=name,
                 )
-            if length > MAX_NAMES:
-                raise InputError(f"has {length:,} entries. The limit is {MAX_NAMES:,}.", key=name)
+            if length > self.most_names:
+                raise InputError(
+                    f"has {length:,} entries. The limit is {self.most_names:,}.", key=name
+                )
         jump = self.jump_to_default
         one_for_all = jump is not None and jump.ndim == 0 and self.size > 1 and not self.alike
         if one_for_all and not self._without_jumps:
             raise InputError(
                 "is one number, but the names differ. Give one per name.", key="jump_to_default"
+            )
+
+    def _check_recovery(self) -> None:
+        """`eqx.tree_at` skips the constructor, and so can leave the recovery of other spreads."""
+        stated = None if self.spreads is None else self.spreads.recovery
+        is_known = stated is not None and concrete(stated) is not None
+        is_own = is_implied(self.recovery) and is_implied(self.jump_to_default)
+        if is_known and is_own and not _are_equal(self.recovery, stated):
+            raise InputError(
+                "came with other spreads than these. Change the spreads with dataclasses.replace, "
+                "or set the recovery too.",
+                key="recovery",
             )
 
     def _check_steps(self) -> None:
@@ -199,6 +232,7 @@ class Hazard(Pool):
     kind: ClassVar[str] = "hazard"
     sources: ClassVar[tuple[str, ...]] = (*Pool.sources, "quoted_upfront")
     per_name: ClassVar[tuple[str, ...]] = (*Pool.per_name, "quoted_upfront")
+    most_names: ClassVar[int] = MAX_CURVES
     quoted_upfront: OptionalNumbers = number(
         default=None,
         above=-2,
