@@ -15,8 +15,6 @@ from jaxtyping import Array
 
 from jaxcred.core.tracing import is_traced
 
-_MARKED: "weakref.WeakValueDictionary[int, Array]" = weakref.WeakValueDictionary()
-
 
 class Usual(float):
     """A default that can be told from the same number given by a caller."""
@@ -28,19 +26,24 @@ def _copy(value: Any) -> Array:
         return jnp.asarray(np.array(value), float)
 
 
-def as_implied(value: Any) -> Array:
-    """A marked copy. A traced value cannot be marked, and is returned as it is."""
-    if is_traced(value):
-        return value
-    array = _copy(value)
-    _MARKED[id(array)] = array
-    return array
+class Implied:
+    """One class's marks. A value that is handed to another class counts there as given."""
 
+    def __init__(self) -> None:
+        self._arrays: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
 
-def as_given(value: Array) -> Array:
-    """The value without any mark."""
-    return _copy(value) if is_implied(value) else value
+    def __contains__(self, value: Any) -> bool:
+        return isinstance(value, Usual) or (
+            value is not None and self._arrays.get(id(value)) is value
+        )
 
+    def marked(self, value: Any) -> Array:
+        """A marked copy. A traced value cannot be marked, and is returned as it is."""
+        if is_traced(value):
+            return value
+        array = _copy(value)
+        self._arrays[id(array)] = array
+        return array
 
-def is_implied(value: Any) -> bool:
-    return isinstance(value, Usual) or (value is not None and _MARKED.get(id(value)) is value)
+    def unmarked(self, value: Array) -> Array:
+        return _copy(value) if value in self else value

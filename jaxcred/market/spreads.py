@@ -137,7 +137,7 @@ class Spreads(Node):
 def part_of(spreads: Spreads, names: Sequence[bool], maturities: Sequence[bool]) -> Spreads:
     """The names and the maturities that are marked, less any maturity that none of them has."""
     rows = np.flatnonzero(names)
-    columns = np.flatnonzero(spreads.is_quoted[rows].any(0) & maturities)
+    columns = np.flatnonzero(spreads.is_quoted[rows].any(0) & np.array(maturities))
     return Spreads(
         names=tuple(spreads.names[row] for row in rows),
         maturities=tuple(spreads.maturities[column] for column in columns),

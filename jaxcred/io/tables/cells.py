@@ -32,6 +32,8 @@ _GROUPED = {
     "comma": re.compile(r"[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?"),
 }
 _PLAIN = {"point": re.compile(r"\d*\.?\d*"), "comma": re.compile(r"\d*,?\d*")}
+#: Most cells are like this, and their point can be no thousands separator. They take a short cut.
+_CLEAR_POINT = re.compile(r"(-?(?:0\.\d{1,30}|\d{1,30}\.(?:\d{1,2}|\d{4,30})))(%?)")
 _TIME = r"(?:[ t]\d{1,2}:\d\d.*)?"
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.m](\d{1,2})(?:[-/.](\d{1,2}))?|(\d\d)(\d\d))" + _TIME)
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)" + _TIME)
@@ -75,13 +77,18 @@ def _readings(digits: str) -> set[str]:
 
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     """The decimal marks that some cell proves: "10,34" proves a comma, and "1,185" nothing."""
-    matches = (_NUMBER.fullmatch(_plain(cell)) for cell in cells if isinstance(cell, str))
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    unclear = [text for text in texts if not _CLEAR_POINT.fullmatch(text)]
+    matches = (_NUMBER.fullmatch(_plain(text)) for text in unclear)
     readings = (_readings(match["digits"].strip()) for match in matches if match)
-    return {mark for marks in readings if len(marks) == 1 for mark in marks}
+    proved = {mark for marks in readings if len(marks) == 1 for mark in marks}
+    return proved | {"point"} if len(unclear) < len(texts) else proved
 
 
 def parse_number(cell: Cell, mark: str | None, *, point_is_usual: bool) -> tuple[float, str | None]:
     """A cell's number, and the unit that it states ("percent" or "bp")."""
+    if isinstance(cell, str) and mark != "comma" and (clear := _CLEAR_POINT.fullmatch(cell)):
+        return float(clear[1]), "percent" if clear[2] else None
     match = _NUMBER.fullmatch(_plain(cell)) if isinstance(cell, str) else None
     if not isinstance(cell, str):
         value, unit = cell, None

@@ -113,7 +113,7 @@ class Grid:
     ) -> Float[np.ndarray, "2 rows"]:
         """A column's numbers, and how many of each one's own unit make 1. NaN stands for none."""
         mark, usual = self._decimal_mark(column), self._source.delimiter != ";"
-        found = np.full((len(self.rows), 2), np.nan)
+        found = [(np.nan, np.nan)] * len(self.rows)
         for row, cell in enumerate(self.cells(column)):
             if (only is not None and not only[row]) or cells.is_missing(cell):
                 continue
@@ -124,13 +124,12 @@ class Grid:
                 raise self.error(row, column, error.message) from None
             except InputError as error:
                 self.fault(row, column, error.message)
-        return found.T
+        return np.array(found).T
 
     def glance(self, column: int) -> Float[np.ndarray, " rows"]:
         """The numbers of a column that is only looked at, with NaN for any that is unclear."""
-        mark = self.options.get("decimal") or next(
-            iter(sorted(self._marks_elsewhere)[-1:]), "point"
-        )
+        usual = "comma" if self._marks_elsewhere == {"comma"} else "point"
+        mark = self.options.get("decimal") or usual
         found = np.full(len(self.rows), np.nan)
         for row, cell in enumerate(self.cells(column)):
             with contextlib.suppress(InputError):

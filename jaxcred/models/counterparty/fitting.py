@@ -19,10 +19,10 @@ from jaxcred.errors import InputError, JaxcredWarning, suggestion
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import padded_schedules
-from jaxcred.market.spreads import Spreads
+from jaxcred.market.spreads import STANDARD_RECOVERY, Spreads, warn_if_overridden
 from jaxcred.models.counterparty import affine
 from jaxcred.models.counterparty.legs import RemainingLegs
-from jaxcred.models.counterparty.model import PARTIES, Intensity, JumpIntensities, Obligor
+from jaxcred.models.counterparty.model import IMPLIED, PARTIES, Intensity, JumpIntensities, Obligor
 from jaxcred.numerics.optimise import minimise
 from jaxcred.numerics.stacking import stacked
 from jaxcred.products.portfolio import common_length
@@ -138,24 +138,36 @@ def _starting_point(obligor: Obligor, role: str, rows: int, keys: list[str]) -> 
         raise
 
 
+def _with_recovery(obligor: Obligor, spreads: Spreads, rows: list[int]) -> Any:
+    """The obligor with the recovery that was given, or else that of its rows, or else the usual."""
+    chosen = rows if len(rows) > 1 else rows[0]
+    stated = None if spreads.recovery is None else np.asarray(spreads.recovery)[chosen]
+    if obligor.recovery in IMPLIED:
+        obligor = dataclasses.replace(obligor, recovery=IMPLIED.marked(STANDARD_RECOVERY))
+    if stated is None:
+        return obligor
+    common_length(obligor.lengths() | {"spreads": len(rows)} if len(rows) > 1 else {})
+    if obligor.recovery in IMPLIED:
+        return dataclasses.replace(obligor, recovery=IMPLIED.marked(stated))
+    warn_if_overridden(obligor.recovery, stated)
+    return obligor
+
+
 def fit_spreads(
     model: JumpIntensities, spreads: Spreads, market: Market, options: FitOptions
 ) -> Fit:
     """Fit each row on its own, with the common rate held. The default tolerance is 1bp.
 
     A row labelled "investor" or "counterparty" is that party's, and the others are the names'. A
-    single row is for whichever `free` names. Recoveries in the table replace the model's.
-    `details["spreads"]` holds the fitted spreads.
+    single row is for whichever `free` names. A recovery that was given replaces the table's, with a
+    warning. `details["spreads"]` holds the fitted spreads.
     """
     legs, quoted = _stacked_legs(market, spreads.maturities), np.asarray(spreads.quoted)
     fitted = np.zeros(quoted.shape)
     parameters: dict[str, Result] = {}
     for role, (rows, keys) in _assign(spreads, options.free).items():
         obligor, present = getattr(model, role), spreads.is_quoted[rows]
-        chosen = rows if len(rows) > 1 else rows[0]
-        if spreads.recovery is not None:
-            common_length(obligor.lengths() | {"spreads": len(rows)} if len(rows) > 1 else {})
-            obligor = dataclasses.replace(obligor, recovery=np.asarray(spreads.recovery)[chosen])
+        obligor = _with_recovery(obligor, spreads, rows)
         free = _starting_point(obligor, role, len(rows), keys)
         values, fitted[rows] = _fit_rows(
             free, quoted[rows], present, model.common_rate, legs, market

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxcred.core import fields
 from jaxcred.core.fields import Number, Numbers, OptionalNumbers, number, part
+from jaxcred.core.implied import Implied, Usual
 from jaxcred.core.node import Node
 from jaxcred.core.ranges import Range
 from jaxcred.core.tracing import is_traced
@@ -18,6 +19,8 @@ from jaxcred.errors import InputError
 from jaxcred.products.portfolio import common_length
 
 MAX_NAMES = 10_000
+#: The recoveries that nobody gave: the default, and those of the spreads that were last fitted.
+IMPLIED = Implied()
 PARTIES = ("investor", "counterparty")
 _RATE_HINT = "It is a decimal, per year: 0.02 is 200bp."
 
@@ -50,7 +53,8 @@ class Obligor(Node):
         common_jump: The mean rise of ξ at each of the model's common jumps.
         own_jump: The mean rise of ξ at a jump of its own.
         own_rate: How many jumps of its own it has a year.
-        recovery: The share of a claim that is paid on default.
+        recovery: The share of a claim that is paid on default. Unless you give one, a fit to
+            spreads takes theirs.
     """
 
     count: int | None = fields.count(default=None, at_most=MAX_NAMES)
@@ -86,13 +90,19 @@ class Obligor(Node):
         hint="It is the number of jumps a year.",
     )
     recovery: Numbers = number(
-        default=0.4,
+        default=Usual(0.4),
         at_least=0,
         at_most=1,
         ndim=(0, 1),
         measure="as a decimal",
         hint="It is a decimal: 0.4 is 40%.",
     )
+
+    def __post_init__(self) -> None:
+        was_implied = self.recovery in IMPLIED
+        super().__post_init__()
+        if was_implied:
+            object.__setattr__(self, "recovery", IMPLIED.marked(self.recovery))
 
     def check(self) -> None:
         lengths = self.lengths()

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
-from jaxcred.core.implied import is_implied
 from jaxcred.errors import JaxcredWarning
 from jaxcred.market.market import Market
 from jaxcred.market.spreads import (
@@ -24,13 +23,13 @@ from jaxcred.market.spreads import (
     warn_if_overridden,
 )
 from jaxcred.models.single_name.curves import Bootstrapped, HazardCurves, resolve_spreads
-from jaxcred.models.single_name.model import Pool
+from jaxcred.models.single_name.model import IMPLIED, Pool
 
 
 def with_spreads(model: Pool, spreads: Spreads) -> Any:
     """The model with these spreads in place of whatever gave its curves."""
     kept: Any = {name: x for name, x in vars(model).items() if name in _arguments(type(model))}
-    if is_implied(model.recovery):
+    if model.recovery in IMPLIED:
         del kept["recovery"]
     fitted = type(model)(**kept | {"spreads": spreads})
     warn_of_two_recoveries(fitted)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcred.core.fields import OptionalNumbers, checked, count, number, part
-from jaxcred.core.implied import as_given, as_implied, is_implied
+from jaxcred.core.implied import Implied
 from jaxcred.core.tracing import concrete
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
@@ -23,6 +23,8 @@ from jaxcred.market.spreads import (
 from jaxcred.products.swaps import SPREAD_HINT
 
 MAX_HAZARD = 1000.0
+#: The recoveries and the jumps to default that pools have filled in for themselves.
+IMPLIED = Implied()
 
 
 def _are_equal(first: Any, second: Any) -> bool:
@@ -76,29 +78,29 @@ class Pool(Model):
 
     def __post_init__(self) -> None:
         # `dataclasses.replace` passes on both of these, and `recovery=other.recovery` only one.
-        was_implied = is_implied(self.recovery) and is_implied(self.jump_to_default)
+        was_implied = self.recovery in IMPLIED and self.jump_to_default in IMPLIED
         if self.spreads is not None:  # they bring their own recovery and number of names
             if was_implied:
                 object.__setattr__(self, "recovery", None)
-            if is_implied(self.jump_to_default):
+            if self.jump_to_default in IMPLIED:
                 object.__setattr__(self, "jump_to_default", None)
         super().__post_init__()
         if not self.is_defined:
             return
         stated = None if self.spreads is None else self.spreads.recovery
         if self.recovery is None:
-            recovery = as_implied(STANDARD_RECOVERY if stated is None else stated)
+            recovery = IMPLIED.marked(STANDARD_RECOVERY if stated is None else stated)
         elif was_implied or _are_equal(self.recovery, stated):  # as in a saved model
-            recovery = as_implied(self.recovery)
+            recovery = IMPLIED.marked(self.recovery)
         else:
-            recovery = as_given(self.recovery)
+            recovery = IMPLIED.unmarked(self.recovery)
         object.__setattr__(self, "recovery", recovery)
         if self._without_jumps:
             object.__setattr__(self, "jump_to_default", None)
             shape = () if self.alike else (self.size,)
-            object.__setattr__(self, "jump_to_default", as_implied(np.zeros(shape)))
-        elif _are_equal(self.jump_to_default, np.zeros(np.shape(self.jump_to_default))):
-            object.__setattr__(self, "jump_to_default", as_implied(self.jump_to_default))
+            object.__setattr__(self, "jump_to_default", IMPLIED.marked(np.zeros(shape)))
+        elif _are_equal(self.jump_to_default, np.zeros(self.size)):
+            object.__setattr__(self, "jump_to_default", IMPLIED.marked(self.jump_to_default))
 
     @property
     def _without_jumps(self) -> bool:
@@ -138,7 +140,7 @@ class Pool(Model):
         """`eqx.tree_at` skips the constructor, and so can leave the recovery of other spreads."""
         stated = None if self.spreads is None else self.spreads.recovery
         is_known = stated is not None and concrete(stated) is not None
-        is_own = is_implied(self.recovery) and is_implied(self.jump_to_default)
+        is_own = self.recovery in IMPLIED and self.jump_to_default in IMPLIED
         if is_known and is_own and not _are_equal(self.recovery, stated):
             raise InputError(
                 "came with other spreads than these. Change the spreads with dataclasses.replace, "
