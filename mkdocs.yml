@@ -31,6 +31,7 @@ nav:
   - Models:
       - Dynamic loss models: loss.md
       - Desk models: desk.md
+      - Credit options: options.md
       - Counterparty risk: counterparty.md
       - Contagion: contagion.md
       - Large pools: large-pool.md

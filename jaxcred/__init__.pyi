@@ -16,11 +16,13 @@ from .io.quotes import read_quotes as read_quotes
 from .io.saved import load as load
 from .io.saved import save as save
 from .io.spreads import read_spreads as read_spreads
+from .io.volatilities import read_volatilities as read_volatilities
 from .market.curve import Curve as Curve
 from .market.history import RateHistory as RateHistory
 from .market.market import Market as Market
 from .market.quotes import Quotes as Quotes
 from .market.spreads import Spreads as Spreads
+from .market.volatilities import Volatilities as Volatilities
 from .models.contagion import Bridge as Bridge
 from .models.contagion import Contagion as Contagion
 from .models.contagion import Euler as Euler
@@ -54,9 +56,13 @@ from .models.short_rate import AitSahalia as AitSahalia
 from .models.short_rate import Backward as Backward
 from .models.short_rate import Truncated as Truncated
 from .models.short_rate import fit_rates as fit_rates
+from .models.single_name import Black as Black
 from .models.single_name import Hazard as Hazard
 from .products.base import Book as Book
 from .products.cds import CDS as CDS
+from .products.cds import ForwardCDS as ForwardCDS
+from .products.index_option import CDSOption as CDSOption
+from .products.index_option import IndexOption as IndexOption
 from .products.loss_call import LossCall as LossCall
 from .products.options import TrancheOption as TrancheOption
 from .products.paths.asian import Asian as Asian

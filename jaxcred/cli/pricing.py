@@ -33,6 +33,7 @@ def price_job(job: Job, of: str | None) -> Outcome:
         if of is None:
             priced = price(*arguments, method=job.method, key=job.seed)
         else:
+            of = "forward_spread" if of == "forward_bp" else of
             of = of.removesuffix("_bp") if of.endswith("spread_bp") else of
             priced = greeks(*arguments, method=job.method, key=job.seed, of=of)
     return describe_price(job, priced, of, lambda: profile_job(job))

@@ -145,7 +145,9 @@ def flag(*, default: bool, kw_only: bool = True) -> Any:
     return checked(clean, default=default, kw_only=kw_only, accepts="True or False")
 
 
-def part(base: type, *, default: Any = MISSING, kw_only: bool = True) -> Any:
+def part(
+    base: type, *, default: Any = MISSING, kw_only: bool = True, greek: bool | str = True
+) -> Any:
     """A nested module. In a job file it is a table, whose `kind` picks a subclass of `base`."""
 
     def clean(value: Any) -> Any:
@@ -155,7 +157,13 @@ def part(base: type, *, default: Any = MISSING, kw_only: bool = True) -> Any:
 
     accepts = f"of type `{base.__name__}`"
     return checked(
-        clean, default=default, static=False, kw_only=kw_only, part=base, accepts=accepts
+        clean,
+        default=default,
+        static=False,
+        kw_only=kw_only,
+        part=base,
+        accepts=accepts,
+        greek=greek,
     )
 
 

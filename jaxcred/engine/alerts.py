@@ -13,8 +13,9 @@ from jaxcred.errors import InputError, JaxcredWarning
 class Alert(eqx.Module):
     """A condition that compiled code detects, and that the verb reports once it is outside.
 
-    `message` may show {amount}, or as {label} the entry of `labels` that `amount` indexes. A fatal
-    alert raises `InputError`, or under a caller's `jit` turns the figures to NaN. Any other gives a
+    `message` may show {amount}, or as {label} the entry of `labels` that `amount` indexes. Where
+    `amount` is a list, {label} shows each entry for which it is not zero. A fatal alert raises
+    `InputError`, or under a caller's `jit` turns the figures to NaN. Any other gives a
     `JaxcredWarning`.
     """
 
@@ -29,7 +30,10 @@ class Alert(eqx.Module):
         if not concrete(self.active):
             return
         amount = concrete(self.amount)
-        label = self.labels[int(amount)] if self.labels and amount is not None else ""
+        if amount is not None and amount.ndim:
+            label, amount = ", ".join(self.labels[at] for at in np.flatnonzero(amount)), None
+        else:
+            label = self.labels[int(amount)] if self.labels and amount is not None else ""
         message = self.message.format(
             amount=np.nan if amount is None else amount.item(), label=label
         )

@@ -44,6 +44,10 @@ class Section:
     def error(self, key: str, message: str) -> InputError:
         return InputError(message, key=self.full(key))
 
+    def peek(self, key: str) -> Any:
+        """A key's value, or None. It is still to be taken."""
+        return self._keys.get(key)
+
     def take(self, key: str, default: Any = ...) -> Any:
         if key in self:
             return self._keys.pop(key)

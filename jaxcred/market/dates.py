@@ -16,6 +16,8 @@ from jaxcred.errors import InputError
 When = datetime.date | str | float
 
 MAX_YEARS = 100.0
+#: Until this day single names rolled every quarter. Indices have always rolled twice a year.
+SEMIANNUAL_ROLL = datetime.date(2015, 12, 20)
 _TENOR = re.compile(r"(\d{1,4}(?:[.,]\d+)?)[\s_-]*([a-z]+)\.?")
 _TENOR_UNITS = {
     "Y": ("y", "yr", "yrs", "year", "years"),
@@ -91,16 +93,20 @@ def as_whens(values: Any) -> tuple[When, ...]:
 
 
 @functools.lru_cache(maxsize=4096)
-def standard_maturity(trade_date: datetime.date, tenor: str) -> datetime.date:
-    """The maturity of a tenor under the semi-annual roll of 20 March and 20 September."""
+def standard_maturity(
+    trade_date: datetime.date, tenor: str, single_name: bool = False
+) -> datetime.date:
+    """The maturity of a tenor, which rolls on 20 March and 20 September.
+
+    Before 2015-12-20, that of a single name also rolled on 20 June and 20 December.
+    """
     length = tenor_length(tenor)
     if length.days or length.months % 3:
         raise InputError(
             f"is {tenor}, but a standard tenor is a multiple of 3 months. Give a date."
         )
-    rolls = (
-        datetime.date(trade_date.year - back, month, 20) for back in (0, 1) for month in (9, 3)
-    )
+    months = (12, 9, 6, 3) if single_name and trade_date < SEMIANNUAL_ROLL else (9, 3)
+    rolls = (datetime.date(trade_date.year - back, m, 20) for back in (0, 1) for m in months)
     last_roll = next(roll for roll in rolls if roll <= trade_date)
     return last_roll + length + relativedelta(months=3)
 

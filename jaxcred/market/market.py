@@ -89,6 +89,12 @@ class Market(Node):
             error.key = key
             raise
 
+    def single_name_maturity(self, when: When, key: str = "maturity") -> When:
+        """A tenor as the date that it means for a single name, whose roll was once quarterly."""
+        if self.date_of(when, key) is None or not isinstance(when, str):
+            return when
+        return standard_maturity(self.trade_date, when, True)
+
     def time_of(self, when: When, key: str = "maturity", *, today: bool = False) -> float:
         """The model time of a date, a standard tenor or years: after 0, or from 0 if `today`."""
         date = self.date_of(when, key)

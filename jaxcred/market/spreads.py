@@ -50,7 +50,8 @@ def has_expired(maturity: When, trade_date: datetime.date | None) -> bool:
         return maturity == 0
     if trade_date is None or (isinstance(maturity, str) and tenor_length(maturity)):
         return False
-    return (Market(trade_date=trade_date).date_of(maturity) or trade_date) <= trade_date
+    market = Market(trade_date=trade_date)
+    return (market.date_of(market.single_name_maturity(maturity)) or trade_date) <= trade_date
 
 
 def _as_names(values: Any) -> tuple[str, ...]:

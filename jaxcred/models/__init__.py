@@ -6,6 +6,7 @@ FAMILIES = {
     "local-intensity": "loss",
     "sli": "loss",
     "hazard": "single_name",
+    "black": "single_name",
     "gaussian-copula": "copula",
     "base-correlation": "copula",
     "jump-intensities": "counterparty",

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxcred.core.fields import checked
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, coupon_dates
+from jaxcred.market.expiries import as_expiry, without_roll
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import make_schedule
 from jaxcred.products.swaps import Swap
@@ -17,7 +18,7 @@ from jaxcred.products.swaps import Swap
 _SETTLEMENT_DAYS = 3
 
 
-def _as_name(value: Any) -> str | int:
+def as_name(value: Any) -> str | int:
     """A name's label, or its row counted from 0."""
     if isinstance(value, str):
         return value
@@ -52,7 +53,53 @@ class CDS(Swap):
     """
 
     kind: ClassVar[str] = "cds"
-    name: str | int | None = checked(_as_name, default=None)
+    is_on_one_name: ClassVar[bool] = True
+    name: str | int | None = checked(as_name, default=None)
+
+
+class ForwardCDS(Swap):
+    """A standard CDS that is entered at `start`, unless the name has defaulted by then.
+
+    Any `upfront` is paid three business days after that. `par_spread` is the forward spread.
+
+    Attributes:
+        start: When it begins. A period counts plainly from today, with no roll.
+        name: Which name, where the model holds several: its label, or its row from 0.
+
+    Details:
+        upfront: The clean upfront that makes the contract fair, paid if it begins.
+        accrued: The premium accrued at the start, which the seller then hands back.
+        cash_settlement: What the buyer then pays: `upfront` less `accrued`.
+        dirty_value: The value with the accrued premium included.
+        quoted_spread: The conventional spread, at the start, of that upfront.
+        survival: The chance that the name survives to the maturity.
+
+    Examples:
+        >>> model = jc.Hazard(hazard=[0.01, 0.03], maturities=[1.0, 5.0])
+        >>> result = jc.price(model, jc.ForwardCDS(start=1.0, maturity=5.0), jc.Market(rate=0.0))
+        >>> print(f"{1e4 * result.details['par_spread'].value:.0f}bp")
+        180bp
+    """
+
+    kind: ClassVar[str] = "forward-cds"
+    is_on_one_name: ClassVar[bool] = True
+    start: When = checked(as_expiry)
+    name: str | int | None = checked(as_name, default=None)
+
+    def starts(self, market: Market) -> datetime.date | float:
+        return start_before(market, self.start, self.ends(market), "start")
+
+    def resolved_dates(self, market: Market) -> dict[str, datetime.date | None]:
+        return {"start": market.date_of(self.starts(market))} | super().resolved_dates(market)
+
+
+def start_before(market: Market, when: When, maturity: When, key: str) -> datetime.date | float:
+    """The day on which a contract is entered, or its time in years, with no roll."""
+    start = without_roll(when, market.trade_date)
+    if market.time_of(start, key, today=key == "start") >= market.time_of(maturity) - 1.5 / 365:
+        end = market.date_of(maturity) or maturity
+        raise InputError(f"is {start}, but must come before the maturity {end}.", key=key)
+    return start
 
 
 class CDSTerms(NamedTuple):
@@ -67,15 +114,18 @@ class CDSTerms(NamedTuple):
     settlement: float
 
 
-def cds_terms(market: Market, maturity: When) -> CDSTerms:
-    """The standard dates of a CDS. A maturity in years has plain quarters, and settles at once."""
+def cds_terms(market: Market, maturity: When, start: When = 0.0) -> CDSTerms:
+    """The standard dates of a CDS that is traded at `start`, to the nearest day.
+
+    A maturity in years has plain quarters, and settles at once.
+    """
     market.time_of(maturity)
-    end = market.date_of(maturity)
+    end, begins = market.date_of(maturity), market.time_of(start, "start", today=True)
     if end is None:
-        schedule = make_schedule(market, maturity)
+        schedule = make_schedule(market, maturity, start)
         times, coupons = schedule.times, schedule.accruals
-        return CDSTerms(times, coupons, times[1:], np.zeros_like(coupons), 1.0, 0.0, 0.0)
-    today = np.datetime64(market.trade_date, "D")
+        return CDSTerms(times, coupons, times[1:], np.zeros_like(coupons), 1.0, 0.0, begins)
+    today, traded = np.datetime64(market.trade_date, "D"), round(365 * begins)
 
     def business_days(dates: Any, later: int = 0) -> Any:
         """Days from the trade date to a business day on or after each date."""
@@ -83,7 +133,7 @@ def cds_terms(market: Market, maturity: When) -> CDSTerms:
         moved = np.busday_offset(dates, later, roll, holidays=list(market.holidays))
         return (moved - today).astype(int)
 
-    step_in, last = 1, (end - market.trade_date).days
+    step_in, last = traded + 1, (end - market.trade_date).days
     paid = business_days(coupon_dates(market.trade_date - datetime.timedelta(366), end))
     starts = paid[:-1][paid[:-1] <= last]
     starts = starts[np.flatnonzero(starts <= step_in)[-1] :]
@@ -99,5 +149,5 @@ def cds_terms(market: Market, maturity: When) -> CDSTerms:
         owed_at_start=(days[:-1] - (starts - 1) + 0.5) / 360,
         accrual_rate=365 / 360,
         accrued=(step_in - starts[0]) / 360,
-        settlement=business_days(today, _SETTLEMENT_DAYS) / 365,
+        settlement=business_days(today + traded, _SETTLEMENT_DAYS) / 365,
     )

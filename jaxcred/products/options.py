@@ -1,10 +1,13 @@
-"""Options on tranches and on the index."""
+"""Options on tranches."""
 
+import datetime
+import warnings
 from typing import ClassVar, Literal
 
 from jaxcred.core.fields import Number, checked, choice, flag, number
-from jaxcred.errors import InputError
-from jaxcred.market.dates import When, as_when
+from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.market.dates import When
+from jaxcred.market.expiries import as_expiry, without_roll
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule, make_schedule
 from jaxcred.products.swaps import STRIKE_HINT, Slice
@@ -16,7 +19,7 @@ class TrancheOption(Slice):
     Its strike is the `running` spread and the `upfront`, both paid on the outstanding notional.
 
     Attributes:
-        expiry: When it can be exercised. A tenor follows the standard roll.
+        expiry: When it can be exercised. A tenor follows the standard roll, with a warning.
         attachment: The lower strike, on all losses from today. By default it is the index.
         right: A "payer" may buy protection, and a "receiver" may sell it.
         front_end: Whether exercise also settles the tranche's losses before the expiry.
@@ -34,7 +37,7 @@ class TrancheOption(Slice):
     """
 
     kind: ClassVar[str] = "tranche-option"
-    expiry: When = checked(as_when)
+    expiry: When = checked(as_expiry)
     attachment: Number = number(default=0.0, at_least=0, below=1, unit="pct", hint=STRIKE_HINT)
     detachment: Number = number(default=1.0, above=0, at_most=1, unit="pct", hint=STRIKE_HINT)
     right: Literal["payer", "receiver"] = choice(default="payer")
@@ -46,4 +49,16 @@ class TrancheOption(Slice):
                 f"is {self.expiry}, but must come before the maturity {self.maturity}.",
                 key="expiry",
             )
+        if isinstance(self.expiry, str):
+            plain = without_roll(self.expiry, market.trade_date)
+            warnings.warn(
+                f"The expiry {self.expiry} of a tranche option follows the CDS roll, and so is "
+                f"{market.date_of(self.expiry)}, not {plain}. Give a date, or a month such as "
+                "Jun25, to say which you mean.",
+                JaxcredWarning,
+                stacklevel=2,
+            )
         return make_schedule(market, self.maturity, self.expiry)
+
+    def resolved_dates(self, market: Market) -> dict[str, datetime.date | None]:
+        return {"expiry": market.date_of(self.expiry, "expiry")} | super().resolved_dates(market)

@@ -1,5 +1,6 @@
 """Credit swaps on a pool: the index, tranches and baskets."""
 
+import datetime
 from typing import ClassVar, Literal
 
 import jax.numpy as jnp
@@ -18,11 +19,30 @@ STRIKE_HINT = "Strikes are decimals: 0.03 is 3%."
 SPREAD_HINT = "Spreads are decimals: 0.01 is 100bp."
 
 
-class Swap(Trade):
-    """Protection against a running premium and an upfront.
+class CreditTrade(Trade):
+    """A contract on protection up to a maturity.
 
     Attributes:
         maturity: When the protection ends. A tenor follows the standard roll.
+    """
+
+    #: Whether a tenor follows the roll of single names, and not that of the indices.
+    is_on_one_name: ClassVar[bool] = False
+    maturity: When = checked(as_when)
+
+    def ends(self, market: Market) -> When:
+        """The maturity, in a form that `Market.date_of` takes to the right day."""
+        return market.single_name_maturity(self.maturity) if self.is_on_one_name else self.maturity
+
+    def resolved_dates(self, market: Market) -> dict[str, datetime.date | None]:
+        """The day that each of its dates stands for, or None where it is given in years."""
+        return {"maturity": market.date_of(self.ends(market))}
+
+
+class Swap(CreditTrade):
+    """Protection against a running premium and an upfront.
+
+    Attributes:
         running: The running spread that the buyer pays each year.
         upfront: What the buyer pays at the start, clean, per unit of the notional.
 
@@ -33,14 +53,13 @@ class Swap(Trade):
         expected_loss: The expected payments on default up to the maturity, undiscounted.
     """
 
-    maturity: When = checked(as_when)
     running: Number = number(default=0.0, at_least=0, below=5, unit="bp", hint=SPREAD_HINT)
     upfront: Number = number(
         default=0.0, above=-2, at_most=1, unit="pct", hint="An upfront is a decimal: 0.2 is 20%."
     )
 
     def schedule(self, market: Market) -> Schedule:
-        return make_schedule(market, self.maturity)
+        return make_schedule(market, self.ends(market))
 
     def figures(self, legs: Legs, upfront_weight: Float[Array, ""] | float = 1.0) -> Figures:
         """The value and the legs, for this notional and side."""
@@ -55,6 +74,16 @@ class Swap(Trade):
 
 class Index(Swap):
     """Protection on every name of the pool. The premium is paid on the surviving names.
+
+    Under `Hazard` and `Black` it has the legs of the standard CDS, and these further details.
+
+    Details:
+        upfront: The clean upfront that makes the contract fair, paid at settlement.
+        price: 1 less that upfront, per unit of the notional that is left.
+        accrued: The premium accrued since the last coupon date, which the seller hands back.
+        cash_settlement: What the buyer pays at settlement: `upfront` less `accrued`.
+        dirty_value: The value with the accrued premium included.
+        quoted_spread: The par spread of the flat hazard rate that gives the same upfront.
 
     Examples:
         >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)
@@ -137,6 +166,9 @@ class ForwardTranche(Slice):
 
     def schedule(self, market: Market) -> Schedule:
         return make_schedule(market, self.maturity, self.start)
+
+    def resolved_dates(self, market: Market) -> dict[str, datetime.date | None]:
+        return {"start": market.date_of(self.start, "start")} | super().resolved_dates(market)
 
 
 class Basket(Swap):

@@ -10,10 +10,12 @@ from jaxcred.core.result import Result
 from jaxcred.engine.greeks import Greeks
 from jaxcred.engine.model import MonteCarlo
 from jaxcred.io.jobs import Job
+from jaxcred.products.base import trades_of
+from jaxcred.products.swaps import CreditTrade
 from jaxcred.reports.charts import bar_chart
 from jaxcred.reports.families import report_of
 from jaxcred.reports.greeks import named_greeks
-from jaxcred.reports.outcome import Chart, Outcome, describe_market, figure_sheet
+from jaxcred.reports.outcome import Chart, Outcome, Sheet, describe_market, figure_sheet
 
 _UNITS = (
     "Per unit of notional and to the buyer, unless the job says otherwise. "
@@ -24,7 +26,8 @@ _UNITS = (
 def _in_job_units(name: str, figure: Result) -> tuple[str, Result]:
     """A detail that is a spread is shown in basis points."""
     if name.endswith("spread"):
-        return f"{name}_bp", Result(figure.value * 1e4, figure.stderr * 1e4)
+        key = "forward" if name == "forward_spread" else name
+        return f"{key}_bp", Result(figure.value * 1e4, figure.stderr * 1e4)
     return name, figure
 
 
@@ -44,6 +47,9 @@ def describe_price(
     shown = {name: x for name, x in details.items() if not name.endswith("_times")}
     shown = dict(sorted(shown.items(), key=lambda item: np.ndim(item[1].value)))
     sheets = [figure_sheet("Price", {"value": result} | shown, _UNITS, items)]
+    if dates := _resolved_dates(job):
+        data["dates"] = dates
+        sheets.append(Sheet("Dates", ["date", "is"], [[k, str(x)] for k, x in dates.items()]))
     if of is not None:
         data["greeks"] = slopes
         note = "Per unit of each job key. For quotes and spreads, per 1bp."
@@ -66,6 +72,18 @@ def describe_price(
         job.name: job.text + "\n",
     }
     return Outcome(title, inputs, data, sheets, charts)
+
+
+def _resolved_dates(job: Job) -> dict[str, Any]:
+    """The days that the product's tenors, periods and months stand for. A book numbers them."""
+    trades = trades_of(job.product)
+    return {
+        name if trade is job.product else f"{name} [{at}]": date
+        for at, trade in enumerate(trades)
+        if isinstance(trade, CreditTrade)
+        for name, date in trade.resolved_dates(job.market).items()
+        if date is not None
+    }
 
 
 def _price_charts(result: Result) -> list[Chart]:

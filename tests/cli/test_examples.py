@@ -59,8 +59,8 @@ def assert_consistent(job, value, details):
         legs = details["protection_leg"] - trade.running * details["annuity"]
         unit_value = legs / trade.notional - trade.upfront
         assert value == pytest.approx(
-            trade.position(unit_value),
-            abs=1e-3 * trade.notional * abs(trade.upfront) + 1e-9 * trade.notional,
+            float(trade.position(unit_value)),
+            abs=float(trade.notional * (1e-3 * abs(trade.upfront) + 1e-9)),
         )
         assert 0.7 * details["expected_loss"] < details["protection_leg"] < details["expected_loss"]
     elif "cva" in details:
@@ -90,13 +90,17 @@ def test_an_example_runs_as_it_is_printed_and_gets_a_report(name, tmp_path):
         assert_consistent(job, found["value"], {k: x["value"] for k, x in found["details"].items()})
 
 
+#: Models that price some products as another model does, whose examples then serve for both.
+BUILT_ON = {"black": "hazard"}
+
+
 def test_there_is_an_example_for_every_model_and_product():
     listing = command("example").stdout
     for kind in FAMILIES:
         first = next(name for name in examples() if name.startswith(kind))
         products = products_of(*routes_of(read_job(FOLDER / f"{first}.toml").model))
         for product in products.keys() - {jc.PathPayoff.kind}:
-            assert f"{kind}-{product} " in listing
+            assert any(f"{x}-{product} " in listing for x in (kind, BUILT_ON.get(kind)))
     assert command("example", "sli-asain").exit_code == 2
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from checks import assert_agree, command_json
+from release.corrections import allowance
 from release.surface import current, json_keys
 
 import jaxcred as jc
@@ -50,4 +51,4 @@ def test_a_released_command_line_keeps_its_json_keys_and_its_value(line, monkeyp
         found, recorded = (
             jc.Result(np.array(x["value"]), np.array(x["stderr"])) for x in (new, old)
         )
-        assert_agree(found, recorded, within=1e-7 * np.abs(recorded.value))
+        assert_agree(found, recorded, within=1e-7 * np.abs(recorded.value) + allowance(line))

@@ -4,7 +4,8 @@ from typing import Any
 
 from jaxcred.io.section import Section
 from jaxcred.io.spreads import read_pool, read_spreads
-from jaxcred.models.single_name import Hazard
+from jaxcred.io.volatilities import read_volatilities
+from jaxcred.models.single_name import Black, Hazard
 from jaxcred.models.single_name.fitting import warn_of_two_recoveries
 from jaxcred.models.single_name.model import Pool
 
@@ -12,10 +13,21 @@ from jaxcred.models.single_name.model import Pool
 def build_pool(cls: type[Pool], section: Section, **given: Any) -> Any:
     """A model on a pool, whose `spreads` key names a file."""
     if "spreads" in section:
-        given["spreads"] = section.read("spreads", read_spreads if cls is Hazard else read_pool)
+        reader: Any = read_spreads if issubclass(cls, Hazard) else read_pool
+        given["spreads"] = section.read("spreads", reader)
+    if "index_spreads" in section:
+        given["index_spreads"] = section.read("index_spreads", read_spreads)
     model = section.build(cls, **given)
     warn_of_two_recoveries(model)
     return model
 
 
-BUILDERS = {Hazard.kind: lambda section: build_pool(Hazard, section)}
+def _black(section: Section) -> Black:
+    """Its `volatility` is a number, or else a table."""
+    key = "volatilities" if "volatilities" in section else "volatility"
+    is_table = key == "volatilities" or isinstance(section.peek(key), str | dict)
+    table = section.read(key, read_volatilities) if is_table else None
+    return build_pool(Black, section, volatilities=table)
+
+
+BUILDERS = {Hazard.kind: lambda section: build_pool(Hazard, section), Black.kind: _black}

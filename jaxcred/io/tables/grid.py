@@ -169,12 +169,19 @@ class Grid:
         """A column of dates, with None for empty cells if it is `optional`."""
         return self.parsed(column, self.date, None if optional else ...)
 
-    def maturities(self, column: int) -> list[When]:
-        """A column of dates, tenors or years. Under "Tenor (months)", numbers are months."""
+    def maturities(
+        self, column: int, special: Callable[[str], When | None] = lambda text: None
+    ) -> list[When]:
+        """A column of dates, tenors or years. Under "Tenor (months)", numbers are months.
+
+        `special` reads any further form that the column may hold, and gives None for the others.
+        """
         mark = self._decimal_mark(column)
         counted = next((x for x in ("month", "day") if x in self.header[column].lower()), None)
 
         def parse(cell: Cell) -> When:
+            if isinstance(cell, str) and (own := special(cell)):
+                return own
             if isinstance(cell, str) and (tenor := parse_tenor(cell)):
                 return as_when(tenor)
             if cells.looks_numeric(cell) and not cells.looks_like_date(cell):

@@ -121,6 +121,8 @@ class _ByLargePool(BaseTranches):
 def require_names(model: Pool) -> None:
     if model.names is None and model.alike:
         raise InputError("is missing, and no list gives it. Give the number of names.", key="names")
+    if model.has_weights or model.is_seasoned:
+        raise InputError("Tranches and baskets need equal names, and no defaults so far.")
 
 
 def resolve_base_tranches(

@@ -12,11 +12,11 @@ from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.copula.base_tranches import BaseTranches, resolve_base_tranches
+from jaxcred.models.copula.legs import IndexPricer
 from jaxcred.models.copula.model import BaseCorrelation, loading_of
 from jaxcred.models.copula.smile import QuoteSequence, order_quotes, quote_times, resolve_pool
 from jaxcred.models.copula.swaps import CopulaPricer
 from jaxcred.models.single_name.curves import HazardCurves
-from jaxcred.models.single_name.pricing import IndexPricer
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.stacking import with_blank_fields
 from jaxcred.products.base import Figures

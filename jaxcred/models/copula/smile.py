@@ -15,18 +15,18 @@ from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule, padded_schedules
 from jaxcred.models.copula.base_tranches import BaseTranches, Overruns
+from jaxcred.models.copula.legs import pool_legs
 from jaxcred.models.copula.model import MAX_CORRELATION, BaseCorrelation, loading_of
 from jaxcred.models.single_name.curves import (
     CurveSource,
     HazardCurves,
     maturity_label,
-    resolve_curves,
 )
-from jaxcred.models.single_name.model import MAX_HAZARD
-from jaxcred.models.single_name.pricing import pool_legs
+from jaxcred.models.single_name.sources import resolve_curves
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.roots import find_root
 from jaxcred.numerics.stacking import stacked
+from jaxcred.products.conversion import MAX_HAZARD
 from jaxcred.products.swaps import Index, Swap
 
 _USUAL_CORRELATION = 0.3
@@ -161,6 +161,10 @@ class _FromIndex(CurveSource):
     rows: Int[np.ndarray, " steps"]
     schedules: Schedule
     labels: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def steps(self) -> Float[np.ndarray, " steps"]:
+        return self.schedules.times[:, -1]
 
     def curves(self, model: Any, market: Market) -> HazardCurves:
         ends, severity = self.schedules.times[:, -1], model.severity.mean()

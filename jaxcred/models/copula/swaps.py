@@ -22,10 +22,11 @@ from jaxcred.models.copula.base_tranches import (
     resolve_base_tranches,
 )
 from jaxcred.models.copula.factor import make_latent
+from jaxcred.models.copula.legs import pool_legs, resolve_index
 from jaxcred.models.copula.model import GaussianCopula
 from jaxcred.models.copula.recursion import LossGrid, level_law, within_limits
-from jaxcred.models.single_name.curves import resolve_curves
-from jaxcred.models.single_name.pricing import HazardPricer, pool_legs, resolve_index
+from jaxcred.models.single_name.sources import resolve_curves
+from jaxcred.models.single_name.swaps import HazardPricer
 from jaxcred.numerics.quadrature import unit_rule
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
 from jaxcred.numerics.stacking import with_blank_fields

@@ -1,13 +1,14 @@
-"""Hazard curves: the ISDA standard CDS, the bootstrap, and the index from its names."""
+"""Hazard curves: the ISDA standard CDS, the bootstrap, the index, and Black's model of options."""
 
 from jaxcred.calibration.fitters import register_fitters
 from jaxcred.engine.routes import profile_model, register
+from jaxcred.models.single_name.black import Black
 from jaxcred.models.single_name.fitting import FITTERS
 from jaxcred.models.single_name.model import Hazard, Pool
 from jaxcred.models.single_name.pricing import ROUTES
 from jaxcred.models.single_name.profile import hazard_profile
 
-__all__ = ["Hazard"]
+__all__ = ["Black", "Hazard"]
 
 register(*ROUTES)
 register_fitters(*FITTERS)

@@ -11,18 +11,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcred.core.tracing import require_float64
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
 from jaxcred.market.spreads import Spreads, quoted_cells
-from jaxcred.models.single_name.isda import Calendar, Contracts, make_contracts
-from jaxcred.models.single_name.model import MAX_HAZARD, Pool
+from jaxcred.models.single_name.model import Hazard
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.roots import find_root
 from jaxcred.numerics.scan import SAME_TIME
-from jaxcred.products.swaps import Swap
+from jaxcred.products.conversion import MAX_HAZARD, Converter
+from jaxcred.products.isda import Calendar, Contracts, make_contracts
 
 _TOO_LOW, _TOO_HIGH = -1.0, 1.0
 _CAUSES = {
@@ -55,7 +54,7 @@ def bootstrap(
     is_quoted: Bool[ArrayLike, "#rows #contracts"] = True,
     windows: Int[ArrayLike, "contracts width+1"] | None = None,
 ) -> tuple[HazardCurves, Float[Array, "rows contracts"]]:
-    """The hazards at which each quoted contract is worth zero, and the par spreads on them.
+    """The hazards at which each quoted contract is worth zero, and the fair running spreads.
 
     The names run in one `vmap`, and the contracts in turn from the shortest. A step's hazard moves
     only its own pieces, so each search reads just the edges in its row of `windows`.
@@ -92,13 +91,35 @@ def bootstrap(
         zero, clean = jnp.zeros(()), -settlement * contracts.accrued
         quotes = (each, running, upfront * settlement, is_quoted)
         (_, _, legs), (hazards, faults) = lax.scan(extend, (zero, zero, (0 * clean, clean)), quotes)
-        return hazards[_next_quoted(is_quoted)], faults, safe_divide(severity * legs[0], legs[1])
+        fair = safe_divide(severity * legs[0] - upfront * settlement, legs[1])
+        return hazards[_next_quoted(is_quoted)], faults, fair
 
     running, upfront, quoted, each_severity = jnp.broadcast_arrays(
         running, upfront, is_quoted, severity[:, None]
     )
     hazards, faults, par = jax.vmap(one_name)(running, upfront, quoted, each_severity[:, 0])
     return HazardCurves(contracts.maturity, hazards, faults), par
+
+
+def as_traded(
+    contracts: Contracts,
+    market: Market,
+    spreads: Float[Array, "#rows contracts"],
+    coupon: Float[Array, " #rows"] | None,
+    severity: Float[Array, " #rows"],
+) -> tuple[Float[Array, "#rows contracts"], Float[Array, "#rows contracts"]]:
+    """The running spread and the upfront of each quote. With no coupon, or 0, they are at par."""
+    if coupon is None:
+        return spreads, jnp.zeros_like(spreads)
+    coupon = coupon.reshape(-1, 1)
+    running = jnp.where(coupon > 0, coupon, spreads)
+
+    def upfront(spread: Array, running: Array, severity: Array, which: Array) -> Array:
+        return Converter.of(contracts, market, severity, which).upfront(spread, running)
+
+    spreads, running, each = jnp.broadcast_arrays(spreads, running, severity[:, None])
+    by_name = jax.vmap(jax.vmap(upfront), (0, 0, 0, None))
+    return running, by_name(spreads, running, each, jnp.arange(spreads.shape[1]))
 
 
 def _windows(contracts: Contracts, is_quoted: np.ndarray) -> Int[np.ndarray, "contracts width+1"]:
@@ -119,6 +140,11 @@ def _next_quoted(is_quoted: Bool[Array, " contracts"]) -> Int[Array, " contracts
 class CurveSource(eqx.Module):
     """How a model's hazard curves are found: given outright, or solved from its quotes."""
 
+    @property
+    @abc.abstractmethod
+    def steps(self) -> Float[np.ndarray, " steps"]:
+        """The time at which each step of the hazards ends."""
+
     @abc.abstractmethod
     def curves(self, model: Any, market: Market) -> HazardCurves: ...
 
@@ -126,38 +152,8 @@ class CurveSource(eqx.Module):
         return []
 
 
-class _GivenHazards(CurveSource):
-    ends: Float[np.ndarray, " steps"]
-
-    def curves(self, model: Any, market: Market) -> HazardCurves:
-        hazards = model.hazard.reshape(-1, len(self.ends))
-        return HazardCurves(self.ends, hazards, jnp.zeros_like(hazards))
-
-
-class _FlatFromQuote(CurveSource):
-    """One quote per name, on the contract of the product's own maturity."""
-
-    contracts: Contracts
-    coupon: Float[Array, ""] | None  # None where the quote is a spread
-
-    def curves(self, model: Any, market: Market) -> HazardCurves:
-        if self.coupon is None:
-            running, upfront = model.quoted_spread.reshape(-1, 1), jnp.zeros(())
-        else:
-            running, upfront = self.coupon, model.quoted_upfront.reshape(-1, 1)
-        return bootstrap(self.contracts, market, running, upfront, model.severity)[0]
-
-    def alerts(self, faults: Float[Array, "rows steps"]) -> list[Alert]:
-        quote = "quoted spread" if self.coupon is None else "quoted upfront"
-        message = (
-            f"No hazard rate gives the {quote} of name {{amount}} (from 0) at its recovery. "
-            "Check the quote's unit and sign, the running spread and the recovery."
-        )
-        return [Alert(faults.any(), message, jnp.argmax(faults[:, 0] != 0), fatal=True)]
-
-
 class Bootstrapped(CurveSource):
-    """Curves that put a standard CDS at par for each name and each quoted maturity."""
+    """Curves that reprice a standard CDS for each name and each quoted maturity."""
 
     contracts: Contracts
     order: Int[np.ndarray, " contracts"]  # the columns of the spreads, shortest first
@@ -166,11 +162,25 @@ class Bootstrapped(CurveSource):
     cells: tuple[str, ...] = eqx.field(static=True)
     maturities: tuple[When, ...] = eqx.field(static=True)  # as dates, unless they are years
 
+    @property
+    def steps(self) -> Float[np.ndarray, " steps"]:
+        return self.contracts.maturity
+
     def solve(
-        self, model: Any, market: Market
+        self, model: Any, market: Market, coupon: Float[Array, ""] | None = None
     ) -> tuple[HazardCurves, Float[Array, "names contracts"]]:
-        quotes = (model.spreads.quoted[:, self.order], jnp.zeros(()), model.severity)
-        return bootstrap(self.contracts, market, *quotes, self.is_quoted, self.windows)
+        """The curves, and each quote's miss as a running spread. `coupon` replaces the model's."""
+        coupon = model.quoted_coupon if coupon is None else coupon
+        if model.spreads is None:
+            upfronts = jnp.atleast_2d(model.quoted_upfront)[:, self.order]
+            quotes = coupon.reshape(-1, 1), upfronts
+        else:
+            spreads = model.spreads.quoted[:, self.order]
+            quotes = as_traded(self.contracts, market, spreads, coupon, model.severity)
+        curves, fair = bootstrap(
+            self.contracts, market, *quotes, model.severity, self.is_quoted, self.windows
+        )
+        return curves, fair - quotes[0]
 
     def curves(self, model: Any, market: Market) -> HazardCurves:
         return self.solve(model, market)[0]
@@ -201,10 +211,18 @@ def maturity_label(maturity: When) -> str:
     return f"{maturity:g}-year" if isinstance(maturity, float) else str(maturity)
 
 
-def resolve_spreads(spreads: Spreads, market: Market, until: When | None = None) -> Bootstrapped:
+def resolve_spreads(
+    spreads: Spreads, market: Market, until: When | None = None, *, of_index: bool = False
+) -> Bootstrapped:
     """The bootstrap of every tenor, or of those that the curves up to `until` depend on."""
     layout = (spreads.names, spreads.maturities, spreads.missing)
-    return _bootstrapped(Calendar.of(market), *layout, until)
+    return _bootstrapped(Calendar.of(market), *layout, until, of_index)
+
+
+def resolve_upfronts(model: Hazard, market: Market) -> Bootstrapped:
+    """The bootstrap of a model's upfronts at its `maturities`."""
+    names = model.labels if model.quoted_upfront.ndim == 2 else model.labels[:1]  # type: ignore[union-attr]
+    return _bootstrapped(Calendar.of(market), names, model.maturities, (), None, False, "upfront")
 
 
 @functools.lru_cache(maxsize=64)
@@ -214,9 +232,12 @@ def _bootstrapped(
     maturities: tuple[When, ...],
     missing: tuple[tuple[int, int], ...],
     until: When | None,
+    of_index: bool,
+    quote: str = "spread",
 ) -> Bootstrapped:
-    market = calendar.market()
-    times = np.array([market.time_of(maturity, "spreads' maturity") for maturity in maturities])
+    market, key = calendar.market(), f"{quote}s' maturity"
+    ends = [m if of_index else market.single_name_maturity(m, key) for m in maturities]
+    times = np.array([market.time_of(end, key) for end in ends])
     order = np.argsort(times)
     for at in np.flatnonzero(np.diff(times[order]) < 1e-4):
         both = " and ".join(maturity_label(maturities[column]) for column in order[at : at + 2])
@@ -229,43 +250,12 @@ def _bootstrapped(
         count = np.where(covering.any(1), covering.argmax(1), last).max() + 1
         order, is_quoted = order[:count], is_quoted[:, :count]
     kept = tuple(maturities[column] for column in order)
-    contracts = make_contracts(calendar, kept)
+    contracts = make_contracts(calendar, tuple(ends[column] for column in order))
     return Bootstrapped(
         contracts,
         order,
         is_quoted,
         _windows(contracts, is_quoted),
-        tuple(f"The {maturity_label(m)} spread of {name}" for name in names for m in kept),
-        tuple(market.date_of(maturity) or maturity for maturity in kept),
+        tuple(f"The {maturity_label(m)} {quote} of {name}" for name in names for m in kept),
+        tuple(market.date_of(ends[column]) or ends[column] for column in order),
     )
-
-
-def resolve_curves(model: Pool, swap: Swap, market: Market, *, whole: bool = False) -> CurveSource:
-    """A model's curves up to the swap's maturity, or all of them if `whole`."""
-    require_float64(f"A {model.kind} model")
-    if model.spreads is not None:
-        return resolve_spreads(model.spreads, market, None if whole else swap.maturity)
-    if model.hazard is not None:
-        return _GivenHazards(step_times(model, market))
-    if not model.is_defined:
-        raise InputError(
-            "is missing. Give a hazard, a quoted spread or spreads, or calibrate first.",
-            key="hazard",
-        )
-    coupon = swap.running if model.quoted_spread is None else None
-    return _FlatFromQuote(make_contracts(Calendar.of(market), (swap.maturity,)), coupon)
-
-
-def step_times(model: Pool, market: Market) -> Float[np.ndarray, " steps"]:
-    """The times at which a model's hazards step."""
-    maturities = model.maturities if model.spreads is None else model.spreads.maturities
-    times = _times(market.trade_date, maturities or (1.0,))
-    if model.spreads is None and (np.diff(times) <= 0).any():
-        raise InputError("must rise. Put them, and the hazards, in order.", key="maturities")
-    return times
-
-
-@functools.lru_cache(maxsize=64)
-def _times(trade_date: Any, maturities: tuple[When, ...]) -> Float[np.ndarray, " steps"]:
-    market = Market(trade_date=trade_date)
-    return np.array([market.time_of(maturity, "maturities") for maturity in maturities])

@@ -79,9 +79,8 @@ def _without_expired(data: Spreads, market: Market) -> Spreads:
 def _solve(
     source: Bootstrapped, model: Any, market: Market
 ) -> tuple[HazardCurves, jax.Array, jax.Array]:
-    curves, par = source.solve(model, market)
-    par = par[:, jnp.argsort(source.order)]
-    errors = jnp.where(model.spreads.is_quoted, par - model.spreads.quoted, 0.0)
+    curves, misses = source.solve(model, market)
+    errors = jnp.where(model.spreads.is_quoted, misses[:, jnp.argsort(source.order)], 0.0)
     return curves, jnp.exp(-curves.cumulative(curves.ends)), errors
 
 

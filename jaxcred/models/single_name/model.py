@@ -1,12 +1,20 @@
 """Names with deterministic hazard curves."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcred.core.fields import OptionalNumbers, checked, count, number, part
+from jaxcred.core.fields import (
+    OptionalNumber,
+    OptionalNumbers,
+    checked,
+    count,
+    number,
+    part,
+    setting,
+)
 from jaxcred.core.implied import Implied
 from jaxcred.core.tracing import concrete
 from jaxcred.engine.model import Model
@@ -20,9 +28,9 @@ from jaxcred.market.spreads import (
     STANDARD_RECOVERY,
     Spreads,
 )
+from jaxcred.products.conversion import MAX_HAZARD
 from jaxcred.products.swaps import SPREAD_HINT
 
-MAX_HAZARD = 1000.0
 #: The recoveries and the jumps to default that pools have filled in for themselves.
 IMPLIED = Implied()
 
@@ -32,21 +40,40 @@ def _are_equal(first: Any, second: Any) -> bool:
     return known[0] is not None and known[1] is not None and np.array_equal(known[0], known[1])
 
 
+class Seasoning(NamedTuple):
+    """What is stated of a pool's defaults so far. None is not stated."""
+
+    defaults: int | None
+    index_factor: float | None
+    loss: Any
+
+
 class Pool(Model):
-    """Names of equal notional, each with a hazard curve and a recovery.
+    """Names, each with a hazard curve and a recovery.
 
     Give one of `hazard`, `quoted_spread` and `spreads`, or none and then `calibrate`. A per-name
-    figure is a list, or one number for all.
+    figure is a list, or one number for all. Lists hold the names that have not defaulted.
 
     Attributes:
-        names: How many names there are, where no list says so.
+        names: How many names there were before any default, where no list says so.
         hazard: A flat hazard rate per name. With `maturities`, the rate up to each maturity: one
             list for all names, or a row per name. The last rate carries on.
         maturities: The dates, standard tenors or years at which `hazard` steps, in order.
         quoted_spread: Per name, the par spread of a standard CDS with the maturity of the product,
             which fixes a flat hazard.
         spreads: Par spreads by name and tenor. Every price bootstraps them, and so has Greeks to
-            them.
+            them. With `names`, one row stands for all.
+        quoted_coupon: Per name, the coupon for which the `spreads` are conventional quotes, and
+            not par spreads; or the coupon that goes with a quoted upfront.
+        weights: Per name, its notional in any unit. By default those of the `spreads`, or equal.
+        index_spreads: The index's own conventional spreads, in one row. For products on the pool,
+            all hazards are scaled alike, from each of its maturities to the next, to meet them.
+        index_coupon: The coupon that goes with `index_spreads`.
+        defaults: How many of the original names have defaulted. Notionals and strikes stay the
+            original ones, and spreads and upfronts are on the notional that is left.
+        index_factor: The share of the original notional that is left. By default, that of the
+            names.
+        loss: What those defaults cost, as a fraction of the original pool. Tranches need it.
         recovery: Per name. By default that of the `spreads`, or else 0.4. New spreads replace
             such a default, and never a recovery that you gave.
         jump_to_default: Per name, the chance that it defaults at once: 0, unless you set it. A
@@ -57,7 +84,15 @@ class Pool(Model):
     #: The fields that each define the curves.
     sources: ClassVar[tuple[str, ...]] = ("hazard", "quoted_spread", "spreads")
     #: The fields whose first axis, if they have one, runs over the names.
-    per_name: ClassVar[tuple[str, ...]] = (*sources, "recovery", "jump_to_default")
+    per_name: ClassVar[tuple[str, ...]] = (
+        *sources,
+        "recovery",
+        "jump_to_default",
+        "quoted_coupon",
+        "weights",
+    )
+    #: The fields that hold a figure for each of the `maturities`, where those are given.
+    by_maturity: ClassVar[tuple[str, ...]] = ("hazard",)
     most_names: ClassVar[int] = MAX_NAMES
 
     names: int | None = count(default=None, at_most=MAX_NAMES)
@@ -74,6 +109,19 @@ class Pool(Model):
     )
     jump_to_default: OptionalNumbers = number(
         measure="as a decimal", default=None, at_least=0, at_most=1, ndim=(0, 1)
+    )
+    quoted_coupon: OptionalNumbers = number(
+        default=None, above=0, below=5, ndim=(0, 1), unit="bp", hint=SPREAD_HINT
+    )
+    weights: OptionalNumbers = number(default=None, above=0, ndim=(1,))
+    index_spreads: Spreads | None = part(Spreads, default=None)
+    index_coupon: OptionalNumber = number(
+        default=None, above=0, below=5, unit="bp", hint=SPREAD_HINT
+    )
+    defaults: int | None = count(default=None, at_least=0, at_most=MAX_NAMES)
+    index_factor: float | None = setting(default=None, above=0, at_most=1, measure="as a decimal")
+    loss: OptionalNumber = number(
+        default=None, at_least=0, below=1, unit="pct", hint="A loss is a decimal: 0.045 is 4.5%."
     )
 
     def __post_init__(self) -> None:
@@ -116,12 +164,15 @@ class Pool(Model):
             raise InputError(f"is given together with {given[0]}. Keep one.", key=given[1])
         self._check_steps()
         self._check_recovery()
+        self._check_quotes()
+        self._check_seasoning()
         lengths = self._lengths
         for name, length in lengths.items():
             first = next(iter(lengths))
+            gone = " that have not defaulted" if first == "names" and self.is_seasoned else ""
             if length != lengths[first]:
                 raise InputError(
-                    f"is given for {length} names, but {first} for {lengths[first]}. "
+                    f"is given for {length} names, but {first} for {lengths[first]}{gone}. "
                     "Give one number, or one per name.",
                     key=name,
                 )
@@ -149,30 +200,120 @@ class Pool(Model):
             )
 
     def _check_steps(self) -> None:
+        name = next((x for x in self.by_maturity if getattr(self, x) is not None), "hazard")
+        table = getattr(self, name)
         if self.maturities is None:
-            if self.hazard is not None and self.hazard.ndim == 2:
+            if table is not None and table.ndim == 2:
                 raise InputError(
-                    "is missing, and hazard is a table. Give one per column.", key="maturities"
+                    f"is missing, and {name} is a table. Give one per column.", key="maturities"
                 )
-        elif self.hazard is None or self.hazard.shape[-1:] != (len(self.maturities),):
+        elif table is None or table.shape[-1:] != (len(self.maturities),):
             raise InputError(
                 f"must hold one rate for each of the {len(self.maturities)} maturities. "
                 "Give them, or leave maturities out.",
-                key="hazard",
+                key=name,
             )
         elif len(self.maturities) > MAX_TENORS:
             raise InputError(f"has more than {MAX_TENORS} entries. Give fewer.", key="maturities")
 
+    def _check_quotes(self) -> None:
+        if self.quoted_coupon is not None and self.hazard is not None:
+            raise InputError("has no effect on a hazard. Leave it out.", key="quoted_coupon")
+        if (self.index_spreads is None) != (self.index_coupon is None):
+            raise InputError(
+                "is missing. The index's spreads are conventional, so give them with its coupon.",
+                key="index_spreads" if self.index_spreads is None else "index_coupon",
+            )
+        if self.index_spreads is not None and len(self.index_spreads) > 1:
+            raise InputError("has several rows. Give the index's alone.", key="index_spreads")
+
+    def _check_seasoning(self) -> None:
+        defaults, factor, loss = self.seasoning
+        if self.names is not None and self._defaulted >= self.names:
+            raise InputError(f"leaves none of the {self.names} names.", key="defaults")
+        if defaults and factor is None and self.names is None and self.alike and self.is_defined:
+            raise InputError(
+                "is missing, and defaults needs it. Give the original number.", key="names"
+            )
+        known = None if loss is None or not self.is_defined else concrete(loss)
+        if known is not None and known > 1 - self.outstanding + 1e-9:
+            raise InputError(
+                f"is {100 * known:g}%, but only {100 * (1 - self.outstanding):g}% of the pool has "
+                "defaulted. Give the defaults too, and the loss as a share of the original pool.",
+                key="loss",
+            )
+
     @property
     def _lengths(self) -> dict[str, int]:
-        """The number of names, according to each field that states one."""
+        """The number of names that are left, according to each field that states one."""
         own = vars(self)
         figures = {name: own[name] for name in self.per_name}
         figures["spreads"] = None if self.spreads is None else self.spreads.quoted
-        if self.maturities is not None and self.hazard is not None and self.hazard.ndim == 1:
-            del figures["hazard"]  # one curve for all names
+        if self.weights is None:
+            figures["weights"] = self._notionals
+        for name in self.by_maturity if self.maturities is not None else ():
+            if figures[name] is not None and figures[name].ndim == 1:
+                del figures[name]  # one curve for all names
         lists = {name: x.shape[0] for name, x in figures.items() if x is not None and x.ndim}
-        return lists if self.names is None else {"names": self.names} | lists
+        if self.names is None:
+            return lists
+        if lists.get("spreads") == 1:  # one row for all names
+            lists = {name: length for name, length in lists.items() if length > 1}
+        return {"names": self.names - self._defaulted} | lists
+
+    @property
+    def seasoning(self) -> Seasoning:
+        return Seasoning(self.defaults, self.index_factor, self.loss)
+
+    @property
+    def _defaulted(self) -> int:
+        defaults, factor, _ = self.seasoning
+        if defaults is None and factor is not None and self.names is not None:
+            return round(self.names * (1 - factor))
+        return defaults or 0
+
+    @property
+    def is_seasoned(self) -> bool:
+        return self.outstanding < 1
+
+    @property
+    def outstanding(self) -> float:
+        """The share of the original notional that is left."""
+        defaults, factor, _ = self.seasoning
+        return factor or (self.size / (self.size + defaults) if defaults else 1.0)
+
+    @property
+    def _notionals(self) -> Float[Array, " names"] | None:
+        return self.weights
+
+    @property
+    def shares(self) -> Float[Array, " names"]:
+        """Each name's share of the notional that is left."""
+        given = self._notionals
+        return jnp.full(self.size, 1 / self.size) if given is None else given / given.sum()
+
+    @property
+    def has_weights(self) -> bool:
+        return self._notionals is not None
+
+    def mean(self, figures: Float[Array, "rows *shape"]) -> Float[Array, "*shape"]:
+        """The mean over the names by notional, of a row for each or of one row for all."""
+        if not self.has_weights or len(figures) == 1:
+            return figures.mean(0)
+        return jnp.tensordot(self.shares, figures, 1)
+
+    def of_name(
+        self, row: Any, cumulative: Float[Array, "rows times"]
+    ) -> tuple[Array, Array, Array]:
+        """One name's cumulative hazard, its loss on default, and its chance of a jump."""
+        own, severity = (x[row] if len(x) > 1 else x[0] for x in (cumulative, self.severity))
+        assert self.jump_to_default is not None
+        return own, severity, self.jump_to_default if self.alike else self.jumps[row]
+
+    @property
+    def has_index_quotes(self) -> bool:
+        """Whether, for a product on the pool, the `spreads` are the index's own."""
+        return False
 
     @property
     def is_defined(self) -> bool:
@@ -222,7 +363,8 @@ class Hazard(Pool):
 
     Attributes:
         quoted_upfront: Per name, the clean upfront of a standard CDS with the maturity and the
-            running spread of the product, which fixes a flat hazard.
+            running spread of the product, which fixes a flat hazard. With `maturities` and
+            `quoted_coupon`, the upfront at each maturity: one list, or a row per name.
 
     Examples:
         >>> model = jc.Hazard(hazard=0.02, recovery=0.4)
@@ -235,11 +377,18 @@ class Hazard(Pool):
     sources: ClassVar[tuple[str, ...]] = (*Pool.sources, "quoted_upfront")
     per_name: ClassVar[tuple[str, ...]] = (*Pool.per_name, "quoted_upfront")
     most_names: ClassVar[int] = MAX_CURVES
+    by_maturity: ClassVar[tuple[str, ...]] = ("hazard", "quoted_upfront")
     quoted_upfront: OptionalNumbers = number(
         default=None,
         above=-2,
         below=1,
-        ndim=(0, 1),
+        ndim=(0, 1, 2),
         unit="pct",
         hint="An upfront is a decimal: 0.2 is 20%.",
     )
+
+    def check(self) -> None:
+        super().check()
+        is_curve = self.quoted_upfront is not None and self.maturities is not None
+        if is_curve and self.quoted_coupon is None:
+            raise InputError("is missing, and a curve of upfronts needs it.", key="quoted_coupon")

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from jaxcred.calibration.fit import Fit
 from jaxcred.market.market import Market
-from jaxcred.models.single_name.curves import CurveSource, HazardCurves, resolve_curves
+from jaxcred.models.single_name.curves import CurveSource, HazardCurves
+from jaxcred.models.single_name.sources import resolve_curves
 from jaxcred.products.base import Product, trades_of
 
 _TIMES = 101

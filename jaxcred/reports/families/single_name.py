@@ -9,14 +9,19 @@ from jaxcred.reports.families import FamilyReport
 
 _PER_NAME = (
     *("spreads", "hazard", "quoted_spread_bp", "quoted_upfront_pct"),
-    *("recovery", "jump_to_default", "correlation", "loading"),
+    *("recovery", "jump_to_default", "correlation", "loading", "quoted_coupon_bp", "weights"),
 )
 
 
 def name_labels(job: Job) -> Mapping[str, Sequence[str]]:
     model: Any = job.model
-    keys = [key for key in _PER_NAME if key != "hazard" or model.maturities is None]
-    return {f"model.{key}": model.labels for key in keys}
+    by_maturity = ("hazard", "quoted_upfront_pct") if model.maturities else ()
+    labels = {f"model.{key}": model.labels for key in _PER_NAME if key not in by_maturity}
+    if (table := getattr(model, "volatilities", None)) is not None:
+        labels["model.volatility"] = [table.label(row) for row in range(len(table))]
+    if model.index_spreads is not None:
+        labels["model.index_spreads"] = model.index_spreads.names
+    return labels
 
 
 REPORT = FamilyReport(lambda job, result, profile: curve_charts(profile), name_labels)

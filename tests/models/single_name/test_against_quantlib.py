@@ -9,8 +9,8 @@ import QuantLib as ql
 
 import jaxcred as jc
 from jaxcred.models.single_name.curves import HazardCurves
-from jaxcred.models.single_name.isda import Calendar, make_contracts
 from jaxcred.products.cds import cds_terms
+from jaxcred.products.isda import Calendar, make_contracts
 
 RATE_DAYS, HAZARD_DAYS = np.array([40, 400, 1500, 5000]), np.array([200, 900, 2000, 5000])
 TENORS = ["6M", "9M", "1Y", "18M", "2Y", "33M", "5Y", "10Y"]

@@ -47,11 +47,10 @@ def test_the_index_is_the_mean_of_its_names():
         np.asarray(jc.price(MODEL, book, MARKET).details["trades"].value), [3]
     )
     assert last == pytest.approx(index.value)
-    # The index puts defaults at mid-period.
-    assert index.value == pytest.approx(names.mean(), rel=5e-4)
+    assert index.value == pytest.approx(names.mean(), rel=1e-12)
     annuities = names / (SPREADS.quoted[:, 0] - 0.01)
     spread = np.average(SPREADS.quoted[:, 0], weights=annuities)
-    assert index.details["par_spread"].value == pytest.approx(spread, rel=1e-3)
+    assert index.details["par_spread"].value == pytest.approx(float(spread), rel=1e-10)
 
 
 @given(

@@ -9,13 +9,14 @@ import functools
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
-from jaxcred.numerics.scan import distinct_times
+from jaxcred.numerics.scan import SAME_TIME, distinct_times
 from jaxcred.products.cds import cds_terms
 
 #: The pieces are padded to a multiple of this, so that similar contracts share a compilation.
@@ -64,6 +65,15 @@ def _decaying_means(x: Array) -> tuple[Array, Array]:
     )
 
 
+class StandardLegs(NamedTuple):
+    """One contract on each of several curves. The legs are present values, per unit of notional."""
+
+    on_default: Float[Array, " rows"]  # of a unit that is paid on default
+    annuity: Float[Array, " rows"]  # clean
+    alive_at_start: Float[Array, " rows"]
+    alive_at_end: Float[Array, " rows"]  # of the longest contract
+
+
 class Contracts(eqx.Module):
     """Standard CDS of several maturities on one set of pieces. Accruals are per unit of spread."""
 
@@ -75,6 +85,20 @@ class Contracts(eqx.Module):
     payment: Float[np.ndarray, "contracts pieces"]
     accrued: Float[np.ndarray, " contracts"]
     settlement: Float[np.ndarray, " contracts"]
+    first: Int[np.ndarray, ""]  # the edge at which they are entered
+
+    @property
+    def start(self) -> Float[Array, ""]:
+        return jnp.asarray(self.edges)[self.first]
+
+    def legs(
+        self, market: Market, cumulative: Float[Array, "rows pieces+1"], which: ArrayLike = 0
+    ) -> StandardLegs:
+        """One contract's legs, from the cumulative hazards at the edges."""
+        on_default, dirty = jax.vmap(self.discounted(market).of(which).legs)(cumulative)
+        at_start, at_end = jnp.exp(-cumulative[:, self.first]), jnp.exp(-cumulative[:, -1])
+        handed_back = (self.accrued * market.discount(self.settlement))[which] * at_start
+        return StandardLegs(on_default, dirty - handed_back, at_start, at_end)
 
     def discounted(self, market: Market) -> DiscountedFlows:
         factors = market.discount(self.edges)
@@ -103,13 +127,21 @@ class Calendar(NamedTuple):
         return Market(trade_date=self.trade_date, holidays=self.holidays)
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=1024)
 def make_contracts(
-    calendar: Calendar, maturities: tuple[When, ...], hazard_steps: tuple[float, ...] = ()
+    calendar: Calendar,
+    maturities: tuple[When, ...],
+    hazard_steps: tuple[float, ...] = (),
+    start: When = 0.0,
 ) -> Contracts:
-    """Contracts for a hazard that may step at their own maturities and at `hazard_steps`."""
+    """Contracts for a hazard that may step at their own maturities and at `hazard_steps`.
+
+    They are entered at `start`, and a default before that cancels them.
+    """
     market, steps = calendar.market(), (*hazard_steps, *calendar.rate_steps)
-    terms = [cds_terms(market, maturity) for maturity in maturities]
+    terms = [cds_terms(market, maturity, start) for maturity in maturities]
+    if start:  # with the cuts of today's contract too, all starts share a shape
+        steps += tuple(cds_terms(market, maturities[-1]).times)
     ends = np.array([each.times[-1] for each in terms])
     cuts = distinct_times(
         np.concatenate([np.minimum(steps, ends.max()), *(t.times for t in terms)])
@@ -119,7 +151,7 @@ def make_contracts(
     rows = []
     for each in terms:
         period = np.clip(np.searchsorted(each.times, middles) - 1, 0, len(each.coupons) - 1)
-        live = (middles < each.times[-1]) & (lengths > 0)
+        live = (middles > each.times[0]) & (middles < each.times[-1]) & (lengths > 0)
         closes = live & np.append((np.diff(period) > 0) | ~live[1:], True)
         owed = each.owed_at_start[period] + each.accrual_rate * (edges[:-1] - each.times[period])
         over = each.accrual_rate * lengths
@@ -128,4 +160,5 @@ def make_contracts(
         )
     owed, over, coupon, payment = map(np.array, zip(*rows, strict=True))
     accrued, settlement = np.array([(each.accrued, each.settlement) for each in terms]).T
-    return Contracts(edges, ends, owed, over, coupon, payment, accrued, settlement)
+    first = np.array(np.searchsorted(edges, terms[0].times[0] - SAME_TIME))
+    return Contracts(edges, ends, owed, over, coupon, payment, accrued, settlement, first)

@@ -1,0 +1,68 @@
+"""The market's model of credit options."""
+
+import datetime
+from typing import Any, ClassVar, Literal
+
+from jaxcred.core.fields import OptionalNumber, choice, number, part
+from jaxcred.errors import InputError
+from jaxcred.market.volatilities import MAX_VOLATILITY, VOLATILITY_HINT, Volatilities
+from jaxcred.models.single_name.model import Hazard
+
+
+class Black(Hazard):
+    """Hazard curves, and a spread or a price that is lognormal at an option's expiry.
+
+    The curves are given as for `Hazard`, and price its swaps too. Under an index or an index
+    option, `spreads` of one row are the index's own quotes. The market states those as conventional
+    spreads, so they are read as such for the product's coupon.
+
+    Attributes:
+        volatility: One volatility for every option. A `Volatilities` table given here is moved to
+            `volatilities`.
+        volatilities: Or instead, a table. It is linear in the strike, and linear in the variance
+            between expiries. It is flat beyond its rows.
+        premium: Or instead, the option's premium per unit of notional, which fixes the volatility.
+            The Greeks of the value then hold that volatility fixed.
+        volatility_of: Whether the "spread" or the "price" of an index is lognormal.
+
+    Examples:
+        >>> option = jc.CDSOption(expiry=0.5, maturity=5.0, strike=0.012)
+        >>> result = jc.price(jc.Black(hazard=0.02, premium=0.0067), option, jc.Market(rate=0.03))
+        >>> print(f"{result.details['implied_volatility'].value:.2f}")
+        0.50
+    """
+
+    kind: ClassVar[str] = "black"
+    volatility: Any = number(
+        default=None,
+        at_least=0,
+        at_most=MAX_VOLATILITY,
+        measure="as a decimal",
+        hint=VOLATILITY_HINT,
+    )
+    volatilities: Volatilities | None = part(Volatilities, default=None, greek="volatility")
+    premium: OptionalNumber = number(
+        default=None, above=0, below=2, unit="bp", hint="A premium is a decimal: 0.0035 is 35bp."
+    )
+    volatility_of: Literal["spread", "price"] = choice(default="spread")
+
+    def __post_init__(self) -> None:
+        if isinstance(self.volatility, Volatilities) and self.volatilities is None:
+            object.__setattr__(self, "volatilities", self.volatility)
+            object.__setattr__(self, "volatility", None)
+        super().__post_init__()
+
+    def check(self) -> None:
+        super().check()
+        names = ("volatility", "volatilities", "premium")
+        given = [name for name in names if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"is given together with {given[0]}. Keep one.", key=given[1])
+
+    @property
+    def has_index_quotes(self) -> bool:
+        return self.spreads is not None and len(self.spreads) == 1
+
+    @property
+    def trade_date(self) -> datetime.date | None:
+        return None if self.volatilities is None else self.volatilities.trade_date

@@ -1,0 +1,300 @@
+"""Index and single-name options under `Black`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcred.core.tracing import is_traced
+from jaxcred.engine.alerts import Alert
+from jaxcred.engine.book import ResolvedBook, join_formulas
+from jaxcred.engine.pricers import Formula
+from jaxcred.errors import InputError
+from jaxcred.market.market import Market
+from jaxcred.models.single_name.black import Black
+from jaxcred.models.single_name.black_formula import BlackTerms, price_terms, spread_terms
+from jaxcred.models.single_name.curves import CurveSource
+from jaxcred.models.single_name.sources import resolve_curves
+from jaxcred.models.single_name.surface import Smiles, arbitrage_alerts, arbitrages, smiles_for
+from jaxcred.models.single_name.swaps import resolve_swap, row_of
+from jaxcred.numerics.gradients import safe_divide
+from jaxcred.numerics.stacking import with_blank_fields
+from jaxcred.products.base import Book, Figures, Product, trades_of
+from jaxcred.products.conversion import Converter
+from jaxcred.products.index_option import CDSOption, IndexOption, SwapOption, quoted_options
+from jaxcred.products.isda import Contracts
+
+
+class _BlackPricer(Formula):
+    """What the two options share: where the volatility comes from, and what can go wrong."""
+
+    option: Any  # with its dates and words blank, so that all options stack
+    is_payer: Bool[np.ndarray, ""]
+    is_bought: Bool[np.ndarray, ""]
+    source: CurveSource
+    contracts: Contracts
+    smiles: Smiles | None
+
+    def position(self, unit_value: Float[Array, ""]) -> Float[Array, ""]:
+        return jnp.where(self.is_bought, unit_value, -unit_value) * self.option.notional
+
+    def volatility(self, model: Black, terms: BlackTerms, strike: Array) -> tuple[Array, Figures]:
+        """The volatility to price at, and the figures that tell of it.
+
+        `strike` is a spread or a price, as the strikes of the model's table are.
+        """
+        notes: Figures = {}
+        if model.premium is not None:
+            implied, found = terms.implied_volatility(model.premium)
+            # The Greeks to the curves are those that a desk hedges with, at a fixed volatility.
+            fixed = lax.stop_gradient(terms).implied_volatility(model.premium).point
+            notes = {"_unreached": 1.0 - found, "_intrinsic": terms.intrinsic}
+            return fixed, notes | {"implied_volatility": implied}
+        volatility = model.volatility
+        if self.smiles is not None and model.volatilities is not None:
+            volatility = self.smiles.volatility(model.volatilities, self.contracts.start, strike)
+            notes = {"_far": 1.0 * self.smiles.is_far(strike)}
+        assert volatility is not None
+        return volatility, notes | {"implied_volatility": volatility}
+
+    def alerts(self, figures: Figures) -> list[Alert]:
+        alerts = self.source.alerts(figures["_faults"])
+        if "_far" in figures:
+            message = (
+                "The strike lies far beyond those of the volatilities, so it takes that of the "
+                "nearest. Check whether the table's strikes are spreads or prices, or add rows."
+            )
+            alerts.append(Alert(figures["_far"] > 0, message))
+        if "_unreached" in figures:
+            unreached, low = figures["_unreached"] > 0, figures["implied_volatility"] < 1e-3
+            under = (
+                "The premium is not above the option's intrinsic value of {amount:.6g}bp, so no "
+                "volatility gives it. Check its unit, the right and the curve."
+            )
+            over = "No volatility gives a premium this high. Check its unit."
+            alerts.append(Alert(unreached & low, under, 1e4 * figures["_intrinsic"], fatal=True))
+            alerts.append(Alert(unreached & ~low, over, fatal=True))
+        return alerts
+
+
+class _IndexOptionPricer(_BlackPricer):
+    is_of_price: bool = eqx.field(static=True)
+
+    def figures(self, model: Black, market: Market) -> Figures:
+        option, curves = self.option, self.source.curves(model, market)
+        legs = self.contracts.legs(market, curves.cumulative(self.contracts.edges))
+        converter = Converter.of(self.contracts, market, model.mean(model.severity))
+        discount, left = converter.discount, model.outstanding
+        on_default = discount * model.severity
+        front_end = on_default * (1 - legs.alive_at_start)
+        each = model.severity * legs.on_default - option.running * legs.annuity + front_end
+        payment = option.payment(converter)
+        value, cost = model.mean(each), discount * option.cost(payment, left) / left
+
+        same = (value, cost, self.contracts.start, self.is_payer)
+        in_spread = spread_terms(converter, option.running, *same)
+        in_price = price_terms(discount, *same)
+        terms = in_price if self.is_of_price else in_spread
+        by_price = model.volatilities is not None and model.volatilities.strike is None
+        strike = option.strike_price if by_price else option.strike
+        if strike is None or option.index_factor is not None:
+            strike = (in_price if by_price else in_spread).strike
+        volatility, notes = self.volatility(model, terms, strike)
+
+        def premium(gone: Array, lighter: Array, gained: Array) -> Array:
+            """After defaults today, which take `gone` of the notional out of the lognormal part."""
+            scale = -terms.scale if self.is_of_price else terms.scale
+            forward = (1 - gone) * terms.forward - lighter / scale
+            strike = forward - (value + gained - cost) / scale
+            return terms._replace(forward=forward, strike=strike).premium(volatility)
+
+        effects = jnp.broadcast_arrays(1.0, each - value, on_default - each)
+        gained, known = model.mean(model.jumps * effects[2]), option.cost(0.0, left)
+        size = option.notional * left
+        return notes | {
+            "value": self.position(left * _with_jumps(premium, model, effects)),
+            "forward": size * (value + gained - cost),
+            "forward_spread": in_spread.forward,
+            "forward_price": in_price.forward,
+            "vega": size * terms.vega(volatility),
+            "exercise_payment": option.notional * (option.cost(payment, left) - known),
+            "front_end_protection": size
+            * model.mean(front_end + model.jumps * (on_default - front_end))
+            - option.notional * discount * known,
+            "_strike": in_spread.strike,
+            "_cost": cost,
+            "_outstanding": jnp.asarray(left),
+            "_faults": curves.faults,
+        }
+
+    def alerts(self, figures: Figures) -> list[Alert]:
+        option, alerts = self.option, super().alerts(figures)
+        forward, volatility = figures["forward_spread"], figures["implied_volatility"]
+        if option.strike is not None:
+            like_a_price = (option.running >= 0.03) & (jnp.abs(option.strike - 0.0095) <= 0.003)
+            message = (
+                "The strike looks like a price, since as a spread it is far below the forward of "
+                "{amount:.0f}bp. Give a price as strike_price (strike_price_pct in a job)."
+            )
+            wrong = like_a_price & (forward > 1.75 * option.strike)
+            alerts.append(Alert(wrong, message, 1e4 * forward, fatal=True))
+        else:
+            message = (
+                "The price strike stands for a spread of {amount:,.0f}bp, far above the forward. "
+                "If it is a spread, give it as strike (strike_bp in a job)."
+            )
+            strike = figures["_strike"]
+            alerts.append(Alert(strike > 12 * forward, message, 1e4 * strike))
+        if option.strike is None and not self.is_of_price:
+            message = (
+                'A spread volatility of {amount:.1%} is very low. Set volatility_of = "price"?'
+            )
+            alerts.append(Alert((volatility > 0) & (volatility < 0.15), message, volatility))
+        if option.strike is not None and self.is_of_price:
+            message = "A price volatility of {amount:.1%} is very high. Is it that of the spread?"
+            alerts.append(Alert(volatility > 0.25, message, volatility))
+        if option.index_factor is not None:
+            message = (
+                "The option's index_factor is below the {amount:g} of the index that is left now. "
+                "Give the model the defaults so far."
+            )
+            left = figures["_outstanding"]
+            alerts.append(Alert(option.index_factor < left - 1e-9, message, left, fatal=True))
+        return alerts
+
+
+def _with_jumps(premium: Any, model: Black, effects: Sequence[Array]) -> Float[Array, ""]:
+    """The mean premium over the jumps to default, exact and linear in each one of them.
+
+    `effects` holds the arguments of `premium` per unit of each name's notional. The premium at the
+    mean effect is corrected, name by name, for the two outcomes that the name can have.
+    """
+    names = 1 if model.alike else model.size
+    jumps = model.jumps[:names]
+    own = jnp.stack([model.shares[:names] * effect for effect in effects])
+    mean = (own * jumps).sum(1, keepdims=True)
+    at_mean = premium(*mean)[0]
+    after, without = premium(*(mean + (1 - jumps) * own)), premium(*(mean - jumps * own))
+    return at_mean + (jumps * after + (1 - jumps) * without - at_mean).sum()
+
+
+class _CDSOptionPricer(_BlackPricer):
+    row: Int[np.ndarray, ""]
+
+    def figures(self, model: Black, market: Market) -> Figures:
+        option, curves = self.option, self.source.curves(model, market)
+        cumulative, severity, jump = model.of_name(
+            self.row, curves.cumulative(self.contracts.edges)
+        )
+        legs = jax.tree.map(lambda x: x[0], self.contracts.legs(market, cumulative[None]))
+        forward = safe_divide(severity * legs.on_default, legs.annuity)
+        sign = jnp.where(self.is_payer, 1.0, -1.0)
+        terms = BlackTerms(
+            forward, option.strike, (1 - jump) * legs.annuity, self.contracts.start, sign
+        )
+        lost = severity * (1 - (1 - jump) * legs.alive_at_start)
+        front_end = (not option.knock_out) * lost * market.discount(self.contracts.settlement[0])
+        certain = front_end * self.is_payer
+        if model.premium is not None:
+            model = eqx.tree_at(lambda m: m.premium, model, model.premium - certain)
+        volatility, notes = self.volatility(model, terms, option.strike)
+        if "_intrinsic" in notes:
+            notes["_intrinsic"] += certain
+        return notes | {
+            "value": self.position(terms.premium(volatility) + certain),
+            "forward": option.notional * (terms.scale * (forward - option.strike) + front_end),
+            "forward_spread": forward,
+            "vega": option.notional * terms.vega(volatility),
+            "_faults": curves.faults,
+        }
+
+
+class _CheckedSurface(Formula):
+    """A pricer, and beside it the payers of the table's own rows, in search of an arbitrage."""
+
+    inner: Formula
+    points: list[tuple[Smiles, ResolvedBook]]
+    labels: tuple[str, ...] = eqx.field(static=True)
+
+    def figures(self, model: Black, market: Market) -> Figures:
+        figures = self.inner.figures(model, market)
+        model, market = lax.stop_gradient((model, market))
+        model = eqx.tree_at(lambda m: m.jump_to_default, model, replace_fn=jnp.zeros_like)
+        assert model.volatilities is not None
+        broken = []
+        for smiles, book in self.points:
+            own = book.figures(lambda pricer: pricer.figures(model, market), keep=["_cost"])
+            payers, costs = (own[name].reshape(smiles.rows.shape) for name in ("trades", "_cost"))
+            broken.append(arbitrages(smiles, model.volatilities, payers / model.outstanding, costs))
+        return figures | {"_arbitrage": 1.0 * jnp.stack(broken).any(0)}
+
+    def derive(self, figures: Figures) -> Figures:
+        return self.inner.derive(figures)
+
+    def alerts(self, figures: Figures) -> list[Alert]:
+        return [*self.inner.alerts(figures), *arbitrage_alerts(figures["_arbitrage"], self.labels)]
+
+
+def _resolve_options(model: Black, options: Sequence[Any], market: Market) -> list[Formula]:
+    """Options with the same dates share the work of resolving them."""
+    known: dict[Any, tuple[CurveSource, Contracts, Smiles | None]] = {}
+
+    def resolve(option: Any) -> Formula:
+        coupon = option.running  # the quotes may be for this coupon
+        is_shared = isinstance(option, CDSOption) and model.quoted_upfront is None
+        own = None if is_shared else id(coupon) if is_traced(coupon) else float(coupon)
+        key = (type(option), option.expiry, option.maturity, own)
+        if key not in known:
+            source, table = resolve_curves(model, option, market, whole=True), model.volatilities
+            smiles = None if table is None else smiles_for(table, market, option.ends(market))
+            known[key] = source, option.contract(market, tuple(source.steps)), smiles
+        blank = with_blank_fields(option, "expiry", "maturity", "name", "right", "side")
+        words = np.array(option.right == "payer"), np.array(option.side == "buy")
+        shared = (blank, *words, *known[key])
+        if isinstance(option, IndexOption):
+            return _IndexOptionPricer(*shared, model.volatility_of == "price")
+        if model.volatility_of == "price" or (model.volatilities and not model.volatilities.strike):
+            raise InputError(
+                "is of the price, or by price strikes, but an option on one name needs spreads.",
+                key="volatility",
+            )
+        return _CDSOptionPricer(*shared, np.array(row_of(model, option.name)))
+
+    return [resolve(option) for option in options]
+
+
+def _with_surface_check(
+    model: Black, inner: Formula, options: Sequence[SwapOption], market: Market
+) -> Formula:
+    """Check each maturity of the table on the index of the first option that reads it."""
+    table, points = model.volatilities, {}
+    if table is None:
+        return inner
+    for option in {x.maturity: x for x in options[::-1] if isinstance(x, IndexOption)}.values():
+        smiles = smiles_for(table, market, option.maturity)
+        if smiles.times[-1] < market.time_of(option.maturity) - 1e-2:
+            payers = quoted_options(table, option.running, option.maturity, smiles.rows.ravel())
+            book = ResolvedBook.of(Book(payers), _resolve_options(model, payers, market))
+            points[smiles.rows[0, 0]] = (smiles, book)
+    labels = tuple(map(table.label, range(len(table))))
+    return _CheckedSurface(inner, list(points.values()), labels) if points else inner
+
+
+def resolve_black(model: Black, product: Product, market: Market, method: Any) -> Formula:
+    trades = trades_of(product)
+    options = [trade for trade in trades if isinstance(trade, IndexOption | CDSOption)]
+    if options and all(x is None for x in (model.volatility, model.volatilities, model.premium)):
+        raise InputError("is missing. Give a volatility, a table or a premium.", key="volatility")
+    if len(options) > 1 and model.premium is not None:
+        raise InputError("is that of one option, and this book has more.", key="premium")
+    resolved = iter(_resolve_options(model, options, market))
+    each = [
+        next(resolved) if isinstance(x, SwapOption) else resolve_swap(model, x, market, method)
+        for x in trades
+    ]
+    return _with_surface_check(model, join_formulas(product, each), options, market)
