@@ -5,7 +5,7 @@ import functools
 import inspect
 import weakref
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform, get_args
+from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform, get_args
 
 import equinox as eqx
 import jax
@@ -84,6 +84,21 @@ class Node(eqx.Module, metaclass=_Documented):
         self.check()
         if not is_traced(list(vars(self).values())):
             _CHECKED[id(self)] = self
+
+    @classmethod
+    def from_checked(cls, **values: Any) -> Self:
+        """An input from values that have each passed their field's own check.
+
+        This is several times faster than the constructor, which counts in a table of trades.
+        """
+        names = {field.name for field in dataclasses.fields(cls)}
+        if cls.__post_init__ is not Node.__post_init__ or values.keys() != names:
+            return cls(**values)
+        node = object.__new__(cls)
+        vars(node).update(values)
+        node.check()
+        _CHECKED[id(node)] = node
+        return node
 
     def check(self) -> None:
         """Checks across fields. Read values through `concrete`, and skip those that are traced."""

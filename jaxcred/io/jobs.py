@@ -1,6 +1,7 @@
 """Job files: a market, a model, a product and a method, in TOML."""
 
 import dataclasses
+import functools
 import importlib
 import tomllib
 import warnings
@@ -20,6 +21,7 @@ from jaxcred.io.saved import load
 from jaxcred.io.section import Section
 from jaxcred.io.tables.options import stated_date
 from jaxcred.io.tables.record import record_pool, recording, records
+from jaxcred.io.trades import read_trades
 from jaxcred.market.market import Market
 from jaxcred.models import FAMILIES
 from jaxcred.numerics.draws import as_key
@@ -118,11 +120,16 @@ def _product(keys: Any, model: Model, folder: Path) -> Product:
     def build(name: str, keys: Any) -> Product:
         section = Section(name, keys, folder)
         try:
-            cls = section.kind(kinds)
+            cls = section.kind(kinds | ({Book.kind: Book} if name == "product" else {}))
         except InputError as error:
             error.message += f" These are what a {model.kind} model prices."
             raise
-        return section.build(cls)
+        if cls is not Book:
+            return section.build(cls)
+        names = getattr(getattr(model, "spreads", None), "names", None)
+        book = section.read("file", functools.partial(read_trades, kinds=kinds, names=names))
+        section.close()
+        return book
 
     if isinstance(keys, list):
         return Book([build(f"product[{index}]", each) for index, each in enumerate(keys)])

@@ -1,6 +1,7 @@
 """What all contracts share."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Literal
 
 from jaxtyping import Array, Float
@@ -50,11 +51,30 @@ def _as_trades(trades: Any) -> tuple[Product, ...]:
     return tuple(trades)
 
 
+def as_ids(ids: Any) -> tuple[str, ...]:
+    """A list of labels that all differ."""
+    if isinstance(ids, str) or not isinstance(ids, Iterable):
+        raise InputError(f"is {ids!r}. Give a list with a label for each trade.")
+    labels = tuple(map(str, ids))
+    for label, times in Counter(labels).most_common(1):
+        if times > 1:
+            raise InputError(f"holds '{label}' {times} times. Give each trade its own.")
+    return labels
+
+
+def check_ids(ids: Sequence[str] | None, trades: Sequence[Product]) -> None:
+    if ids is not None and len(ids) != len(trades):
+        raise InputError(
+            f"has {len(ids):,} labels for {len(trades):,} trades. Give one each.", key="ids"
+        )
+
+
 class Book(Product):
     """Many trades, priced in one compilation on the same paths. The value is their sum.
 
     Attributes:
         trades: The trades. One method must price them all.
+        ids: A label for each trade, such as the `id` column of a table of trades.
 
     Details:
         trades: The value of each trade, in order.
@@ -68,6 +88,10 @@ class Book(Product):
 
     kind: ClassVar[str] = "book"
     trades: Sequence[Product] = checked(_as_trades, static=False, kw_only=False, parts=Product)
+    ids: Sequence[str] | None = checked(as_ids, default=None)
+
+    def check(self) -> None:
+        check_ids(self.ids, self.trades)
 
 
 def trades_of(product: Product) -> Sequence[Any]:
