@@ -84,3 +84,19 @@ def test_doubtful_dates_are_warned_of(dates, options, words):
 def test_what_is_unusable_or_ambiguous_is_refused_with_its_remedy(tmp_path, text, options, words):
     with pytest.raises(jc.InputError, match=words):
         read(tmp_path, text, **options)
+
+
+@pytest.mark.parametrize(
+    ("table", "options"),
+    [
+        ({"PX_BID": [5.2, 5.0, 4.9], "PX_ASK": [5.3, 5.2, 5.0]}, {}),
+        ({"a": [1.5, 2.5, 3.5], "b": [5.25, 5.1, 4.95]}, {"columns": "rate=b"}),
+    ],
+)
+def test_a_bid_and_an_ask_give_their_mid_and_columns_names_the_rate(table, options):
+    np.testing.assert_allclose(jc.read_rates({"date": MONTHS, **table}, **options).rates, RATES)
+
+
+def test_one_slip_does_not_decide_the_unit():
+    with pytest.raises(jc.InputError, match="decimal or percent"):
+        jc.read_rates({"date": MONTHS, "rate": [0.0525, 5.1, 0.0495]})

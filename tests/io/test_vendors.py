@@ -142,7 +142,12 @@ def test_a_seasoned_index_with_a_conventional_spread_and_widths(table):
         (HEAD + "upfront_pct,price,coupon_bp / 5Y,0,100,7.62,107.62,500", "price=none"),
         (HEAD + "upfront_pct,price,coupon_bp / 5Y,0,100,,,500", "a coupon is no quote"),
         (HEAD + "spread / 5Y,0,3,10.34 / 5Y,3,6,41.59", "upfront=none"),
-        (HEAD + "last,coupon_bp / 5Y,0,100,107.62,500", "a price or a spread"),
+        (HEAD + "last,coupon_bp / 5Y,0,100,107.62,500", "the price or the spread"),
+        (
+            HEAD + "upfront_pct,running_bp,bid,ask / 5Y,0,3,,500,60,61",
+            "upfront_bid=bid.*upfront_ask=ask",
+        ),
+        ("Tenor,0-3 upfront,0-3 running / 5Y,28.3,821.54", "par spread.*'0-3 running=0-3 running'"),
         (HEAD + "quoted_spread_bp / 5Y,0,100,326", "needs its coupon"),
         (HEAD + "spread_bp,par_spread_bp / 5Y,3,6,41,42", "two columns"),
         (HEAD + "spread_bid / 5Y,3,6,41", "only one side"),
@@ -158,6 +163,18 @@ def test_a_seasoned_index_with_a_conventional_spread_and_widths(table):
 def test_quotes_that_are_refused(table, text, words):
     with pytest.raises(jc.InputError, match=words):
         jc.read_quotes(table(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Tenor,Index,0-3 upfront,0-3 coupon / 5Y,54.7,,500",
+        "Tenor,Tranche,Upfront,Spread / 5Y,Index,,54.7 / 5Y,0-3%,#N/A N/A,#N/A N/A",
+    ],
+)
+def test_a_tranche_that_has_no_quote_is_skipped_aloud(table, text):
+    with pytest.warns(jc.JaxcredWarning, match="skipped as"):
+        assert rows(jc.read_quotes(table(text))) == THREE[:1]
 
 
 def test_flags_must_be_true_or_false():
@@ -205,7 +222,7 @@ def test_a_composite_is_told_apart_by_date_and_tier(table):
         (",Ash,Elm / 1Y,0.004,35% / 5Y,0.012,31% / Recovery,0.4,0.25", {}),
         (
             "ticker,tenor,runningcoupon,parspread,convspreard,upfront,cdsrealrecovery"
-            " / Ash,1Y,0.01,0.004,0.0041,-0.006,0.4 / Ash,5Y,0.01,0.012,0.0119,0.009,0.4"
+            " / Ash,1Y,0.01,0.004,0.0041,-0.006,0.4 / ASH.,5Y,0.01,0.012,0.0119,0.009,0.4"
             " / Elm,1Y,0.05,0.35,0.34,0.2,0.25 / Elm,5Y,0.05,0.31,0.32,0.5,0.25",
             {"unit": "decimal"},
         ),
@@ -260,6 +277,7 @@ def test_a_download_under_bloomberg_tickers():
         ("name,tenor,spread,rr / A,1Y,50,0.4 / A,5Y,80,0.3", {}, "more than one recovery"),
         ("name,5Y bid,5Y ask / A,80,", {}, "no mid"),
         ("date,name,5Y / 2024-01-02,A,80 / 2025-01-02,B,90", {}, "2024-01-02.*--trade-date"),
+        ("value_date,name,5Y / 2024-01-02,A,80 / 2025-01-02,B,90", {}, "--trade-date"),
         (HEAD + "running_bp / 5Y,3,6,41", {}, "jaxcred calibrate"),
     ],
 )

@@ -10,8 +10,9 @@ import numpy as np
 from jaxcred.errors import InputError
 from jaxcred.io.quotes.roles import CONVENTIONAL, COUPON, PRICE, RUNNING, SPREAD, UPFRONT
 from jaxcred.io.tables import cells
-from jaxcred.io.tables.options import PER_UNIT, flag
-from jaxcred.io.tables.roles import QUOTE, Role, parse_title
+from jaxcred.io.tables.columns import Column
+from jaxcred.io.tables.options import PER_UNIT
+from jaxcred.io.tables.roles import QUOTE, UNIT, Role, parse_title
 from jaxcred.io.tables.table import Figures, Table
 
 _STANDARD_COUPONS_BP = (0, 25, 100, 300, 500, 1000)
@@ -53,6 +54,10 @@ class Entry:
 
     def column(self, role: Role) -> int | None:
         return self.figures[role].columns[self.group]
+
+    def known(self, role: Role) -> Column:
+        """The column of a role that has a figure here."""
+        return self.table.columns.all[self.column(role) or 0]
 
     def cell(self, role: Role) -> cells.Cell:
         column = self.column(role)
@@ -120,16 +125,17 @@ class Entry:
                     "--columns coupon=none.",
                 )
             return coupon
-        if self.has(RUNNING):
-            return running
-        if is_round(self.value(SPREAD)):
-            return self.value(SPREAD)
-        if self.has(SPREAD) or self.has(CONVENTIONAL):
+        for role in filter(self.has, (RUNNING, SPREAD, CONVENTIONAL)):
+            known = self.known(role)
+            # The plain layout's `running` is what the contract pays, whatever its size.
+            is_paid = role is RUNNING and (known.is_stated or known.group is None)
+            if is_paid or (role is not CONVENTIONAL and is_round(self.value(role))):
+                return self.value(role)
             raise self.error(
-                (SPREAD, CONVENTIONAL),
+                (role,),
                 "which looks like a par spread, and not the coupon that goes with the upfront. "
-                "Give the coupon, as with --columns coupon=100bp, or name this column with "
-                "--columns running=HEADER if it is what the contract pays.",
+                "Give the coupon, as with --columns coupon=100bp. If the contract does pay this, "
+                f"set {self.table.columns.remedy(RUNNING, known)}.",
             )
         raise self.error(
             (COUPON, RUNNING, SPREAD),
@@ -190,9 +196,7 @@ class Entry:
             raise self.error(
                 (UPFRONT, PRICE), "but a coupon is no quote. Give the upfront, even if it is 0."
             )
-        column = self.column(source)
-        assert column is not None
-        known = self.table.columns.all[column]
+        known = self.known(source)
         has_no_upfront = self.column(UPFRONT) is None and self.column(PRICE) is None
         if is_equity and has_no_upfront and UPFRONT not in self.table.columns.dismissed:
             raise self.error(
@@ -201,13 +205,22 @@ class Entry:
                 "upfront_pct or quote_type. Add one, or set --columns upfront=none if all "
                 "are spreads.",
             )
-        is_high_yield = self.strikes == (0, 1) and self.value(COUPON) >= 0.03
-        if is_high_yield and known.role is QUOTE and not known.title.unit and 60 < spread_bp < 125:
-            header = self.table.columns.header(known)
+        # A bare "Mid" beside a coupon may be the index's price, or a tranche's upfront.
+        coupon = self.value(COUPON if self.has(COUPON) else RUNNING)
+        is_bare = known.role is QUOTE and not known.title.unit and not self.has(UPFRONT)
+        if self.strikes == (0, 1):
+            other, is_doubtful = PRICE, coupon >= 0.03 and 60 < spread_bp < 125
+        else:
+            is_beside = coupon >= 0 and round(1e4 * coupon, 6) != spread_bp
+            other = UPFRONT
+            is_doubtful = is_beside and spread_bp < 100 and (is_equity or known.group is None)
+        is_marked = str(self.cell(source))[-1:].isalpha() or self.table.has(UNIT)
+        if is_bare and is_doubtful and not is_marked and other not in self.table.columns.dismissed:
             raise self.error(
                 (source,),
-                f"which could be a price or a spread. Add a column quote_type, or set "
-                f"{flag('columns', 'price', header)} or {flag('columns', 'spread', header)}.",
+                f"which could be the {other.name} or the spread. Add a column quote_type, or say "
+                f"which, as with {self.table.columns.remedy(other, known)} or "
+                f"{self.table.columns.remedy(SPREAD, known)}.",
             )
         if self.strikes == (0, 1) and spread_bp < 1 and not self.table.options.get("unit"):
             raise self.error(
@@ -234,7 +247,7 @@ class Entry:
         if not has_unit and "bid_ask=" not in (self.table.options.get("unit") or ""):
             is_upfront = premium.role is UPFRONT
             sources = (UPFRONT, PRICE) if is_upfront else (SPREAD, CONVENTIONAL, RUNNING, COUPON)
-            unit = self.table.columns.all[self.column(next(filter(self.has, sources))) or 0].unit
+            unit = self.known(next(filter(self.has, sources))).unit
             usual = width / PER_UNIT["percent" if is_upfront else "bp"]
             width = width / PER_UNIT[unit] if unit in PER_UNIT else usual
             if width > (0.2 if is_upfront else premium.figure):

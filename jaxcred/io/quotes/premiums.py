@@ -50,10 +50,14 @@ def read_premiums(table: Table, layout: QuoteLayout) -> Iterator[Premium]:
             yield entry.with_width(premium, widths)
         elif groups == [None]:
             entry.excuse_absence()
-            unquoted.append(table.rows[row].line)
+            unquoted.append(f"row {table.rows[row].line}")
+        elif any(entry.cell(role) != "" for role in FIGURES if role is not QUOTE) or (
+            entry.has(COUPON) and table.has(COUPON, groups[group])
+        ):
+            unquoted.append(f"{groups[group]} in row {table.rows[row].line}")
     _check_against_the_structure(table, layout, figures)
     if unquoted:
-        table.warn(f"skipped as having no quote: row {listed(unquoted)}.")
+        table.warn(f"skipped as having no quote: {listed(unquoted)}.")
 
 
 def _shared(table: Table, role: Role, groups: list, units: Units) -> Figures:

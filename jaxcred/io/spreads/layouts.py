@@ -5,6 +5,7 @@ columns for each name; or columns under Bloomberg's tickers, which hold both a n
 """
 
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -76,7 +77,7 @@ def find_layout(table: Table) -> SpreadLayout:
             raise table.lacks(roles.SPREAD)
         return _names_across(table, column)
     is_named = table.has(roles.NAME) or _worded_columns(table)
-    labels = _names(table) if is_named else ["name"] * len(table.rows)
+    labels = _names(table, respell=True) if is_named else ["name"] * len(table.rows)
     return _layout(table, [None], labels, table.maturities(column), by_group=(False, False))
 
 
@@ -141,7 +142,11 @@ def _tenor_groups(table: Table) -> list[Hashable]:
         if column.role or column.is_dismissed or column.group in quoted:
             continue
         if column.text[:1].isdigit() and table.mostly(column.index, cells.looks_numeric):
-            remedy = flag("columns", "5Y", table.columns.header(column))
+            remedy = flag(
+                "columns",
+                f"{column.text}Y" if column.text.isdecimal() else "5Y",
+                table.columns.header(column),
+            )
             table.warn(
                 f"column '{column.text}' is left out. If it holds spreads, name it: {remedy}."
             )
@@ -247,12 +252,19 @@ def name_column(table: Table) -> int:
     return table.require(roles.NAME)
 
 
-def _names(table: Table, *, split: bool = True) -> list[str]:
-    """Each row's name. Where a name has several curves, what tells them apart is added to it."""
+def _names(table: Table, *, split: bool = True, respell: bool = False) -> list[str]:
+    """Each row's name. Where a name has several curves, what tells them apart is added to it.
+
+    Where a name takes several rows, `respell` keeps "Alder" and "ALDER." from parting its curve.
+    """
     column = name_column(table)
     names = table.texts(column)
     if "" in names:
         raise table.error(names.index(""), column, "is empty. Give a name, or remove the row.")
+    if respell:
+        first: dict[str, str] = {}
+        keys = (unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in names)
+        names = [first.setdefault(key, name) for key, name in zip(keys, names, strict=True)]
     labels = list(names)
     for role in roles.QUALIFIERS if split else ():
         for claim in table.columns.candidates(role)[:1]:

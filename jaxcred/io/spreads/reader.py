@@ -61,8 +61,8 @@ def _read(
     source: Any, options: Reading, *, skip_bad: bool = False, is_pool: bool = False
 ) -> tuple[Spreads, dict[str, str]]:
     with open_table(source, roles.ROLES, options, header_score) as table:
-        date = table.pick_date(may_be_stale=True)
         _drop_summary(table)
+        date = table.pick_date(may_be_stale=True)
         layout = find_layout(table)
         _check_names(table, layout, is_pool)
         shape = len(layout.groups), len(table.rows)
@@ -169,6 +169,8 @@ def _check_spreads(table: Table, layout: SpreadLayout, figures: Figures) -> None
         # With no coupon stated, 100 or 500 beside an upfront or a price is one, and no par spread.
         claims = (table.columns.candidates(roles.UPFRONT, own) for own in {group, None})
         for column in itertools.chain(*claims):
+            if column.group != group and "price" in column.title.key:
+                continue  # beside a whole curve, that may be a share's
             message = (
                 f"beside '{column.text}' that is a coupon. Give the par spread, or set "
                 "--columns upfront=none"

@@ -129,7 +129,15 @@ class Columns:
     def sides(self, role: Role, group: Hashable = None) -> dict[str, int]:
         """A role's columns, by "mid", "bid", "ask" and "last". A title with no side is the mid."""
         claims = self.candidates(role, group)
-        claims = [column for column in claims if column.is_stated] or claims
+        if stated := {column.title.side for column in claims if column.is_stated}:
+            # A stated bid settles the bid, and leaves the ask to be found.
+            is_sided = stated <= {"bid", "ask"}
+            rest = ("bid", "ask") if is_sided else ()
+            claims = [
+                c
+                for c in claims
+                if c.is_stated or (c.title.side in rest and c.title.side not in stated)
+            ]
         by_side: dict[str, list[Column]] = {}
         for column in claims:
             side = column.title.side if role.holds == "numbers" else None
@@ -140,7 +148,7 @@ class Columns:
             for column in () if whole else chosen.values():
                 raise InputError(
                     f"has only one side of the {role.name}. Add the other, or take it as it is "
-                    f"with {self._remedy(role, column)}.",
+                    f"with {self.remedy(role, column)}.",
                     key=self.grid.title(column.index),
                 )
             chosen = whole
@@ -167,7 +175,7 @@ class Columns:
                 both = " and ".join(f"'{self.grid.title(c.index)}'" for c in (first, other))
                 raise InputError(
                     f"has two columns that could be the {role.name}: {both}. Keep one, or set "
-                    f"{self._remedy(role, first)} or {self._remedy(role, other)}."
+                    f"{self.remedy(role, first)} or {self.remedy(role, other)}."
                 )
         return first
 
@@ -191,9 +199,15 @@ class Columns:
         text = self.grid.header[column.index]
         return text if text and self.grid.header.count(text) == 1 else str(column.index + 1)
 
-    def _remedy(self, role: Role, column: Column) -> str:
+    def remedy(self, role: Role, column: Column) -> str:
+        """The flag that gives a column a role. A bid brings its ask."""
         name = role.name if column.group is None else f"{column.group} {role.name}"
-        return flag("columns", name, self.header(column))
+        peers = self.candidates(column.role, column.group) if column.role else []
+        pair = {c.title.side: c for c in peers if c.title.side in ("bid", "ask")}
+        if len(pair) == 2 and column.title.side in pair and column.role is not role:
+            return " ".join(flag("columns", f"{name}_{x}", self.header(c)) for x, c in pair.items())
+        side = f"_{column.title.side}" if len(pair) == 2 and column.title.side in pair else ""
+        return flag("columns", name + side, self.header(column))
 
     def check_stated(self) -> None:
         """Refuse a `--columns` that names no column."""
@@ -242,7 +256,7 @@ class Columns:
         title, leave = self.grid.title(column.index), flag("columns", "unused", self.header(column))
         if not beside and (column.group is not None or not served):
             raise InputError(
-                f"may hold the {role.name}. If so, set {self._remedy(role, column)}. If not, set "
+                f"may hold the {role.name}. If so, set {self.remedy(role, column)}. If not, set "
                 f"{leave}.",
                 key=title,
             )
@@ -253,7 +267,7 @@ class Columns:
         if beside and not is_harmless:
             self.grid.warn(
                 f"column '{title}' is left unused, beside '{self.grid.title(beside[0].index)}'. "
-                f"Set {self._remedy(role, column)} to use it, or {leave}."
+                f"Set {self.remedy(role, column)} to use it, or {leave}."
             )
 
 

@@ -113,10 +113,10 @@ QUOTE = Role("quote")
 UNIT = Role("unit", "units quoteunits?", holds="labels")
 RECOVERY = Role(
     "recovery",
-    "(real|assumed|expected|standard|isda|index)?(recover(y|ies)|recov|rec)(rates?)?(assumption)? "
-    "rr",
+    "(real|assumed|expected|standard|isda|index)?(recover(y|ies)|recov|rec)(rates?)?"
+    "(assumption|assumed|real|value)? rr",
     Units("recovery", {"decimal": (0, 1), "percent": (1.0001, 100)}, by_median=True),
-    hint="recov",
+    hint="recov|^r$|^rr|^rec(est|guess|used)|(assumed|real|model)(rr|rec)$",
 )
 CURRENCY = Role("currency", "ccy cur curr crncy", holds="labels")
 

@@ -13,6 +13,10 @@ from jaxcred.io.tables.roles import DATE
 
 #: Words in the titles of dates that are not the date of a row's quotes.
 _OTHER_DATES = re.compile("matur|expir|effect|start|end|settle|accru|coupon|pay|imm|roll|pillar")
+#: Titles that date the rows if their cells differ. One such date may as well be a settlement's.
+_MAY_DATE_ROWS = re.compile(
+    "(date)?time(stamp)?|day|(asof|trade|val(ue)?|cds|file)?(dt|date)|stichtag"
+)
 
 
 def pick_rows(columns: Columns) -> None:
@@ -94,9 +98,11 @@ def _date_column(columns: Columns) -> int | None:
             continue
         if not grid.mostly(column.index, cells.looks_like_date):
             continue
-        if not column.text or column.title.key == "index":  # as a DataFrame's index is saved
+        varies = len(set(grid.cells(column.index))) > 1
+        is_index = not column.text or column.title.key == "index"  # as a DataFrame's is saved
+        if is_index or (varies and _MAY_DATE_ROWS.fullmatch(column.title.key)):
             column.role = DATE
-        elif len(set(grid.cells(column.index))) > 1:
+        elif varies:
             remedy = flag("columns", DATE.name, columns.header(column))
             grid.warn(f"column '{column.text}' is left unused. If it dates the rows, set {remedy}.")
     return columns.sides(DATE).get("mid")
