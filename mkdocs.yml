@@ -30,7 +30,9 @@ nav:
   - Choosing: choosing.md
   - Models:
       - Dynamic loss models: loss.md
-      - Desk models: desk.md
+      - CDS and indices: desk.md
+      - Discount curves: curves.md
+      - Copulas: copulas.md
       - Credit options: options.md
       - Counterparty risk: counterparty.md
       - Contagion: contagion.md

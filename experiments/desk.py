@@ -68,6 +68,10 @@ def published():
         model = jc.GaussianCopula(names=names, hazard=0.01, correlation=0.3)
         spread = jc.price(model, product, jc.Market(rate=0.05)).details["par_spread"].value
         rows.append([label, f"{1e4 * spread:.2f}", printed])
+    model = jc.StudentCopula(names=100, hazard=0.01, correlation=0.3, degrees=5)
+    tranche = jc.Tranche(maturity=5.0, attachment=0.03, detachment=0.06)
+    spread = jc.price(model, tranche, jc.Market(rate=0.05)).details["par_spread"].value
+    rows.append(["3-6% of 100, double-t", f"{1e4 * spread:.2f}", 359])
     print_table("Par spreads in bp", ["swap", "jaxcred", "Hull and White (2004)"], rows)
 
     itraxx = {  # 2007-01-31, in Hull's "Options, Futures, and Other Derivatives", Table 25.6

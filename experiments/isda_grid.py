@@ -1,9 +1,9 @@
 """Compare standard CDS upfronts with an ISDA test grid, which is not shipped with jaxcred.
 
-    python -m experiments.isda_grid GRID CURVE
+    python -m experiments.isda_grid GRID CURVE [--currency USD]
 
 GRID is a CSV file with the columns trade and maturity (as 20090521), coupon_bp, spread_bp, recovery
-and clean_price. CURVE holds that day's discount factors, in any form that `read_curve` takes.
+and clean_price. CURVE holds that day's rates or discount factors, as `read_curve` takes them.
 """
 
 import argparse
@@ -40,6 +40,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("grid", type=Path)
     parser.add_argument("curve", type=Path)
+    parser.add_argument("--currency", default="USD")
     paths = parser.parse_args()
     curve, by_dates = jc.read_curve(paths.curve), defaultdict(list)
     with paths.grid.open(newline="", encoding="utf-8-sig") as file:
@@ -48,7 +49,9 @@ def main():
             by_dates[dates].append(row)
     errors = NOTIONAL * np.concatenate(
         [
-            upfront_errors(rows, jc.Market(trade_date=trade, curve=curve), maturity)
+            upfront_errors(
+                rows, jc.Market(trade_date=trade, curve=curve, currency=paths.currency), maturity
+            )
             for (trade, maturity), rows in by_dates.items()
         ]
     )

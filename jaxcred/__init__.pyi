@@ -32,6 +32,7 @@ from .models.copula import BaseCorrelation as BaseCorrelation
 from .models.copula import GaussianCopula as GaussianCopula
 from .models.copula import LargePoolFormula as LargePoolFormula
 from .models.copula import Recursion as Recursion
+from .models.copula import StudentCopula as StudentCopula
 from .models.counterparty import Averaged as Averaged
 from .models.counterparty import JumpIntensities as JumpIntensities
 from .models.counterparty import LargePoolLimit as LargePoolLimit

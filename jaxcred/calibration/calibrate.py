@@ -61,6 +61,7 @@ def calibrate(
     if tolerance is not None and not (isinstance(tolerance, float | int) and 0 < tolerance < 1e30):
         raise InputError(f"is {tolerance!r}. Give a positive number.", key="tolerance")
     model, market = checked_inputs(model, market, method)
+    market = market if market.trade_date is None else market.solved()
     announce("Calibrating")
     fitter, options = fitter_for(model, data), FitOptions(free, method, tolerance, as_key(key))
     fitter.check(model, options)

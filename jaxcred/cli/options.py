@@ -21,6 +21,13 @@ TradeDate = Annotated[
 ]
 Rate = Annotated[float | None, _text("R", "A flat, continuous discount rate, as a decimal.")]
 CurveFile = Annotated[Path | None, _text("FILE", "A discount curve, in place of --rate.")]
+Currency = Annotated[
+    str | None,
+    _text("CCY", "Whose ISDA conventions a curve of deposit, swap or OIS rates follows."),
+]
+Centres = Annotated[
+    str | None, _text("NAME", "Whose holidays CDS observe, as in tokyo or london+new-york.")
+]
 Names = Annotated[int, typer.Option(help="The number of names in the index.")]
 Recovery = Annotated[float, typer.Option(help="The recovery rate, as a decimal.")]
 Out = Annotated[Path | None, _text("MODEL.json", "Save the fitted model.")]
@@ -103,7 +110,8 @@ def market_keys(context: typer.Context) -> dict[str, Any]:
     from jaxcred.io.curves import read_curve
     from jaxcred.io.tables.record import date_read
 
-    keys = {name: context.params.get(name) for name in ("trade_date", "rate", "curve")}
+    names = ("trade_date", "rate", "curve", "currency", "calendar")
+    keys = {name: context.params.get(name) for name in names}
     keys["trade_date"] = keys["trade_date"] or date_read()
     if keys["curve"] is not None:
         if keys["rate"] is not None:

@@ -134,7 +134,7 @@ def choice(*, default: Any = MISSING, kw_only: bool = True) -> Any:
     return checked(Choice(), default=default, kw_only=kw_only)
 
 
-def flag(*, default: bool, kw_only: bool = True) -> Any:
+def flag(*, default: bool | None, kw_only: bool = True) -> Any:
     """True or false."""
 
     def clean(value: Any) -> bool:

@@ -93,7 +93,7 @@ def _pick(figures: Figures, of: str) -> Float[Array, ""]:
 @eqx.filter_jit
 def _exact(pricer: Formula, inputs: Inputs, of: str) -> tuple[Result, list[Alert], Any]:
     def target(inputs: Inputs) -> tuple[Array, Figures]:
-        figures = pricer.figures(*inputs)
+        figures = pricer.figures(inputs[0], inputs[1].solved())
         return _pick(figures | pricer.derive(figures), of), figures
 
     slopes, figures = eqx.filter_grad(target, has_aux=True)(inputs)
@@ -116,7 +116,7 @@ def _sampled(
 @eqx.filter_jit
 def _prepare(pricer: Sampler, inputs: Inputs, key: PRNGKeyArray, of: str) -> tuple[Any, ...]:
     def split(inputs: Inputs) -> tuple[PyTree, PyTree]:
-        return eqx.partition(pricer.prepare(*inputs), eqx.is_inexact_array)
+        return eqx.partition(pricer.prepare(inputs[0], inputs[1].solved()), eqx.is_inexact_array)
 
     floats, pullback, rest = eqx.filter_vjp(split, inputs, has_aux=True)
     shared, keys = eqx.combine(floats, rest), replica_keys(key, pricer.layout.replicas)

@@ -67,12 +67,12 @@ def run_pricer(
 
 @eqx.filter_jit
 def _evaluate(pricer: Formula, model: Model, market: Market) -> tuple[Result, list[Alert]]:
-    return summarise_exact(pricer, pricer.figures(model, market))
+    return summarise_exact(pricer, pricer.figures(model, market.solved()))
 
 
 @eqx.filter_jit
 def prepare(pricer: Sampler, model: Model, market: Market, key: PRNGKeyArray) -> tuple[Any, Any]:
-    return pricer.prepare(model, market), replica_keys(key, pricer.layout.replicas)
+    return pricer.prepare(model, market.solved()), replica_keys(key, pricer.layout.replicas)
 
 
 def sample_means(pricer: Sampler, shared: Any, key: PRNGKeyArray, scored: bool = True) -> Figures:

@@ -1,11 +1,14 @@
 """A discount curve from a table."""
 
+import datetime
 import re
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 import numpy as np
 
 from jaxcred.errors import InputError
+from jaxcred.io.files import FilePath, write_text
 from jaxcred.io.tables import cells
 from jaxcred.io.tables.columns import Column
 from jaxcred.io.tables.options import Reading, flag
@@ -13,6 +16,7 @@ from jaxcred.io.tables.roles import CURRENCY, DATE, QUOTE, UNIT, Role, parse_tit
 from jaxcred.io.tables.table import Table, open_table
 from jaxcred.io.tables.units import Units
 from jaxcred.market.curve import Curve
+from jaxcred.market.market import CurvePoint
 
 _RATES = Units(
     "zero_rate", {"decimal": (0, 0.6), "percent": (0.25, 60), "bp": (25, 6000)}, primary=True
@@ -29,7 +33,7 @@ ZERO_RATE = Role("zero_rate", "zerorates zero spotrate zeroyield", _RATES)
 RATE = Role("rate", "rates yield", _RATES)
 PAR_RATE = Role(
     "par_rate",
-    "(par|swap|ois|sofr|estr|sonia|libor|euribor|depo(sit)?)+(curve|rates?|yield)?",
+    "(par|swap|ois|sofr|estr|sonia|saron|tonar?|aonia|libor|euribor|depo(sit)?)+(curve|rates?|yield)?",
     _RATES,
 )
 COMPOUNDING = Role("compounding", "compound(ed|ingfrequency)?", holds="labels")
@@ -53,6 +57,13 @@ _INSTRUMENT = re.compile(
     r"(?i)^(m|s|mm|o)$|(?<![a-z])(depo(sit)?s?|cash|swaps?|irs|ois|fra|futures?|money.?market)(?![a-z])"
     r"|^(ussw|usosfr|usso|eusa|eeswe)"
 )
+_OVERNIGHT = "ois|sofr|estr|sonia|saron|tonar?|aonia"
+#: The cells that name each instrument, without their spaces and signs.
+_KINDS = {
+    "deposit": "m|mm|depo(sit)?s?|cash|moneymarket",
+    "swap": "s|swaps?|irs|(ussw|eusa)\\d.*",
+    "ois": f"o|({_OVERNIGHT})+(swaps?)?|(usosfr|usso|eeswe)\\d.*",
+}
 _AS_READ = {
     COMPOUNDING: "cont(inuous(ly)?)?(compound(ed|ing))?|cc",
     DAY_COUNT: "a(ct(ual)?)?365(f(ixed)?)?",
@@ -63,12 +74,15 @@ def read_curve(source: Any, **options: Unpack[Reading]) -> Curve:
     """Read a discount curve from a file, a DataFrame or a dictionary of columns.
 
     It has a `date` or a `tenor` column, and a `discount_factor` or a `zero_rate` column. Zero rates
-    are continuously compounded, ACT/365F. Of several days' curves, `trade_date` picks one.
+    are continuously compounded, ACT/365F. Or it has par rates, as `tenor`, `instrument` (deposit,
+    swap or ois) and `rate_pct`; the market then needs a `currency`. Of several days' curves,
+    `trade_date` picks one.
     """
     with open_table(source, ROLES, options) as table:
         _tell_dates_apart(table)
         table.pick_date(may_be_stale=True)
         maturities = table.maturities(table.require(MATURITY, "date or tenor"))
+        instruments = None
         if table.has(FACTOR):
             name, values = "discount_factors", table.numbers(FACTOR)
             table.refuse(
@@ -76,8 +90,11 @@ def read_curve(source: Any, **options: Unpack[Reading]) -> Curve:
             )
             role = FACTOR
         else:
-            name, role = "zero_rates", _zero_rate_role(table)
-            values = _zero_rates(table, role)
+            role, instruments = _rate_role(table)
+            name = "zero_rates" if instruments is None else "par_rates"
+            if instruments is None:
+                _check_conventions(table)
+            values = _rates(table, role)
         absent = np.isnan(values)
         is_excused = [str(cell)[:1] in ("#", "$") for cell in table.cells(table.require(role))]
         table.refuse(
@@ -88,9 +105,25 @@ def read_curve(source: Any, **options: Unpack[Reading]) -> Curve:
                 f"rows with no figure are skipped, first that of {maturities[absent.argmax()]}."
             )
         rows = [row for row in table.distinct(maturities, values, "maturity") if not absent[row]]
-        if role is not FACTOR:
+        if name == "zero_rates":
             table.record.parts.append("the rates as continuous zero rates, ACT/365F")
-        return Curve(maturities=tuple(maturities[row] for row in rows), **{name: values[rows]})
+        return Curve(
+            maturities=tuple(maturities[row] for row in rows),
+            instruments=instruments and tuple(instruments[row] for row in rows),
+            **{name: values[rows]},
+        )
+
+
+def write_curve(
+    path: FilePath, trade_date: datetime.date | None, points: Sequence[CurvePoint]
+) -> None:
+    """Save discount factors for `read_curve`. The first row ties dates to their trade date."""
+    is_dated = isinstance(points[0].maturity, datetime.date)
+    header = (
+        ["date,discount_factor", f"{trade_date},1.0"] if is_dated else ["years,discount_factor"]
+    )
+    rows = (f"{point.maturity},{point.discount_factor!r}" for point in points)
+    write_text(path, "\n".join([*header, *rows, ""]))
 
 
 def _tell_dates_apart(table: Table) -> None:
@@ -108,29 +141,47 @@ def _tell_dates_apart(table: Table) -> None:
             unread.is_dismissed = True
 
 
-def _zero_rate_role(table: Table) -> Role:
+def _rate_role(table: Table) -> tuple[Role, Any]:
+    """The role that holds the rates; and each row's instrument, or None for zero rates."""
     if table.has(ZERO_RATE):
-        return ZERO_RATE
+        return ZERO_RATE, None
     role = next(filter(table.has, (RATE, PAR_RATE, QUOTE)), None)
     if role is None:
         raise table.lacks(ZERO_RATE, "discount_factor or zero_rate")
     column = table.columns.candidates(role)[0]
     instruments = _instrument_column(table)
-    if role is PAR_RATE or instruments is not None:
-        shown = table.title((instruments or column).index)
+    if instruments is not None:
+        return role, _instruments(table, instruments)
+    if role is PAR_RATE and re.search(_OVERNIGHT, column.title.key):
+        return role, ["ois"] * len(table.rows)
+    if role is PAR_RATE:
         raise InputError(
-            f"holds deposit or swap rates, as '{shown}' shows, and not zero rates. Their "
-            "conventions depend on the currency: set --currency, or give discount factors. If "
+            f"holds deposit or swap rates, as '{table.title(column.index)}' shows, and not zero "
+            "rates. Add a column instrument that says deposit, swap or ois, and set --currency. If "
             "they are continuous zero rates after all, set "
             f"{flag('columns', 'zero_rate', table.columns.header(column))}."
         )
     if role is QUOTE:
         raise InputError(
-            "does not say what kind of rate it holds. For swap rates set --currency, and for "
-            f"continuous zero rates {flag('columns', 'zero_rate', table.columns.header(column))}.",
+            "does not say what kind of rate it holds. For swap rates add a column instrument and "
+            "set --currency, and for continuous zero rates "
+            f"{flag('columns', 'zero_rate', table.columns.header(column))}.",
             key=table.title(column.index),
         )
-    return role
+    return role, None
+
+
+def _instruments(table: Table, column: Column) -> list[str]:
+    column.use = "instrument"
+    keys = (parse_title(text).key for text in table.texts(column.index))
+    found = [next((x for x, form in _KINDS.items() if re.fullmatch(form, key)), "") for key in keys]
+    table.refuse(
+        column.index,
+        [not instrument for instrument in found],
+        "but ISDA's curve takes only a deposit, a swap or an ois, with --currency. Correct the "
+        "row, or give discount factors.",
+    )
+    return found
 
 
 def _instrument_column(table: Table) -> Column | None:
@@ -147,7 +198,7 @@ def _instrument_column(table: Table) -> Column | None:
     return None
 
 
-def _zero_rates(table: Table, role: Role) -> np.ndarray:
+def _check_conventions(table: Table) -> None:
     for convention, expected in _AS_READ.items():
         if (column := table.find(convention)) is not None:
             keys = (parse_title(text).key for text in table.texts(column))
@@ -157,6 +208,9 @@ def _zero_rates(table: Table, role: Role) -> np.ndarray:
                 "but zero rates are read as continuous, ACT/365F. Give those or discount factors, "
                 f"or set --columns {convention.name}=none.",
             )
+
+
+def _rates(table: Table, role: Role) -> np.ndarray:
     rates = table.numbers(role)
     if not table.options.get("unit"):
         table.refuse(

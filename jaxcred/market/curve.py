@@ -1,6 +1,7 @@
 """A discount curve through given points."""
 
 import datetime
+import functools
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxcred.core.node import Node
 from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_whens, tenor_length, years_between
+from jaxcred.market.par_rates import as_instruments
 
 RATE_HINT = "Rates are decimals: 0.05 is 5%."
 
@@ -23,6 +25,10 @@ class Curve(Node):
         maturities: Dates, tenors from the trade date (with no roll), or years, in any order.
         discount_factors: One per maturity, seen from the trade date.
         zero_rates: Or instead, continuously compounded ACT/365F zero rates.
+        par_rates: Or instead, the rates of deposits, swaps or overnight index swaps, whose tenors
+            count from the spot date. Every price solves them for ISDA's standard curve, under the
+            conventions of the market's `currency`, and so has Greeks to them.
+        instruments: What each of the `par_rates` is the rate of.
     """
 
     kind: ClassVar[str] = "curve"
@@ -37,11 +43,18 @@ class Curve(Node):
         measure="as a decimal",
         hint=RATE_HINT,
     )
+    par_rates: OptionalNumbers = number(
+        default=None, ndim=(1,), greek="", unit="bp", above=-0.2, below=1, hint=RATE_HINT
+    )
+    instruments: tuple[str, ...] | None = checked(as_instruments, default=None)
 
     def check(self) -> None:
-        given = [row for row in (self.discount_factors, self.zero_rates) if row is not None]
+        rows = (self.discount_factors, self.zero_rates, self.par_rates)
+        given = [row for row in rows if row is not None]
         if len(given) != 1:
-            raise InputError("Give either discount_factors or zero_rates.", key="curve")
+            raise InputError("Give one of discount_factors, zero_rates and par_rates.", key="curve")
+        if len(self.instruments or ()) != (0 if self.par_rates is None else len(self.maturities)):
+            raise InputError("must name one for each of the par_rates.", key="instruments")
         if len(given[0]) != len(self.maturities):
             raise InputError(
                 f"has {len(self.maturities)} maturities and {len(given[0])} figures. "
@@ -51,7 +64,9 @@ class Curve(Node):
 
     def times(self, trade_date: datetime.date | None) -> Float[np.ndarray, " points"]:
         """The model time of each maturity."""
-        times = np.array([time_without_roll(maturity, trade_date) for maturity in self.maturities])
+        if self.par_rates is not None:
+            raise InputError("holds par rates. Put it in a market with a currency.", key="curve")
+        times = np.array(times_without_roll(self.maturities, trade_date))
         factors = None if self.discount_factors is None else concrete(self.discount_factors)
         for index, (maturity, time) in enumerate(zip(self.maturities, times, strict=True)):
             is_one = factors is not None and abs(factors[index] - 1) < 1e-9
@@ -79,6 +94,13 @@ class Curve(Node):
             logs = -jnp.asarray(self.zero_rates) * times
         knots, logs = np.append(0.0, times[order]), jnp.append(0.0, logs[order])
         return jnp.interp(jnp.asarray(time, float), knots, logs, "extrapolate", "extrapolate")
+
+
+@functools.lru_cache(maxsize=64)
+def times_without_roll(
+    maturities: tuple[When, ...], trade_date: datetime.date | None
+) -> tuple[float, ...]:
+    return tuple(time_without_roll(maturity, trade_date) for maturity in maturities)
 
 
 def time_without_roll(maturity: When, trade_date: datetime.date | None) -> float:

@@ -2,15 +2,19 @@
 
 import dataclasses
 import datetime
-from typing import Any, ClassVar
+import warnings
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.core.fields import OptionalNumber, checked, number, part
 from jaxcred.core.node import Node
-from jaxcred.errors import InputError
-from jaxcred.market.curve import RATE_HINT, Curve
+from jaxcred.core.tracing import concrete
+from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.market.calendars import as_centres, business_calendar
+from jaxcred.market.curve import RATE_HINT, Curve, times_without_roll
 from jaxcred.market.dates import (
     MAX_YEARS,
     When,
@@ -19,11 +23,23 @@ from jaxcred.market.dates import (
     standard_maturity,
     years_between,
 )
+from jaxcred.market.par_rates import CURRENCIES, ParFlows, as_currency, par_flows, solve_zero_rates
 
 
 def _as_holidays(values: Any) -> tuple[datetime.date, ...]:
     """A list of dates."""
     return tuple(sorted(set(as_dates(values))))
+
+
+class CurvePoint(NamedTuple):
+    """One point of a market's curve, on the host. Its rates are continuous."""
+
+    row: int  # as the curve was given
+    maturity: datetime.date | float
+    time: float
+    discount_factor: float
+    zero_rate: float
+    forward_rate: float  # from the point before
 
 
 class Market(Node):
@@ -33,7 +49,9 @@ class Market(Node):
         trade_date: Model time 0.
         rate: A flat, continuously compounded rate.
         curve: Or instead, a discount curve.
-        holidays: Days other than weekends on which single-name CDS do not pay or settle.
+        holidays: Days other than weekends on which standard CDS do not pay or settle.
+        calendar: The centres whose bank holidays move the coupons of standard CDS.
+        currency: Whose ISDA conventions a curve of par rates follows.
     """
 
     kind: ClassVar[str] = "market"
@@ -43,12 +61,98 @@ class Market(Node):
     )
     curve: Curve | None = part(Curve, default=None)
     holidays: Any = checked(_as_holidays, default=())
+    calendar: Any = checked(as_centres, default=None)
+    currency: str | None = checked(as_currency, default=None)
 
     def check(self) -> None:
         if self.curve is not None and self.rate is not None:
             raise InputError("is given together with a curve. Keep one of the two.", key="rate")
-        if self.curve is not None and self.trade_date is not None:
+        if self.curve is not None and self.curve.par_rates is not None:
+            self._check_par_rates(self.curve)
+        elif self.curve is not None and self.trade_date is not None:
             self.curve.times(self.trade_date)
+
+    def _check_par_rates(self, curve: Curve) -> None:
+        if self.currency is None:
+            raise InputError(
+                "is missing. The curve holds deposit, swap or OIS rates, whose conventions depend "
+                f"on it: set --currency to one of {', '.join(CURRENCIES)}.",
+                key="currency",
+            )
+        if self.trade_date is None:
+            return
+        if (
+            "swap" in (curve.instruments or ())
+            and self.trade_date > CURRENCIES[self.currency].last_libor
+        ):
+            warnings.warn(
+                f"The curve's swaps are read with the conventions of {self.currency} LIBOR, which "
+                "has ended. If they are overnight index swaps, give their instrument as ois.",
+                JaxcredWarning,
+                stacklevel=2,
+            )
+        flows = self._par_flows(curve)[1]
+        if concrete(curve.par_rates) is None:
+            return
+        zero = concrete(solve_zero_rates(flows, concrete(curve.par_rates)))
+        for row in () if zero is None else flows.order[~((zero > -0.2) & (zero < 1))[flows.order]]:
+            raise InputError(
+                f"has no discount factor that gives its {curve.maturities[row]} rate, after the "
+                "shorter ones. Check that rate and its unit.",
+                key="curve",
+            )
+
+    def _par_flows(self, curve: Curve) -> tuple[tuple[datetime.date, ...], ParFlows]:
+        if self.trade_date is None:
+            raise InputError(
+                "is missing, and a curve of par rates needs it. Give it (--trade-date 2007-01-31).",
+                key="market.trade_date",
+            )
+        return par_flows(self.trade_date, self.currency, curve.maturities, curve.instruments)
+
+    def solved(self) -> "Market":
+        """This market, with any curve of par rates solved for its zero rates. It is traceable.
+
+        The verbs call it once in each price. `discount` would otherwise solve them at every call.
+        """
+        if self.curve is None or self.curve.par_rates is None:
+            return self
+        ends, flows = self._par_flows(self.curve)
+        curve = Curve(maturities=ends, zero_rates=solve_zero_rates(flows, self.curve.par_rates))
+        return dataclasses.replace(self, curve=curve)
+
+    @property
+    def rate_steps(self) -> tuple[float, ...]:
+        """The times at which the forward rate changes."""
+        if self.curve is None:
+            return ()
+        is_par = self.curve.par_rates is not None
+        ends = self._par_flows(self.curve)[0] if is_par else self.curve.maturities
+        return times_without_roll(ends, self.trade_date)
+
+    def curve_points(self) -> list[CurvePoint]:
+        """The points of the curve after the trade date, in order."""
+        times = np.array(self.rate_steps)
+        rows = [row for row in np.argsort(times).tolist() if times[row] > 0]
+        times = times[rows]
+        factors = np.asarray(self.discount(times))
+        forwards = -np.diff(np.log(factors), prepend=0) / np.diff(times, prepend=0)
+        days = 365 * times
+        is_dated = self.trade_date is not None and np.allclose(days, days.round(), 0, 1e-6)
+        ends = (
+            [self.trade_date + datetime.timedelta(round(x)) for x in days]
+            if is_dated
+            else times.tolist()
+        )
+        figures = np.column_stack([times, factors, -np.log(factors) / times, forwards]).tolist()
+        return [
+            CurvePoint(row, end, *own) for row, end, own in zip(rows, ends, figures, strict=True)
+        ]
+
+    @property
+    def business_days(self) -> np.busdaycalendar:
+        """The days on which a standard CDS can pay a coupon."""
+        return business_calendar(self.trade_date.year, self.calendar or (), self.holidays)
 
     def on_date(self, date: datetime.date | None, owner: str) -> "Market":
         """This market, taking the trade date of some quotes or a model if it has none."""
@@ -63,8 +167,8 @@ class Market(Node):
 
     def discount(self, time: ArrayLike) -> Float[Array, "..."]:
         """The discount factor to each model time."""
-        if self.curve is not None:
-            return jnp.exp(self.curve.log_discount(self.trade_date, time))
+        if (curve := self.solved().curve) is not None:
+            return jnp.exp(curve.log_discount(self.trade_date, time))
         if self.rate is None:
             raise InputError(
                 "is missing, and this needs discounting. Give a flat rate (--rate 0.03) "

@@ -81,6 +81,7 @@ class Spreads(Node):
         maturities: One date, standard tenor or number of years per column, in any order.
         quoted: The spreads, of shape (names, maturities), with NaN where a name has no quote.
         recovery: The recoveries that came with the quotes, if any: one per name.
+        weights: The names' notionals in their pool, if the table gives unequal ones.
         missing: The (row, column) of each absent quote. It is filled in from the NaNs in `quoted`,
             which then holds 0 there.
     """
@@ -93,6 +94,7 @@ class Spreads(Node):
         default=None, at_least=0, below=1, ndim=(1,), greek=False, hint=RECOVERY_HINT
     )
     missing: tuple[tuple[int, int], ...] = checked(_as_cells, default=())
+    weights: OptionalNumbers = number(default=None, above=0, ndim=(1,), greek=False)
 
     def __post_init__(self) -> None:
         if not is_traced(self.quoted):
@@ -115,11 +117,11 @@ class Spreads(Node):
                 f"{shape}.",
                 key="quoted",
             )
-        if self.recovery is not None and len(self.recovery) != shape[0]:
-            raise InputError(
-                f"has {len(self.recovery)} entries for {shape[0]} names. Give one each.",
-                key="recovery",
-            )
+        for name, column in (("recovery", self.recovery), ("weights", self.weights)):
+            if column is not None and len(column) != shape[0]:
+                raise InputError(
+                    f"has {len(column)} entries for {shape[0]} names. Give one each.", key=name
+                )
         if not all(0 <= row < shape[0] and 0 <= column < shape[1] for row, column in self.missing):
             raise InputError(f"points outside the {shape} spreads. Count from 0.", key="missing")
         for row in np.flatnonzero(~self.is_quoted.any(1)) if self.missing else ():
@@ -144,6 +146,7 @@ def part_of(spreads: Spreads, names: Sequence[bool], maturities: Sequence[bool])
         maturities=tuple(spreads.maturities[column] for column in columns),
         quoted=np.where(spreads.is_quoted, spreads.quoted, np.nan)[np.ix_(rows, columns)],
         recovery=None if spreads.recovery is None else np.asarray(spreads.recovery)[rows],
+        weights=None if spreads.weights is None else np.asarray(spreads.weights)[rows],
     )
 
 

@@ -8,6 +8,7 @@ FAMILIES = {
     "hazard": "single_name",
     "black": "single_name",
     "gaussian-copula": "copula",
+    "student-copula": "copula",
     "base-correlation": "copula",
     "jump-intensities": "counterparty",
     "contagion": "contagion",

@@ -130,7 +130,9 @@ def cds_terms(market: Market, maturity: When, start: When = 0.0) -> CDSTerms:
     def business_days(dates: Any, later: int = 0) -> Any:
         """Days from the trade date to a business day on or after each date."""
         roll: Any = "preceding" if later else "following"
-        moved = np.busday_offset(dates, later, roll, holidays=list(market.holidays))
+        # ISDA's model moves coupons for a centre's holidays, but counts weekdays to settlement.
+        calendar = np.busdaycalendar(holidays=market.holidays) if later else market.business_days
+        moved = np.busday_offset(dates, later, roll, busdaycal=calendar)
         return (moved - today).astype(int)
 
     step_in, last = traded + 1, (end - market.trade_date).days

@@ -116,15 +116,15 @@ class Calendar(NamedTuple):
 
     trade_date: datetime.date | None
     holidays: tuple[datetime.date, ...]
+    centres: tuple[str, ...] | None
     rate_steps: tuple[float, ...]
 
     @classmethod
     def of(cls, market: Market) -> "Calendar":
-        steps = () if market.curve is None else market.curve.times(market.trade_date)
-        return cls(market.trade_date, market.holidays, tuple(steps))
+        return cls(market.trade_date, market.holidays, market.calendar, market.rate_steps)
 
     def market(self) -> Market:
-        return Market(trade_date=self.trade_date, holidays=self.holidays)
+        return Market(trade_date=self.trade_date, holidays=self.holidays, calendar=self.centres)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -134,6 +134,10 @@ class Tranche(Slice):
     Losses eat tranches from the bottom, and recoveries from the top. Figures are per unit of the
     tranche's own notional.
 
+    Details:
+        attachment_correlation: Under `BaseCorrelation`, that of the lower base tranche.
+        detachment_correlation: Likewise, that of the upper one.
+
     Examples:
         >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)
         >>> trade = jc.Tranche(maturity=2.0, attachment=0.0, detachment=0.03)

@@ -67,10 +67,11 @@ def describe_correlations(
         sheets.append(
             Sheet("Off-market tranches", columns, list(map(_price_row, prices)), labels=2)
         )
+    recovery = float(fit.model.mean_recovery.mean())
     inputs = {
         "quotes": source,
         "market": describe_market(market),
-        "pool": f"{fit.model.size} names, recovery {100 * float(fit.model.recovery.mean()):.4g}%",
+        "pool": f"{fit.model.size} names, recovery {100 * recovery:.4g}%",
         "method": method.kind,
     }
     return Outcome("Base correlations", inputs, data, sheets, lambda: _charts(smiles))

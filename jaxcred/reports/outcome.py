@@ -89,4 +89,6 @@ def describe_market(market: Market) -> str:
     parts = [f"trade date {market.trade_date}"] if market.trade_date else []
     parts += [] if market.rate is None else [f"flat rate {100 * float(market.rate):g}%"]
     parts += [] if market.curve is None else [f"a curve of {len(market.curve.maturities)} points"]
+    parts += [f"{market.currency} conventions"] if market.currency else []
+    parts += [f"the holidays of {' and '.join(market.calendar)}"] if market.calendar else []
     return ", ".join(parts) or "none"

@@ -40,7 +40,9 @@ def describe_price(
         slopes = {key: _in_job_units(of, x)[1] for key, x in named_greeks(priced).items()}
         of = _in_job_units(of, result)[0]
     family = report_of(job.model.kind)
-    items = family.item_names(job)
+    items = dict(family.item_names(job))
+    if job.market.curve is not None:
+        items["market.curve"] = [str(maturity) for maturity in job.market.curve.maturities]
     details = dict(_in_job_units(*item) for item in result.details.items())
     data = {"value": result.value, "stderr": result.stderr, "details": details}
     # The times of a profile are already in the names of its rows.
@@ -52,7 +54,7 @@ def describe_price(
         sheets.append(Sheet("Dates", ["date", "is"], [[k, str(x)] for k, x in dates.items()]))
     if of is not None:
         data["greeks"] = slopes
-        note = "Per unit of each job key. For quotes and spreads, per 1bp."
+        note = "Per unit of each job key. For quotes, spreads and par rates, per 1bp."
         sheets.append(figure_sheet(f"Greeks of {of}", slopes, note, items))
 
     def charts() -> Sequence[Chart]:
@@ -104,7 +106,7 @@ def _greek_charts(
 ) -> list[Chart]:
     charts = []
     for key, figure in slopes.items():
-        if key in items and figure.value.ndim == 1:
+        if key in items and key != "market.curve" and figure.value.ndim == 1:
             unit = "1bp" if key.endswith(("quotes", "spreads", "_bp")) else "unit"
             charts.append(
                 bar_chart(

@@ -91,7 +91,7 @@ def test_an_example_runs_as_it_is_printed_and_gets_a_report(name, tmp_path):
 
 
 #: Models that price some products as another model does, whose examples then serve for both.
-BUILT_ON = {"black": "hazard"}
+BUILT_ON = {"black": "hazard", "student-copula": "gaussian-copula"}
 
 
 def test_there_is_an_example_for_every_model_and_product():

@@ -313,12 +313,8 @@ def test_all_bad_names_are_listed_at_once_and_can_be_skipped(table):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("tenor,instrument,rate / 6M,deposit,0.05 / 2Y,swap,0.048", "--currency"),
-        (
-            "Valuation Date,Tenor,Kind,Rate / 2014-10-16,1Y,M,0.005 / 2014-10-16,2Y,S,0.006",
-            "--currency",
-        ),
-        ("Tenor,OIS Curve Mid / 1Y,3.53 / 2Y,3.31", "--currency"),
+        ("tenor,instrument,rate / 6M,future,0.05 / 2Y,swap,0.048", "only a deposit, a swap"),
+        ("Tenor,Swap Rate / 1Y,3.53 / 2Y,3.31", "--currency"),
         ("tenor,zero_rate,compounding / 1Y,3.5,annual", "compounding=none"),
         ("tenor,zero_rate / 1Y,0.03 / 2Y,0.035 / 5Y,3.9", "--unit zero_rate"),
         ("tenor,zero_rate / 1Y,-0.12 / 2Y,-0.1 / 5Y,0.05", "--unit zero_rate=percent"),
@@ -327,6 +323,29 @@ def test_all_bad_names_are_listed_at_once_and_can_be_skipped(table):
 def test_curves_that_are_refused(table, text, words):
     with pytest.raises(jc.InputError, match=words):
         jc.read_curve(table(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "instruments"),
+    [
+        ("tenor,instrument,rate / 6M,Deposit,0.05 / 2Y,swap,0.048", ("deposit", "swap")),
+        (
+            "Date,Tenor,Kind,Rate / 2014-10-16,1Y,M,0.05 / 2014-10-16,2Y,S,0.048",
+            ("deposit", "swap"),
+        ),
+        ("Tenor,OIS Curve Mid / 1Y,5.0 / 2Y,4.8", ("ois", "ois")),
+    ],
+)
+def test_par_rates_are_not_read_as_zero_rates(table, text, instruments):
+    curve = jc.read_curve(table(text))
+    assert curve.instruments == instruments
+    np.testing.assert_allclose(curve.par_rates, [0.05, 0.048])
+
+
+def test_unequal_weights_go_with_the_spreads(table):
+    text = "name,tenor,spread_bp,weight / A,1Y,40,3 / B,5Y,90,1 / A,5Y,80,3"
+    model = jc.Hazard(spreads=jc.read_spreads(table(text)))
+    np.testing.assert_allclose(model.shares, [0.75, 0.25])
 
 
 def test_a_job_picks_its_date_in_every_table_and_checks_the_recovery(table):

@@ -22,9 +22,15 @@ def command(
             help="The recovery of every name, as a decimal. [default: the file's, or 0.4]"
         ),
     ] = None,
+    coupon_bp: Annotated[
+        float | None,
+        typer.Option(help="The coupon for which the spreads are conventional quotes, if they are."),
+    ] = None,
     trade_date: options.TradeDate = None,
     rate: options.Rate = None,
     curve: options.CurveFile = None,
+    currency: options.Currency = None,
+    calendar: options.Centres = None,
     holiday: Annotated[
         list[str] | None,
         typer.Option(metavar="DATE", help="A weekday with no payments. Repeat it for more."),
@@ -45,7 +51,7 @@ def command(
     columns: options.Columns = None,
     where: options.Where = None,
 ) -> None:
-    """Hazard curves from par CDS spreads, under the ISDA standard model."""
+    """Hazard curves from par or conventional CDS spreads, under the ISDA standard model."""
 
     def work() -> Any:
         from jaxcred.errors import located
@@ -57,7 +63,7 @@ def command(
         from jaxcred.models.single_name.profile import bootstrap_profile
         from jaxcred.reports.bootstrap import describe_curves
 
-        model = Hazard(recovery=recovery)
+        model = Hazard(recovery=recovery, quoted_coupon=coupon_bp and coupon_bp / 1e4)
         quoted, unread = read_good_spreads(spreads, **options.reading(context))
         market = Market(**options.market_keys(context), holidays=holiday or ())
         with located(str(spreads)):

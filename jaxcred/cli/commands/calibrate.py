@@ -17,6 +17,7 @@ def command(
     trade_date: options.TradeDate = None,
     rate: options.Rate = None,
     curve: options.CurveFile = None,
+    currency: options.Currency = None,
     out: options.Out = None,
     report: options.Report = None,
     as_json: options.Json = False,

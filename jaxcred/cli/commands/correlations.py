@@ -7,6 +7,7 @@ import typer
 
 from jaxcred.cli import options
 from jaxcred.cli.runner import run
+from jaxcred.errors import InputError
 
 
 def command(
@@ -23,6 +24,15 @@ def command(
         Path | None,
         typer.Option(metavar="FILE", help="The names' own spreads, in place of the index's curve."),
     ] = None,
+    adjust_to_index: Annotated[
+        bool, typer.Option("--adjust-to-index", help="Scale --spreads to meet the index rows.")
+    ] = False,
+    recovery_levels: Annotated[
+        str | None, typer.Option(metavar="R,R,...", help="A random recovery, as 0.7,0.4,0.1.")
+    ] = None,
+    recovery_chances: Annotated[
+        str | None, typer.Option(metavar="P,P,...", help="Its chances, as 0.35,0.3,0.35.")
+    ] = None,
     tranche: Annotated[
         list[str] | None,
         typer.Option(metavar="A-D", help="Price these strikes, in percent. Repeat it for more."),
@@ -33,6 +43,7 @@ def command(
     trade_date: options.TradeDate = None,
     rate: options.Rate = None,
     curve: options.CurveFile = None,
+    currency: options.Currency = None,
     out: options.Out = None,
     report: options.Report = None,
     as_json: options.Json = False,
@@ -67,12 +78,15 @@ def command(
             names=125 if names is None and spreads is None else names,
             spreads=None if spreads is None else options.read_other(context, "spreads", read_pool),
             recovery=recovery,
+            recovery_levels=_numbers(recovery_levels, "--recovery-levels"),
+            recovery_chances=_numbers(recovery_chances, "--recovery-chances"),
+            adjust_to_index=adjust_to_index or None,
         )
         warn_of_two_recoveries(model)
         method = LargePoolFormula() if large_pool else Recursion()
         with located(str(quotes)):
             fit = calibrate(model, quoted, market, method=method)
-        record_pool(fit.model.size, fit.model.recovery)
+        record_pool(fit.model.size, fit.model.mean_recovery)
         priced = off_market_prices(fit, market, method, strikes) if strikes else None
         outcome = describe_correlations(fit, market, method, str(quotes), priced)
         if out is not None:
@@ -80,3 +94,10 @@ def command(
         return outcome
 
     run(work, as_json=as_json, report=report, reads=[quotes, spreads, curve], writes=[out])
+
+
+def _numbers(text: str | None, flag: str) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"is '{text}'. Give decimals with commas between.", key=flag) from None

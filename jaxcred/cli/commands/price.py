@@ -30,6 +30,8 @@ def command(
     trade_date: options.TradeDate = None,
     rate: options.Rate = None,
     curve: options.CurveFile = None,
+    currency: options.Currency = None,
+    calendar: options.Centres = None,
     report: options.Report = None,
     as_json: options.Json = False,
 ) -> None:

@@ -115,7 +115,8 @@ def _refuse_other_quotes(table: Table, group: Hashable) -> None:
                 continue
             header = table.columns.header(column) if group is None else column.title.key
             remedy = (
-                f"To take them as they are, set {flag('columns', 'spread', header)}"
+                f"Set {flag('columns', 'spread', header)}, and give their coupon as --coupon-bp or "
+                "quoted_coupon_bp"
                 if role is roles.CONVENTIONAL
                 else f"Give those, or set --columns {role.name}=none"
             )

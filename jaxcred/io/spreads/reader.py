@@ -53,7 +53,7 @@ def read_good_spreads(source: Any, **options: Unpack[Reading]) -> tuple[Spreads,
 
 
 def read_pool(source: Any, **options: Unpack[Reading]) -> Spreads:
-    """The spreads of an index's names, which must come once each and weigh the same."""
+    """The spreads of an index's names, which must come once each."""
     return _read(source, options, is_pool=True)[0]
 
 
@@ -65,6 +65,7 @@ def _read(
         date = table.pick_date(may_be_stale=True)
         layout = find_layout(table)
         _check_names(table, layout, is_pool)
+        weights = _weights(table, layout, is_pool)
         shape = len(layout.groups), len(table.rows)
         name_at, maturity_at = (
             np.broadcast_to(x, shape) for x in (layout.name_at, layout.maturity_at)
@@ -91,6 +92,7 @@ def _read(
             maturities=tuple(m for m, kept in zip(layout.maturities, used, strict=True) if kept),
             quoted=quoted[good][:, used],
             recovery=_filled_in(table, names, low[good]),
+            weights=None if weights is None else weights[good],
         )
         return spreads, faults
 
@@ -113,19 +115,33 @@ def _drop_summary(table: Table) -> None:
     table.keep(row is not table.rows[-1] for row in table.rows)
 
 
+def _weights(table: Table, layout: SpreadLayout, is_pool: bool) -> np.ndarray | None:
+    """Each name's weight, unless the table has none, or they are equal but for rounding."""
+    for claim in table.columns.candidates(roles.WEIGHT):
+        typed = table.glance(claim.index)
+        known = typed[~np.isnan(typed)]
+        if not len(known) or (
+            np.ptp(known) <= 0.02 * np.abs(known).max() and len(known) == len(typed)
+        ):
+            continue
+        name_at = np.broadcast_to(layout.name_at, (len(layout.groups), len(typed)))
+        weights = np.zeros(len(layout.names))
+        weights[name_at] = typed
+        if (weights[name_at] == typed).all() and (weights > 0).all():
+            claim.use = roles.WEIGHT.name
+            return weights
+        message = (
+            f"'{claim.text}' does not give each name one weight above 0. Remove the names that "
+            "have defaulted, or set --columns weight=none to go on with equal weights."
+        )
+        if is_pool:
+            raise InputError(message)
+        table.warn(message)
+    return None
+
+
 def _check_names(table: Table, layout: SpreadLayout, is_pool: bool) -> None:
     """Speak up where the table's names may not be the pool that was meant."""
-    for claim in table.columns.candidates(roles.WEIGHT):
-        weights = table.glance(claim.index)
-        weights = weights[~np.isnan(weights)]
-        if len(weights) and np.ptp(weights) > 0.02 * np.abs(weights).max():
-            message = (
-                f"'{claim.text}' differs between names, but a pool's names weigh the same. "
-                "Set --columns weight=none to go on without it."
-            )
-            if is_pool:
-                raise InputError(message)
-            table.warn(message)
     if not table.has(roles.NAME):
         return
     column = name_column(table)

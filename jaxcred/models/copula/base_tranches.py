@@ -1,6 +1,7 @@
 """Base tranches, from 0 to a strike, by each method."""
 
 import abc
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,10 +15,17 @@ from jaxtyping import Array, Float
 from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
+from jaxcred.models.copula.defaults import (
+    Amounts,
+    base_left,
+    default_amounts,
+    known_amounts,
+    loss_so_far,
+)
 from jaxcred.models.copula.factor import Latent, make_latent
 from jaxcred.models.copula.methods import LargePoolFormula, Recursion
 from jaxcred.models.copula.recursion import LossGrid, make_loss_grid, shortfall
-from jaxcred.models.single_name.model import Pool
+from jaxcred.models.single_name.pool import Pool
 from jaxcred.numerics.bivariate import bivariate_normal_cdf
 from jaxcred.numerics.roots import find_root
 
@@ -28,7 +36,7 @@ Overruns = Float[Array, " 2"]
 
 
 class BaseAmounts(NamedTuple):
-    """Expected amounts in base tranches, as fractions of the pool."""
+    """Expected amounts in base tranches, from today, as fractions of the original pool."""
 
     lost: Float[Array, "strikes columns"]
     repaid: Float[Array, "strikes columns"]  # by recoveries, from the top
@@ -63,10 +71,13 @@ class BaseTranches(eqx.Module):
     ) -> BaseAmounts:
         """Each column is one date, with its own cumulative hazards, loadings and strikes."""
         latent = make_latent(model, cumulative, loading)
-        chances = model.default_chances(cumulative)
+        chances, left = model.default_chances(cumulative), model.outstanding
+        # The names that are left are a fresh pool, with lower strikes.
+        strikes = base_left(model, strikes) / left
 
-        def capped(side: int, amounts: Array, caps: Strikes) -> tuple[Array, Array, Overruns]:
-            mean, binds = (amounts[:, None] * chances).mean(0), caps < amounts.mean()
+        def capped(side: int, share: Array, caps: Strikes) -> tuple[Array, Array, Overruns]:
+            amounts = default_amounts(model)[side]
+            mean, binds = model.mean(share[:, None] * chances), caps < amounts.max(1).mean()
             part, overruns = self.capped(
                 side, model.size, latent, amounts, jnp.where(binds, caps, -1)
             )
@@ -74,11 +85,12 @@ class BaseTranches(eqx.Module):
 
         _, lost, overruns = capped(0, model.severity, strikes)
         recovered, above, more = capped(1, 1 - model.severity, 1 - strikes)
-        return BaseAmounts(lost, recovered - above, lax.stop_gradient(jnp.maximum(overruns, more)))
+        overruns = lax.stop_gradient(jnp.maximum(overruns, more))
+        return BaseAmounts(left * lost, left * (recovered - above), overruns)
 
     @abc.abstractmethod
     def capped(
-        self, side: int, names: int, latent: Latent, amounts: Float[Array, " rows"], caps: Strikes
+        self, side: int, names: int, latent: Latent, amounts: Amounts, caps: Strikes
     ) -> tuple[Float[Array, "strikes #columns"], Overruns]:
         """E[min(sum, cap)] of the losses (side 0) or the recoveries (side 1), per pool.
 
@@ -107,7 +119,7 @@ class _ByLargePool(BaseTranches):
     ) -> tuple[Array, Overruns]:
         caps = jnp.broadcast_to(caps, (len(caps), latent.threshold.shape[1]))
         latent = latent._replace(jump=latent.jump * len(latent.jump) / names)
-        amounts, jump = amounts[:, None, None], latent.jump[:, None]
+        amounts, jump = amounts[:, None], latent.jump[:, None]
         # The sum falls as the factor rises, and so is above the cap below one level of it.
         level, found = find_root(
             lambda factor: caps - (amounts * latent.chances(factor)).mean(0), 0 * caps, -9.0, 9.0
@@ -121,8 +133,6 @@ class _ByLargePool(BaseTranches):
 def require_names(model: Pool) -> None:
     if model.names is None and model.alike:
         raise InputError("is missing, and no list gives it. Give the number of names.", key="names")
-    if model.has_weights or model.is_seasoned:
-        raise InputError("Tranches and baskets need equal names, and no defaults so far.")
 
 
 def resolve_base_tranches(
@@ -133,24 +143,34 @@ def resolve_base_tranches(
     A strike or a recovery that a caller's `jit` hides gets the largest grid that it could need.
     """
     require_names(model)
+    loss, left = concrete(loss_so_far(model)), model.outstanding
     if isinstance(method, LargePoolFormula):
+        if model.recovery_levels is not None:
+            raise InputError("is large-pool, but a random recovery needs recursion.", key="method")
         return _ByLargePool()
-    known, recovery = [concrete(strike) for strike in strikes], concrete(model.recovery)
-    shown = np.array([float(strike) for strike in known if strike is not None])
+    known = [None if loss is None else concrete(strike) for strike in strikes]
+    shown = np.array([np.clip((x - loss) / left, 0, 1) for x in known if x is not None])
     hidden = len(shown) < len(known)
-    reach = method.reach or (1.0 if hidden else 0.0)
+    reach, margin = (method.reach or (1.0 if hidden else 0.0)) / left, margin / left
+    lost, recovered = known_amounts(model)
+    is_uniform = model.recovery_levels is None and not model.has_weights
+
+    def total(amounts: np.ndarray | None) -> float:
+        return 1.0 if amounts is None else amounts.max(1).mean()
 
     def grid(amounts: np.ndarray | None, caps: np.ndarray, at_least: float) -> LossGrid | None:
-        total = 1.0 if amounts is None else amounts.mean()
-        top = max(caps[(caps > 0) & (caps < min(total + margin, 1))].max(initial=0), at_least)
-        if top == 0:
+        binding = (caps > 0) & (caps < min(total(amounts) + margin, 1))
+        top = min(max(caps[binding].max(initial=0), at_least) + margin, total(amounts))
+        if not (binding.any() or at_least):
             return None
-        if amounts is None and jnp.ndim(model.recovery) == 0:  # type: ignore[arg-type]
+        largest = model.size if amounts is None else math.ceil(amounts.max() - 1e-9)
+        if amounts is None and is_uniform and len(model.severity) == 1:
             amounts = np.zeros(())  # equal, and perhaps so small that every default counts
-        return make_loss_grid(model.size, min(top + margin, total), amounts, method.levels_per_name)
+        largest = 2 ** (largest - 1).bit_length() if model.has_weights and largest > 1 else 1
+        return make_loss_grid(model.size, top, amounts, method.levels_per_name, largest)
 
     # The slope to a strike at 0 or at 100% needs the chance of no default.
     sliver = 1e-9 * is_traced(strikes)
-    losses = grid(None if recovery is None else 1 - recovery, shown, max(reach, sliver))
-    touched = hidden and (recovery is None or reach + margin > 1 - recovery.mean())
-    return _ByRecursion((losses, grid(recovery, 1 - shown, 1.0 if touched else sliver)))
+    losses = grid(lost, shown, max(reach, sliver))
+    touched = hidden and (recovered is None or reach + margin > 1 - total(recovered))
+    return _ByRecursion((losses, grid(recovered, 1 - shown, 1.0 if touched else sliver)))

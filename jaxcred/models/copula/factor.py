@@ -14,6 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxcred.models.copula.defaults import level_chances
+from jaxcred.models.copula.model import StudentCopula
+from jaxcred.numerics.student import StudentLaw
+
 #: Chances of default are kept this far from 0 and 1, where the thresholds are infinite.
 _FLOOR = 1e-12
 #: How many standard deviations count as far.
@@ -21,6 +25,7 @@ _FAR = 5.3
 #: The step, in widths of the narrowest feature.
 _STEP = 1.5
 _FEWEST_NODES = 24
+_STUDENT_STRETCH = 4.0
 _CHUNKS_PER_GROUP = 8
 
 
@@ -30,19 +35,49 @@ class Latent(NamedTuple):
     threshold: Float[Array, "rows columns"]
     loading: Float[Array, "#rows #columns"]
     jump: Float[Array, "rows #columns"]  # the chance of a default at time 0
+    student: StudentLaw | None = None  # None where the variables are normal
+    #: With a random recovery: the thresholds below which a name recovers less than each level but
+    #: the lowest, and the chances of the levels, highest first.
+    deeper: Float[Array, "outcomes-1 rows columns"] | None = None
+    level_chances: Float[Array, " outcomes"] | None = None
 
     @property
     def own(self) -> Float[Array, "#rows #columns"]:
         return jnp.sqrt(1 - self.loading**2)
 
     def distance(self, factor: Float[Array, "nodes columns"]) -> Float[Array, "rows nodes columns"]:
-        """Given the factor, a name defaults with the chance Φ of this, jumps aside."""
+        """Given the factor, a name defaults if its own variable is below this, jumps aside."""
         scale = 1 / self.own
         return (self.threshold * scale)[:, None] - (self.loading * scale)[:, None] * factor
 
     def chances(self, factor: Float[Array, "nodes columns"]) -> Float[Array, "rows nodes columns"]:
         jump = self.jump[:, None]
-        return jump + (1 - jump) * normal_cdf(self.distance(factor))
+        return jump + (1 - jump) * self.cdf(self.distance(factor))
+
+    def cdf(self, x: Array) -> Array:
+        return normal_cdf(x) if self.student is None else self.student.cdf(x)
+
+    def log_sides(self, x: Array) -> tuple[Array, Array]:
+        """The logarithms of the chances that a name's own variable is below x, and above it."""
+        if self.student is not None:
+            return self.student.log_sides(x)
+        x = jnp.clip(x, -15, 15)
+        return jnp.log(normal_cdf(x)), jnp.log(normal_cdf(-x))
+
+    def outcomes(
+        self, factor: Float[Array, "nodes columns"]
+    ) -> list[Float[Array, "rows nodes columns"]]:
+        """The chance of a default with each level of the recovery. A jump draws any level."""
+        if self.deeper is None or self.level_chances is None:
+            return [self.chances(factor)]
+        jump, thresholds = self.jump[:, None], (self.threshold, *self.deeper)
+        below = [self.cdf(self._replace(threshold=x).distance(factor)) for x in thresholds]
+        return [
+            jump * chance + (1 - jump) * (upper - lower)
+            for chance, upper, lower in zip(
+                self.level_chances, below, [*below[1:], jnp.zeros(())], strict=True
+            )
+        ]
 
 
 def normal_cdf(x: Array) -> Array:
@@ -53,9 +88,20 @@ def normal_cdf(x: Array) -> Array:
 def make_latent(model: Any, cumulative: Array, loading: Array, jump: Array | None = None) -> Latent:
     """One row if the names are alike, whose jump is then the first name's; otherwise one each."""
     rows = 1 if model.alike else model.size
-    centred = (1 - 2 * _FLOOR) * (1 - 2 * jnp.exp(-cumulative))
-    threshold = jnp.broadcast_to(math.sqrt(2) * lax.erf_inv(centred), (rows, cumulative.shape[1]))
-    return Latent(threshold, loading, model.jumps[:rows, None] if jump is None else jump)
+    student = StudentLaw.of(model.degrees) if isinstance(model, StudentCopula) else None
+    levels, chance = level_chances(model), -jnp.expm1(-cumulative)[None]
+    if levels is not None:
+        chance *= jnp.cumsum(levels[::-1])[::-1, None, None]
+    if student is None:
+        thresholds = math.sqrt(2) * lax.erf_inv((1 - 2 * _FLOOR) * (2 * chance - 1))
+    else:
+        thresholds = student.quantile_of_sum(_FLOOR + (1 - 2 * _FLOOR) * chance, loading)
+    thresholds = jnp.broadcast_to(thresholds, (len(chance), rows, cumulative.shape[1]))
+    if levels is None:
+        return Latent(
+            thresholds[0], loading, model.jumps[:rows, None] if jump is None else jump, student
+        )
+    return Latent(thresholds[0], loading, model.jumps[:, None], student, thresholds[1:], levels)
 
 
 class FactorRule(NamedTuple):
@@ -64,6 +110,7 @@ class FactorRule(NamedTuple):
     low: Float[Array, " columns"]
     high: Float[Array, " columns"]
     needed: Float[Array, ""]  # nodes
+    student: StudentLaw | None = None  # whose own rule, the same in all columns, takes its place
 
 
 def most_nodes(names: int) -> int:
@@ -72,10 +119,23 @@ def most_nodes(names: int) -> int:
 
 def make_rule(latent: Latent, names: int, sizes: Float[Array, " #rows"], levels: int) -> FactorRule:
     """The rule for the chances that defaults of these `sizes` add up to less than `levels`."""
+    student = latent.student
     latent, sizes = lax.stop_gradient((latent, sizes[:, None]))
+    # Defaults tell the factor to within 1/√information, and nothing in the law is narrower. A
+    # name's share is its steepness times φ²/(p·q), which is at most 2/π·(4·p·q)^0.6.
+    steepness = (latent.loading / latent.own) ** 2
+    p = jnp.minimum(levels / jnp.maximum(names * sizes.mean(), 1), 0.5)
+    each = jnp.minimum(steepness.mean(0), steepness.max(0) * (4 * p * (1 - p)) ** 0.6)
+    each *= 1.0 if latent.deeper is None else 1.5  # the recoveries tell something too
+    information = 4 + 4 * steepness.max(0) + 2 / math.pi * names * each
+    if student is not None:
+        # The nodes of this rule lie further apart in the tails, where its names default.
+        steps = 2 * student.reach * _STUDENT_STRETCH * jnp.sqrt(information.max()) / _STEP
+        return FactorRule(-student.reach, student.reach, steps, student)
     # Given that a name stands at its threshold, the factor is normal about this centre.
     centre, spread = latent.loading * latent.threshold, _FAR * latent.own
-    low, high = (centre - spread).min(0), (centre + spread).max(0)
+    lowest = centre if latent.deeper is None else latent.loading * latent.deeper[-1]
+    low, high = (lowest - spread).min(0), (centre + spread).max(0)
 
     def halve(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         middle = (bracket[0] + bracket[1]) / 2
@@ -88,12 +148,6 @@ def make_rule(latent: Latent, names: int, sizes: Float[Array, " #rows"], levels:
         return (jnp.where(beyond, middle, bracket[0]), jnp.where(beyond, bracket[1], middle)), None
 
     low = lax.scan(halve, (low, high), length=5)[0][0]
-    # Defaults tell the factor to within 1/√information, and nothing in the law is narrower. A
-    # name's share is its steepness times φ²/(p·q), which is at most 2/π·(4·p·q)^0.6.
-    steepness = (latent.loading / latent.own) ** 2
-    p = jnp.minimum(levels / jnp.maximum(names * sizes.mean(), 1), 0.5)
-    each = jnp.minimum(steepness.mean(0), steepness.max(0) * (4 * p * (1 - p)) ** 0.6)
-    information = 4 + 4 * steepness.max(0) + 2 / math.pi * names * each
     steps = (high - jnp.maximum(low, -7)) * jnp.sqrt(information) / _STEP
     return FactorRule(low, high, jnp.maximum(steps.max() + 1, _FEWEST_NODES))
 
@@ -139,6 +193,9 @@ def integrate(
     @jax.jit  # traced once, for its shape and for the loop
     def part(index: Int[Array, ""]) -> Array:
         node = (index * chunk + jnp.arange(chunk))[:, None]
+        if rule.student is not None:
+            factor, weight = rule.student.rule(node, last)
+            return (weight * conditional(factor)).sum(-2)
         factor = rule.low + node * step
         weight = jnp.where(
             node == 0, below, jnp.where(node == last, above, step * _density(factor))

@@ -16,16 +16,12 @@ from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
 from jaxcred.models.copula.base_tranches import BaseTranches, overrun_alerts, resolve_base_tranches
+from jaxcred.models.copula.defaults import loss_so_far
 from jaxcred.models.copula.methods import LargePoolFormula, Recursion
 from jaxcred.models.copula.model import MAX_CORRELATION, BaseCorrelation, loading_of
 from jaxcred.models.copula.off_market import NEGLIGIBLE, quoted_strikes
-from jaxcred.models.copula.smile import (
-    QuoteSequence,
-    SolvedQuotes,
-    order_quotes,
-    resolve_pool,
-    strikes_label,
-)
+from jaxcred.models.copula.smile import QuoteSequence, SolvedQuotes, order_quotes
+from jaxcred.models.copula.traded import resolve_pool, strikes_label
 from jaxcred.models.single_name.curves import CurveSource
 
 _TOLERANCE = 1e-6
@@ -106,13 +102,14 @@ def _solve(
         strikes.append(_slices(model, rows))
         knots = strikes[-1][_SLICES::_SLICES]
         correlations.append(jnp.interp(strikes[-1], knots, solved.correlation[np.array(rows)]))
-        times.append(jnp.full(len(strikes[-1]), sequence.schedules.times[rows[0], -1]))
+        times.append(jnp.full(len(strikes[-1]), sequence.quotes.schedules.times[rows[0], -1]))
     (lost,), _, _ = base_tranches.amounts(
         model,
         curves.cumulative(jnp.concatenate(times)),
         loading_of(jnp.concatenate(correlations))[None],
         jnp.concatenate(strikes)[None],
     )
+    lost += jnp.minimum(jnp.concatenate(strikes), loss_so_far(model))
     return solved, curves.faults, jnp.split(lost, np.cumsum([len(x) for x in strikes])[:-1])
 
 

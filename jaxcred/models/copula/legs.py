@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from jaxcred.engine.pricers import Formula
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule
-from jaxcred.models.single_name.model import Pool
+from jaxcred.models.single_name.pool import Pool
 from jaxcred.models.single_name.sources import resolve_curves
 from jaxcred.models.single_name.swaps import HazardPricer
 from jaxcred.products.base import Figures

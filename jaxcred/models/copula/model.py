@@ -1,4 +1,4 @@
-"""The one-factor Gaussian copula, its base-correlation form, and their methods."""
+"""The one-factor copulas, and base correlations."""
 
 import datetime
 from typing import Any, ClassVar
@@ -9,11 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcred.core.fields import OptionalNumbers, number, part
+from jaxcred.core.fields import Number, OptionalNumbers, flag, number, part
 from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.market.quotes import Quotes
-from jaxcred.models.single_name.model import Pool
+from jaxcred.models.single_name.pool import Pool, Seasoning
+from jaxcred.numerics.student import MAX_DEGREES
 from jaxcred.products.swaps import STRIKE_HINT
 
 MAX_CORRELATION = 0.999
@@ -27,24 +28,14 @@ def loading_of(correlation: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.sqrt(correlation + lax.stop_gradient(jnp.maximum(1e-10 - correlation, 0)))
 
 
-class GaussianCopula(Pool):
-    """Name i defaults by time t if βᵢ·Z + √(1 - βᵢ²)·εᵢ < Φ⁻¹(1 - survivalᵢ(t)).
-
-    Z and the εᵢ are independent standard normals. The names are given as for `Hazard`.
+class FactorCopula(Pool):
+    """Defaults that are joined by one common factor.
 
     Attributes:
         correlation: βᵢ², which is the correlation of two names that share it.
         loading: Or instead, βᵢ.
-
-    Examples:
-        >>> model = jc.GaussianCopula(names=100, hazard=0.01, correlation=0.3)
-        >>> tranche = jc.Tranche(maturity=5.0, attachment=0.03, detachment=0.06)
-        >>> result = jc.price(model, tranche, jc.Market(rate=0.05))
-        >>> print(f"{1e4 * result.details['par_spread'].value:.0f}bp")
-        474bp
     """
 
-    kind: ClassVar[str] = "gaussian-copula"
     per_name: ClassVar[tuple[str, ...]] = (*Pool.per_name, "correlation", "loading")
     correlation: OptionalNumbers = number(
         measure="as a decimal",
@@ -70,6 +61,43 @@ class GaussianCopula(Pool):
         return jnp.reshape(given, (-1, 1))  # type: ignore[arg-type]
 
 
+class GaussianCopula(FactorCopula):
+    """Name i defaults by time t if βᵢ·Z + √(1 - βᵢ²)·εᵢ < Φ⁻¹(1 - survivalᵢ(t)).
+
+    Z and the εᵢ are independent standard normals. The names are given as for `Hazard`.
+
+    Examples:
+        >>> model = jc.GaussianCopula(names=100, hazard=0.01, correlation=0.3)
+        >>> tranche = jc.Tranche(maturity=5.0, attachment=0.03, detachment=0.06)
+        >>> result = jc.price(model, tranche, jc.Market(rate=0.05))
+        >>> print(f"{1e4 * result.details['par_spread'].value:.0f}bp")
+        474bp
+    """
+
+    kind: ClassVar[str] = "gaussian-copula"
+
+
+class StudentCopula(FactorCopula):
+    """Hull and White's double-t copula: name i defaults once βᵢ·Z + √(1 - βᵢ²)·εᵢ is low enough.
+
+    Z and the εᵢ are independent Student t variables, and each threshold keeps the name's own chance
+    of default. The names are given as for `Hazard`.
+
+    Attributes:
+        degrees: The degrees of freedom of Z and of the εᵢ.
+
+    Examples:
+        >>> model = jc.StudentCopula(names=100, hazard=0.01, correlation=0.3, degrees=5)
+        >>> tranche = jc.Tranche(maturity=5.0, attachment=0.03, detachment=0.06)
+        >>> result = jc.price(model, tranche, jc.Market(rate=0.05))
+        >>> print(f"{1e4 * result.details['par_spread'].value:.0f}bp")
+        361bp
+    """
+
+    kind: ClassVar[str] = "student-copula"
+    degrees: Number = number(above=2, at_most=MAX_DEGREES)
+
+
 class BaseCorrelation(Pool):
     """A Gaussian copula with one correlation for each base tranche, from 0 to a strike.
 
@@ -82,6 +110,11 @@ class BaseCorrelation(Pool):
             them.
         detachment: Or instead, rising strikes.
         base_correlation: The correlation at each of those strikes, for every maturity.
+        mapped_from: Or instead, the `BaseCorrelation` of an index. Each strike of this pool takes
+            the index's correlation at the strike whose base tranche bears the same share of its
+            pool's expected loss.
+        adjust_to_index: Whether to scale the names' own curves so that they meet the index rows of
+            the quotes.
 
     Examples:
         >>> model = jc.BaseCorrelation(
@@ -106,6 +139,8 @@ class BaseCorrelation(Pool):
         ndim=(1,),
         hint=_HINT,
     )
+    mapped_from: Pool | None = part(Pool, default=None)
+    adjust_to_index: bool | None = flag(default=None)
     #: The quotes' strikes fix the order of the solution, so they must stay known under `jit`.
     _rounded_strikes: tuple[tuple[int, int], ...] = eqx.field(static=True, init=False, default=())
 
@@ -142,9 +177,36 @@ class BaseCorrelation(Pool):
             raise InputError(
                 "needs one entry for each detachment. Give both.", key="base_correlation"
             )
+        self._check_mapping()
         strikes = concrete(self.detachment)
         if strikes is not None and (np.diff(strikes) <= 0).any():
             raise InputError("must rise. Put the strikes in order.", key="detachment")
+
+    def _check_mapping(self) -> None:
+        index = self.mapped_from
+        if index is None:
+            return
+        if not isinstance(index, BaseCorrelation) or index.mapped_from is not None:
+            raise InputError("must be an index's own BaseCorrelation.", key="mapped_from")
+        if self.quotes is not None or self.base_correlation is not None:
+            raise InputError(
+                "is given beside the pool's own correlations. Keep one.", key="mapped_from"
+            )
+
+    @property
+    def seasoning(self) -> Seasoning:
+        """The model's own, and whatever its quotes add."""
+        own = super().seasoning
+        if self.quotes is None:
+            return own
+        quoted = Seasoning(self.quotes.defaults, self.quotes.index_factor, self.quotes.loss)
+        for name, given, stated in zip(own._fields, own, quoted, strict=True):
+            known = None if given is None or stated is None else concrete(given)
+            if known is not None and abs(known - stated) > 1e-3:
+                raise InputError(
+                    f"is {known:g}, but the quotes say {stated:g}. Leave it out.", key=name
+                )
+        return Seasoning._make(y if x is None else x for x, y in zip(own, quoted, strict=True))
 
     @property
     def has_curves(self) -> bool:
@@ -156,4 +218,6 @@ class BaseCorrelation(Pool):
 
     @property
     def trade_date(self) -> datetime.date | None:
+        if self.mapped_from is not None:
+            return self.mapped_from.trade_date
         return None if self.quotes is None else self.quotes.trade_date

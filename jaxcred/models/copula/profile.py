@@ -11,7 +11,7 @@ from jaxcred.engine.price import price
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
-from jaxcred.models.copula.smile import resolve_pool, strikes_label
+from jaxcred.models.copula.traded import resolve_pool, strikes_label
 from jaxcred.models.single_name.profile import CurveProfile, hazard_profile
 from jaxcred.products.base import Product
 from jaxcred.products.swaps import Tranche

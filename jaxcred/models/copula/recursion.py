@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from scipy.special import gammaln
 
 from jaxcred.errors import InputError
-from jaxcred.models.copula.factor import Latent, integrate, make_rule, most_nodes, normal_cdf
+from jaxcred.models.copula.factor import Latent, integrate, make_rule, most_nodes
 from jaxcred.numerics.gradients import safe_divide
 
 #: A remainder is from -1/8 to 7/8 of a level, so that a round recovery is far from a change.
@@ -32,6 +32,7 @@ class LossGrid(NamedTuple):
     names: int
     levels: int
     per_name: float | None = None
+    largest: int = 1  # no default adds more than this many names' notionals
 
 
 def _round_up(size: float) -> int:
@@ -41,7 +42,7 @@ def _round_up(size: float) -> int:
 
 
 def make_loss_grid(
-    names: int, reach: float, amounts: np.ndarray | None, per_name: float | None
+    names: int, reach: float, amounts: np.ndarray | None, per_name: float | None, largest: int = 1
 ) -> LossGrid:
     """A grid for sums up to `reach` of the pool, where the names' `amounts` may be unknown."""
     if amounts is not None and np.ptp(amounts) == 0:
@@ -52,14 +53,15 @@ def make_loss_grid(
     if per_name is None:
         affordable = (n for n in (1000, 200, 100, 40) if names * span * n <= 60_000)
         per_name = next(affordable, 20 if names * span * 20 <= 1_000_000 else 5)
-        # The market's usual recoveries (40% with 20%, or with 25%) lie exactly on fewer levels.
-        for fewer in (5, 20 / 3) if 5 < per_name <= 100 else ():
+        # The market's usual recoveries (40% with 30%, 20% or 25%, and the levels 70%, 40% and
+        # 10%) lie exactly on fewer levels.
+        for fewer in (10, 5, 20 / 3, 10 / 3) if 5 < per_name <= 100 else ():
             if (
                 amounts is not None
                 and np.abs(amounts - np.round(amounts * fewer) / fewer).sum() < 2e-3
             ):
                 per_name = fewer
-    return within_limits(LossGrid(names, math.ceil(span * per_name) + 1, per_name))
+    return within_limits(LossGrid(names, math.ceil(span * per_name) + 1, per_name, largest))
 
 
 def within_limits(grid: LossGrid) -> LossGrid:
@@ -77,7 +79,7 @@ def _moved(law: Array, by: Any, most: int) -> Array:
     padded = jnp.pad(law, ((most, 0), (0, 0)))
     if isinstance(by, int):
         return padded[: len(law)]
-    return lax.dynamic_slice_in_dim(padded, most - by, len(law))
+    return lax.dynamic_slice_in_dim(padded, jnp.maximum(most - by, 0), len(law))
 
 
 def _on_every_level(row: Float[Array, " batch"], levels: int) -> Float[Array, "levels batch"]:
@@ -87,25 +89,28 @@ def _on_every_level(row: Float[Array, " batch"], levels: int) -> Float[Array, "l
 
 def _add_names(
     grid: LossGrid,
-    chances: Float[Array, "names batch"],
-    moves: Int[Array, " names"] | None,
-    remainders: Float[Array, " names"] | None,
+    chances: list[Float[Array, "names batch"]],
+    moves: Int[Array, "names outcomes"] | None,
+    remainders: Float[Array, "names outcomes"] | None,
 ) -> Float[Array, "moments levels batch"]:
-    most = math.ceil(grid.per_name or 1)
+    """`chances` has an entry for each outcome of a default."""
+    most = min(math.ceil(grid.largest * (grid.per_name or 1)), grid.levels)
 
     def add(state: tuple[Array, ...], name: Any) -> tuple[tuple[Array, ...], None]:
-        chance, move, remainder = name
-        hit = [_moved(x, 1 if move is None else move, most) for x in state]
-        wide = _on_every_level(chance, grid.levels)
-        added = [x + wide * (y - x) for x, y in zip(state, hit, strict=True)]
-        if remainder is not None:
-            added[1] += _on_every_level(chance * remainder, grid.levels) * hit[0]
+        outcomes, move, remainder = name
+        added = list(state)
+        for at, chance in enumerate(outcomes):
+            hit = [_moved(x, 1 if move is None else move[at], most) for x in state]
+            wide = _on_every_level(chance, grid.levels)
+            added = [total + wide * (y - x) for total, x, y in zip(added, state, hit, strict=True)]
+            if remainder is not None:
+                added[1] += _on_every_level(chance * remainder[at], grid.levels) * hit[0]
         return tuple(added), None
 
     def add_all(state: tuple[Array, ...], names: Any) -> tuple[tuple[Array, ...], None]:
         return lax.scan(jax.checkpoint(add, prevent_cse=False), state, names)[0], None
 
-    empty = jnp.zeros((grid.levels, chances.shape[1]))
+    empty = jnp.zeros((grid.levels, chances[0].shape[1]))
     state = (empty.at[0].set(1),) + (() if remainders is None else (empty,))
     names = (chances, moves, remainders)
     if grid.names * empty.size <= _STORED:
@@ -125,8 +130,7 @@ def _binomial(grid: LossGrid, latent: Latent, factor: Array) -> Float[Array, "1 
     """The same law in closed form, for names that are alike but for the first one's jump."""
     others, count = grid.names - 1, np.arange(grid.levels)[:, None]
     ways = gammaln(others + 1) - gammaln(count + 1) - gammaln(others - count + 1)
-    distance = jnp.clip(latent.distance(factor).ravel(), -15, 15)
-    dead, alive = jnp.log(normal_cdf(distance)), jnp.log(normal_cdf(-distance))
+    dead, alive = latent.log_sides(latent.distance(factor).ravel())
     law = jnp.exp(ways + count * dead + (others - count) * alive)
     return (law + latent.chances(factor).ravel() * (_moved(law, 1, 1) - law))[None]
 
@@ -144,14 +148,15 @@ def level_law(
     """
 
     def conditional(factor: Float[Array, "nodes columns"]) -> Array:
-        if len(latent.threshold) < grid.names:
+        shape = len(factor), latent.threshold.shape[1]
+        if len(latent.threshold) < grid.names and moves is None:
             law = _binomial(grid, latent, factor)
         else:
-            chances = latent.chances(factor).reshape(grid.names, -1)
-            law = _add_names(grid, chances, moves, remainders)
-        return law.reshape(*law.shape[:2], *factor.shape)
+            each = (jnp.broadcast_to(x, (grid.names, *shape)) for x in latent.outcomes(factor))
+            law = _add_names(grid, [x.reshape(grid.names, -1) for x in each], moves, remainders)
+        return law.reshape(*law.shape[:2], *shape)
 
-    sizes = jnp.ones(1) if moves is None else moves.astype(float)
+    sizes = jnp.ones(1) if moves is None else moves.min(1).astype(float)
     rule = make_rule(latent, grid.names, sizes, grid.levels)
     rule = rule._replace(needed=jnp.where(wanted, rule.needed, 0.0))
     chunk = 8 if grid.levels * latent.threshold.shape[1] <= 4096 else 2
@@ -178,7 +183,7 @@ def _with_remainders(grid: LossGrid, primals: Any, tangents: Any) -> Any:
 def shortfall(
     grid: LossGrid,
     latent: Latent,
-    amounts: Float[Array, " #names"],
+    amounts: Float[Array, "#names outcomes"],
     strikes: Float[Array, "k #columns"],
 ) -> tuple[Float[Array, "k columns"], Float[Array, ""], Float[Array, ""]]:
     """E[(strike - sum)⁺], in units of one name's notional.
@@ -188,11 +193,12 @@ def shortfall(
     wanted = (strikes >= 0).any()
     if grid.per_name is not None:
         unit = jnp.asarray(1 / grid.per_name)
+        amounts = jnp.broadcast_to(amounts, (grid.names, amounts.shape[1]))
         moves = jnp.floor(amounts * grid.per_name + _SLACK).astype(int)
         law, node_usage = level_law(grid, latent, wanted, moves, amounts - unit * moves)
-        whole, limit = grid.levels > moves.sum(), unit * grid.levels * (1 - _SLACK)
+        whole, limit = grid.levels > moves.max(1).sum(), unit * grid.levels * (1 - _SLACK)
     else:
-        unit = amounts[0]
+        unit = amounts[0, 0]
         if len(amounts) > 1:
             law, node_usage = _law_of_equals(grid, latent, wanted, amounts - unit)
         else:

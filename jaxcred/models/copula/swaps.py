@@ -1,4 +1,4 @@
-"""Tranches and baskets under one Gaussian copula."""
+"""Tranches and baskets under one copula."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -21,9 +21,10 @@ from jaxcred.models.copula.base_tranches import (
     require_names,
     resolve_base_tranches,
 )
+from jaxcred.models.copula.defaults import base_left
 from jaxcred.models.copula.factor import make_latent
 from jaxcred.models.copula.legs import pool_legs, resolve_index
-from jaxcred.models.copula.model import GaussianCopula
+from jaxcred.models.copula.model import FactorCopula
 from jaxcred.models.copula.recursion import LossGrid, level_law, within_limits
 from jaxcred.models.single_name.sources import resolve_curves
 from jaxcred.models.single_name.swaps import HazardPricer
@@ -37,7 +38,7 @@ _POINTS_PER_PERIOD = 3
 
 
 class CopulaPricer(HazardPricer):
-    """A swap on a pool whose defaults are joined by a Gaussian copula."""
+    """A swap on a pool whose defaults are joined by a copula."""
 
     schedule: Schedule
 
@@ -45,13 +46,19 @@ class CopulaPricer(HazardPricer):
         return [*super().alerts(figures), *overrun_alerts(figures["_overruns"])]
 
     def tranche_figures(
-        self, market: Market, lost: Float[Array, "2 times"], repaid: Float[Array, "2 times"]
+        self,
+        model: Any,
+        market: Market,
+        lost: Float[Array, "2 times"],
+        repaid: Float[Array, "2 times"],
     ) -> Figures:
         """From the base tranches at the attachment and the detachment."""
         width = self.swap.detachment - self.swap.attachment
         loss, gone = (lost[1] - lost[0]) / width, (repaid[1] - repaid[0]) / width
-        legs = pool_legs(self.schedule, market, loss, 1 - loss - gone)
-        return self.swap.figures(legs) | {"_loss": loss}
+        low, high = (base_left(model, x) for x in (self.swap.attachment, self.swap.detachment))
+        left = (high - low) / width
+        legs = pool_legs(self.schedule, market, loss, left - loss - gone)
+        return self.swap.figures(legs, left) | {"_loss": loss}
 
 
 class _TranchePricer(CopulaPricer):
@@ -59,21 +66,21 @@ class _TranchePricer(CopulaPricer):
     times: Float[np.ndarray, " times"]  # of the whole book, which so shares one recursion
     columns: Int[np.ndarray, " periods+1"]  # where the schedule's times are among them
 
-    def figures(self, model: GaussianCopula, market: Market) -> Figures:
+    def figures(self, model: FactorCopula, market: Market) -> Figures:
         curves = self.source.curves(model, market)
         strikes = jnp.array([[self.swap.attachment], [self.swap.detachment]])
         amounts = self.base_tranches.amounts(
             model, curves.cumulative(self.times), model.loadings, strikes
         )
         lost, repaid = amounts.lost[:, self.columns], amounts.repaid[:, self.columns]
-        figures = self.tranche_figures(market, lost, repaid)
+        figures = self.tranche_figures(model, market, lost, repaid)
         return figures | {"_faults": curves.faults, "_overruns": amounts.overruns}
 
 
 class _BasketPricer(CopulaPricer):
     grid: LossGrid = eqx.field(static=True)
 
-    def figures(self, model: GaussianCopula, market: Market) -> Figures:
+    def figures(self, model: FactorCopula, market: Market) -> Figures:
         curves = self.source.curves(model, market)
         cumulative = curves.cumulative(self.schedule.times)
 
@@ -93,7 +100,7 @@ class _BasketPricer(CopulaPricer):
 
 
 def _pay_by_name(
-    triggered: Any, model: GaussianCopula, cumulative: Float[Array, "rows times"]
+    triggered: Any, model: FactorCopula, cumulative: Float[Array, "rows times"]
 ) -> tuple[Float[Array, " times"], Float[Array, " times"], Array]:
     """The chance of the trigger and the expected payment, which is the triggering name's loss.
 
@@ -116,7 +123,7 @@ def _pay_by_name(
     return chance, model.severity.mean() * chance + extra.cumsum(), node_usage
 
 
-def resolve_swaps(model: GaussianCopula, product: Product, market: Market, method: Any) -> Formula:
+def resolve_swaps(model: FactorCopula, product: Product, market: Market, method: Any) -> Formula:
     trades = trades_of(product)
     tranches = _resolve_tranches(
         model, [x for x in trades if isinstance(x, Tranche)], market, method
@@ -133,7 +140,7 @@ def resolve_swaps(model: GaussianCopula, product: Product, market: Market, metho
 
 
 def _resolve_tranches(
-    model: GaussianCopula, tranches: Sequence[Tranche], market: Market, method: Any
+    model: FactorCopula, tranches: Sequence[Tranche], market: Market, method: Any
 ) -> Iterator[Formula]:
     schedules = padded_schedules(market, [tranche.maturity for tranche in tranches])
     times = np.append(0.0, distinct_times([schedule.times for schedule in schedules]))
@@ -159,10 +166,18 @@ def _resolve_tranches(
             )
 
 
-def _resolve_basket(model: GaussianCopula, basket: Basket, market: Market) -> Formula:
+def _resolve_basket(model: FactorCopula, basket: Basket, market: Market) -> Formula:
     source = resolve_curves(model, basket, market)
     require_names(model)
-    if basket.order > model.size:
-        raise InputError(f"is {basket.order}. Give at most the {model.size} names.", key="order")
-    grid = within_limits(LossGrid(model.size, basket.order))
+    for name, given in (("weights", model.notionals), ("recovery_levels", model.recovery_levels)):
+        if given is not None:
+            raise InputError("cannot be used with a basket. Leave them out.", key=name)
+    order, names = basket.order - model.defaulted, model.size + model.defaulted
+    if order < 1:
+        raise InputError(
+            f"is {basket.order}, so the defaults so far have triggered it.", key="order"
+        )
+    if order > model.size:
+        raise InputError(f"is {basket.order}. Give at most the {names} names.", key="order")
+    grid = within_limits(LossGrid(model.size, order))
     return _BasketPricer(basket, source, basket.schedule(market), grid)

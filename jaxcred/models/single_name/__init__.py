@@ -2,9 +2,9 @@
 
 from jaxcred.calibration.fitters import register_fitters
 from jaxcred.engine.routes import profile_model, register
-from jaxcred.models.single_name.black import Black
 from jaxcred.models.single_name.fitting import FITTERS
-from jaxcred.models.single_name.model import Hazard, Pool
+from jaxcred.models.single_name.model import Black, Hazard
+from jaxcred.models.single_name.pool import Pool
 from jaxcred.models.single_name.pricing import ROUTES
 from jaxcred.models.single_name.profile import hazard_profile
 

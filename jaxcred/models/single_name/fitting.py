@@ -23,7 +23,7 @@ from jaxcred.market.spreads import (
     warn_if_overridden,
 )
 from jaxcred.models.single_name.curves import Bootstrapped, HazardCurves, resolve_spreads
-from jaxcred.models.single_name.model import IMPLIED, Pool
+from jaxcred.models.single_name.pool import IMPLIED, Pool
 
 
 def with_spreads(model: Pool, spreads: Spreads) -> Any:

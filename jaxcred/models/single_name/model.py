@@ -1,358 +1,13 @@
-"""Names with deterministic hazard curves."""
+"""Hazard curves, and the market's model of options on them."""
 
-from typing import Any, ClassVar, NamedTuple
+import datetime
+from typing import Any, ClassVar, Literal
 
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
-
-from jaxcred.core.fields import (
-    OptionalNumber,
-    OptionalNumbers,
-    checked,
-    count,
-    number,
-    part,
-    setting,
-)
-from jaxcred.core.implied import Implied
-from jaxcred.core.tracing import concrete
-from jaxcred.engine.model import Model
+from jaxcred.core.fields import OptionalNumber, OptionalNumbers, choice, number, part
 from jaxcred.errors import InputError
-from jaxcred.market.dates import When, as_whens
-from jaxcred.market.spreads import (
-    MAX_CURVES,
-    MAX_NAMES,
-    MAX_TENORS,
-    RECOVERY_HINT,
-    STANDARD_RECOVERY,
-    Spreads,
-)
-from jaxcred.products.conversion import MAX_HAZARD
-from jaxcred.products.swaps import SPREAD_HINT
-
-#: The recoveries and the jumps to default that pools have filled in for themselves.
-IMPLIED = Implied()
-
-
-def _are_equal(first: Any, second: Any) -> bool:
-    known = [None if x is None else concrete(x) for x in (first, second)]
-    return known[0] is not None and known[1] is not None and np.array_equal(known[0], known[1])
-
-
-class Seasoning(NamedTuple):
-    """What is stated of a pool's defaults so far. None is not stated."""
-
-    defaults: int | None
-    index_factor: float | None
-    loss: Any
-
-
-class Pool(Model):
-    """Names, each with a hazard curve and a recovery.
-
-    Give one of `hazard`, `quoted_spread` and `spreads`, or none and then `calibrate`. A per-name
-    figure is a list, or one number for all. Lists hold the names that have not defaulted.
-
-    Attributes:
-        names: How many names there were before any default, where no list says so.
-        hazard: A flat hazard rate per name. With `maturities`, the rate up to each maturity: one
-            list for all names, or a row per name. The last rate carries on.
-        maturities: The dates, standard tenors or years at which `hazard` steps, in order.
-        quoted_spread: Per name, the par spread of a standard CDS with the maturity of the product,
-            which fixes a flat hazard.
-        spreads: Par spreads by name and tenor. Every price bootstraps them, and so has Greeks to
-            them. With `names`, one row stands for all.
-        quoted_coupon: Per name, the coupon for which the `spreads` are conventional quotes, and
-            not par spreads; or the coupon that goes with a quoted upfront.
-        weights: Per name, its notional in any unit. By default those of the `spreads`, or equal.
-        index_spreads: The index's own conventional spreads, in one row. For products on the pool,
-            all hazards are scaled alike, from each of its maturities to the next, to meet them.
-        index_coupon: The coupon that goes with `index_spreads`.
-        defaults: How many of the original names have defaulted. Notionals and strikes stay the
-            original ones, and spreads and upfronts are on the notional that is left.
-        index_factor: The share of the original notional that is left. By default, that of the
-            names.
-        loss: What those defaults cost, as a fraction of the original pool. Tranches need it.
-        recovery: Per name. By default that of the `spreads`, or else 0.4. New spreads replace
-            such a default, and never a recovery that you gave.
-        jump_to_default: Per name, the chance that it defaults at once: 0, unless you set it. A
-            value is linear in each, so this Greek is the exact gain if that name defaults now.
-            Where all names are alike it is one number, which stands for any one of them.
-    """
-
-    #: The fields that each define the curves.
-    sources: ClassVar[tuple[str, ...]] = ("hazard", "quoted_spread", "spreads")
-    #: The fields whose first axis, if they have one, runs over the names.
-    per_name: ClassVar[tuple[str, ...]] = (
-        *sources,
-        "recovery",
-        "jump_to_default",
-        "quoted_coupon",
-        "weights",
-    )
-    #: The fields that hold a figure for each of the `maturities`, where those are given.
-    by_maturity: ClassVar[tuple[str, ...]] = ("hazard",)
-    most_names: ClassVar[int] = MAX_NAMES
-
-    names: int | None = count(default=None, at_most=MAX_NAMES)
-    hazard: OptionalNumbers = number(
-        measure="per year", default=None, at_least=0, at_most=MAX_HAZARD, ndim=(0, 1, 2)
-    )
-    maturities: tuple[When, ...] | None = checked(as_whens, default=None)
-    quoted_spread: OptionalNumbers = number(
-        default=None, at_least=0, below=10, ndim=(0, 1), unit="bp", hint=SPREAD_HINT
-    )
-    spreads: Spreads | None = part(Spreads, default=None)
-    recovery: OptionalNumbers = number(
-        measure="as a decimal", default=None, at_least=0, below=1, ndim=(0, 1), hint=RECOVERY_HINT
-    )
-    jump_to_default: OptionalNumbers = number(
-        measure="as a decimal", default=None, at_least=0, at_most=1, ndim=(0, 1)
-    )
-    quoted_coupon: OptionalNumbers = number(
-        default=None, above=0, below=5, ndim=(0, 1), unit="bp", hint=SPREAD_HINT
-    )
-    weights: OptionalNumbers = number(default=None, above=0, ndim=(1,))
-    index_spreads: Spreads | None = part(Spreads, default=None)
-    index_coupon: OptionalNumber = number(
-        default=None, above=0, below=5, unit="bp", hint=SPREAD_HINT
-    )
-    defaults: int | None = count(default=None, at_least=0, at_most=MAX_NAMES)
-    index_factor: float | None = setting(default=None, above=0, at_most=1, measure="as a decimal")
-    loss: OptionalNumber = number(
-        default=None, at_least=0, below=1, unit="pct", hint="A loss is a decimal: 0.045 is 4.5%."
-    )
-
-    def __post_init__(self) -> None:
-        # `dataclasses.replace` passes on both of these, and `recovery=other.recovery` only one.
-        was_implied = self.recovery in IMPLIED and self.jump_to_default in IMPLIED
-        if self.spreads is not None:  # they bring their own recovery and number of names
-            if was_implied:
-                object.__setattr__(self, "recovery", None)
-            if self.jump_to_default in IMPLIED:
-                object.__setattr__(self, "jump_to_default", None)
-        super().__post_init__()
-        if not self.is_defined:
-            return
-        stated = None if self.spreads is None else self.spreads.recovery
-        if self.recovery is None:
-            recovery = IMPLIED.marked(STANDARD_RECOVERY if stated is None else stated)
-        elif was_implied or _are_equal(self.recovery, stated):  # as in a saved model
-            recovery = IMPLIED.marked(self.recovery)
-        else:
-            recovery = IMPLIED.unmarked(self.recovery)
-        object.__setattr__(self, "recovery", recovery)
-        if self._without_jumps:
-            object.__setattr__(self, "jump_to_default", None)
-            shape = () if self.alike else (self.size,)
-            object.__setattr__(self, "jump_to_default", IMPLIED.marked(np.zeros(shape)))
-        elif _are_equal(self.jump_to_default, np.zeros(self.size)):
-            object.__setattr__(self, "jump_to_default", IMPLIED.marked(self.jump_to_default))
-
-    @property
-    def _without_jumps(self) -> bool:
-        """Whether `jump_to_default` still needs the shape of the pool."""
-        if self.jump_to_default is None:
-            return True
-        is_one_zero = self.jump_to_default.ndim == 0 and concrete(self.jump_to_default) == 0
-        return bool(is_one_zero) and not self.alike
-
-    def check(self) -> None:
-        given = [name for name in self.sources if getattr(self, name) is not None]
-        if len(given) > 1:
-            raise InputError(f"is given together with {given[0]}. Keep one.", key=given[1])
-        self._check_steps()
-        self._check_recovery()
-        self._check_quotes()
-        self._check_seasoning()
-        lengths = self._lengths
-        for name, length in lengths.items():
-            first = next(iter(lengths))
-            gone = " that have not defaulted" if first == "names" and self.is_seasoned else ""
-            if length != lengths[first]:
-                raise InputError(
-                    f"is given for {length} names, but {first} for {lengths[first]}{gone}. "
-                    "Give one number, or one per name.",
-                    key=name,
-                )
-            if length > self.most_names:
-                raise InputError(
-                    f"has {length:,} entries. The limit is {self.most_names:,}.", key=name
-                )
-        jump = self.jump_to_default
-        one_for_all = jump is not None and jump.ndim == 0 and self.size > 1 and not self.alike
-        if one_for_all and not self._without_jumps:
-            raise InputError(
-                "is one number, but the names differ. Give one per name.", key="jump_to_default"
-            )
-
-    def _check_recovery(self) -> None:
-        """`eqx.tree_at` skips the constructor, and so can leave the recovery of other spreads."""
-        stated = None if self.spreads is None else self.spreads.recovery
-        is_known = stated is not None and concrete(stated) is not None
-        is_own = self.recovery in IMPLIED and self.jump_to_default in IMPLIED
-        if is_known and is_own and not _are_equal(self.recovery, stated):
-            raise InputError(
-                "came with other spreads than these. Change the spreads with dataclasses.replace, "
-                "or set the recovery too.",
-                key="recovery",
-            )
-
-    def _check_steps(self) -> None:
-        name = next((x for x in self.by_maturity if getattr(self, x) is not None), "hazard")
-        table = getattr(self, name)
-        if self.maturities is None:
-            if table is not None and table.ndim == 2:
-                raise InputError(
-                    f"is missing, and {name} is a table. Give one per column.", key="maturities"
-                )
-        elif table is None or table.shape[-1:] != (len(self.maturities),):
-            raise InputError(
-                f"must hold one rate for each of the {len(self.maturities)} maturities. "
-                "Give them, or leave maturities out.",
-                key=name,
-            )
-        elif len(self.maturities) > MAX_TENORS:
-            raise InputError(f"has more than {MAX_TENORS} entries. Give fewer.", key="maturities")
-
-    def _check_quotes(self) -> None:
-        if self.quoted_coupon is not None and self.hazard is not None:
-            raise InputError("has no effect on a hazard. Leave it out.", key="quoted_coupon")
-        if (self.index_spreads is None) != (self.index_coupon is None):
-            raise InputError(
-                "is missing. The index's spreads are conventional, so give them with its coupon.",
-                key="index_spreads" if self.index_spreads is None else "index_coupon",
-            )
-        if self.index_spreads is not None and len(self.index_spreads) > 1:
-            raise InputError("has several rows. Give the index's alone.", key="index_spreads")
-
-    def _check_seasoning(self) -> None:
-        defaults, factor, loss = self.seasoning
-        if self.names is not None and self._defaulted >= self.names:
-            raise InputError(f"leaves none of the {self.names} names.", key="defaults")
-        if defaults and factor is None and self.names is None and self.alike and self.is_defined:
-            raise InputError(
-                "is missing, and defaults needs it. Give the original number.", key="names"
-            )
-        known = None if loss is None or not self.is_defined else concrete(loss)
-        if known is not None and known > 1 - self.outstanding + 1e-9:
-            raise InputError(
-                f"is {100 * known:g}%, but only {100 * (1 - self.outstanding):g}% of the pool has "
-                "defaulted. Give the defaults too, and the loss as a share of the original pool.",
-                key="loss",
-            )
-
-    @property
-    def _lengths(self) -> dict[str, int]:
-        """The number of names that are left, according to each field that states one."""
-        own = vars(self)
-        figures = {name: own[name] for name in self.per_name}
-        figures["spreads"] = None if self.spreads is None else self.spreads.quoted
-        if self.weights is None:
-            figures["weights"] = self._notionals
-        for name in self.by_maturity if self.maturities is not None else ():
-            if figures[name] is not None and figures[name].ndim == 1:
-                del figures[name]  # one curve for all names
-        lists = {name: x.shape[0] for name, x in figures.items() if x is not None and x.ndim}
-        if self.names is None:
-            return lists
-        if lists.get("spreads") == 1:  # one row for all names
-            lists = {name: length for name, length in lists.items() if length > 1}
-        return {"names": self.names - self._defaulted} | lists
-
-    @property
-    def seasoning(self) -> Seasoning:
-        return Seasoning(self.defaults, self.index_factor, self.loss)
-
-    @property
-    def _defaulted(self) -> int:
-        defaults, factor, _ = self.seasoning
-        if defaults is None and factor is not None and self.names is not None:
-            return round(self.names * (1 - factor))
-        return defaults or 0
-
-    @property
-    def is_seasoned(self) -> bool:
-        return self.outstanding < 1
-
-    @property
-    def outstanding(self) -> float:
-        """The share of the original notional that is left."""
-        defaults, factor, _ = self.seasoning
-        return factor or (self.size / (self.size + defaults) if defaults else 1.0)
-
-    @property
-    def _notionals(self) -> Float[Array, " names"] | None:
-        return self.weights
-
-    @property
-    def shares(self) -> Float[Array, " names"]:
-        """Each name's share of the notional that is left."""
-        given = self._notionals
-        return jnp.full(self.size, 1 / self.size) if given is None else given / given.sum()
-
-    @property
-    def has_weights(self) -> bool:
-        return self._notionals is not None
-
-    def mean(self, figures: Float[Array, "rows *shape"]) -> Float[Array, "*shape"]:
-        """The mean over the names by notional, of a row for each or of one row for all."""
-        if not self.has_weights or len(figures) == 1:
-            return figures.mean(0)
-        return jnp.tensordot(self.shares, figures, 1)
-
-    def of_name(
-        self, row: Any, cumulative: Float[Array, "rows times"]
-    ) -> tuple[Array, Array, Array]:
-        """One name's cumulative hazard, its loss on default, and its chance of a jump."""
-        own, severity = (x[row] if len(x) > 1 else x[0] for x in (cumulative, self.severity))
-        assert self.jump_to_default is not None
-        return own, severity, self.jump_to_default if self.alike else self.jumps[row]
-
-    @property
-    def has_index_quotes(self) -> bool:
-        """Whether, for a product on the pool, the `spreads` are the index's own."""
-        return False
-
-    @property
-    def is_defined(self) -> bool:
-        return any(getattr(self, name) is not None for name in self.sources)
-
-    @property
-    def size(self) -> int:
-        return next(iter(self._lengths.values()), 1)
-
-    @property
-    def alike(self) -> bool:
-        """Whether every figure is given once for all names."""
-        return self._lengths.keys() <= {"names"}
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        if self.spreads is not None:
-            return self.spreads.names
-        return tuple(f"name {row}" for row in range(self.size))
-
-    @property
-    def severity(self) -> Float[Array, " rows"]:
-        """The loss on each default: one row for all names, or one each."""
-        assert self.recovery is not None
-        return jnp.atleast_1d(1 - self.recovery)
-
-    @property
-    def jumps(self) -> Float[Array, " names"]:
-        assert self.jump_to_default is not None
-        if self.jump_to_default.ndim:
-            return self.jump_to_default
-        return self.jump_to_default * (np.arange(self.size) == 0)
-
-    def default_chances(
-        self, cumulative: Float[Array, "rows times"]
-    ) -> Float[Array, "names times"]:
-        """The chance that each name has defaulted by each time, from its cumulative hazard."""
-        chance = -jnp.expm1(-cumulative)
-        return chance + self.jumps[:, None] * (1 - chance)
+from jaxcred.market.spreads import MAX_CURVES
+from jaxcred.market.volatilities import MAX_VOLATILITY, VOLATILITY_HINT, Volatilities
+from jaxcred.models.single_name.pool import Pool
 
 
 class Hazard(Pool):
@@ -392,3 +47,62 @@ class Hazard(Pool):
         is_curve = self.quoted_upfront is not None and self.maturities is not None
         if is_curve and self.quoted_coupon is None:
             raise InputError("is missing, and a curve of upfronts needs it.", key="quoted_coupon")
+
+
+class Black(Hazard):
+    """Hazard curves, and a spread or a price that is lognormal at an option's expiry.
+
+    The curves are given as for `Hazard`, and price its swaps too. Under an index or an index
+    option, `spreads` of one row are the index's own quotes. The market states those as conventional
+    spreads, so they are read as such for the product's coupon.
+
+    Attributes:
+        volatility: One volatility for every option. A `Volatilities` table given here is moved to
+            `volatilities`.
+        volatilities: Or instead, a table. It is linear in the strike, and linear in the variance
+            between expiries. It is flat beyond its rows.
+        premium: Or instead, the option's premium per unit of notional, which fixes the volatility.
+            The Greeks of the value then hold that volatility fixed.
+        volatility_of: Whether the "spread" or the "price" of an index is lognormal.
+
+    Examples:
+        >>> option = jc.CDSOption(expiry=0.5, maturity=5.0, strike=0.012)
+        >>> result = jc.price(jc.Black(hazard=0.02, premium=0.0067), option, jc.Market(rate=0.03))
+        >>> print(f"{result.details['implied_volatility'].value:.2f}")
+        0.50
+    """
+
+    kind: ClassVar[str] = "black"
+    volatility: Any = number(
+        default=None,
+        at_least=0,
+        at_most=MAX_VOLATILITY,
+        measure="as a decimal",
+        hint=VOLATILITY_HINT,
+    )
+    volatilities: Volatilities | None = part(Volatilities, default=None, greek="volatility")
+    premium: OptionalNumber = number(
+        default=None, above=0, below=2, unit="bp", hint="A premium is a decimal: 0.0035 is 35bp."
+    )
+    volatility_of: Literal["spread", "price"] = choice(default="spread")
+
+    def __post_init__(self) -> None:
+        if isinstance(self.volatility, Volatilities) and self.volatilities is None:
+            object.__setattr__(self, "volatilities", self.volatility)
+            object.__setattr__(self, "volatility", None)
+        super().__post_init__()
+
+    def check(self) -> None:
+        super().check()
+        names = ("volatility", "volatilities", "premium")
+        given = [name for name in names if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"is given together with {given[0]}. Keep one.", key=given[1])
+
+    @property
+    def has_index_quotes(self) -> bool:
+        return self.spreads is not None and len(self.spreads) == 1
+
+    @property
+    def trade_date(self) -> datetime.date | None:
+        return None if self.volatilities is None else self.volatilities.trade_date

@@ -16,9 +16,9 @@ from jaxcred.engine.book import ResolvedBook, join_formulas
 from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.single_name.black import Black
 from jaxcred.models.single_name.black_formula import BlackTerms, price_terms, spread_terms
 from jaxcred.models.single_name.curves import CurveSource
+from jaxcred.models.single_name.model import Black
 from jaxcred.models.single_name.sources import resolve_curves
 from jaxcred.models.single_name.surface import Smiles, arbitrage_alerts, arbitrages, smiles_for
 from jaxcred.models.single_name.swaps import resolve_swap, row_of
@@ -224,7 +224,7 @@ class _CheckedSurface(Formula):
     def figures(self, model: Black, market: Market) -> Figures:
         figures = self.inner.figures(model, market)
         model, market = lax.stop_gradient((model, market))
-        model = eqx.tree_at(lambda m: m.jump_to_default, model, replace_fn=jnp.zeros_like)
+        model = model.without_jumps()
         assert model.volatilities is not None
         broken = []
         for smiles, book in self.points:

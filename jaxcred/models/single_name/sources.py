@@ -25,7 +25,7 @@ from jaxcred.models.single_name.curves import (
     resolve_spreads,
     resolve_upfronts,
 )
-from jaxcred.models.single_name.model import Pool
+from jaxcred.models.single_name.pool import Pool
 from jaxcred.numerics.roots import find_root
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
 from jaxcred.products.conversion import MAX_HAZARD

@@ -11,7 +11,7 @@ from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.market import Market
 from jaxcred.models.single_name.curves import CurveSource
-from jaxcred.models.single_name.model import Pool
+from jaxcred.models.single_name.pool import Pool
 from jaxcred.models.single_name.sources import resolve_curves
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.stacking import with_blank_fields

@@ -1,4 +1,4 @@
-"""The charts and labels of the Gaussian copula and base correlations."""
+"""The charts and labels of the copulas and base correlations."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,10 +13,12 @@ from jaxcred.reports.families.single_name import name_labels
 
 def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
     names, model = dict(name_labels(job)), job.model
-    if isinstance(model, BaseCorrelation) and model.quotes is not None:
-        names["model.quotes"] = [model.quotes.label(row) for row in range(len(model.quotes))]
-    if isinstance(model, BaseCorrelation) and model.detachment is not None:
-        names["model.base_correlation"] = [f"0-{100 * x:g}%" for x in np.asarray(model.detachment)]
+    for key, own in (("model", model), ("model.mapped_from", getattr(model, "mapped_from", None))):
+        if isinstance(own, BaseCorrelation) and own.quotes is not None:
+            names[f"{key}.quotes"] = [own.quotes.label(row) for row in range(len(own.quotes))]
+        if isinstance(own, BaseCorrelation) and own.detachment is not None:
+            strikes = np.asarray(own.detachment)
+            names[f"{key}.base_correlation"] = [f"0-{100 * x:g}%" for x in strikes]
     return names
 
 

@@ -53,6 +53,36 @@ def test_the_index_is_the_mean_of_its_names():
     assert index.details["par_spread"].value == pytest.approx(float(spread), rel=1e-10)
 
 
+@pytest.mark.slow
+def test_weighted_names_are_adjusted_to_a_seasoned_index():
+    quotes = jc.Spreads(names=["index"], maturities=["5Y", "3Y"], quoted=[[0.03, 0.026]])
+    keys = {"index_spreads": quotes, "index_coupon": 0.05, "weights": [2, 1, 1], "defaults": 1}
+    model = dataclasses.replace(MODEL, **keys)
+    found = jc.price(model, jc.Index(maturity="5Y", running=0.05), MARKET).details
+    flat = jc.Hazard(quoted_spread=0.03, recovery=np.average(SPREADS.recovery, weights=[2, 1, 1]))
+    upfront = jc.price(flat, jc.CDS(maturity="5Y", running=0.05), MARKET).details["upfront"].value
+    assert found["upfront"].value == pytest.approx(0.75 * float(upfront), abs=1e-12)
+    assert found["price"].value == pytest.approx(1 - float(upfront), abs=1e-12)
+
+
+@pytest.mark.slow
+def test_conventional_quotes_and_their_upfronts_give_one_curve():
+    tenors, spreads = ["1Y", "5Y"], [0.015, 0.045]
+    trades = [jc.CDS(maturity=tenor, running=0.01) for tenor in tenors]
+
+    def upfront(model, trade):
+        return float(jc.price(model, trade, MARKET).details["upfront"].value)
+
+    quoted = jc.Spreads(names=["Ash"], maturities=tenors, quoted=[spreads])
+    fit = jc.calibrate(jc.Hazard(quoted_coupon=0.01), quoted, MARKET)
+    np.testing.assert_allclose(fit.errors, 0, atol=1e-13)
+    flat = [jc.Hazard(quoted_spread=spread, recovery=0.4) for spread in spreads]
+    upfronts = list(map(upfront, flat, trades))
+    by_upfront = jc.Hazard(quoted_upfront=upfronts, maturities=tenors, quoted_coupon=0.01)
+    survival = jc.price(by_upfront, trades[1], MARKET).details["survival"].value
+    assert survival == pytest.approx(float(fit.details["survival"][0, 1]), abs=1e-12)
+
+
 @given(
     hazard=st.sampled_from([0.0, 0.01, 1000.0]) | st.floats(0, 5),
     rate=st.sampled_from([0.0, -0.01]) | st.floats(-0.05, 0.3),
