@@ -30,6 +30,7 @@ nav:
   - Choosing: choosing.md
   - Models:
       - Dynamic loss models: loss.md
+      - Calibration and hedging: calibration.md
       - CDS and indices: desk.md
       - Discount curves: curves.md
       - Copulas: copulas.md

@@ -7,7 +7,7 @@ from jaxcred.calibration.fitters import fit_own_quotes
 from jaxcred.core.result import Result
 from jaxcred.engine.greeks import Greeks, greeks
 from jaxcred.engine.price import price
-from jaxcred.engine.routes import profile_model
+from jaxcred.engine.routes import explain_price, profile_model
 from jaxcred.io.jobs import Job
 from jaxcred.reports.outcome import Outcome
 from jaxcred.reports.price import describe_price
@@ -36,4 +36,5 @@ def price_job(job: Job, of: str | None) -> Outcome:
             of = "forward_spread" if of == "forward_bp" else of
             of = of.removesuffix("_bp") if of.endswith("spread_bp") else of
             priced = greeks(*arguments, method=job.method, key=job.seed, of=of)
-    return describe_price(job, priced, of, lambda: profile_job(job))
+        explained = explain_price(*arguments, job.method, job.seed, priced)
+    return describe_price(job, priced, of, explained, lambda: profile_job(job))

@@ -14,7 +14,7 @@ from jaxcred.core.tracing import full_precision
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.model import Method, Model, ModelType
 from jaxcred.engine.price import sample_means
-from jaxcred.engine.pricers import Formula, Sampler
+from jaxcred.engine.pricers import Formula, Pricer, Sampler
 from jaxcred.engine.resolve import checked_inputs, resolve
 from jaxcred.engine.summary import check_output, means_of, summarise_exact, summarise_samples
 from jaxcred.errors import InputError, suggestion
@@ -33,11 +33,15 @@ class Greeks(eqx.Module, Generic[ModelType]):
         price: The price, from the same run.
         model: The model, with each number replaced by the derivative to it.
         market: The market, likewise.
+        hedge: For a loss model that is fitted to quotes, the notional of protection to sell in
+            each, in their order; a negative one is to be bought. Its details `jump_to_default` and
+            `hedged_jump_to_default` are the gain if one more name defaults now. Otherwise None.
     """
 
     price: Result
     model: ModelType
     market: Market
+    hedge: Result | None = None
 
 
 @full_precision
@@ -72,6 +76,7 @@ def greeks(
     pricer = resolve(inputs[0], product, inputs[1], method)
     if of in pricer.diagnostics:
         raise InputError(f"'{of}' describes the run, and has no Greeks. Pick a price.", key="of")
+    pricer = pricer.for_hedging() if of == "value" else pricer
     if isinstance(pricer, Sampler):
         result, alerts, slopes = _sampled(pricer, inputs, as_key(key), of)
     else:
@@ -97,7 +102,18 @@ def _exact(pricer: Formula, inputs: Inputs, of: str) -> tuple[Result, list[Alert
         return _pick(figures | pricer.derive(figures), of), figures
 
     slopes, figures = eqx.filter_grad(target, has_aux=True)(inputs)
-    return *summarise_exact(pricer, figures), jax.tree.map(exact, slopes)
+    result, alerts = summarise_exact(pricer, figures)
+    each = pricer.hedge(figures, slopes[0]) if of == "value" else {}
+    hedge, doubts = _hedge(pricer, jax.tree.map(exact, each))
+    return result, alerts + doubts, (*jax.tree.map(exact, slopes), hedge)
+
+
+def _hedge(pricer: Pricer, figures: dict[str, Result]) -> tuple[Result | None, list[Alert]]:
+    if not figures:
+        return None, []
+    alerts = pricer.hedge_alerts({name: figure.value for name, figure in figures.items()})
+    notionals = figures.pop("value")
+    return Result(notionals.value, notionals.stderr, figures), alerts
 
 
 def _sampled(
@@ -110,7 +126,9 @@ def _sampled(
         cotangents = _cotangents(pricer, samples, of)
     args, each = (pricer, shared, pullback, of), (keys, cotangents)
     samples, slopes = map_replicas(_replica, args, each, pricer.layout, "Simulating, with Greeks")
-    return *summarise_samples(pricer, samples), _average(slopes)
+    result, alerts = summarise_samples(pricer, samples)
+    averages, doubts = _average(pricer, samples, slopes, of)
+    return result, alerts + doubts, averages
 
 
 @eqx.filter_jit
@@ -156,8 +174,13 @@ def _replica(
 
 
 @eqx.filter_jit
-def _average(slopes: PyTree) -> PyTree:
+def _average(pricer: Sampler, samples: Figures, slopes: PyTree, of: str) -> tuple[Any, list[Alert]]:
+    """The Greeks to the model and to the market, and the hedge."""
+
     def average(x: Float[Array, "replicas uses *shape"]) -> Result:
         return Result(x[:, 0].mean(0), standard_error(x[:, -1] - x[0, -1]))
 
-    return jax.tree.map(average, slopes)
+    hedge_of = jax.vmap(jax.vmap(pricer.hedge, (None, 0)))
+    each = hedge_of(samples, slopes[0]) if of == "value" else {}
+    hedge, alerts = _hedge(pricer, jax.tree.map(average, each))
+    return (*jax.tree.map(average, slopes), hedge), alerts

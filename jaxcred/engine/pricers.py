@@ -1,7 +1,7 @@
 """The two kinds of pricer that a family can supply: a formula, or a simulation."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 
@@ -25,6 +25,21 @@ class Pricer(eqx.Module):
 
     def alerts(self, figures: Figures) -> list[Alert]:
         """What to warn of or refuse, given all the figures, the unreported ones included."""
+        return []
+
+    def for_hedging(self) -> Self:
+        """This pricer, with any further figures that `hedge` needs."""
+        return self
+
+    def hedge(self, figures: Figures, slopes: Any) -> Figures:
+        """The hedge in the model's quoted instruments, if it has any, under the name "value".
+
+        `slopes` is shaped like the model. This must be linear in both arguments: it is applied to
+        each replica, which gives the hedge its standard error.
+        """
+        return {}
+
+    def hedge_alerts(self, hedge: Figures) -> list[Alert]:
         return []
 
 

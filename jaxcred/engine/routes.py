@@ -57,6 +57,14 @@ def profile_model(model: Model, product: Product, market: Market, method: Method
     return None
 
 
+@functools.singledispatch
+def explain_price(
+    model: Model, product: Product, market: Market, method: Method, seed: int, priced: Any
+) -> Any:
+    """What the command says beside a price or its Greeks, such as what a fit assumed."""
+    return None
+
+
 def products_of(*routes: Route) -> dict[str, Any]:
     """The single products that these routes price, by their kind."""
     bases = (base for route in routes for base in route.products if base is not Book)

@@ -16,7 +16,8 @@ from jaxcred.io.files import FilePath, decode, read_bytes, write_text
 from jaxcred.models import FAMILIES
 
 FORMAT = "jaxcred-model"
-FORMAT_VERSION = 1
+#: Version 2 added keys to version 1 and changed none, so both are read in the same way.
+FORMAT_VERSION = 2
 
 
 def save(model: Model, path: FilePath) -> None:
@@ -45,9 +46,9 @@ def load(path: FilePath) -> Model:
             raise InputError(f"is not valid JSON ({error}). Save the model again.") from None
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise InputError("is not a saved jaxcred model. Make one with --out or jaxcred.save.")
-        if (version := document.get("format_version")) != FORMAT_VERSION:
+        if (version := document.get("format_version")) not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"has format version {version!r}, and this jaxcred reads version {FORMAT_VERSION}. "
+                f"has format version {version!r}, and this jaxcred reads 1 to {FORMAT_VERSION}. "
                 "Upgrade jaxcred."
             )
         if str(kind := document.get("kind")) not in FAMILIES:

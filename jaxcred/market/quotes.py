@@ -105,6 +105,19 @@ class Quotes(Node):
     def running(self) -> Float[Array, " rows"]:
         return jnp.where(np.array(self.is_upfront), self.coupon, self.quoted)
 
+    def defaults_among(self, names: int) -> int | None:
+        """How many of the index's original `names` have defaulted, if the quotes say."""
+        if self.index_factor is None:
+            return self.defaults
+        implied = (1 - self.index_factor) * names
+        if abs(implied - round(implied)) > 0.1 or self.defaults not in (None, round(implied)):
+            raise InputError(
+                f"is {self.index_factor:g}, which is {implied:.2f} defaults among {names} names. "
+                "Give the index's original number of names, and defaults that agree.",
+                key="index_factor",
+            )
+        return round(implied)
+
     def label(self, row: int) -> str:
         """A row's name on the desk, such as "5Y 3-7%"."""
         low, high = (100 * np.asarray(concrete(x))[row] for x in (self.attachment, self.detachment))

@@ -8,7 +8,9 @@ import numpy as np
 from jaxcred.calibration.fit import Fit
 from jaxcred.market.quotes import Quotes
 from jaxcred.models.loss.profile import LossProfile
-from jaxcred.reports.families.loss import model_charts
+from jaxcred.models.loss.summary import FitSummary
+from jaxcred.reports.families.loss import fit_data, model_charts
+from jaxcred.reports.hedge import basis_sheet
 from jaxcred.reports.outcome import Outcome, Sheet
 
 
@@ -30,7 +32,12 @@ def _rows(quotes: Quotes, errors: np.ndarray) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def fit_outcome(fit: Fit, inputs: Mapping[str, str], profile: Callable[[], LossProfile]) -> Outcome:
+def fit_outcome(
+    fit: Fit,
+    summary: FitSummary | None,
+    inputs: Mapping[str, str],
+    profile: Callable[[], LossProfile],
+) -> Outcome:
     quotes, errors = fit.model.quotes, 1e4 * np.asarray(fit.errors)
     rows, largest = _rows(quotes, errors), float(np.abs(errors).max())
     sheet = Sheet(
@@ -45,7 +52,13 @@ def fit_outcome(fit: Fit, inputs: Mapping[str, str], profile: Callable[[], LossP
             ]
             for index, row in enumerate(rows)
         ],
-        f"Model minus market, in bp of the quoted figure. The largest error is {largest:.2g}bp.",
+        "Model minus market, in bp of the quoted figure and net of any basis. "
+        f"The largest error is {largest:.2g}bp.",
     )
-    data = {"quotes": rows, "max_error_bp": largest, **fit.details}
-    return Outcome("Local intensity", inputs, data, [sheet], lambda: model_charts(profile()))
+    kept = ("arbitrage_free", "left_out", "dates", "default_count")
+    data = {"quotes": rows, "max_error_bp": largest} | {key: fit.details[key] for key in kept}
+    sheets = [sheet]
+    if summary is not None:
+        data |= fit_data(summary)
+        sheets.append(basis_sheet(summary))
+    return Outcome("Local intensity", inputs, data, sheets, lambda: model_charts(profile()))

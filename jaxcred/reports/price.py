@@ -19,7 +19,7 @@ from jaxcred.reports.outcome import Chart, Outcome, Sheet, describe_market, figu
 
 _UNITS = (
     "Per unit of notional and to the buyer, unless the job says otherwise. "
-    "Names that end in _bp are in basis points."
+    "Names that end in bp are in basis points."
 )
 
 
@@ -32,7 +32,7 @@ def _in_job_units(name: str, figure: Result) -> tuple[str, Result]:
 
 
 def describe_price(
-    job: Job, priced: Result | Greeks, of: str | None, profile: Callable[[], Any]
+    job: Job, priced: Result | Greeks, of: str | None, explained: Any, profile: Callable[[], Any]
 ) -> Outcome:
     """A job's price, or its Greeks of the figure `of`. `profile` is called only for charts."""
     result, slopes = priced.price if isinstance(priced, Greeks) else priced, {}
@@ -48,20 +48,31 @@ def describe_price(
     # The times of a profile are already in the names of its rows.
     shown = {name: x for name, x in details.items() if not name.endswith("_times")}
     shown = dict(sorted(shown.items(), key=lambda item: np.ndim(item[1].value)))
-    sheets = [figure_sheet("Price", {"value": result} | shown, _UNITS, items)]
+    answers = family.answers(job, priced, explained)
+    items = {**items, **{family.words[key]: x for key, x in items.items() if key in family.words}}
+
+    def worded(figures: Mapping[str, Result]) -> dict[str, Result]:
+        kept = (item for item in figures.items() if item[0] not in answers.shown)
+        return {family.words.get(key, key): figure for key, figure in kept}
+
+    sheets = [
+        figure_sheet("Price", worded({"value": result} | shown), _UNITS, items),
+        *answers.sheets,
+    ]
+    data |= answers.data
     if dates := _resolved_dates(job):
         data["dates"] = dates
         sheets.append(Sheet("Dates", ["date", "is"], [[k, str(x)] for k, x in dates.items()]))
     if of is not None:
         data["greeks"] = slopes
-        note = "Per unit of each job key. For quotes, spreads and par rates, per 1bp."
-        sheets.append(figure_sheet(f"Greeks of {of}", slopes, note, items))
+        note = "Per unit of each input in the job. For quotes, spreads and par rates, per 1bp."
+        sheets.append(figure_sheet(f"Greeks of {of}", worded(slopes), note, items))
 
     def charts() -> Sequence[Chart]:
         return [
-            *_price_charts(result),
+            *answers.charts,
             *family.charts(job, result, profile()),
-            *_greek_charts(slopes, items, of),
+            *_greek_charts(worded(slopes), items, of),
         ]
 
     title = f"{job.product.kind} under {job.model.kind}, by {job.method.kind}"
@@ -88,19 +99,6 @@ def _resolved_dates(job: Job) -> dict[str, Any]:
     }
 
 
-def _price_charts(result: Result) -> list[Chart]:
-    wanted = ("value", "protection_leg", "expected_loss", "cva", "dva")
-    figures = {
-        k: x
-        for k, x in ({"value": result} | result.details).items()
-        if k in wanted and not x.value.ndim
-    }
-    if len(figures) < 2:
-        return []
-    values, errors = zip(*((x.value, x.stderr) for x in figures.values()), strict=True)
-    return [bar_chart("Price", list(figures), values, errors, "for the job's notional")]
-
-
 def _greek_charts(
     slopes: dict[str, Result], items: Mapping[str, Sequence[str]], of: str | None
 ) -> list[Chart]:
@@ -110,7 +108,7 @@ def _greek_charts(
             unit = "1bp" if key.endswith(("quotes", "spreads", "_bp")) else "unit"
             charts.append(
                 bar_chart(
-                    f"Hedge: {key}",
+                    f"Greeks to {key}",
                     items[key],
                     figure.value,
                     figure.stderr,
@@ -120,6 +118,6 @@ def _greek_charts(
     if single := {key: x for key, x in slopes.items() if np.ndim(x.value) == 0}:
         values, errors = zip(*((x.value, x.stderr) for x in single.values()), strict=True)
         labels = [key.removeprefix("model.") for key in single]
-        axis = f"change in {of} per unit of the key"
+        axis = f"change in {of} per unit of the input"
         charts.append(bar_chart("Greeks", labels, values, errors, axis, mixed_units=True))
     return charts

@@ -40,7 +40,8 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_saved_fit_prices_a_quote_at_par_and_hedges_it_with_itself(tmp_path):
-    fit = command_json("calibrate", "quotes.csv", "--rate", 0.03, "--out", "model.json")
+    fit = command_json("calibrate", "quotes.csv", "--rate", 0.03, "--basis", "--out", "model.json")
+    assert fit["basis_bp"] == [pytest.approx(1, abs=0.5)]
     assert fit["max_error_bp"] < 0.01 and fit["arbitrage_free"] is True
     assert fit["quotes"][2]["running_bp"] == 41.59
     assert (fit["dates"][-1], len(fit["default_count"]), len(fit["default_count"][0])) == (
@@ -57,12 +58,16 @@ def test_a_saved_fit_prices_a_quote_at_par_and_hedges_it_with_itself(tmp_path):
     assert priced["greeks"]["model.local.quotes"]["value"] == pytest.approx(
         [0, 0, 1e-4 * annuity, 0, 0, 0], abs=1e-7
     )
+    assert priced["hedge"]["value"] == pytest.approx([0, 0, 1, 0, 0, 0], abs=1e-5)
+    assert priced["jump_to_default"]["value"] > 0
+    assert priced["hedged_jump_to_default"]["value"] == pytest.approx(0, abs=1e-7)
+    assert priced["change_at_other_slope"]["value"] == pytest.approx(0, abs=1e-8)
 
 
 @pytest.mark.slow
 def test_quotes_that_admit_no_model_exit_with_3_and_are_still_reported(tmp_path):
     (tmp_path / "quotes.csv").write_text(QUOTES_CSV.replace("5.6", "45.6"))
-    run = command("calibrate", "quotes.csv", "--rate", 0.03, "--json")
+    run = command("calibrate", "quotes.csv", "--rate", 0.03, "--basis", "--json")
     assert run.exit_code == 3 and json.loads(run.stdout)["arbitrage_free"] is False
     assert "5Y 9-12%" in run.stderr and "conflict" in run.stderr
 

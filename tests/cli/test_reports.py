@@ -62,8 +62,11 @@ def seen(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_demo(seen):
     text, run = seen("demo", "--out", ".")
-    for title in ("Fit errors", "Local intensity", "Loss between years", "Price", "Hedge"):
+    for title in ("Local intensity", "Loss between years", "Index curve", "One more default"):
         assert title in text
+    answer = text[: text.index("Greeks of value")]
+    assert all(title in answer for title in ("Price", "Hedge", "basis", "assumed flat"))
+    assert "model.local" not in text[: text.index("Inputs")] and "Fit errors" not in text
     value, stderr = re.search(r"^value +(\S+) +(\S+)$", run.stdout, re.MULTILINE).groups()
     assert re.search(rf"value\s+{value}\s+{stderr}", text)
 

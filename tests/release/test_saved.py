@@ -57,7 +57,7 @@ def test_an_old_fit_keeps_its_exact_price():
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('"format_version": 1', '"format_version": 2', "version 2.*Upgrade"),
+        ('"format_version": 1', '"format_version": 3', "version 3.*Upgrade"),
         ('"log-ou"', '"os.system"', "model.factor: is damaged"),
         ('"reversion"', '"__class__"', "model.factor.__class__"),
         ('"recovery": 0.4', '"recovery": NaN', "recovery: is nan"),

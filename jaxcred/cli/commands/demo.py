@@ -36,6 +36,7 @@ def _work(*, with_report: bool) -> Any:
     import jaxcred as jc
     from jaxcred.cli.pricing import fitted_job, price_job, profile_job
     from jaxcred.io.jobs import read_job
+    from jaxcred.models.loss.summary import summarise_fit
     from jaxcred.reports.calibrate import fit_outcome
     from jaxcred.reports.outcome import figure_sheet
 
@@ -44,7 +45,10 @@ def _work(*, with_report: bool) -> Any:
     assert isinstance(job.model, jc.SLI)
     local = job.model.local
     fitted = fit_outcome(
-        jc.calibrate(local, local.quotes, job.market), {}, lambda: profile_job(job)
+        jc.calibrate(local, local.quotes, job.market),
+        summarise_fit(local, job.market),
+        {},
+        lambda: profile_job(job),
     )
 
     def side_work() -> jc.Result:
@@ -63,12 +67,12 @@ def _work(*, with_report: bool) -> Any:
             "value without the factor": plain,
             "value with it": jc.Result(priced.data["value"], priced.data["stderr"]),
         },
-        "Both models reprice every quote. The source of the quotes: Hull, Options, Futures, and "
-        "Other Derivatives, Table 25.6.",
+        "Both models reprice every quote. The source of the quotes: Bu, Cai, Xia and Yang, "
+        "arXiv:2602.08039, Table 2.",
     )
     return dataclasses.replace(
         priced,
-        title="iTraxx Europe, 31 January 2007: the 3-6% tranche from year 2 to year 5",
+        title="iTraxx Europe, 28 March 2025: the 3-6% tranche from June 2026 to June 2030",
         data={**priced.data, "without_factor": plain, "calibration": fitted.data},
-        sheets=[*fitted.sheets, priced.sheets[0], comparison, *priced.sheets[1:]],
+        sheets=[*priced.sheets, comparison, fitted.sheets[0]],
     )

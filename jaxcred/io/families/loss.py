@@ -5,9 +5,10 @@ import dataclasses
 from jaxcred.io.quotes import read_quotes
 from jaxcred.io.saved import load
 from jaxcred.io.section import Section
+from jaxcred.io.spreads import read_spreads
 from jaxcred.models.loss import SLI, LocalIntensity
 
-#: The keys of each kind of local intensity, beside `names`, `recovery` and `scale`.
+#: The keys of each kind of local intensity, beside those that describe the pool.
 _LOCAL_KINDS = {"calibrated": (), "independent": ("rate",), "surface": ("intensity", "times")}
 
 
@@ -23,7 +24,9 @@ def _local(section: Section) -> LocalIntensity:
         section.kind(_LOCAL_KINDS, "calibrated")
         model = _saved(section)
         changes = {
-            key: section.take(key) for key in ("names", "recovery", "scale") if key in section
+            key: section.take(key)
+            for key in ("names", "recovery", "scale", "slope", "tail_recovery")
+            if key in section
         }
         section.close()
         if changes.get("names", model.names) != model.names:
@@ -39,7 +42,8 @@ def _local(section: Section) -> LocalIntensity:
             section.take(own[0])
         return model
     quotes = section.read("quotes", read_quotes)
-    return section.build(LocalIntensity, **absent | {"quotes": quotes})
+    spreads = section.read("spreads", read_spreads) if "spreads" in section else None
+    return section.build(LocalIntensity, **absent | {"quotes": quotes, "spreads": spreads})
 
 
 def _local_intensity(section: Section) -> LocalIntensity:

@@ -1,7 +1,7 @@
 """Dynamic loss models: a local intensity, and a stochastic factor on top of it."""
 
 from jaxcred.calibration.fitters import fit_own_quotes, register_fitters
-from jaxcred.engine.routes import profile_model, register, simulate_model
+from jaxcred.engine.routes import explain_price, profile_model, register, simulate_model
 from jaxcred.models.loss.factors.cir import CIR
 from jaxcred.models.loss.factors.diffusion import Diffusion
 from jaxcred.models.loss.factors.log_ou import LogOU
@@ -12,6 +12,7 @@ from jaxcred.models.loss.model import SLI, LocalIntensity
 from jaxcred.models.loss.pricing import ROUTES
 from jaxcred.models.loss.profile import loss_profile
 from jaxcred.models.loss.simulation import resolve_paths
+from jaxcred.models.loss.summary import summarise_price
 
 __all__ = [
     "CIR",
@@ -30,4 +31,5 @@ register_fitters(*FITTERS)
 for _model in (LocalIntensity, SLI):
     simulate_model.register(_model, resolve_paths)
     profile_model.register(_model, loss_profile)
+    explain_price.register(_model, summarise_price)
     fit_own_quotes.register(_model, fit_unsolved)

@@ -106,11 +106,10 @@ class Thinning(NamedTuple):
         )
 
         def laws_since(edge: int) -> Array:
-            return jax.vmap(
-                lambda now: histogram(
-                    jnp.maximum(now - count[edge], 0), None, local.transitions.levels
-                )
-            )(count)
+            cells = self.trades.since_start
+            return jax.vmap(lambda x: histogram(cells.cell(count[edge], x), None, cells.cells))(
+                count
+            )
 
         expiries = np.array(self.trades.expiries, int)
         realised = jnp.take_along_axis(local.payments, count[None], 2).sum(1)

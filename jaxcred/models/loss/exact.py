@@ -13,24 +13,19 @@ from jaxcred.engine.model import Exact, Model
 from jaxcred.engine.pricers import Formula
 from jaxcred.market.market import Market
 from jaxcred.models.loss.chain import ChainStep, Transitions
-from jaxcred.models.loss.model import parts_of
-from jaxcred.models.loss.plan import LossPlan, make_plan
+from jaxcred.models.loss.hedging import LossPricer
+from jaxcred.models.loss.plan import make_plan
+from jaxcred.models.loss.pool import SinceStart
 from jaxcred.models.loss.trades import CountLaws
 from jaxcred.products.base import Figures, Product
 
 
-def increments(joint: Float[Array, "levels levels"]) -> Float[Array, " levels"]:
-    """The law of y − x, from the joint law of an earlier count x and a later one y."""
-    levels = len(joint)
-    # Read with one more column per row, each diagonal becomes a column. What wraps round is zero.
-    return jnp.pad(jnp.triu(joint).ravel(), (0, levels)).reshape(levels, levels + 1).sum(0)[:levels]
-
-
 def local_laws(
-    transitions: Transitions, resets: tuple[int, ...]
-) -> Float[Array, "1+resets edges levels"]:
+    transitions: Transitions, resets: tuple[int, ...], since_start: SinceStart
+) -> Float[Array, "1+resets edges cells"]:
     """The laws of the count since today and since each reset, under the local intensity."""
     laws = transitions.edge_laws()
+    today = since_start.from_today(laws)
 
     def since(reset: Array) -> Array:
         def block(joint: Array, inputs: tuple[Array, Array, ChainStep]) -> tuple[Array, Array]:
@@ -40,23 +35,23 @@ def local_laws(
                 return step.forward(transitions.bases[kernel], joint), None
 
             joint = lax.cond(index >= reset, lambda: lax.scan(step, joint, steps)[0], lambda: joint)
-            return joint, increments(joint)
+            return joint, since_start.from_joint(joint)
 
         inputs = (jnp.arange(len(laws) - 1), transitions.kernel, transitions.steps)
         return jnp.vstack(
-            [laws[0], lax.scan(jax.checkpoint(block), jnp.diag(laws[reset]), inputs)[1]]
+            [today[0], lax.scan(jax.checkpoint(block), jnp.diag(laws[reset]), inputs)[1]]
         )
 
-    return jnp.concatenate([laws[None], lax.map(since, np.array(resets))]) if resets else laws[None]
+    return jnp.vstack([today[None], lax.map(since, np.array(resets))]) if resets else today[None]
 
 
-class ExactPricer(Formula):
-    plan: LossPlan
-
+class ExactPricer(LossPricer, Formula):
     def figures(self, model: Any, market: Market) -> Figures:
         local, trades = self.plan.local(model, market), self.plan.trades
-        found = CountLaws(local_laws(local.transitions, trades.resets), local.options)
-        return trades.figures(found, parts_of(model)[0], market)
+        found = CountLaws(
+            local_laws(local.transitions, trades.resets, trades.since_start), local.options
+        )
+        return self.plan.figures(found, local, model, market)
 
     def alerts(self, figures: Figures) -> list[Alert]:
         return self.plan.intensity.alerts()

@@ -1,140 +1,206 @@
-"""`calibrate` for the local intensity: the exact fit, or else a sane one and the reason why."""
+"""`calibrate` for the local intensity: an exact fit, or else a sane one and the reason why."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxcred.calibration.calibrate import calibrate
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
-from jaxcred.core.progress import announce
-from jaxcred.errors import InputError
+from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
 from jaxcred.market.schedule import label_times
-from jaxcred.models.loss.calibration.conflicts import find_conflict
-from jaxcred.models.loss.calibration.problem import BP, QuoteDates, resolve_quotes
-from jaxcred.models.loss.calibration.solve import SMOOTHING, QuoteFit, legs_of, solve
-from jaxcred.models.loss.model import LocalIntensity, parts_of
+from jaxcred.models.loss.calibration.prior import SMOOTHING
+from jaxcred.models.loss.calibration.problem import BP, index_rows, resolve_quotes
+from jaxcred.models.loss.calibration.search import FitSearch
+from jaxcred.models.loss.calibration.solve import QuoteFit, solve
+from jaxcred.models.loss.hedging import USE_BASIS
+from jaxcred.models.loss.model import LocalIntensity, parts_of, with_local
+from jaxcred.models.loss.summary import describe_timing
+from jaxcred.models.single_name.model import Hazard
 
 TOLERANCE = 0.01 * BP
-#: Quotes at the very edge of what any model can fit leave no room for a smooth term structure.
-_LESS_SMOOTHING = (1e-3, 0.5, 2.0, SMOOTHING)
-#: A best fit is tightened step by step, until the tilt would cost this much relative entropy.
-_SOFTNESS = (1000.0, 100.0, 30.0, 10.0, 5.0, 3.0, 2.0, 1.4, 1.0, 0.7, 0.5, 0.3, 0.2, 0.1, 0.03)
-_ENTROPY_BUDGET = 1.0
+#: A basis above both this spread and this share of the quote is more likely a slip than a market.
+_ODD_BASIS, _ODD_SHARE = 10 * BP, 0.3
+_MOST_NAMED = 6
+#: The most that the junior defaults by any date may move, as a share of their total, per share
+#: that the index moves.
+_STEADY_RESPONSE = 0.5
 
 
 def fit_local_intensity(
     model: LocalIntensity, quotes: Quotes, market: Market, options: FitOptions
-) -> Fit:
+) -> Fit[LocalIntensity]:
+    """Fit the quotes. docs/loss.md lists the `details`."""
     market = market.on_date(quotes.trade_date, "the quotes")
-    quotes = dataclasses.replace(quotes, trade_date=market.trade_date)
-    model = LocalIntensity(names=model.names, recovery=model.recovery, quotes=quotes, scale=1.0)
-    problem, _ = resolve_quotes(model.names, quotes, market)
-    solved = _exact_fit(problem, model, market)
-    arbitrage_free, reason = True, ""
+    model = with_quotes(model, dataclasses.replace(quotes, trade_date=market.trade_date), market)
+    search = FitSearch(resolve_quotes(model, market)[0], model, market)
+    solved, reason = search.attempt(), ""
+    arbitrage_free: bool | None = True
     if not solved.converged:
-        solved = _best_fit(problem, model, market, solved)
-        arbitrage_free, reason = _explain(problem, model, market, solved)
-    errors = np.asarray(solved.errors)
-    converged = bool(np.abs(errors).max() * BP <= (options.tolerance or TOLERANCE))
-    worst = np.argsort(-np.abs(errors))[:3]
-    misses = ", ".join(f"{quotes.label(row)} by {errors[row]:+.2f}bp" for row in worst)
-    return Fit(
-        dataclasses.replace(model, solution=solved.solution),
-        solved.errors * BP,
-        converged,
-        "" if converged else f"{reason}The fit misses {misses}.",
-        details={
-            "arbitrage_free": arbitrage_free,
-            "dates": label_times(market, problem.timeline.grid.edges[1:]),
-            "default_count": solved.laws[1:],
-        },
-    )
+        solved, arbitrage_free, reason = _fit_despite_conflicts(search, solved)
+    elif not model.basis:
+        _warn_if_unsteady(search, solved)
+    if model.basis:
+        _warn_of_strains(model, solved)
+    return describe_fit(search, solved, options.tolerance or TOLERANCE, arbitrage_free, reason)
 
 
-def _again(
-    problem: QuoteDates, model: LocalIntensity, market: Market, last: QuoteFit, **settings: float
-) -> QuoteFit:
-    multipliers = last.solution.multipliers * last.converged
-    start = eqx.tree_at(
-        lambda solution: [getattr(solution, name) for name in ("multipliers", *settings)],
-        last.solution,
-        [multipliers, *(jnp.asarray(value, float) for value in settings.values())],
-    )
-    return solve(problem, model, market, start)
-
-
-def _exact_fit(problem: QuoteDates, model: LocalIntensity, market: Market) -> QuoteFit:
-    solved = solve(problem, model, market, None)
-    if solved.converged:
-        return solved
-    for smoothing in _LESS_SMOOTHING:
-        attempt = _again(problem, model, market, solved, smoothing=smoothing)
-        if not attempt.converged:
-            break
-        solved = attempt
-    return solved
-
-
-def _best_fit(
-    problem: QuoteDates, model: LocalIntensity, market: Market, failed: QuoteFit
-) -> QuoteFit:
-    announce("No exact fit: looking for the best one")
-    best = failed
-    for smoothing in (SMOOTHING, _LESS_SMOOTHING[0]):
-        best = _again(problem, model, market, best, softness=_SOFTNESS[0], smoothing=smoothing)
-        if best.converged:
-            break
-    else:
-        worst = int(np.argmax(np.nan_to_num(np.abs(best.errors), nan=np.inf)))
-        assert model.quotes is not None
-        raise InputError(
-            f"are too far from any model even for a best fit; the worst is "
-            f"{model.quotes.label(worst)}. Check their units, the names and the recovery.",
-            key="quotes",
+def with_quotes(model: LocalIntensity, quotes: Quotes, market: Market) -> LocalIntensity:
+    """The model that these quotes define, not yet solved, with its assumptions filled in."""
+    flat = 0.0 if model.basis and model.spreads is None else None
+    blank: Any = {"rate": None, "intensity": None, "times": (), "solution": None}
+    slope = flat if model.slope is None else model.slope
+    model = dataclasses.replace(model, **blank, quotes=quotes, scale=1.0, slope=slope)
+    if model.spreads is not None:
+        calibrate(Hazard(), model.spreads, market)  # which names any spread that no curve meets
+    if model.gone and model.past_loss is None:
+        loss = (1 - float(model.recovery)) * model.gone / model.names
+        _warn(
+            f"The {model.gone} defaults so far are taken to have cost {100 * loss:.4g}% of the "
+            "pool, as the recovery implies. Give the true figure as loss_pct (--loss-pct)."
         )
-    budget = best.entropy + _ENTROPY_BUDGET
-    for softness in _SOFTNESS[1:]:
-        attempt = _again(problem, model, market, best, softness=softness)
-        if not attempt.converged or attempt.entropy > budget:
-            break
-        best = attempt
-    return best
+        model = dataclasses.replace(model, loss=loss)
+    if model.gone:
+        lost, top = float(np.asarray(model.past_loss)), 1 - model.gone / model.names
+        ended = (quotes.detachment <= lost + 1e-9) | (quotes.attachment >= top + lost - 1e-9)
+        for row in np.flatnonzero(ended).tolist():
+            raise InputError(
+                f"hold {quotes.label(row)}, of which the defaults so far have left nothing. Give "
+                "the original strikes, or remove the row.",
+                key="quotes",
+            )
+    return model
 
 
-@eqx.filter_jit
-def _payments(problem: QuoteDates, model: LocalIntensity, market: Market, laws: Array) -> Array:
-    targets = legs_of(problem, model, market)
-    return targets.payments() / targets.per_bp(laws)[:, None, None]
+def describe_fit(
+    search: FitSearch, solved: QuoteFit, tolerance: float, arbitrage_free: bool | None, reason: str
+) -> Fit[LocalIntensity]:
+    model, errors = search.model, np.asarray(solved.errors)
+    assert model.quotes is not None
+    missed = [row for row in np.argsort(-np.abs(errors)) if abs(errors[row]) * BP > tolerance]
+    misses = ", ".join(f"{model.quotes.label(row)} by {errors[row]:+.2f}bp" for row in missed[:3])
+    details: dict[str, Any] = {
+        "arbitrage_free": arbitrage_free,
+        "dates": label_times(search.market, search.problem.timeline.grid.edges[1:]),
+        "default_count": solved.laws[1:],
+        "left_out": [model.quotes.label(row) for row in _left_out(solved)],
+    }
+    if model.basis:
+        details["timing"] = describe_timing(model, search.market)[0]
+        details["basis"] = np.asarray(solved.basis)[list(index_rows(model))]
+    solution = dataclasses.replace(solved.solution, index_rows=index_rows(model))
+    return Fit(
+        dataclasses.replace(model, solution=solution),
+        solved.errors * BP,
+        not missed,
+        f"{reason}The fit misses {misses}." if missed else "",
+        details=details,
+    )
 
 
-def _explain(
-    problem: QuoteDates, model: LocalIntensity, market: Market, best: QuoteFit
-) -> tuple[bool, str]:
-    announce("Looking for the quotes that conflict")
-    quotes = model.quotes
+def _left_out(solved: QuoteFit) -> list[int]:
+    return np.flatnonzero(np.asarray(solved.solution.left_out)).tolist()
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, JaxcredWarning, stacklevel=6)
+
+
+def _fit_despite_conflicts(
+    search: FitSearch, failed: QuoteFit
+) -> tuple[QuoteFit, bool | None, str]:
+    """The fit, whether the quotes are free of arbitrage (None if unknown), and what is wrong."""
+    model, quotes = search.model, search.model.quotes
     assert quotes is not None
-    conflict = find_conflict(np.asarray(_payments(problem, model, market, best.laws)))
+    left_out, reason = search.quotes_at_fault(failed), ""
+    recovery = f"at a recovery of {100 * float(model.recovery):g}%"
+    remedy = (
+        "try another recovery"
+        if model.tail_recovery is not None
+        else "let the recovery fall (--tail-recovery 0)"
+    )
+    if left_out.any():
+        failed = search.attempt(left_out=1.0 * left_out)
+        labels = " and ".join(quotes.label(row) for row in np.flatnonzero(left_out).tolist())
+        reason = (
+            f"No model fits these quotes {recovery}. The conflict lies in {labels}, which the fit "
+            f"leaves out. Check for a wrong sign or unit there, or {remedy}. "
+        )
+    solved = search.exact(failed)
+    if solved.converged:
+        if not model.basis:
+            _warn_if_unsteady(search, solved)
+        return solved, not left_out.any(), reason
+    solved = search.best(solved)
+    conflict = search.conflict(solved.laws, left_out)
+    steady = f"{USE_BASIS} " if not model.basis and index_rows(model) else ""
     if conflict is None:
-        return False, "No model that fits these quotes was found. "
+        unknown = "No model that fits these quotes was found, and whether there is one is unknown. "
+        return solved, False if left_out.any() else None, reason + unknown + steady
     if conflict.least_error < 1e-4:
-        return True, "Only an extreme model can fit these quotes, and none was reached. "
-    binding = ", ".join(quotes.label(int(row)) for row in conflict.binding.nonzero()[0])
-    moved = (np.abs(conflict.moves) > 1e-3 * conflict.least_error).nonzero()[0]
+        extreme = "Only an extreme model can fit these quotes, and none was reached. "
+        return solved, not left_out.any(), reason + extreme + steady
+    order = np.argsort(-np.abs(conflict.moves)).tolist()
+    moved = [row for row in order if abs(conflict.moves[row]) > 1e-3 * conflict.least_error]
+    binding = np.flatnonzero(conflict.binding).tolist()
+    named = binding if len(binding) <= _MOST_NAMED else sorted(moved[:_MOST_NAMED])
     moves = " and ".join(
-        f"{quotes.label(int(row))} by {conflict.moves[row]:+.3g}bp" for row in moved
+        f"{quotes.label(x)} by {conflict.moves[x]:+.3g}bp" for x in moved[:_MOST_NAMED]
     )
-    return False, (
-        f"No model fits these quotes at a recovery of {100 * float(model.recovery):g}%: {binding} "
-        f"conflict by {conflict.least_error:.3g}bp in all. Moving {moves} would remove the "
-        "conflict. Check those quotes, or try another recovery. "
+    more = f" and {len(moved) - _MOST_NAMED} more by less" if len(moved) > _MOST_NAMED else ""
+    reason += (
+        f"No model fits {'the rest' if reason else 'these quotes'} {recovery}: "
+        f"{', '.join(map(quotes.label, named))} conflict by {conflict.least_error:.3g}bp in all. "
+        f"Moving {moves}{more} would remove the conflict. Check those quotes, or {remedy}. "
     )
+    return solved, False, reason + steady
+
+
+def _warn_if_unsteady(search: FitSearch, solved: QuoteFit) -> None:
+    """Warn if the timing of defaults hangs on the gap between the index and its tranches.
+
+    The index is moved by a hair, alone. In a sound fit the early defaults then move by less than
+    the index does.
+    """
+    model, rows = search.model, list(index_rows(search.model))
+    assert model.quotes is not None
+    if len(rows) in (0, len(model.quotes)):
+        return
+    hair, bump = -1e-4, np.zeros(len(model.quotes))
+    years = np.where(model.quotes.is_upfront, search.problem.coupons.schedule.times[:, -1], 1.0)
+    bump[rows] = (hair * np.asarray(solved.par_spreads) * years)[rows]
+    moved = eqx.tree_at(lambda x: x.quotes.quoted, model, np.asarray(model.quotes.quoted) + bump)
+    again = solve(search.problem, moved, search.market, solved.solution)
+    junior = np.minimum(np.arange(model.levels), 0.1 * model.names)
+    before, after = (np.asarray(fit.laws)[1:] @ junior for fit in (solved, again))
+    response = np.abs(after - before).max() / before[-1] / abs(hair)
+    if not (again.converged and response < _STEADY_RESPONSE):
+        _warn(
+            "Hedges from this fit cannot be trusted: it reads the gap between the index and its "
+            f"tranches as news about when defaults happen. {USE_BASIS}"
+        )
+
+
+def _warn_of_strains(model: LocalIntensity, solved: QuoteFit) -> None:
+    assert model.quotes is not None
+    basis, spreads = np.asarray(solved.basis), np.asarray(solved.par_spreads)
+    for row in set(index_rows(model)) - set(_left_out(solved)):
+        if abs(basis[row]) > max(_ODD_BASIS, _ODD_SHARE * abs(spreads[row])):
+            _warn(
+                f"The {model.quotes.label(row)} has a basis of {basis[row] / BP:+.1f}bp to its "
+                f"tranches, on a quote of {spreads[row] / BP:.1f}bp. Check that quote, the senior "
+                "tranche and the recovery."
+            )
+    if solved.solution.smoothing < SMOOTHING:
+        _warn(
+            "No model fits these tranches with defaults that accrue as the index curve says, so "
+            "the fit departs from that timing. Its hedges may be large."
+        )
 
 
 FITTERS = (Fitter(LocalIntensity, Quotes, fit_local_intensity, takes=("tolerance",)),)
@@ -148,4 +214,4 @@ def fit_unsolved(model: Any, market: Market) -> Any:
     fitted = calibrate(local, local.quotes, market).model
     if local.scale is not None:
         fitted = dataclasses.replace(fitted, scale=local.scale)
-    return fitted if model is local else dataclasses.replace(model, local=fitted)
+    return with_local(model, fitted)

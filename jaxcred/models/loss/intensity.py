@@ -9,6 +9,7 @@ from jaxcred.core.tracing import require_float64
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
+from jaxcred.models.loss.basis import IndexBasis
 from jaxcred.models.loss.calibration.problem import QuoteDates, resolve_quotes
 from jaxcred.models.loss.calibration.solve import QuoteFit, fitted_chain, solve
 from jaxcred.models.loss.chain import Chain, Periods
@@ -23,18 +24,23 @@ class ResolvedIntensity(eqx.Module):
     solved: QuoteFit | None = None
     years_past_quotes: Float[np.ndarray, ""] | None = None
 
-    def chain(self, local: LocalIntensity, market: Market) -> Chain:
+    def chain(
+        self, local: LocalIntensity, market: Market, with_basis: bool = False
+    ) -> tuple[Chain, IndexBasis | None]:
+        """The chain, and the index's basis if that is asked for and the model has one."""
+        basis, gone = None, local.gone
         if self.problem is not None and self.solved is not None:
-            chain = fitted_chain(self.problem, local, market, self.solved.solution)
+            optimum = self.solved.solution
+            chain, basis = fitted_chain(self.problem, local, market, optimum, with_basis)
         elif local.rate is not None:
-            chain = Chain(local.rate * (1 - jnp.arange(local.names + 1) / local.names)[None], None)
+            alive = 1 - jnp.arange(gone, local.names + 1) / local.names
+            chain = Chain(local.rate * alive[None], None)
         else:
-            chain = Chain(_ending_in_zero(jnp.atleast_2d(jnp.asarray(local.intensity))), None)
-        if local.scale is None:
-            return chain
-        return chain._replace(
-            rates=chain.rates * _ending_in_zero(jnp.broadcast_to(local.scale, (1, local.names)))
-        )
+            chain = Chain(_by_level(jnp.atleast_2d(jnp.asarray(local.intensity)), gone), None)
+        if local.scale is not None:
+            scale = _by_level(jnp.broadcast_to(local.scale, (1, local.names)), gone)
+            chain = chain._replace(rates=chain.rates * scale)
+        return chain, basis
 
     def alerts(self) -> list[Alert]:
         if self.solved is None or self.years_past_quotes is None:
@@ -61,9 +67,9 @@ class ResolvedIntensity(eqx.Module):
         ]
 
 
-def _ending_in_zero(rows: Array) -> Array:
-    """Nobody is left to default at the last level."""
-    return jnp.pad(rows, ((0, 0), (0, 1)))
+def _by_level(rows: Array, gone: int) -> Array:
+    """From rates by the count since the pool began. Nobody is left to default at the last level."""
+    return jnp.pad(rows[:, gone:], ((0, 0), (0, 1)))
 
 
 def resolve_intensity(
@@ -72,7 +78,7 @@ def resolve_intensity(
     headroom = 1.0 if local.scale is None else MAX_SCALE
     if local.quotes is not None:
         require_float64("A calibrated intensity")
-        problem, periods = resolve_quotes(local.names, local.quotes, market)
+        problem, periods = resolve_quotes(local, market)
         source = ResolvedIntensity(
             problem,
             solve(problem, local, market, local.solution),
@@ -90,5 +96,5 @@ def resolve_intensity(
             "must rise from one entry to the next. Sort them with their rows.", key="times"
         )
     return ResolvedIntensity(), Periods(
-        ends, np.arange(len(ends) + 1), local.names + 1, MAX_INTENSITY * headroom
+        ends, np.arange(len(ends) + 1), local.levels, MAX_INTENSITY * headroom
     )

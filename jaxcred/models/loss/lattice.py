@@ -15,7 +15,7 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.loss.exact import increments, local_laws
+from jaxcred.models.loss.exact import local_laws
 from jaxcred.models.loss.factors.grid import averaged_ramp
 from jaxcred.models.loss.factors.log_ou import LogOU
 from jaxcred.models.loss.factors.markov_chain import MarkovChain
@@ -25,9 +25,10 @@ from jaxcred.models.loss.fokker_planck import (
     solve_with_factor,
     solve_without_factor,
 )
+from jaxcred.models.loss.hedging import LossPricer
 from jaxcred.models.loss.methods import Lattice
 from jaxcred.models.loss.model import SLI
-from jaxcred.models.loss.plan import LocalOnGrid, LossPlan, exercised, make_plan
+from jaxcred.models.loss.plan import LocalOnGrid, exercised, make_plan
 from jaxcred.models.loss.trades import CountLaws
 from jaxcred.products.base import Figures, Product
 
@@ -38,13 +39,14 @@ _SUBSTEPS = 6
 _STRAY = 1e-3
 
 
-class LatticePricer(Formula):
-    plan: LossPlan
+class LatticePricer(LossPricer, Formula):
     nodes: int = eqx.field(static=True)
 
     def figures(self, model: Any, market: Market) -> Figures:
         local, trades = self.plan.local(model, market), self.plan.trades
-        grid, laws = local.transitions.grid, local_laws(local.transitions, trades.resets)
+        grid, levels = local.transitions.grid, local.transitions.levels
+        laws = local_laws(local.transitions, trades.resets, trades.since_start)
+        today = laws[0, :, :levels]
         nodes = model.factor.nodes(self.nodes, grid.edges[-1])
         found, stray = CountLaws(laws, local.options), jnp.zeros(())
         if trades.resets or trades.expiries:
@@ -53,21 +55,23 @@ class LatticePricer(Formula):
             flow = local_flow(local.transitions)
             solution = solve_with_factor(nodes, flow, grid)
             both = (
-                self._found(x, local, laws[0]) for x in (solution, solve_without_factor(flow, grid))
+                self._found(x, local, today) for x in (solution, solve_without_factor(flow, grid))
             )
             found = jax.tree.map(lambda exact, full, plain: exact + (full - plain), found, *both)
-            carried = solution.carry(laws[0, 0][:, None] * solution.factor_laws[0], 0)
-            stray = lax.stop_gradient(jnp.abs(carried - laws[0, 1:]).sum(-1).max())
-        return trades.figures(found, model.local, market) | {"_stray": stray}
+            carried = solution.carry(today[0][:, None] * solution.factor_laws[0], 0)
+            stray = lax.stop_gradient(jnp.abs(carried - today[1:]).sum(-1).max())
+        return self.plan.figures(found, local, model, market) | {"_stray": stray}
 
     def _found(
         self, solution: JointLaw, local: LocalOnGrid, laws: Float[Array, "edges levels"]
     ) -> CountLaws:
         trades, masses = self.plan.trades, laws[:, :, None] * solution.factor_laws
+        today = trades.since_start.from_today(laws)
 
         def since(edge: int) -> Array:
             joint = solution.carry(jnp.eye(laws.shape[1])[:, :, None] * masses[edge][:, None], edge)
-            return jnp.vstack([jnp.tile(laws[0], (edge + 1, 1)), jax.vmap(increments)(joint.mT)])
+            later = jax.vmap(trades.since_start.from_joint)(joint.mT)
+            return jnp.vstack([jnp.tile(today[0], (edge + 1, 1)), later])
 
         def option(payments: Array, edge: int) -> Array:
             exercise = solution.value(payments, edge)
@@ -79,7 +83,7 @@ class LatticePricer(Formula):
             options = options.at[rows].set(
                 lax.map(functools.partial(option, edge=edge), local.payments[rows])
             )
-        return CountLaws(jnp.stack([laws, *map(since, trades.resets)]), options)
+        return CountLaws(jnp.stack([today, *map(since, trades.resets)]), options)
 
     def alerts(self, figures: Figures) -> list[Alert]:
         stray = figures["_stray"]
@@ -103,7 +107,7 @@ def _with_exercise_boundary(
 def resolve_lattice(model: SLI, product: Product, market: Market, method: Lattice) -> LatticePricer:
     require_float64("The lattice")
     plan = make_plan(model, product, market, method.steps_per_year, _SUBSTEPS)
-    grid, levels = plan.timeline.grid, model.local.names + 1
+    grid, levels = plan.timeline.grid, model.local.levels
     nodes = len(model.factor.levels) if isinstance(model.factor, MarkovChain) else method.nodes
     # A gradient keeps the mass at each block's end, and several copies of it within one block.
     kept = grid.blocks + 6 * grid.substeps

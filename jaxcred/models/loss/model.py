@@ -1,9 +1,11 @@
 """The local-intensity model, and the stochastic local intensity (SLI) model on top of it."""
 
+import dataclasses
 import datetime
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxcred.core.fields import (
     Number,
@@ -12,14 +14,17 @@ from jaxcred.core.fields import (
     OptionalNumbers,
     checked,
     count,
+    flag,
     number,
     part,
 )
 from jaxcred.core.node import Node
+from jaxcred.core.tracing import concrete
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
 from jaxcred.market.dates import as_whens
 from jaxcred.market.quotes import Quotes
+from jaxcred.market.spreads import RECOVERY_HINT, Spreads
 from jaxcred.models.loss.factors.base import Factor
 
 MAX_NAMES = 1000
@@ -27,14 +32,23 @@ MAX_INTENSITY = 1e7
 MAX_SCALE = 16.0
 
 
+def _as_rows(values: Any) -> tuple[int, ...]:
+    """A list of rows, counted from 0."""
+    if not np.iterable(values) or not all(isinstance(row, int) and row >= 0 for row in values):
+        raise InputError("must list rows, counted from 0. Calibrate again.")
+    return tuple(values)
+
+
 class Solution(Node):
     """Where the fit to the quotes ended, which is where the next one starts.
 
     Attributes:
-        prior: The log hazard at each knot in the count, for each quoted maturity.
-        multipliers: The tilt: one per quote, then those that smooth the term structure.
-        smoothing: The weight of a smooth term structure against closeness to the prior.
+        prior: The parameters of the prior chain, in a row for each quoted maturity.
+        multipliers: The tilt: one per quote, then those of the rows that govern the timing.
+        smoothing: The weight of those rows against closeness to the prior.
         softness: 0 for an exact fit, or else how many bid-ask widths of error are cheap.
+        left_out: 1 for each quote that the fit ignores, because it conflicts with the others.
+        index_rows: Which quotes are the index. Under `jit` the strikes cannot tell.
     """
 
     kind: ClassVar[str] = "solution"
@@ -42,6 +56,8 @@ class Solution(Node):
     multipliers: Numbers = number(ndim=(1,), greek=False)
     smoothing: Number = number(above=0, greek=False)
     softness: Number = number(at_least=0, greek=False)
+    left_out: OptionalNumbers = number(default=None, at_least=0, at_most=1, ndim=(1,), greek=False)
+    index_rows: tuple[int, ...] | None = checked(_as_rows, default=None)
 
 
 class LocalIntensity(Model):
@@ -50,8 +66,8 @@ class LocalIntensity(Model):
     Give one of `rate`, `intensity` and `quotes`, or give none and pass the model to `calibrate`.
 
     Attributes:
-        names: The size of the pool.
-        recovery: The recovery rate of every name.
+        names: The original size of the pool.
+        recovery: The recovery rate of every name; with a `tail_recovery`, that of the first.
         rate: Independent names: λ(x) = rate·(1 − x/names).
         intensity: λ for the counts 0 to names − 1, or a row of them per period.
         times: Where each row of `intensity` but the last ends.
@@ -60,6 +76,18 @@ class LocalIntensity(Model):
         scale: A multiplier on λ, one number or one per count. It applies after any fit, so its
             Greek is the Greek to the intensity itself.
         solution: Set by `calibrate`, to spare later fits their search.
+        basis: Fit the quotes steadily, as hedging needs. Between maturities, defaults accrue as
+            the index curve says. What the tranches leave of the index is its basis, which the
+            model carries, so that an `Index` reprices its quote.
+        slope: With `basis`, the shape of the hazard up to the shortest index quote, which the
+            quotes cannot tell. It runs in a line from 1 − slope to 1 + slope times its average.
+            `calibrate` sets it to 0, which is flat, unless there are `spreads`.
+        spreads: With `basis`, the names' spreads, whose curves then give the timing.
+        tail_recovery: The next default's recovery falls in a line from `recovery` to this, which
+            it reaches once 40% of the names have gone.
+        defaults: How many names have defaulted already. X then counts the defaults from today,
+            strikes stay the original ones, and a notional is the original one.
+        loss: What those defaults cost, as a fraction of the original pool.
 
     Examples:
         >>> model = jc.LocalIntensity(names=20, rate=1.0)
@@ -75,7 +103,7 @@ class LocalIntensity(Model):
         at_least=0,
         below=1,
         measure="as a decimal",
-        hint="It is a decimal: 0.4 is 40%.",
+        hint=RECOVERY_HINT,
     )
     rate: OptionalNumber = number(
         default=None, at_least=0, at_most=MAX_INTENSITY, measure="in defaults a year"
@@ -87,6 +115,14 @@ class LocalIntensity(Model):
     quotes: Quotes | None = part(Quotes, default=None)
     scale: OptionalNumbers = number(default=None, above=0, at_most=MAX_SCALE, ndim=(0, 1))
     solution: Solution | None = part(Solution, default=None)
+    basis: bool = flag(default=False)
+    slope: OptionalNumber = number(default=None, at_least=-1, at_most=1)
+    spreads: Spreads | None = part(Spreads, default=None)
+    tail_recovery: OptionalNumber = number(
+        default=None, at_least=0, below=1, measure="as a decimal", hint=RECOVERY_HINT
+    )
+    defaults: int | None = count(default=None, at_least=0, at_most=MAX_NAMES - 1)
+    loss: OptionalNumber = number(default=None, at_least=0, below=1, unit="pct")
 
     def check(self) -> None:
         given = [
@@ -109,6 +145,65 @@ class LocalIntensity(Model):
                 "but the last.",
                 key="times",
             )
+        self._check_timing()
+        self._check_seasoning()
+
+    def _check_timing(self) -> None:
+        if self.basis and (self.rate is not None or self.intensity is not None):
+            raise InputError("applies only to a fit to quotes. Remove it.", key="basis")
+        for name in ("slope", "spreads"):
+            if getattr(self, name) is not None and not self.basis:
+                raise InputError(
+                    "sets the timing of the steady fit. Set basis = true (--basis), or remove it.",
+                    key=name,
+                )
+        if self.slope is not None and self.spreads is not None:
+            raise InputError("is given together with spreads, which fix it. Keep one.", key="slope")
+
+    def _check_seasoning(self) -> None:
+        quoted = None if self.quotes is None else self.quotes.defaults_among(self.names)
+        if None not in (quoted, self.defaults) and quoted != self.defaults:
+            raise InputError(
+                f"is {self.defaults}, but the quotes say {quoted}. Correct one of them.",
+                key="defaults",
+            )
+        if self.gone >= self.names:
+            raise InputError(
+                f"is {self.gone}, which leaves none of the {self.names} names. Give the original "
+                "number of names.",
+                key="defaults",
+            )
+        sources = (self.defaults, self.quotes, self.rate, self.intensity)
+        if (loss := concrete(self.past_loss)) is None or all(x is None for x in sources):
+            return  # the quotes that it is fitted to may yet state the defaults
+        if loss > self.gone / self.names + 1e-9:
+            raise InputError(
+                f"is {100 * loss:g}%, but {self.gone} defaults among {self.names} names can cost "
+                f"at most {100 * self.gone / self.names:g}%. Correct it, or the defaults.",
+                key="loss",
+            )
+        stated = None if self.quotes is None else self.quotes.loss
+        if stated is not None and abs(loss - stated) > 1e-4:
+            raise InputError(
+                f"is {100 * loss:g}%, but the quotes say {100 * stated:g}%. Correct one of them.",
+                key="loss",
+            )
+
+    @property
+    def gone(self) -> int:
+        """How many names have defaulted already, by the model's word or else the quotes'."""
+        quoted = None if self.quotes is None else self.quotes.defaults_among(self.names)
+        return self.defaults or quoted or 0
+
+    @property
+    def past_loss(self) -> Float[ArrayLike, ""] | None:
+        """What they cost, if that is stated."""
+        return self.quotes.loss if self.loss is None and self.quotes is not None else self.loss
+
+    @property
+    def levels(self) -> int:
+        """How many values the count of further defaults can take."""
+        return self.names - self.gone + 1
 
     @property
     def trade_date(self) -> datetime.date | None:
@@ -151,3 +246,8 @@ def parts_of(model: Model) -> tuple[LocalIntensity, Factor | None]:
         return model.local, model.factor
     assert isinstance(model, LocalIntensity)
     return model, None
+
+
+def with_local(model: Any, local: LocalIntensity) -> Any:
+    """The model, on another local intensity."""
+    return dataclasses.replace(model, local=local) if isinstance(model, SLI) else local

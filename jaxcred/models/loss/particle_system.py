@@ -15,7 +15,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.models.loss.chain import ChainStep
 from jaxcred.models.loss.default_times import DefaultTimes, histogram, no_defaults
-from jaxcred.models.loss.exact import increments
 from jaxcred.models.loss.factors.base import Chance, Factor, FactorStep
 from jaxcred.models.loss.interaction import (
     NEGLIGIBLE,
@@ -46,7 +45,7 @@ class ParticleInputs(NamedTuple):
 class ReplicaOutput(NamedTuple):
     """What a replica's simulation gives."""
 
-    laws: Float[Array, "1+resets edges levels"]
+    laws: Float[Array, "1+resets edges cells"]
     paths: CountPaths  # whose `factor` is the factor's own state
     excess: Float[Array, "options paths"]  # each path's exercise value, over the local one
 
@@ -114,7 +113,8 @@ class ParticleSystem(NamedTuple):
             per_step=per_step,
             close=self._close,
         )
-        first = (jnp.broadcast_to(transitions.start(), later[0].shape[1:]), self._snapshot(start))
+        today = self.trades.since_start.from_today(transitions.start())
+        first = (jnp.broadcast_to(today, later[0].shape[1:]), self._snapshot(start))
         laws, paths = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, later)
         return ReplicaOutput(laws.swapaxes(0, 1), paths, end.excess)
 
@@ -236,7 +236,6 @@ class ParticleSystem(NamedTuple):
         self, particles: ParticleState, block: _Block
     ) -> tuple[ParticleState, tuple[Array, CountPaths]]:
         factor, counts, edge = self.inputs.factor, particles.counts, block.number + 1
-        levels = self.inputs.local.transitions.levels
         if factor is not None:
             shock_key, move_key, reveal_key = jax.random.split(block.key, 3)
             _, shock = draws.uniform_and_shock(shock_key, counts.count.shape)
@@ -258,14 +257,17 @@ class ParticleSystem(NamedTuple):
         particles = particles._replace(
             at_reset=jnp.where(pending, counts.count, particles.at_reset)
         )
+        cells = self.trades.since_start
+
+        def law_since(start: Array | int) -> Array:
+            return histogram(cells.cell(start, counts.count), counts.weight, cells.cells)
+
         since = (
-            jax.vmap(lambda then: histogram(counts.count - then, counts.weight, levels))(
-                particles.at_reset
-            )
+            jax.vmap(law_since)(particles.at_reset)
             if factor is None
-            else jax.vmap(increments)(particles.joint)
+            else jax.vmap(cells.from_joint)(particles.joint)
         )
-        laws = jnp.vstack([histogram(counts.count, counts.weight, levels), since])
+        laws = jnp.vstack([law_since(0), since])
         return particles, (laws, self._snapshot(particles))
 
     def _snapshot(self, particles: ParticleState) -> CountPaths:

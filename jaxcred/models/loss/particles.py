@@ -16,6 +16,7 @@ from jaxcred.market.market import Market
 from jaxcred.models.loss.chain import check_entries
 from jaxcred.models.loss.events import Thinning, thinning_alert
 from jaxcred.models.loss.exercise import option_value, regressed
+from jaxcred.models.loss.hedging import LossPricer
 from jaxcred.models.loss.interaction import tabulate_defaults
 from jaxcred.models.loss.methods import Events
 from jaxcred.models.loss.model import parts_of
@@ -40,8 +41,7 @@ class ParticleRun(NamedTuple):
     market: Market
 
 
-class ParticleSampler(Sampler):
-    plan: LossPlan
+class ParticleSampler(LossPricer, Sampler):
     by_events: bool = eqx.field(static=True)
 
     def prepare(self, model: Any, market: Market) -> ParticleRun:
@@ -88,7 +88,7 @@ class ParticlePricer(ParticleSampler):
         outcome, diagnostics = self.outcome(shared.inputs, batch)
         found = CountLaws(outcome.laws, self._options(shared.inputs, outcome, batch), outcome.paths)
         return (
-            self.plan.trades.figures(found, parts_of(shared.model)[0], shared.market) | diagnostics
+            self.plan.figures(found, shared.inputs.local, shared.model, shared.market) | diagnostics
         )
 
     def _options(
@@ -102,7 +102,7 @@ class ParticlePricer(ParticleSampler):
         if not len(expiries):
             return local.options
         if (factor := inputs.factor) is None:
-            return exercised(outcome.laws[0, expiries], local.exercise)
+            return exercised(outcome.laws[0, expiries, : local.transitions.levels], local.exercise)
 
         def added(own: tuple[Array, Array, Array]) -> Array:
             expiry, exercise, excess = own
@@ -126,8 +126,8 @@ class ParticlePricer(ParticleSampler):
 def particle_layout(model: Model, plan: LossPlan, method: MonteCarlo) -> Layout:
     grid, (local, _) = plan.timeline.grid, parts_of(model)
     if local.quotes is not None:
-        check_entries(grid.blocks * grid.substeps * (local.names + 1) ** 2, "steps")
-    check_entries(grid.blocks * (local.names + 1) * (local.names + 4 * grid.substeps), "steps")
+        check_entries(grid.blocks * grid.substeps * local.levels**2, "steps")
+    check_entries(grid.blocks * local.levels * (local.names + 4 * grid.substeps), "steps")
     if isinstance(method, Events) and method.devices > 1:
         raise InputError(
             "must be 1: events takes one default at a time. Use particles.", key="devices"

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxcred.engine.book import ResolvedBook
 from jaxcred.engine.model import Model
 from jaxcred.market.market import Market
+from jaxcred.models.loss.basis import IndexBasis
 from jaxcred.models.loss.chain import (
     Timeline,
     Transitions,
@@ -20,14 +21,24 @@ from jaxcred.models.loss.chain import (
 )
 from jaxcred.models.loss.intensity import ResolvedIntensity, resolve_intensity
 from jaxcred.models.loss.model import parts_of
-from jaxcred.models.loss.trades import LossTrades, Recorded, dates_of, resolve_trades, times_in
-from jaxcred.products.base import Product
+from jaxcred.models.loss.pool import SinceStart
+from jaxcred.models.loss.trades import (
+    CountLaws,
+    LossTrades,
+    Recorded,
+    Valuation,
+    dates_of,
+    resolve_trades,
+    times_in,
+)
+from jaxcred.products.base import Figures, Product
 
 
 class LocalOnGrid(NamedTuple):
     """The local-intensity model on the grid, and each option under it."""
 
     transitions: Transitions
+    basis: IndexBasis | None
     payments: Float[Array, "options edges levels"]
     exercise: Float[Array, "options levels"]  # the value of exercising, at each count
     changes: Float[Array, "options blocks substeps levels"]  # expected in it, in each later step
@@ -43,17 +54,25 @@ class LossPlan(eqx.Module):
 
     def local(self, model: Model, market: Market) -> LocalOnGrid:
         local, _ = parts_of(model)
-        transitions = make_transitions(self.timeline, self.intensity.chain(local, market))
+        chain, basis = self.intensity.chain(local, market, self.trades.needs_basis)
+        transitions = make_transitions(self.timeline, chain)
         blocks, expiries = self.timeline.grid.blocks, np.array(self.trades.expiries, int)
-        payments = self.trades.option_payments(local, market, blocks + 1)
+        payments = self.trades.option_payments(Valuation(local, market, basis), blocks + 1)
         if not len(expiries):
             empty = jnp.zeros((0, *transitions.steps.leave.shape))
-            return LocalOnGrid(transitions, payments, empty[:, 0, 0], empty, jnp.zeros((0, 2)))
+            return LocalOnGrid(
+                transitions, basis, payments, empty[:, 0, 0], empty, jnp.zeros((0, 2))
+            )
         values, changes = jax.vmap(transitions.values)(payments)
         exercise = (values + payments[:, :-1])[np.arange(len(expiries)), expiries]
         changes *= (np.arange(blocks) >= expiries[:, None])[:, :, None, None]
         options = exercised(transitions.edge_laws()[expiries], exercise)
-        return LocalOnGrid(transitions, payments, exercise, changes, options)
+        return LocalOnGrid(transitions, basis, payments, exercise, changes, options)
+
+    def figures(
+        self, found: CountLaws, local: LocalOnGrid, model: Model, market: Market
+    ) -> Figures:
+        return self.trades.figures(found, Valuation(parts_of(model)[0], market, local.basis))
 
 
 def exercised(
@@ -72,8 +91,8 @@ def make_plan(
 ) -> LossPlan:
     dates = dates_of(product, market)
     source, timeline = _resolve(model, market, times_in(dates), steps_per_year, max_substeps)
-    trades = resolve_trades(product, dates, timeline.grid)
-    levels, grid = parts_of(model)[0].names + 1, timeline.grid
+    local, grid = parts_of(model)[0], timeline.grid
+    trades, levels = resolve_trades(product, dates, grid, local), local.levels
     check_entries(len(trades.resets) * grid.blocks * levels**2, "forward start dates")
     check_entries(len(trades.expiries) * grid.blocks * grid.substeps * levels, "options")
     return LossPlan(source, timeline, trades)
@@ -82,7 +101,8 @@ def make_plan(
 def plan_for_paths(
     model: Model, times: np.ndarray, market: Market, steps_per_year: float
 ) -> LossPlan:
-    no_trades = LossTrades(ResolvedBook([], is_book=False), (), (), Recorded(factor=True))
+    since_start = SinceStart(parts_of(model)[0].levels, by_pair=False)
+    no_trades = LossTrades(ResolvedBook([], False), (), (), Recorded(factor=True), since_start)
     return LossPlan(*_resolve(model, market, times, steps_per_year, 32), no_trades)
 
 

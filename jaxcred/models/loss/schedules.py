@@ -2,14 +2,13 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule
 from jaxcred.numerics.scan import Grid
-from jaxcred.products.legs import LegWeights, leg_weights, tranche_state
+from jaxcred.products.legs import LegWeights, leg_weights
 
 
 class GridSchedule(eqx.Module):
@@ -30,11 +29,3 @@ class GridSchedule(eqx.Module):
 def schedule_on_grid(schedule: Schedule, grid: Grid, periods: int) -> GridSchedule:
     padded = schedule.padded(periods)
     return GridSchedule(padded, grid.blocks_ending_at(padded.times) + 1)
-
-
-def pool_state(
-    names: int, recovery: ArrayLike, attachment: ArrayLike, detachment: ArrayLike
-) -> tuple[Float[Array, "... levels"], Float[Array, "... levels"]]:
-    """A tranche's loss and outstanding notional at each default count."""
-    defaulted = jnp.arange(names + 1) / names
-    return tranche_state(defaulted * (1 - recovery), defaulted * recovery, attachment, detachment)

@@ -4,6 +4,7 @@ Every method gives the same few things: the laws of the count since some dates, 
 option, and perhaps paths. A book is valued from one set of them.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,8 +17,10 @@ from jaxtyping import Array, Float, Int
 from jaxcred.engine.book import ResolvedBook
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule
+from jaxcred.models.loss.basis import IndexBasis
 from jaxcred.models.loss.model import LocalIntensity
-from jaxcred.models.loss.schedules import GridSchedule, pool_state, schedule_on_grid
+from jaxcred.models.loss.pool import SinceStart, after_default, tranche_tables
+from jaxcred.models.loss.schedules import GridSchedule, schedule_on_grid
 from jaxcred.numerics.gradients import weighted_mean
 from jaxcred.numerics.scan import Grid
 from jaxcred.numerics.stacking import with_blank_fields
@@ -25,7 +28,7 @@ from jaxcred.products.base import Figures, Product, trades_of
 from jaxcred.products.legs import leg_weights
 from jaxcred.products.options import TrancheOption
 from jaxcred.products.paths.base import ObservedPaths, PathTrade
-from jaxcred.products.swaps import ForwardTranche
+from jaxcred.products.swaps import ForwardTranche, Index
 
 
 class CountPaths(NamedTuple):
@@ -46,39 +49,69 @@ class CountLaws(NamedTuple):
     """What a method computes.
 
     Row 0 of `laws` is the law of the defaults since today. Each further row counts the defaults
-    since the start of a forward tranche whose strikes reset.
+    since the start of a forward tranche whose strikes reset. `SinceStart` says what a cell is.
     """
 
-    laws: Float[Array, "1+resets edges levels"]
+    laws: Float[Array, "1+resets edges cells"]
     options: Float[Array, "options 2"]  # each option's value, and that of always exercising
     paths: CountPaths | None = None
 
 
+class Valuation(NamedTuple):
+    """What every trade is valued under."""
+
+    local: LocalIntensity
+    market: Market
+    basis: IndexBasis | None
+    defaulted: bool = False  # whether one more name defaults now
+
+    def tables(self, trade: Any) -> tuple[Array, Array, Array]:
+        """At each count, a tranche's new loss and its notional; and its notional today."""
+        loss, outstanding = tranche_tables(self.local, trade.attachment, trade.detachment)
+        if self.defaulted:
+            return after_default(loss) - loss[0], after_default(outstanding), outstanding[0]
+        return loss - loss[0], outstanding, outstanding[0]
+
+
 class ResolvedSwap(eqx.Module):
-    swap: Any
+    trade: Any
     coupons: GridSchedule
     row: Int[np.ndarray, ""]  # of the laws
+    since_start: SinceStart | None = eqx.field(static=True)  # None unless its strikes reset
 
-    def figures(self, found: CountLaws, local: LocalIntensity, market: Market) -> Figures:
-        tables = pool_state(local.names, local.recovery, self.swap.attachment, self.swap.detachment)
-        loss, outstanding = (found.laws[self.row, self.coupons.edge] @ table for table in tables)
-        legs = leg_weights(self.coupons.schedule, market).legs(loss, outstanding)
-        return self.swap.figures(legs, self.coupons.discount_to_start(market) * outstanding[0])
+    def figures(self, found: CountLaws, under: Valuation) -> Figures:
+        swap, schedule, market = self.trade, self.coupons.schedule, under.market
+        laws = found.laws[self.row, self.coupons.edge]
+        if self.since_start is None:
+            *tables, today = under.tables(swap)
+            laws = laws[:, : under.local.levels]
+        else:
+            strikes = swap.attachment, swap.detachment
+            tables, today = (
+                self.since_start.tables(under.local, *strikes, under.defaulted),
+                jnp.ones(()),
+            )
+        loss, outstanding = (laws @ table for table in tables)
+        legs = leg_weights(schedule, market).legs(loss, outstanding)
+        # A swap that has begun pays at once for a default now, and its upfront is already fixed.
+        has_begun = schedule.times[0] == 0
+        extra = jnp.where(has_begun, loss[0], 0.0)
+        if under.basis is not None and isinstance(swap, Index):
+            extra += under.basis.weights(schedule, market) @ outstanding
+        paid_on = jnp.where(has_begun, today, outstanding[0])
+        legs = legs._replace(protection=legs.protection + extra)
+        return swap.figures(legs, self.coupons.discount_to_start(market) * paid_on)
 
 
 class ResolvedOption(eqx.Module):
-    option: TrancheOption
+    trade: TrancheOption
     coupons: GridSchedule
     row: Int[np.ndarray, ""]  # of the options
 
-    def payments(
-        self, local: LocalIntensity, market: Market, edges: int
-    ) -> Float[Array, "edges levels"]:
+    def payments(self, under: Valuation, edges: int) -> Float[Array, "edges levels"]:
         """What exercise pays the holder at each edge and count, discounted to today."""
-        option, expiry = self.option, self.coupons.edge[0]
-        loss, outstanding = pool_state(
-            local.names, local.recovery, option.attachment, option.detachment
-        )
+        option, expiry, market = self.trade, self.coupons.edge[0], under.market
+        loss, outstanding, _ = under.tables(option)
         weights = self.coupons.on_edges(market, edges)
         table = jnp.outer(weights.protection, loss) - option.running * jnp.outer(
             weights.annuity, outstanding
@@ -87,10 +120,10 @@ class ResolvedOption(eqx.Module):
         table = table.at[expiry].add(self.coupons.discount_to_start(market) * settled)
         return table if option.right == "payer" else -table
 
-    def figures(self, found: CountLaws, local: LocalIntensity, market: Market) -> Figures:
+    def figures(self, found: CountLaws, under: Valuation) -> Figures:
         value, always = found.options[self.row]
-        forward = always if self.option.right == "payer" else -always
-        return {"value": self.option.position(value), "forward": self.option.notional * forward}
+        forward = always if self.trade.right == "payer" else -always
+        return {"value": self.trade.position(value), "forward": self.trade.notional * forward}
 
 
 class ResolvedPathTrade(eqx.Module):
@@ -98,7 +131,7 @@ class ResolvedPathTrade(eqx.Module):
     edge: Int[np.ndarray, " dates"]  # where it observes the count, and last its maturity
     maturity: Float[np.ndarray, ""]
 
-    def figures(self, found: CountLaws, local: LocalIntensity, market: Market) -> Figures:
+    def figures(self, found: CountLaws, under: Valuation) -> Figures:
         assert found.paths is not None
         paths, end = found.paths, self.edge[-1]
         at_maturity = jax.tree.map(lambda x: x[end], (paths.time_sum, paths.last, paths.longest))
@@ -106,7 +139,7 @@ class ResolvedPathTrade(eqx.Module):
             jnp.asarray(self.maturity), paths.count[end], paths.count[self.edge[:-1]], *at_maturity
         )
         mean = weighted_mean(self.trade.payoffs(observed), paths.weight_at(end))
-        return {"value": self.trade.position(market.discount(self.maturity) * mean)}
+        return {"value": self.trade.position(under.market.discount(self.maturity) * mean)}
 
 
 class Recorded(NamedTuple):
@@ -124,19 +157,41 @@ class LossTrades(eqx.Module):
     resets: tuple[int, ...] = eqx.field(static=True)  # the edges from which strikes count afresh
     expiries: tuple[int, ...] = eqx.field(static=True)  # the edge of each option
     recorded: Recorded = eqx.field(static=True)
+    since_start: SinceStart = eqx.field(static=True)
+    needs_basis: bool = eqx.field(static=True, default=False)
+    #: Whether the book is also valued after one more default. Each option then comes twice.
+    hedging: bool = eqx.field(static=True, default=False)
 
-    def option_payments(
-        self, local: LocalIntensity, market: Market, edges: int
-    ) -> Float[Array, "options edges levels"]:
-        table = jnp.zeros((len(self.expiries), edges, local.names + 1))
-        for stack in self.book.stacks:
-            if isinstance(stack.common, ResolvedOption):
-                rows, payments = stack.map(lambda x: (x.row, x.payments(local, market, edges)))
-                table = table.at[rows].set(payments)
-        return table
+    def notional(self) -> Float[Array, ""] | None:
+        """The gross notional of the book, unless it holds a path trade, whose size it is not."""
+        if any(isinstance(x.common, ResolvedPathTrade) for x in self.book.stacks):
+            return None
+        return jnp.concatenate([x.map(lambda y: y.trade.notional) for x in self.book.stacks]).sum()
 
-    def figures(self, found: CountLaws, local: LocalIntensity, market: Market) -> Figures:
-        return self.book.figures(lambda trade: trade.figures(found, local, market))
+    def for_hedging(self) -> "LossTrades":
+        if any(isinstance(x.common, ResolvedPathTrade) for x in self.book.stacks):
+            return self
+        return dataclasses.replace(self, expiries=2 * self.expiries, hedging=True)
+
+    def option_payments(self, under: Valuation, edges: int) -> Float[Array, "options edges levels"]:
+        def payments(under: Valuation) -> Array:
+            table = jnp.zeros((len(self.expiries) // (1 + self.hedging), edges, under.local.levels))
+            for stack in self.book.stacks:
+                if isinstance(stack.common, ResolvedOption):
+                    rows, each = stack.map(lambda x: (x.row, x.payments(under, edges)))
+                    table = table.at[rows].set(each)
+            return table
+
+        cases = (False, True)[: 1 + self.hedging]
+        return jnp.concatenate([payments(under._replace(defaulted=x)) for x in cases])
+
+    def figures(self, found: CountLaws, under: Valuation) -> Figures:
+        figures = self.book.figures(lambda trade: trade.figures(found, under))
+        if not self.hedging:
+            return figures
+        found = found._replace(options=found.options[len(self.expiries) // 2 :])
+        struck = self.book.figures(lambda x: x.figures(found, under._replace(defaulted=True)))
+        return figures | {"_after_default": struck["value"]}
 
     def shortest_intervals(self) -> list[tuple[str, Array]]:
         """The intervals that path trades must be able to tell apart, with their names."""
@@ -165,17 +220,19 @@ def times_in(dates: Sequence[Schedule | np.ndarray]) -> np.ndarray:
 
 
 def resolve_trades(
-    product: Product, dates: Sequence[Schedule | np.ndarray], grid: Grid
+    product: Product, dates: Sequence[Schedule | np.ndarray], grid: Grid, local: LocalIntensity
 ) -> LossTrades:
     """Put each trade's `dates` on the grid."""
     periods = max((len(own.accruals) for own in dates if isinstance(own, Schedule)), default=0)
     schedules = {id(own): own for own in dates if isinstance(own, Schedule)}
     on_grid = {name: schedule_on_grid(own, grid, periods) for name, own in schedules.items()}
     rows = {0: 0}
+    resets = [isinstance(x, ForwardTranche) and x.strikes == "reset" for x in trades_of(product)]
+    since_start = SinceStart(local.levels, by_pair=local.tail_recovery is not None and any(resets))
     expiries: list[int] = []
     needs: set[str] = set()
     resolved: list[eqx.Module] = []
-    for dated, own in zip(trades_of(product), dates, strict=True):
+    for dated, own, reset in zip(trades_of(product), dates, resets, strict=True):
         trade = with_blank_fields(dated, "maturity", "start", "expiry", "dates")
         if not isinstance(own, Schedule):
             needs.update(trade.needs)
@@ -187,10 +244,11 @@ def resolve_trades(
             resolved.append(ResolvedOption(trade, coupons, np.array(len(expiries))))
             expiries.append(int(coupons.edge[0]))
         else:
-            resets = isinstance(trade, ForwardTranche) and trade.strikes == "reset"
-            row = rows.setdefault(int(coupons.edge[0]) if resets else 0, len(rows))
-            resolved.append(ResolvedSwap(trade, coupons, np.array(row)))
+            row = rows.setdefault(int(coupons.edge[0]) if reset else 0, len(rows))
+            resolved.append(
+                ResolvedSwap(trade, coupons, np.array(row), since_start if reset else None)
+            )
     recorded = Recorded("time_sum" in needs, "gaps" in needs, factor=bool(expiries))
-    return LossTrades(
-        ResolvedBook.of(product, resolved), tuple(rows)[1:], tuple(expiries), recorded
-    )
+    needs_basis = any(isinstance(trade, Index) for trade in trades_of(product))
+    book = ResolvedBook.of(product, resolved)
+    return LossTrades(book, tuple(rows)[1:], tuple(expiries), recorded, since_start, needs_basis)

@@ -5,9 +5,17 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxcred.core.result import Result
+from jaxcred.engine.greeks import Greeks
 from jaxcred.io.jobs import Job
 from jaxcred.models import FAMILIES
-from jaxcred.reports.outcome import Chart
+from jaxcred.reports.outcome import Chart, Sheet
+
+
+class Answers(NamedTuple):
+    sheets: Sequence[Sheet] = ()
+    data: Mapping[str, Any] = {}
+    charts: Sequence[Chart] = ()
+    shown: Sequence[str] = ()  # the Greeks that these sheets hold already
 
 
 class FamilyReport(NamedTuple):
@@ -17,11 +25,16 @@ class FamilyReport(NamedTuple):
         charts: The pictures, from the job, its result and the model's profile (`profile_model`).
         item_names: For details and Greeks that are lists, a label for each item.
         greek_roots: The job key under which a kind's Greeks are listed, where it is not "model".
+        answers: Further tables to show straight after the price, and their JSON keys. Its last
+            argument is what `explain_price` gave.
+        words: The desk's word for a detail or a Greek, where that is shown instead of its key.
     """
 
     charts: Callable[[Job, Result, Any], list[Chart]]
     item_names: Callable[[Job], Mapping[str, Sequence[str]]] = lambda job: {}
     greek_roots: Mapping[str, str] = {}
+    answers: Callable[[Job, Result | Greeks, Any], Answers] = lambda job, priced, why: Answers()
+    words: Mapping[str, str] = {}
 
 
 def report_of(kind: str) -> FamilyReport:

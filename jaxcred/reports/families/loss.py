@@ -1,19 +1,28 @@
 """Pictures of a loss model: its fit, its intensity and its loss distributions."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxcred.core.node import kinds_of
+from jaxcred.core.result import Result
+from jaxcred.engine.greeks import Greeks
 from jaxcred.io.jobs import Job
+from jaxcred.models.loss.factors.base import Factor
 from jaxcred.models.loss.model import parts_of
-from jaxcred.models.loss.profile import LossProfile
+from jaxcred.models.loss.profile import IndexCurve, LossProfile
+from jaxcred.models.loss.summary import FitSummary
 from jaxcred.reports.charts import bar_chart
-from jaxcred.reports.families import FamilyReport
+from jaxcred.reports.families import Answers, FamilyReport
+from jaxcred.reports.hedge import basis_sheet, default_sheet, hedge_chart, hedge_sheet
 from jaxcred.reports.outcome import Chart
 
 #: The surface is left blank where the count is less likely than this.
 _UNSEEN = 1e-9
+#: Errors below this are not worth a picture.
+_EXACT_BP = 0.01
 
 
 def model_charts(profile: LossProfile) -> list[Chart]:
@@ -36,10 +45,24 @@ def model_charts(profile: LossProfile) -> list[Chart]:
             "This law is what the factor changes.",
         ),
     ]
-    if not (errors := profile.fit_errors):
-        return charts
-    axis = "model − market, in bp of the quoted figure"
-    return [bar_chart("Fit errors", list(errors), list(errors.values()), 0, axis), *charts]
+    if profile.index_curve is not None:
+        charts.insert(0, _index_chart(profile.index_curve))
+    if max(map(abs, (errors := profile.fit_errors).values()), default=0) > _EXACT_BP:
+        axis = "model − market, in bp of the quoted figure"
+        charts.insert(0, bar_chart("Fit errors", list(errors), list(errors.values()), 0, axis))
+    return charts
+
+
+def _index_chart(curve: IndexCurve) -> Chart:
+    def draw(axes: Any) -> None:
+        axes.plot(curve.times, 1e4 * curve.implied, label="implied by the fit")
+        if len(curve.quoted):
+            axes.plot(curve.quoted_times, 1e4 * curve.quoted, "o", label="quoted")
+        top = 1.25e4 * max([*curve.implied, *curve.quoted])
+        axes.set(xlabel="maturity, years", ylabel="par spread, bp", xlim=(0, None), ylim=(0, top))
+        axes.legend(loc="lower right")
+
+    return Chart("Index curve", draw, "A gap between the two is the basis.")
 
 
 def _intensity_chart(edges: np.ndarray, intensity: np.ndarray, laws: np.ndarray) -> Chart:
@@ -72,7 +95,9 @@ def _default_rate_chart(edges: np.ndarray, laws: np.ndarray) -> Chart:
             linewidth=1.5,
             baseline=None,
         )
-        axes.set(xlabel="years", ylabel="expected defaults a year", ylim=(0, None))
+        axes.set(
+            xlabel="years", ylabel="expected defaults a year", ylim=(0, 1.15 * axes.get_ylim()[1])
+        )
 
     return Chart("Term structure of defaults", draw)
 
@@ -121,14 +146,67 @@ def _loss_chart(
 
 
 def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
-    quotes = parts_of(job.model)[0].quotes
-    if quotes is None:
-        return {}
-    return {"model.local.quotes": [quotes.label(row) for row in range(len(quotes))]}
+    local, names = parts_of(job.model)[0], {}
+    if local.quotes is not None:
+        names["model.local.quotes"] = [local.quotes.label(row) for row in range(len(local.quotes))]
+    if local.spreads is not None:
+        names["model.local.spreads"] = list(local.spreads.names)
+    return names
 
+
+def _answers(job: Job, priced: Result | Greeks, summary: FitSummary | None) -> Answers:
+    sheets, charts, shown = [], [], []
+    data: dict[str, Any] = {}
+    if isinstance(priced, Greeks) and (hedge := priced.hedge) is not None:
+        labels, deltas = (
+            _item_names(job)["model.local.quotes"],
+            _per_bp(parts_of(priced.model)[0].quotes),
+        )
+        sheets, charts = [hedge_sheet(hedge, labels, deltas)], [hedge_chart(hedge, labels)]
+        sheets += [default_sheet(hedge)] if hedge.details else []
+        data, shown = {"hedge": hedge, **hedge.details}, ["model.local.quotes"]
+    if summary is not None:
+        sheets.insert(1, basis_sheet(summary))
+        data |= fit_data(summary)
+    return Answers(sheets, data, charts, shown)
+
+
+def _per_bp(quotes: Any) -> Result:
+    return Result(1e-4 * quotes.quoted.value, 1e-4 * quotes.quoted.stderr)
+
+
+def fit_data(summary: FitSummary) -> dict[str, Any]:
+    data = {"basis_bp": [1e4 * row.basis for row in summary.index_rows], "timing": summary.timing}
+    if summary.change is None:
+        return data
+    return data | {"other_slope": summary.other_slope, "change_at_other_slope": summary.change}
+
+
+_WORDS = {
+    "par_spread_bp": "par spread, bp",
+    "protection_leg": "protection leg",
+    "expected_loss": "expected loss",
+    "model.local.quotes": "quotes",
+    "model.local.recovery": "recovery",
+    "model.local.tail_recovery": "recovery in the tail",
+    "model.local.loss_pct": "loss so far, %",
+    "model.local.scale": "scale of the intensity",
+    "model.local.slope": "slope of the default rate",
+    "model.local.spreads": "names' spreads",
+    "model.local.rate": "default rate",
+    "model.local.intensity": "intensity",
+    "market.rate": "interest rate",
+    "market.curve": "discount curve",
+} | {
+    f"model.factor.{field.name}": f"factor's {field.name.replace('_', ' ')}"
+    for factor in kinds_of(Factor).values()
+    for field in dataclasses.fields(factor)
+}
 
 REPORT = FamilyReport(
     lambda job, result, profile: model_charts(profile),
     _item_names,
     {"local-intensity": "model.local"},
+    _answers,
+    _WORDS,
 )

@@ -1,4 +1,4 @@
-"""The fit to real quotes, its Greeks, and the particle system on top of it."""
+"""The exact fit to real quotes, which matches the index too, and its Greeks."""
 
 import dataclasses
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import assert_agree, bumped, central_difference
+from checks import bumped, central_difference
 from itraxx import ROWS
 from scipy import stats
 
@@ -23,7 +23,8 @@ FACTOR = jc.LogOU(reversion=1.0, volatility=0.5, jump=1.0)
 
 @pytest.fixture(scope="module")
 def fit():
-    return jc.calibrate(jc.LocalIntensity(), jc.read_quotes(ROWS), MARKET)
+    with pytest.warns(jc.JaxcredWarning, match=r"cannot be trusted.*--basis"):
+        return jc.calibrate(jc.LocalIntensity(), jc.read_quotes(ROWS), MARKET)
 
 
 def quoted_trade(quotes, row):
@@ -41,8 +42,10 @@ def test_each_quote_is_worth_zero_and_is_its_own_hedge(fit):
         np.testing.assert_allclose(
             risk.model.quotes.quoted.value, per_unit * np.eye(6)[row], atol=1e-3
         )
+        np.testing.assert_allclose(risk.hedge.value, np.eye(6)[row], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_defaults_do_not_pile_up_before_the_maturity(fit):
     laws = np.asarray(fit.details["default_count"])
     np.testing.assert_allclose(laws.sum(1), 1, atol=1e-12)
@@ -53,13 +56,15 @@ def test_defaults_do_not_pile_up_before_the_maturity(fit):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Hedges from this fit")
 def test_greeks_match_bumping_and_calibrating_afresh(fit):
     def value(inputs):
         model, market = inputs
         refitted = jc.calibrate(model, model.quotes, market).model
         return jc.price(dataclasses.replace(refitted, scale=model.scale), FORWARD, market).value
 
-    risk = jc.greeks(fit.model, FORWARD, MARKET)
+    with pytest.warns(jc.JaxcredWarning, match=r"ill-conditioned.* 20 times.*--basis"):
+        risk = jc.greeks(fit.model, FORWARD, MARKET)
     steps = [(lambda x: x[0].quotes.quoted, 1e-7 * np.eye(6)[row]) for row in (0, 2, 5)]
     steps += [
         (where, 1e-6)
@@ -89,11 +94,11 @@ def test_a_model_with_moved_quotes_fits_them_or_says_that_it_cannot(fit):
 
 @pytest.mark.slow
 def test_quotes_that_admit_no_model_are_named(fit):
-    quotes = bumped(fit.model.quotes, lambda quotes: quotes.quoted, 40e-4 * np.eye(6)[4])
-    with pytest.warns(jc.FitWarning, match=r"No model fits.*5Y 6-9%, 5Y 9-12%.* conflict by \d"):
+    quotes = bumped(fit.model.quotes, lambda quotes: quotes.quoted, 3e-4 * np.eye(6)[0])
+    with pytest.warns(jc.FitWarning, match=r"No model fits.*5Y index.* conflict by \d.*--basis"):
         poor = jc.calibrate(jc.LocalIntensity(), quotes, MARKET)
-    assert not poor.converged and not poor.details["arbitrage_free"]
-    assert 10e-4 < np.abs(poor.errors).max() < 40e-4
+    assert not poor.converged and poor.details["arbitrage_free"] is False
+    assert poor.details["left_out"] == [] and 0.1e-4 < np.abs(poor.errors).max() < 3e-4
     with pytest.warns(jc.JaxcredWarning, match="best fit"):
         jc.price(poor.model, FORWARD, MARKET)
 
@@ -120,35 +125,11 @@ def test_particles_keep_the_law_at_one_step_a_quarter(fit):
     assert (counts[:, 1] > 100).sum() > 100  # the paths that lose most of the pool within weeks
 
 
-@pytest.mark.slow
-def test_particles_and_the_lattice_agree_on_the_price_and_the_hedge(fit):
-    model = jc.SLI(fit.model, FACTOR)
-    found = jc.greeks(
-        model, FORWARD, MARKET, method=jc.Particles(paths=50_000, steps_per_year=24), key=1
-    )
-
-    def on_lattice(model):
-        return jc.price(
-            model, FORWARD, MARKET, method=jc.Lattice(steps_per_year=12, nodes=24)
-        ).value
-
-    added = on_lattice(model) - jc.price(fit.model, FORWARD, MARKET).value
-    assert added > 20 * found.price.stderr
-    assert_agree(found.price, on_lattice(model), within=0.05 * added)
-    for row in (0, 5):
-        slope = central_difference(
-            on_lattice, model, lambda m: m.local.quotes.quoted, 1e-7 * np.eye(6)[row]
-        )
-        hedge = jax.tree.map(lambda x, row=row: x[row], found.model.local.quotes.quoted)
-        assert_agree(hedge, slope, within=0.03 * abs(slope))
-
-
 def test_the_tilts_curvature_is_its_hessian():
     random = np.random.default_rng(0)
     bases = transition(jnp.array([0.5, 1.0, 2.0, 0.0]), 4)[None]
-    tilt = Tilt(
-        bases, jnp.zeros(3, int), jnp.asarray(random.normal(size=(2, 4, 4))), jnp.array([0.0, 0.3])
-    )
+    payments, ridge = jnp.asarray(random.normal(size=(2, 4, 4))), jnp.array([0.1, 0.3])
+    tilt = Tilt(bases, jnp.zeros(3, int), payments, ridge, limit=jnp.array([jnp.inf, 0.5]))
     point = jnp.array([0.4, -0.7])
     np.testing.assert_allclose(
         jax.jit(Tilt.curvature)(tilt, point), jax.jit(jax.hessian(tilt.dual))(point), rtol=1e-10

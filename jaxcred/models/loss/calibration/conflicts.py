@@ -9,40 +9,49 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+_SECONDS = 30
+
 
 class Conflict(NamedTuple):
-    least_error: float  # the sum over the quotes, in basis points
+    least_error: float  # the sum over the quotes, in the unit of the payments
     binding: Bool[np.ndarray, " quotes"]  # the quotes that no model can fit together
-    moves: Float[np.ndarray, " quotes"]  # changes to the quotes, in basis points, that would do
+    moves: Float[np.ndarray, " quotes"]  # changes to the quotes that would do
 
 
-def find_conflict(payments: Float[np.ndarray, "quotes edges levels"]) -> Conflict | None:
-    """`payments` are in basis points of each quoted figure. None if the program is not solved."""
+def find_conflict(
+    payments: Float[np.ndarray, "quotes edges levels"], counted: Bool[np.ndarray, " quotes"]
+) -> Conflict | None:
+    """The conflict among the `counted` quotes, or None if the program is not solved in time."""
     from scipy import sparse
     from scipy.optimize import linprog
 
-    quotes, dates, names = len(payments), payments.shape[1] - 1, payments.shape[2] - 1
+    # Between two kinks every payment is linear in the count, so the levels there can be shared out
+    # to the kinks without changing any price.
+    bends = np.abs(np.diff(payments, 2, axis=2)).max((0, 1)) > 1e-11 * np.abs(payments).max()
+    payments = payments[:, :, np.pad(bends, 1, constant_values=True)]
+    quotes, dates, steps = len(payments), payments.shape[1] - 1, payments.shape[2] - 1
 
     def differences(size: int) -> sparse.sparray:
         return sparse.eye_array(size - 1, size, k=1) - sparse.eye_array(size - 1, size)
 
     ordering = sparse.vstack(
         [
-            sparse.kron(sparse.eye_array(dates), differences(names)),
-            -sparse.kron(differences(dates), sparse.eye_array(names)),
+            sparse.kron(sparse.eye_array(dates), differences(steps)),
+            -sparse.kron(differences(dates), sparse.eye_array(steps)),
         ]
     )
     slopes = np.diff(payments[:, 1:], axis=2).reshape(quotes, -1)
     found = linprog(
-        np.append(np.zeros(dates * names), np.ones(2 * quotes)),
+        np.concatenate([np.zeros(dates * steps), counted, counted]),
         A_ub=sparse.hstack([ordering, sparse.coo_array((ordering.shape[0], 2 * quotes))]),
         b_ub=np.zeros(ordering.shape[0]),
         A_eq=np.hstack([slopes, -np.eye(quotes), np.eye(quotes)]),
         b_eq=-payments[:, :, 0].sum(1),
-        bounds=[(0, 1)] * (dates * names) + [(0, None)] * (2 * quotes),
-        options={"time_limit": 30},
+        bounds=[(0, 1)] * (dates * steps) + [(0, None)] * (2 * quotes),
+        options={"time_limit": _SECONDS},
     )
     if not found.success:
         return None
-    above, below = found.x[dates * names :].reshape(2, quotes)
-    return Conflict(found.fun, np.abs(found.eqlin.marginals) > 1e-6, above - below)
+    above, below = found.x[dates * steps :].reshape(2, quotes)
+    binding = counted & (np.abs(found.eqlin.marginals) > 1e-6)
+    return Conflict(found.fun, binding, counted * (above - below))

@@ -1,5 +1,6 @@
 """The quotes as linear functions of the law of the default count."""
 
+import itertools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,17 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.market.quotes import Quotes
 from jaxcred.market.schedule import make_schedule
+from jaxcred.models.loss.calibration.timing import SteadyTiming, resolve_timing
 from jaxcred.models.loss.chain import Periods, Timeline, make_timeline
-from jaxcred.models.loss.schedules import GridSchedule, pool_state, schedule_on_grid
+from jaxcred.models.loss.model import LocalIntensity
+from jaxcred.models.loss.pool import tranche_tables
+from jaxcred.models.loss.schedules import GridSchedule, schedule_on_grid
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
 from jaxcred.numerics.stacking import stacked
+from jaxcred.products.conversion import Converter
+from jaxcred.products.isda import Calendar, Contracts, make_contracts
 
-#: The prior's intensity stays below this. The tilt may go far above it.
-PRIOR_CEILING = 180.0
+#: The contagious prior's intensity stays below the first, and the steady fit's below the second.
+#: The tilt may go far above them.
+PRIOR_CEILING, CLUSTER_CEILING = 180.0, 2e4
 MAX_QUOTED_MATURITIES = 12
 MAX_QUOTED_YEARS = 40
 BP = 1e-4
@@ -26,15 +33,38 @@ _SHORTEST_WINDOW = 0.1
 
 
 class QuoteDates(eqx.Module):
-    """The quotes' dates, resolved. Each block of the timeline is one coupon period."""
+    """The quotes' dates, resolved. Each block of the timeline is one coupon period.
+
+    A *regime* is a stretch of time with prior parameters of its own.
+    """
 
     timeline: Timeline
     coupons: GridSchedule  # stacked, one per quote
     rate_changes: Float[np.ndarray, "changes edges"]
     regimes: int = eqx.field(static=True)
+    steady: SteadyTiming | None
+    conventional: Contracts | None  # of the index rows that are conventional spreads
+
+    @property
+    def timing_rows(self) -> int:
+        """How many rows the tilt has, beside the quotes."""
+        return 2 * len(self.rate_changes) if self.steady is None else len(self.steady.between)
 
 
-def resolve_quotes(names: int, quotes: Quotes, market: Market) -> tuple[QuoteDates, Periods]:
+def index_rows(model: LocalIntensity) -> tuple[int, ...]:
+    """Which of a model's quotes are the index."""
+    assert model.quotes is not None
+    low, high = concrete(model.quotes.attachment), concrete(model.quotes.detachment)
+    if low is not None and high is not None:
+        return tuple(np.flatnonzero((low == 0) & (high == 1)).tolist())
+    if model.solution is None or model.solution.index_rows is None:
+        raise InputError("needs strikes that are known outside jit. Calibrate first.", key="basis")
+    return model.solution.index_rows
+
+
+def resolve_quotes(model: LocalIntensity, market: Market) -> tuple[QuoteDates, Periods]:
+    quotes = model.quotes
+    assert quotes is not None
     schedules = {when: make_schedule(market, when) for when in dict.fromkeys(quotes.maturity)}
     maturities = distinct_times([schedule.times[-1] for schedule in schedules.values()])
     if len(maturities) > MAX_QUOTED_MATURITIES or maturities[-1] > MAX_QUOTED_YEARS:
@@ -44,14 +74,21 @@ def resolve_quotes(names: int, quotes: Quotes, market: Market) -> tuple[QuoteDat
             key="quotes",
         )
     ends = distinct_times(np.concatenate([schedule.times for schedule in schedules.values()]))
-    regime = np.searchsorted(maturities, ends - SAME_TIME)
-    periods = Periods(ends, np.append(regime, regime[-1]), names + 1, PRIOR_CEILING)
+    steady, regimes, ceiling = None, len(maturities), PRIOR_CEILING
+    rates = np.searchsorted(maturities, ends - SAME_TIME)  # which row of rates each period uses
+    if model.basis:
+        each = np.array([schedules[when].times[-1] for when in quotes.maturity])
+        steady = resolve_timing(model, market, ends, each, index_rows(model))
+        regimes, ceiling, rates = len(steady.anchors) - 1, CLUSTER_CEILING, np.arange(len(ends))
+    periods = Periods(ends, np.append(rates, rates[-1]), model.levels, ceiling)
     timeline = make_timeline(periods, ends)
     coupons = [
         schedule_on_grid(schedules[when], timeline.grid, len(ends)) for when in quotes.maturity
     ]
     changes = _rate_changes(timeline.grid.edges)
-    return QuoteDates(timeline, stacked(coupons), changes, len(maturities)), periods
+    marked = tuple(itertools.compress(quotes.maturity, quotes.is_conventional or ()))
+    contracts = make_contracts(Calendar.of(market), marked) if marked else None
+    return QuoteDates(timeline, stacked(coupons), changes, regimes, steady, contracts), periods
 
 
 def _rate_changes(edges: np.ndarray) -> Float[np.ndarray, "changes edges"]:
@@ -67,7 +104,10 @@ def _rate_changes(edges: np.ndarray) -> Float[np.ndarray, "changes edges"]:
 
 
 class QuoteLegs(NamedTuple):
-    """Each quote's legs: weights on the dates, times a table over the count."""
+    """Each quote's legs: weights on the dates, times a table over the count.
+
+    They are per unit of the notional that is left today.
+    """
 
     on_loss: Float[Array, "quotes edges"]
     on_outstanding: Float[Array, "quotes edges"]
@@ -75,7 +115,9 @@ class QuoteLegs(NamedTuple):
     outstanding: Float[Array, "quotes levels"]
     running: Float[Array, " quotes"]
     upfront: Float[Array, " quotes"]
-    is_upfront: np.ndarray
+    is_upfront: np.ndarray  # true for a conventional spread too, which stands for an upfront
+    upfront_slope: Float[Array, " quotes"]  # the change in the upfront per unit of quoted figure
+    left: Float[Array, " quotes"]  # the notional that is left, per unit of the original
 
     def legs(self, laws: Float[Array, "edges levels"]) -> tuple[Array, Array]:
         """Each quote's protection leg and annuity."""
@@ -84,12 +126,23 @@ class QuoteLegs(NamedTuple):
 
     def per_bp(self, laws: Float[Array, "edges levels"]) -> Float[Array, " quotes"]:
         """What one basis point of each quoted figure is worth."""
-        return BP * jnp.where(self.is_upfront, 1.0, self.legs(laws)[1])
+        return BP * jnp.where(self.is_upfront, self.upfront_slope, self.legs(laws)[1])
 
     def errors(self, laws: Float[Array, "edges levels"]) -> Float[Array, " quotes"]:
         """Model minus market, in basis points of each quoted figure."""
+        return self.values(laws) / self.per_bp(laws)
+
+    def values(self, laws: Float[Array, "edges levels"]) -> Float[Array, " quotes"]:
         protection, annuity = self.legs(laws)
-        return (protection - self.running * annuity - self.upfront) / self.per_bp(laws)
+        return protection - self.running * annuity - self.upfront
+
+    def log_misfits(self, laws: Float[Array, "edges levels"], floor: float = 0.0) -> Array:
+        """The log of what each buyer receives over what they pay, with `floor` added to spreads."""
+        protection, annuity = self.legs(laws)
+        # Each side of the swap is kept positive, so that their ratio has a log.
+        received = protection + floor * annuity + jnp.maximum(-self.upfront, 0) + 1e-9
+        paid = (self.running + floor) * annuity + jnp.maximum(self.upfront, 0) + 1e-9
+        return jnp.log(received / paid)
 
     def payments(self) -> Float[Array, "quotes edges levels"]:
         """A path's value to each quote's buyer is the sum of these along it."""
@@ -99,13 +152,40 @@ class QuoteLegs(NamedTuple):
         return table.at[:, 0].add(-self.upfront[:, None])
 
 
-def quote_legs(
-    problem: QuoteDates, names: int, recovery: Float[Array, ""], quotes: Quotes, market: Market
-) -> QuoteLegs:
-    edges = problem.timeline.grid.blocks + 1
-    weights = jax.vmap(lambda coupons: coupons.on_edges(market, edges))(problem.coupons)
-    tables = pool_state(names, recovery, quotes.attachment[:, None], quotes.detachment[:, None])
+def quote_legs(problem: QuoteDates, model: LocalIntensity, market: Market) -> QuoteLegs:
+    quotes, times = model.quotes, problem.timeline.grid.edges
+    assert quotes is not None
+    weights = jax.vmap(lambda coupons: coupons.on_edges(market, len(times)))(problem.coupons)
+    loss, outstanding = tranche_tables(
+        model, quotes.attachment[:, None], quotes.detachment[:, None]
+    )
+    left = outstanding[:, :1]
+    running, upfront, slope = quotes.running, quotes.upfront, jnp.ones(len(quotes))
     is_upfront = np.array(quotes.is_upfront)
+    if len(rows := np.flatnonzero(quotes.is_conventional or ())):
+        assert problem.conventional is not None
+        contracts, severity = problem.conventional, 1 - model.recovery
+
+        def convert(which: Array, spread: Array, coupon: Array) -> tuple[Array, Array]:
+            converter = Converter.of(contracts, market, severity, which)
+            return jax.value_and_grad(converter.upfront)(spread, coupon)
+
+        converted, change = jax.vmap(convert)(
+            jnp.arange(len(rows)), quotes.quoted[rows], quotes.coupon[rows]
+        )
+        running, upfront = (
+            running.at[rows].set(quotes.coupon[rows]),
+            upfront.at[rows].set(converted),
+        )
+        slope, is_upfront[rows] = slope.at[rows].set(change), True
+    tables = (loss - loss[:, :1]) / left, outstanding / left
     return QuoteLegs(
-        weights.protection, weights.annuity, *tables, quotes.running, quotes.upfront, is_upfront
+        weights.protection,
+        weights.annuity,
+        *tables,
+        running,
+        upfront,
+        is_upfront,
+        slope,
+        left[:, 0],
     )

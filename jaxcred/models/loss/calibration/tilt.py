@@ -3,10 +3,14 @@
 After Cont and Minca (2013). It weights each path by exp(Σ μᵢ·Hᵢ), where Hᵢ is the path's value in
 quote i. The multipliers μ minimise the convex function log E[exp(Σ μᵢ·Hᵢ)] + Σ ridgeᵢ·μᵢ²/2, whose
 gradient is each E[Hᵢ] plus ridgeᵢ·μᵢ. A ridge makes a row a soft wish instead of a constraint.
+
+A row may also have a limit on μᵢ. Its μᵢ²/2 is then limit²·(cosh(μᵢ/limit) − 1), which is the same
+while μᵢ is small, and gives up on the row once the tilt would distort the law.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -22,6 +26,18 @@ class Tilt(NamedTuple):
     kernel: Int[Array, " periods"]
     payments: Float[Array, "rows edges levels"]  # H is their sum along the path
     ridge: Float[Array, " rows"]
+    limit: Float[Array, " rows"] | None = None  # infinite for a row that has none
+
+    def penalties(self, multipliers: Float[Array, " rows"]) -> tuple[Array, Array, Array]:
+        """Each row's term in the dual, and its first and second derivatives."""
+        plain = multipliers**2 / 2, multipliers, jnp.ones_like(multipliers)
+        if self.limit is not None:
+            has_limit = jnp.isfinite(self.limit)
+            limit = jnp.where(has_limit, self.limit, 1.0)
+            share = jnp.where(has_limit, multipliers, 0.0) / limit
+            bent = 2 * (limit * jnp.sinh(share / 2)) ** 2, limit * jnp.sinh(share), jnp.cosh(share)
+            plain = jax.tree.map(lambda x, y: jnp.where(has_limit, x, y), bent, plain)
+        return self.ridge * plain[0], self.ridge * plain[1], self.ridge * plain[2]
 
     def weights(
         self, multipliers: Float[Array, " rows"]
@@ -42,7 +58,7 @@ class Tilt(NamedTuple):
         return first[0] + exponents[0, 0], weights
 
     def dual(self, multipliers: Float[Array, " rows"]) -> Float[Array, ""]:
-        return self.weights(multipliers)[0] + (self.ridge * multipliers**2).sum() / 2
+        return self.weights(multipliers)[0] + self.penalties(multipliers)[0].sum()
 
     def curvature(self, multipliers: Float[Array, " rows"]) -> Float[Array, "rows rows"]:
         """The Hessian of the dual: the covariance of each payment with itself and those after."""
@@ -63,7 +79,7 @@ class Tilt(NamedTuple):
 
         _, laws = lax.scan(forward, jnp.zeros_like(weights[0]).at[0].set(1), (self.kernel, weights))
         payments = self.payments.transpose(1, 2, 0)[1:]
-        start = (jnp.zeros_like(payments[0]), jnp.diag(self.ridge) / 2)
+        start = (jnp.zeros_like(payments[0]), jnp.diag(self.penalties(multipliers)[2]) / 2)
         (_, half), _ = lax.scan(back, start, (self.kernel, weights, *laws, payments), reverse=True)
         return half + half.T
 
