@@ -49,7 +49,9 @@ def test_the_exact_method_and_its_greeks():
         slope = central_difference(
             lambda m: jc.greeks(m, BOOK, MARKET).price.value, LOCAL, where, 1e-6
         )
-        assert abs(slope) > 0.01 and where(risk.model).value == pytest.approx(float(slope), rel=1e-5)
+        assert abs(slope) > 0.01 and where(risk.model).value == pytest.approx(
+            float(slope), rel=1e-5
+        )
 
 
 @pytest.mark.slow
