@@ -57,7 +57,7 @@ def read_rates(
         chosen, rates = _rates(table, column, dated)
         rows = _rows_used(table, dates, rates, window)
         kept = None if dates is None else [dates[row] for row in rows]
-        _check_rates(table, chosen, rows, rates[rows], kept)
+        _check_rates(table, chosen, rates[rows])
         if dated is not None and kept:
             table.columns.all[dated].use = "date"
             table.record.parts.append(f"{len(kept):,} rates from {kept[0]} to {kept[-1]}")
@@ -206,24 +206,10 @@ def _rows_used(
     return [row for row in rows if not np.isnan(rates[row])]
 
 
-def _check_rates(
-    table: Table, column: int, rows: list[int], rates: np.ndarray, dates: Dates | None
-) -> None:
-    if len(rows) < 2:
+def _check_rates(table: Table, column: int, rates: np.ndarray) -> None:
+    if len(rates) < 2:
         raise InputError("has fewer than two rates. Give a history.", key=table.title(column))
-    if len(bad := np.flatnonzero(rates <= 0)):
-        on, remedy = "", "Keep a stretch of the file in which they all are."
-        if dates is not None:
-            first, last, day = dates[bad[0]], dates[bad[-1]], datetime.timedelta(1)
-            on = f" on {first}"
-            remedy = f"Fit before or after them, with --to {first - day} or --from {last + day}."
-        raise table.error(
-            rows[bad[0]],
-            column,
-            f"is {table.cells(column)[rows[bad[0]]]}{on}, but the model's rates are positive, "
-            f"and {len(bad):,} of these are not. {remedy}",
-        )
-    if np.median(rates) > 1:
+    if np.median(np.abs(rates)) > 1:
         raise InputError(
             f"has a median of {np.median(rates):,.0%} in the unit given. "
             "Set --unit percent or --unit bp.",

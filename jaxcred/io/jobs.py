@@ -105,6 +105,11 @@ def _model(section: Section) -> Model:
     model = section.read("file", load, is_table=False)
     if (kind := section.kind(kinds, model.kind)) != model.kind:
         raise section.error("kind", f"is {kind}, but the file holds a {model.kind} model.")
+    # A saved short rate knows nothing of today's curve, so the job says whether to shift to it.
+    if hasattr(model, "shift_to_curve") and "shift_to_curve" in section:
+        change = {"shift_to_curve": section.take("shift_to_curve")}
+        with section.naming(type(model)):
+            model = dataclasses.replace(model, **change)
     section.close()
     return model
 

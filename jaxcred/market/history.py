@@ -16,10 +16,10 @@ _LARGEST_MEDIAN = 2.0
 
 
 class RateHistory(Node):
-    """Observations of a positive rate, one time step apart, oldest first.
+    """Observations of a rate, one time step apart, oldest first.
 
     Attributes:
-        rates: The rates.
+        rates: The rates. To be fitted, those of zero or less need a model with a `displacement`.
         per_year: How many observations make a year, such as 250 or 12.
         dates: The date of each, if they are known. They label the results, and set no time step.
     """
@@ -44,15 +44,7 @@ class RateHistory(Node):
                     )
         if (rates := concrete(self.rates)) is None:
             return
-        if (rates <= 0).any():
-            first = int(np.argmax(rates <= 0))
-            place = f"item {first} (from 0)" if self.dates is None else f"on {self.dates[first]}"
-            raise InputError(
-                f"{place} is {rates[first]:g}, but the model's rates are positive. "
-                "Keep a stretch of the history in which they all are.",
-                key="rates",
-            )
-        if np.median(rates) > _LARGEST_MEDIAN:
+        if np.median(np.abs(rates)) > _LARGEST_MEDIAN:
             raise InputError(
                 f"have a median of {np.median(rates):g}. Rates are decimals: 0.05 is 5%.",
                 key="rates",

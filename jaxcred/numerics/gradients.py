@@ -6,11 +6,14 @@ once it has used it, and a second derivative then comes out silently wrong.
 
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcred.core.tracing import is_traced
 from jaxcred.errors import InputError
 
 Tree = TypeVar("Tree")
@@ -109,3 +112,12 @@ def refuse_gradient(
         return leaf + 0 * jnp.sqrt(jnp.where(when, leaf - lax.stop_gradient(leaf), 1.0))
 
     return jax.tree.map(guard, tree)
+
+
+def second_derivative_guard(tree: Any, message: str) -> Any:
+    """Zero, which raises `message` when it is differentiated twice with respect to `tree`.
+
+    The refusal is put on the sum of the leaves, so that it catches mixed derivatives too.
+    """
+    traced = [x.sum() for x in jax.tree.leaves(tree) if is_traced(x) and eqx.is_inexact_array(x)]
+    return 0 * refuse_gradient(sum(traced), message, order=2) if traced else np.zeros(())

@@ -12,6 +12,8 @@ from jaxcred.products.base import Product, Trade
 MAX_MATURITIES = 2_000
 #: No rate, strike or barrier is above this decimal.
 MAX_RATE = 20.0
+#: A strike or a barrier may be negative, as a displaced or shifted rate may.
+MIN_RATE = -0.2
 
 
 def years_to(maturity: When, market: Market, key: str = "maturity") -> float:
@@ -36,7 +38,7 @@ class Bond(Trade):
         yield: The continuously compounded zero rate to the maturity.
         truncated_steps: The share of all steps that began outside the scheme's band.
         truncated_paths: The share of the paths that had such a step.
-        negative_paths: The share of the paths on which the rate reached zero or less.
+        negative_paths: The share of the paths on which x, before any shift, reached zero or less.
 
     Examples:
         >>> model = jc.AitSahalia(
@@ -64,7 +66,7 @@ class YieldCurve(Product):
         discount_factors: The price of a unit bond at each maturity.
         truncated_steps: The share of all steps that began outside the scheme's band.
         truncated_paths: The share of the paths that had such a step.
-        negative_paths: The share of the paths on which the rate reached zero or less.
+        negative_paths: The share of the paths on which x, before any shift, reached zero or less.
 
     Examples:
         >>> model = jc.AitSahalia(
@@ -101,7 +103,7 @@ class BarrierOption(Trade):
         touch_probability: The chance that the rate touches the barrier by the maturity.
         truncated_steps: The share of all steps that began outside the scheme's band.
         truncated_paths: The share of the paths that had such a step.
-        negative_paths: The share of the paths on which the rate reached zero or less.
+        negative_paths: The share of the paths on which x, before any shift, reached zero or less.
 
     Examples:
         >>> model = jc.AitSahalia(
@@ -115,8 +117,12 @@ class BarrierOption(Trade):
 
     kind: ClassVar[str] = "barrier-option"
     maturity: When = checked(as_when)
-    strike: Number = number(measure="as a decimal", at_least=0, at_most=MAX_RATE, hint=RATE_HINT)
-    barrier: Number = number(measure="as a decimal", above=0, at_most=MAX_RATE, hint=RATE_HINT)
+    strike: Number = number(
+        measure="as a decimal", above=MIN_RATE, at_most=MAX_RATE, hint=RATE_HINT
+    )
+    barrier: Number = number(
+        measure="as a decimal", above=MIN_RATE, at_most=MAX_RATE, hint=RATE_HINT
+    )
     right: Literal["call", "put"] = choice(default="call")
     direction: Literal["up", "down"] = choice(default="up")
     knock: Literal["out", "in"] = choice(default="out")

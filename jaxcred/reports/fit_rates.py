@@ -20,6 +20,7 @@ def describe_fit(fit: Fit, history: RateHistory, wanted: Specification, source: 
     held = ["volatility_power"] * ("volatility_power" not in wanted.free)
     held += ["drift_power"] * ("nonlinear" in PRESETS[wanted.family].drift)
     held += ["delay"] * (wanted.delay is not None)
+    held += ["displacement"] * (wanted.displacement is not None)
     figures = fit.parameters | {x: exact(getattr(fit.model, x)) for x in held}
     parameters = {f"model.{name}": figure for name, figure in figures.items()}
     data = {
@@ -28,10 +29,12 @@ def describe_fit(fit: Fit, history: RateHistory, wanted: Specification, source: 
         "observations": fit.details["observations"],
         "per_year": history.per_year,
         "converged": fit.converged,
+        "reverts": fit.details["reverts"],
     }
     rows = [
         ["log-likelihood", f"{data['log_likelihood']:,.2f}"],
         ["maximum reached", "yes" if fit.converged else "no"],
+        ["the rate reverts", "yes" if data["reverts"] else "no"],
         ["observations", f"{data['observations']:,}"],
         ["observations a year", f"{history.per_year:g}"],
         *([["dates", f"{history.dates[0]} to {history.dates[-1]}"]] if history.dates else []),

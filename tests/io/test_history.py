@@ -42,6 +42,14 @@ def test_series_and_arrays_are_read():
     assert (dated.dates, bare.dates) == (MONTHS, None)
 
 
+def test_rates_of_zero_and_less_are_read_and_need_a_displacement_to_be_fitted():
+    history = jc.read_rates({"date": ["2001-03", "2001-02", "2001-01"], "r": [-0.5, 0, 5]})
+    np.testing.assert_allclose(history.rates, [0.05, 0, -0.005])
+    words = "on 2001-02-01 is 0.*above 0.005, as in --displacement 0.01.*--to 2001-01-31"
+    with pytest.raises(jc.InputError, match=words):
+        jc.fit_rates(history)
+
+
 def test_holidays_are_skipped_aloud_and_the_window_includes_its_ends():
     days = pd.bdate_range("2001-01-01", periods=40).strftime("%m/%d/%Y")
     table = {"date": list(days), "bill": ["0", "5.0", ".", "", *["5.1"] * 35, "-0.1"]}
@@ -66,7 +74,6 @@ def test_doubtful_dates_are_warned_of(dates, options, words):
 @pytest.mark.parametrize(
     ("text", "options", "words"),
     [
-        ("date,r\n2001-03,-0.5\n2001-02,0\n2001-01,5\n", {}, "0 on 2001-02-01.*--to 2001-01-31"),
         ("date,r\n2001-01,0.05\n2001-02,0.06\n", {}, "decimal or percent.*--unit"),
         ("date,r\n2001-01,5\n2001-02,6\n", {"unit": "decimal"}, "--unit percent"),
         ("date,a,b\n2001-01,5.1,6.1\n2001-02,6.2,7.1\n", {}, "a, b. Set --column"),

@@ -9,7 +9,7 @@ from jaxcred.cli import options
 from jaxcred.cli.runner import run
 from jaxcred.errors import InputError
 
-_FLAGS = ("family", "drift_power", "delay", "regimes", "per_regime", "per_year")
+_FLAGS = ("family", "drift_power", "delay", "regimes", "per_regime", "per_year", "displacement")
 
 
 def command(
@@ -42,6 +42,10 @@ def command(
         str,
         typer.Option(metavar="NAMES", help="What differs by regime, as in volatility,constant."),
     ] = "volatility",
+    displacement: Annotated[
+        float | None,
+        typer.Option(metavar="D", help="Let rates fall to -D, a decimal: 0.01 is 1%. It is held."),
+    ] = None,
     out: options.Out = None,
     unit: options.Unit = None,
     sheet: options.Sheet = None,
@@ -64,7 +68,9 @@ def command(
 
         try:
             names = per_regime.replace("-", "_").replace(",", " ").split()
-            wanted = Specification(family.lower(), drift_power, delay, jumps, regimes, names)
+            wanted = Specification(
+                family.lower(), drift_power, delay, jumps, regimes, names, displacement
+            )
             rates = read_rates(
                 history, column, per_year=per_year, start=start, end=end, **options.reading(context)
             )

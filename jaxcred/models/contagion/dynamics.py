@@ -1,9 +1,9 @@
 """The model as arrays: what every path shares."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.tracing import concrete
 from jaxcred.engine.alerts import Alert
-from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.contagion.model import Contagion, FirmValue, matrix_tolerance
+from jaxcred.models.contagion.functions import coefficient
+from jaxcred.models.contagion.model import Contagion, matrix_tolerance
 from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.scan import Grid
 from jaxcred.products.base import Figures
@@ -30,6 +30,11 @@ class FirmCoefficients(NamedTuple):
     volatility: PerFirm
 
 
+class NoiseFactor(NamedTuple):
+    factor: Float[Array, "firms firms"]  # lower triangular, of the noise that the rate leaves
+    inverse: Float[Array, "firms firms"]
+
+
 class FirmDynamics(eqx.Module):
     """Per-firm arrays are columns, with the writer first, so that they broadcast over paths."""
 
@@ -37,9 +42,10 @@ class FirmDynamics(eqx.Module):
     distance: PerFirm  # log(value / barrier) at time 0
     barrier_growth: PerFirm
     rate_loading: PerFirm
-    factor: Float[Array, "firms firms"]  # lower triangular, of the noise that the rate leaves
-    inverse: Float[Array, "firms firms"]
+    noises: list[NoiseFactor]  # before any default, and after one if that differs
     log_discount: Float[Array, " steps+1"]
+    survival: Float[Array, "fitted steps+1"] | None = None  # by the curves, of the last firms
+    retreats: Float[Array, "steps firms"] | None = None  # of the barriers, once they are fitted
 
     @property
     def at_short_rate(self) -> Float[np.ndarray, "firms 1"]:
@@ -47,15 +53,27 @@ class FirmDynamics(eqx.Module):
         plain = [group.drift is None and group.drift_function is None for group in groups]
         return np.repeat(np.array(plain, float), [group.size for group in groups])[:, None]
 
+    def barrier(self, time: Float[Array, "*times"]) -> Float[Array, "*times firms"]:
+        """Before any fit."""
+        return self.model.per_firm("barrier") * jnp.exp(time[..., None] * self.barrier_growth[:, 0])
+
+    def by_defaults(self, use: Callable[[NoiseFactor], PerFirm], defaults: Array) -> PerFirm:
+        """`use` of the correlation that holds on each path."""
+        first, *later = map(use, self.noises)
+        return jnp.where(defaults > 0, later[0], first) if later else first
+
+    def correlated(self, noise: PerFirm, defaults: Array) -> PerFirm:
+        return self.by_defaults(lambda x: x.factor @ noise, defaults)
+
     def coefficients(
-        self, time: Float[Array, ""], defaults: Float[Array, " paths"]
+        self, time: Float[Array, ""], defaults: Float[Array, " paths"], values: PerFirm | None
     ) -> FirmCoefficients:
-        return _coefficients(self.model, time, defaults)
+        return _coefficients(self.model, time, defaults, values)
 
 
-def _coefficients(model: Contagion, time: Array, defaults: Array) -> FirmCoefficients:
+def _coefficients(model: Contagion, time: Array, defaults: Array, values: Any) -> FirmCoefficients:
     def stacked(name: str) -> PerFirm:
-        parts = [_coefficient(group, name, time, defaults) for group in model.groups]
+        parts = [coefficient(group, name, time, defaults, values) for group in model.groups]
         width = max(part.shape[1] for part in parts)
         return jnp.concatenate([jnp.broadcast_to(part, (len(part), width)) for part in parts])
 
@@ -64,41 +82,22 @@ def _coefficients(model: Contagion, time: Array, defaults: Array) -> FirmCoeffic
     )
 
 
-def _coefficient(group: FirmValue, name: str, time: Array, defaults: Array) -> PerFirm:
-    own, level = getattr(group, f"{name}_function"), getattr(group, name)
-    if own is None:
-        return jnp.broadcast_to(0.0 if level is None else level, group.size)[:, None]
-
-    def one(count: Array) -> Array:
-        output = jnp.asarray(own(time, count), float)
-        if output.shape not in ((), (group.size,)):
-            raise InputError(
-                f"returns shape {output.shape}. Return one number, or {group.size}: one per firm.",
-                key=f"{name}_function",
-            )
-        return jnp.broadcast_to(output, group.size)
-
-    return jax.vmap(one, out_axes=1)(defaults)
-
-
 def step_times(grid: Grid) -> Float[Array, " steps+1"]:
     edges = jnp.asarray(grid.edges, float)
     starts = edges[:-1, None] + jnp.diff(edges)[:, None] * jnp.arange(grid.substeps) / grid.substeps
     return jnp.append(starts.ravel(), edges[-1])
 
 
-def _correlation(model: Contagion) -> Float[Array, "firms firms"]:
-    return jnp.where(
-        np.eye(model.firms, dtype=bool), 1.0, (model.correlation + model.correlation.T) / 2
-    )
+def _matrix(given: Array, firms: int) -> Float[Array, "firms firms"]:
+    return jnp.where(np.eye(firms, dtype=bool), 1.0, (given + given.T) / 2)
 
 
-def _noise(model: Contagion) -> tuple[Float[Array, " firms"], Float[Array, "firms firms"]]:
+def _noise(model: Contagion) -> tuple[Float[Array, " firms"], list[Float[Array, "firms firms"]]]:
     loading = jnp.broadcast_to(0.0 if model.rate is None else model.rate.correlation, model.firms)
     # The ridge lets a matrix that is only semi-definite be factored.
-    ridge = 2 * matrix_tolerance()
-    own = _correlation(model) - jnp.outer(loading, loading) + ridge * jnp.eye(model.firms)
-    return loading, jnp.linalg.cholesky(own)
+    change = 2 * matrix_tolerance() * jnp.eye(model.firms) - jnp.outer(loading, loading)
+    each = (_matrix(given, model.firms) + change for given in model.correlations.values())
+    return loading, [jnp.linalg.cholesky(own) for own in each]
 
 
 def _is_singular(variances: Any) -> Any:
@@ -113,8 +112,8 @@ def why_no_greeks(model: Contagion) -> str | None:
             "Greeks need every volatility above 0: without noise, a default time is a step "
             "function. Raise it, or leave out a writer who cannot default."
         )
-    matrix = model.known_correlation()
-    if matrix is not None and np.linalg.eigvalsh(matrix)[0] < _SINGULAR**2:
+    matrices = map(model.known_correlation, model.correlations)
+    if any(x is not None and np.linalg.eigvalsh(x)[0] < _SINGULAR**2 for x in matrices):
         return "Greeks need a correlation matrix that is not singular. Move it toward 0."
     return None
 
@@ -128,14 +127,13 @@ def make_dynamics(model: Contagion, market: Market, grid: Grid) -> tuple[FirmDyn
         "A firm has no noise of its own.",
         when=checks["_zero_volatility"] | checks["_singular"],
     )
-    loading, factor = _noise(model)
+    loading, factors = _noise(model)
     dynamics = FirmDynamics(
         model,
         jnp.log(model.per_firm("value") / model.per_firm("barrier"))[:, None],
         jnp.broadcast_to(model.barrier_growth, model.firms)[:, None],
         loading[:, None],
-        factor,
-        solve_triangular(factor, jnp.eye(model.firms), lower=True),
+        [NoiseFactor(x, solve_triangular(x, jnp.eye(model.firms), lower=True)) for x in factors],
         jnp.log(market.discount(times)),
     )
     return dynamics, {name: flag.astype(float) for name, flag in checks.items()}
@@ -145,15 +143,16 @@ def _checks(arrays: Contagion, model: Contagion, times: Array) -> Figures:
     model = eqx.combine(arrays, model)
 
     def extremes(time: Array) -> tuple[Array, Array]:
-        drift, volatility = _coefficients(model, time, jnp.arange(model.names.size + 1.0))
+        defaults, values = jnp.arange(model.names.size + 1.0), model.per_firm("value")[:, None]
+        drift, volatility = _coefficients(model, time, defaults, values)
         return volatility.min(), jnp.isfinite(drift + volatility).all()
 
     lowest, finite = lax.map(extremes, (times[1:] + times[:-1]) / 2)
-    matrix, pivots = _correlation(model), jnp.diag(_noise(model)[1])
-    asymmetry = (
-        jnp.abs(matrix - model.correlation).max() if model.correlation.ndim else jnp.zeros(())
-    )
-    with_writer = matrix[0, 1:] if model.writer is not None else jnp.zeros(1)
+    given, pivots = model.correlations.values(), jnp.stack([jnp.diag(x) for x in _noise(model)[1]])
+    matrices = jnp.stack([_matrix(x, model.firms) for x in given])
+    gaps = [abs(matrix - x).max() for matrix, x in zip(matrices, given, strict=True) if x.ndim]
+    asymmetry = jnp.array([0.0, *gaps]).max()
+    with_writer = matrices[:, 0, 1:] if model.writer is not None else jnp.zeros(1)
     return {
         "_below_barrier": (model.per_firm("value") <= model.per_firm("barrier")).any(),
         "_no_matrix": jnp.isnan(pivots).any() | (asymmetry > matrix_tolerance()),

@@ -22,6 +22,7 @@ class FirmStep(NamedTuple):
     defaults: Float[Array, " paths"]
     earlier_defaults: Float[Array, " paths"]  # a step before
     earlier_length: Float[Array, ""]
+    values: PerFirm | None  # at its start, where a function sees them
 
 
 class NormalMove(NamedTuple):
@@ -92,8 +93,8 @@ class Bridge(FirmScheme):
     @staticmethod
     def move(dynamics: FirmDynamics, gap: PerFirm, step: FirmStep) -> NormalMove:
         middle, late = step.time + step.length / 2, step.earlier_length / 2
-        now = dynamics.coefficients(middle, step.defaults)
-        earlier = dynamics.coefficients(middle, step.earlier_defaults)
+        now = dynamics.coefficients(middle, step.defaults, step.values)
+        earlier = dynamics.coefficients(middle, step.earlier_defaults, step.values)
         drift = now.drift * step.length + (now.drift - earlier.drift) * late
         variance = now.volatility**2 * step.length
         # A volatility that falls on a default may owe more variance than one step holds.
@@ -133,7 +134,7 @@ class Euler(FirmScheme):
 
     @staticmethod
     def move(dynamics: FirmDynamics, gap: PerFirm, step: FirmStep) -> NormalMove:
-        drift, volatility = dynamics.coefficients(step.time, step.defaults)
+        drift, volatility = dynamics.coefficients(step.time, step.defaults, step.values)
         barrier = dynamics.barrier_growth * step.length
         value_to_barrier = (1 + gap) * jnp.exp(-barrier)
         centre = value_to_barrier * (1 + step.growth + barrier + drift * step.length) - 1

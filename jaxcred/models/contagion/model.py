@@ -1,6 +1,6 @@
 """Firm values that default at a barrier, and whose volatilities rise with each default."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,15 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcred.core.fields import Number, Numbers, OptionalNumbers, count, function, number, part
-from jaxcred.core.node import Node
-from jaxcred.core.tracing import concrete
+from jaxcred.core.fields import (
+    Number,
+    Numbers,
+    OptionalNumbers,
+    number,
+    part,
+)
+from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.model import Model
-from jaxcred.errors import InputError
+from jaxcred.errors import InputError, suggestion
+from jaxcred.market.spreads import STANDARD_RECOVERY, Spreads, warn_if_overridden
+from jaxcred.models.contagion.firms import DECIMAL, FirmValue, StochasticRate
 
-MAX_NAMES = 500
-_PER_FIRM = ("value", "barrier", "volatility", "drift", "recovery")
-_DECIMAL = "Give a decimal: 0.2 is 20%."
+#: The fit estimates how each barrier moves each firm's defaults, which needs many paths per pair.
+MAX_FITTED_FIRMS = 25
+CORRELATIONS = ("correlation", "correlation_after_default")
 
 
 def matrix_tolerance() -> float:
@@ -24,113 +31,23 @@ def matrix_tolerance() -> float:
     return 1e-10 if jnp.result_type(float) == jnp.float64 else 1e-5
 
 
-class FirmValue(Node):
-    """The reference names, or the writer. Each number is one for all, or a list with one per firm.
-
-    Attributes:
-        count: How many firms. A list among the other fields also tells.
-        value: The firm value V(0).
-        barrier: The barrier K at time 0, in the same unit.
-        volatility: The volatility of V before any default.
-        drift: The drift of V. By default it is the short rate.
-        recovery: For the names only; 0.4 by default.
-        volatility_function: In place of `volatility`, a JAX function of the time and of the number
-            of names that have defaulted. It returns one number, or one per firm.
-        drift_function: In place of `drift`, likewise.
-    """
-
-    kind: ClassVar[str] = "firm-value"
-    count: int | None = count(default=None, at_most=MAX_NAMES)
-    value: Numbers = number(measure="in any unit", default=1.0, above=0, ndim=(0, 1))
-    barrier: Numbers = number(measure="in the unit of the value", above=0, ndim=(0, 1))
-    volatility: OptionalNumbers = number(
-        measure="as a decimal, per √year",
-        default=None,
-        at_least=0,
-        at_most=3,
-        ndim=(0, 1),
-        hint=_DECIMAL,
-    )
-    drift: OptionalNumbers = number(
-        measure="per year", default=None, above=-1, below=1, ndim=(0, 1), hint=_DECIMAL
-    )
-    recovery: OptionalNumbers = number(
-        measure="as a decimal", default=None, at_least=0, at_most=1, ndim=(0, 1), hint=_DECIMAL
-    )
-    volatility_function: Callable[..., Any] | None = function(default=None)
-    drift_function: Callable[..., Any] | None = function(default=None)
-
-    def _lengths(self) -> dict[str, int]:
-        columns = {name: getattr(self, name) for name in _PER_FIRM}
-        return {name: len(column) for name, column in columns.items() if np.ndim(column)}
-
-    @property
-    def size(self) -> int:
-        return self.count or next(iter(self._lengths().values()), 1)
-
-    def check(self) -> None:
-        for name, length in self._lengths().items():
-            if length > MAX_NAMES:
-                raise InputError(f"has {length:,} entries. The limit is {MAX_NAMES}.", key=name)
-            if length != self.size:
-                raise InputError(
-                    f"has {length} entries for {self.size} firms. Give one number, or one each.",
-                    key=name,
-                )
-        if self.volatility is None and self.volatility_function is None:
-            raise InputError("is missing. Give it, as a decimal.", key="volatility")
-        for name in ("volatility", "drift"):
-            if getattr(self, name) is not None and getattr(self, f"{name}_function") is not None:
-                raise InputError(f"is given together with {name}_function. Keep one.", key=name)
-        value, barrier = concrete(self.value), concrete(self.barrier)
-        if value is not None and barrier is not None and (value <= barrier).any():
-            value, barrier = np.broadcast_arrays(np.atleast_1d(value), barrier)
-            first = int(np.argmax(value <= barrier))
-            item = f"item {first} (from 0) " if len(value) > 1 else ""
-            raise InputError(
-                f"{item}is {value[first]:g}, at or below the barrier of {barrier[first]:g}, so the "
-                "firm has already defaulted. Start it above its barrier.",
-                key="value",
-            )
-
-
-class StochasticRate(Node):
-    """A Hull-White short rate that reprices the market's curve.
-
-    The rate is x plus a deterministic shift, where dx = -reversion·x dt + volatility dW.
-
-    Attributes:
-        reversion: The speed of mean reversion, a year.
-        volatility: The normal volatility: 0.01 is 100bp a year.
-        correlation: Of W with each firm's noise: one number, or one per firm, the writer first.
-    """
-
-    kind: ClassVar[str] = "stochastic-rate"
-    reversion: Number = number(measure="per year", at_least=0, at_most=3)
-    volatility: Number = number(
-        measure="as a decimal, per √year",
-        at_least=0,
-        at_most=0.2,
-        hint="Give a decimal: 0.01 is 100bp.",
-    )
-    correlation: Numbers = number(
-        measure="as a decimal", default=0.0, at_least=-1, at_most=1, ndim=(0, 1), hint=_DECIMAL
-    )
-
-
 class Contagion(Model):
     """The first-passage model of Huang, Song and Zheng, for a basket and its writer.
 
     dV/V = drift dt + volatility·(1 + contagion·N) dW for each firm, where N counts the names that
-    have defaulted. A firm defaults when V first falls to barrier·exp(barrier_growth·t).
+    have defaulted. A firm defaults when V first falls to barrier·exp(barrier_growth·t). With
+    `spreads`, each barrier instead follows the path on which its firm reprices its own curve.
 
     Attributes:
-        names: The reference names.
+        names: The reference names. With `spreads` they may be left out.
         writer: The seller of protection. Without one, the seller is safe.
         correlation: Of the noises: one number for every two firms, or a matrix, the writer first.
         contagion: What each default adds to every volatility, as a share of its first level.
         barrier_growth: How fast the barriers grow: one number, or one per firm, the writer first.
         rate: A stochastic short rate. Without one, the market's curve discounts.
+        spreads: Par spreads by name and tenor. `writer.name` picks the writer's row, and the other
+            rows are the names. Every price fits the barriers to them, and so has Greeks to them.
+        correlation_after_default: What takes the place of `correlation` once a name has defaulted.
 
     Examples:
         >>> names = jc.FirmValue(count=3, barrier=0.7, volatility=0.3)
@@ -142,24 +59,39 @@ class Contagion(Model):
     """
 
     kind: ClassVar[str] = "contagion"
-    names: FirmValue = part(FirmValue)
+    names: FirmValue = part(FirmValue, default=None)
     writer: FirmValue | None = part(FirmValue, default=None)
     correlation: Numbers = number(
-        measure="as a decimal", default=0.0, at_least=-1, at_most=1, ndim=(0, 2), hint=_DECIMAL
+        measure="as a decimal", default=0.0, at_least=-1, at_most=1, ndim=(0, 2), hint=DECIMAL
     )
     contagion: Number = number(
-        measure="as a decimal", default=0.0, at_least=0, at_most=10, hint=_DECIMAL
+        measure="as a decimal", default=0.0, at_least=0, at_most=10, hint=DECIMAL
     )
     barrier_growth: Numbers = number(
-        measure="per year", default=0.0, above=-1, below=1, ndim=(0, 1), hint=_DECIMAL
+        measure="per year", default=0.0, above=-1, below=1, ndim=(0, 1), hint=DECIMAL
     )
     rate: StochasticRate | None = part(StochasticRate, default=None)
+    spreads: Spreads | None = part(Spreads, default=None)
+    correlation_after_default: OptionalNumbers = number(
+        measure="as a decimal", default=None, at_least=-1, at_most=1, ndim=(0, 2), hint=DECIMAL
+    )
 
     def __post_init__(self) -> None:
+        if self.names is None:
+            if self.spreads is None:
+                raise InputError("is missing. Give the names, or their spreads.", key="names")
+            object.__setattr__(self, "names", FirmValue())
         super().__post_init__()
-        if self.names.recovery is None:
+        if self.spreads is not None:
+            given, stated = self.names.recovery, self.spreads.recovery
+            if given is not None and stated is not None and not is_traced((given, stated)):
+                warn_if_overridden(given, np.asarray(stated)[self.name_rows])
+        elif self.names.recovery is None:
             names = eqx.tree_at(
-                lambda x: x.recovery, self.names, jnp.asarray(0.4, float), is_leaf=_is_none
+                lambda x: x.recovery,
+                self.names,
+                jnp.asarray(STANDARD_RECOVERY, float),
+                is_leaf=_is_none,
             )
             object.__setattr__(self, "names", names)
 
@@ -176,7 +108,90 @@ class Contagion(Model):
         columns = [jnp.broadcast_to(getattr(group, name), group.size) for group in self.groups]
         return jnp.concatenate(columns)
 
+    @property
+    def sees_values(self) -> bool:
+        return any(group.sees_values for group in self.groups)
+
+    @property
+    def _writer_rows(self) -> list[int]:
+        name = None if self.writer is None else self.writer.name
+        if name is None or self.spreads is None:
+            return []
+        labels = self.spreads.names
+        if name not in labels and name not in range(len(labels)):
+            remedy = suggestion(name, labels)
+            raise InputError(
+                f"is {name!r}, which is not in the spreads. {remedy}", key="writer.name"
+            )
+        return [labels.index(name) if isinstance(name, str) else name]
+
+    @property
+    def name_rows(self) -> list[int]:
+        """The rows of the spreads that are reference names."""
+        return [row for row in range(len(self.spreads or ())) if row not in self._writer_rows]
+
+    @property
+    def rows(self) -> list[int]:
+        """The row of each firm that has a curve, the writer first."""
+        return self._writer_rows + self.name_rows
+
+    @property
+    def labels(self) -> list[str]:
+        """Of the reference names."""
+        if self.spreads is None:
+            return [f"name {row}" for row in range(self.names.size)]
+        return [self.spreads.names[row] for row in self.name_rows]
+
+    @property
+    def row_recoveries(self) -> Float[Array, " rows"]:
+        """The recovery that goes with each row of the spreads."""
+        assert self.spreads is not None
+        stated, given = self.spreads.recovery, self.names.recovery
+        each = jnp.full(len(self.spreads), STANDARD_RECOVERY if stated is None else stated)
+        return each if given is None else each.at[np.array(self.name_rows)].set(given)
+
+    def without_curves(self) -> "Contagion":
+        """The firms that the fit starts from, with every field filled in."""
+        if self.spreads is None:
+            return self
+        rows, writer = np.array(self.name_rows), self.writer
+        return dataclasses.replace(
+            self,
+            spreads=None,
+            names=self.names.completed(count=len(rows), recovery=self.row_recoveries[rows]),
+            writer=writer.completed() if writer is not None and self._writer_rows else writer,
+        )
+
+    def _check_spreads(self, spreads: Spreads) -> None:
+        names = len(self.name_rows)
+        if not names or len(spreads) > MAX_FITTED_FIRMS:
+            raise InputError(
+                f"has {names:,} reference names. Give the basket's own rows: at least one name, "
+                f"and at most {MAX_FITTED_FIRMS} rows.",
+                key="spreads",
+            )
+        if (self.names.count or self.names.lengths()) and self.names.size != names:
+            raise InputError(
+                f"holds {self.names.size} firms, but the spreads have {names} reference names. "
+                "Give one number for all, or one for each.",
+                key="names",
+            )
+        if self.rate is not None:
+            raise InputError("cannot be stochastic beside spreads. Leave it out.", key="rate")
+        if self.sees_values:
+            raise InputError("cannot be fitted where a function sees the values.", key="spreads")
+        self.without_curves()
+
     def check(self) -> None:
+        if self.names.name is not None:
+            raise InputError("is for the writer alone. Leave it out.", key="names.name")
+        if self.spreads is not None:
+            return self._check_spreads(self.spreads)
+        if self.writer is not None and self.writer.name is not None:
+            raise InputError("picks a row of the spreads. Give them too.", key="writer.name")
+        for key, group in (("names", self.names), ("writer", self.writer)):
+            if group is not None and group.barrier is None:
+                raise InputError("is missing. Give it, or a row of spreads.", key=f"{key}.barrier")
         if self.writer is not None and self.writer.size != 1:
             raise InputError(f"holds {self.writer.size} firms. Give one.", key="writer")
         if self.writer is not None and self.writer.recovery is not None:
@@ -185,44 +200,50 @@ class Contagion(Model):
                 "defaults. Leave it out.",
                 key="writer.recovery",
             )
-        columns = {"correlation": self.correlation, "barrier_growth": self.barrier_growth}
+        columns = self.correlations | {"barrier_growth": self.barrier_growth}
         columns |= {} if self.rate is None else {"rate.correlation": self.rate.correlation}
         for key, column in columns.items():
             if set(np.shape(column)) - {self.firms}:
                 order = "" if self.writer is None else ", the writer first"
                 raise InputError(
                     f"has shape {np.shape(column)} for {self.firms} firms. Give one number, or a "
-                    f"{'row and a column' if key == 'correlation' else 'number'} per firm{order}.",
+                    f"{'row and a column' if key in CORRELATIONS else 'number'} per firm{order}.",
                     key=key,
                 )
-        self._check_correlation()
+        for key in self.correlations:
+            self._check_correlation(key)
 
-    def known_correlation(self) -> Float[np.ndarray, "firms firms"] | None:
-        """The correlation matrix on the host, or None where it is traced."""
-        given = concrete(self.correlation)
+    @property
+    def correlations(self) -> dict[str, Array]:
+        """The one before any default, and any that follows, by their keys."""
+        return {key: getattr(self, key) for key in CORRELATIONS if getattr(self, key) is not None}
+
+    def known_correlation(self, key: str) -> Float[np.ndarray, "firms firms"] | None:
+        """A correlation matrix on the host, or None where it is traced."""
+        given = concrete(getattr(self, key))
         if given is None:
             return None
         return given.astype(float) if given.ndim else np.where(np.eye(self.firms), 1.0, given)
 
-    def _check_correlation(self) -> None:
-        if (matrix := self.known_correlation()) is None:
+    def _check_correlation(self, key: str) -> None:
+        if (matrix := self.known_correlation(key)) is None:
             return
         tolerance = matrix_tolerance()
         if np.abs(np.diag(matrix) - 1).max() > tolerance:
-            raise InputError("is no correlation matrix. Put 1 on its diagonal.", key="correlation")
+            raise InputError("is no correlation matrix. Put 1 on its diagonal.", key=key)
         if (skew := np.abs(matrix - matrix.T)).max() > tolerance:
             row, column = np.unravel_index(skew.argmax(), skew.shape)
             raise InputError(
                 f"is not symmetric in row {row}, column {column} (from 0). Make it so.",
-                key="correlation",
+                key=key,
             )
         if (lowest := np.linalg.eigvalsh(matrix)[0]) < -tolerance:
             raise InputError(
                 f"is no correlation matrix: it has the eigenvalue {lowest:.3g}. Move it toward 0."
-                if self.correlation.ndim
+                if getattr(self, key).ndim
                 else f"is {matrix[0, 1]:g}, but {self.firms} firms cannot share a correlation "
                 f"below {-1 / (self.firms - 1):.4g}. Raise it.",
-                key="correlation",
+                key=key,
             )
         with_rate = None if self.rate is None else concrete(self.rate.correlation)
         if with_rate is not None:

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxcred.models.contagion.barriers import BarrierState, move_barriers, start_barriers
 from jaxcred.models.contagion.dynamics import FirmDynamics, PerFirm
+from jaxcred.models.contagion.firms import StochasticRate
 from jaxcred.models.contagion.methods import FirmScheme, FirmStep, NormalMove
-from jaxcred.models.contagion.model import StochasticRate
 from jaxcred.numerics import draws
 from jaxcred.numerics.gradients import likelihood_ratio
 from jaxcred.numerics.scan import Grid, TimeStep, scan_steps
@@ -71,6 +72,7 @@ class FirmState(NamedTuple):
     log_weight: PerPath
     rate: HullWhiteState | None
     excess_at_trigger: Float[Array, "orders paths"] | None
+    barriers: BarrierState | None
 
 
 class PathSettings(NamedTuple):
@@ -115,6 +117,7 @@ def simulate_firms(
         log_weight=nothing,
         rate=HullWhiteState(nothing, nothing, none, none, none) if stochastic else None,
         excess_at_trigger=jnp.zeros((len(settings.orders), settings.paths)) if stochastic else None,
+        barriers=start_barriers(dynamics, settings.paths),
     )
     return scan_steps(
         lambda state, time_step: _step(dynamics, settings, state, time_step),
@@ -145,15 +148,24 @@ def _step(
 
     growth = dynamics.at_short_rate * interest - dynamics.barrier_growth * time_step.length
     past = (state.defaults, state.earlier_defaults, state.earlier_length)
-    move = scheme.move(
-        dynamics, state.gap, FirmStep(time_step.time, time_step.length, growth, *past)
-    )
+    values = None
+    if model.sees_values:
+        ratio = jnp.where(alive, scheme.value_to_barrier(state.gap), 1.0)
+        values = dynamics.barrier(time_step.time)[:, None] * ratio
+    step = FirmStep(time_step.time, time_step.length, growth, *past, values)
+    move = scheme.move(dynamics, state.gap, step)
+    if state.barriers is not None:
+        barriers, move = move_barriers(
+            dynamics, state.barriers, step, time_step.number, state.gap, alive, move, own
+        )
+        state = state._replace(barriers=barriers)
     if model.rate is not None:
         move = move._replace(centre=move.centre + move.spread * dynamics.rate_loading * noise[-1])
-    gap, log_weight = move.centre + move.spread * (dynamics.factor @ own), state.log_weight
+    gap = move.centre + move.spread * dynamics.correlated(own, state.defaults)
+    log_weight = state.log_weight
     if settings.scored:
         frozen = _frozen_share(scheme, state.gap, move) * (alive & running)
-        gap, shifted, stretch = _freeze(dynamics, gap, move, own, frozen)
+        gap, shifted, stretch = _freeze(dynamics, state.defaults, gap, move, own, frozen)
 
     crossing = scheme.crossing(state.gap, gap, move.spread)
     chance = lax.stop_gradient(crossing)
@@ -191,14 +203,19 @@ def _frozen_share(scheme: type[FirmScheme], gap: PerFirm, move: NormalMove) -> P
 
 
 def _freeze(
-    dynamics: FirmDynamics, gap: PerFirm, move: NormalMove, noise: PerFirm, frozen: PerFirm
+    dynamics: FirmDynamics,
+    defaults: PerPath,
+    gap: PerFirm,
+    move: NormalMove,
+    noise: PerFirm,
+    frozen: PerFirm,
 ) -> tuple[PerFirm, PerFirm, PerFirm]:
     """The gap with that share of its movement cancelled, and the two parts of the weight for it.
 
     Those are the change in the noise's log density, and the diagonal of a triangular Jacobian.
     """
     back = frozen * (gap - lax.stop_gradient(gap))
-    shift = dynamics.inverse @ (back / move.spread)
-    pivot = move.spread * jnp.diag(dynamics.factor)[:, None]
+    shift = dynamics.by_defaults(lambda x: x.inverse @ (back / move.spread), defaults)
+    pivot = move.spread * dynamics.by_defaults(lambda x: jnp.diag(x.factor)[:, None], defaults)
     stretch = 1 - frozen * (pivot - lax.stop_gradient(pivot)) / pivot
     return gap - back, shift * (noise - shift / 2), stretch

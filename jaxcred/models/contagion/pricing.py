@@ -1,5 +1,6 @@
-"""The n-th-to-default swap, with a writer who can default and beside it with a safe one."""
+"""Baskets, with a writer who can default and beside it with a safe one, and CDS on their names."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float, Int
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.book import ResolvedBook
@@ -15,21 +17,27 @@ from jaxcred.engine.routes import Route
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import padded_schedules
-from jaxcred.models.contagion.dynamics import (
-    FirmDynamics,
-    make_dynamics,
-    model_alerts,
-    why_no_greeks,
-)
+from jaxcred.models.contagion.curves import CurveFit, newton_step, resolve_fit
+from jaxcred.models.contagion.dynamics import why_no_greeks
+from jaxcred.models.contagion.functions import jump_guard
 from jaxcred.models.contagion.legs import BasketTerms, SimulatedFirms
 from jaxcred.models.contagion.methods import Bridge, Euler, FirmScheme
 from jaxcred.models.contagion.model import Contagion
 from jaxcred.models.contagion.paths import FirmState, PathSettings, PerPath, simulate_firms
-from jaxcred.numerics.gradients import refuse_gradient, weighted_mean
-from jaxcred.numerics.replicas import Batch, Layout
+from jaxcred.models.contagion.preparation import (
+    PreparedFirms,
+    firm_alerts,
+    lay_out_firms,
+    prepare_firms,
+)
+from jaxcred.models.contagion.single_names import NameSwaps, cds_figures, resolve_name_swaps
+from jaxcred.numerics.continuity import JumpGuard
+from jaxcred.numerics.gradients import refuse_gradient, second_derivative_guard, weighted_mean
+from jaxcred.numerics.replicas import Batch
 from jaxcred.numerics.scan import Grid, make_grid
 from jaxcred.numerics.stacking import stacked, with_blank_fields
 from jaxcred.products.base import Book, Figures, Product, trades_of
+from jaxcred.products.cds import CDS
 from jaxcred.products.legs import Legs
 from jaxcred.products.swaps import Basket
 
@@ -37,51 +45,63 @@ _FEW_TRIGGERS = 20
 #: Where more than this share of the triggers fall in the same step as another default, biases of up
 #: to 5% were measured.
 _CROWDED = 0.2
+_NO_HESSIAN = (
+    "The barriers are fitted to the spreads to first order, so second derivatives would be wrong. "
+    "Take differences of first derivatives instead."
+)
 
 
-def lay_out_firms(model: Contagion, method: FirmScheme, grid: Grid) -> Layout:
-    """Replicas that fit the cache, and whose gradients keep a bounded number of states."""
-    largest = min(8192, 2_000_000 // grid.blocks) // model.firms
-    return method.layout(largest=max(largest, 16))
-
-
-def resolve_basket(
+def resolve_swaps(
     model: Contagion, product: Product, market: Market, method: FirmScheme
 ) -> Sampler:
-    baskets = trades_of(product)
-    orders = tuple(sorted({basket.order for basket in baskets}))
-    if orders[-1] > model.names.size:
+    trades, firms = trades_of(product), model.without_curves()
+    orders = tuple(sorted({x.order for x in trades if isinstance(x, Basket)}))
+    if max(orders, default=1) > firms.names.size:
         raise InputError(
-            f"is {orders[-1]}, but the basket has {model.names.size} names. "
+            f"is {orders[-1]}, but the basket has {firms.names.size} names. "
             "Lower it, or set the count of the names.",
             key="order",
         )
     rows: dict[tuple, int] = {}
+    singles: list[CDS] = []
     swaps = []
-    for basket in baskets:
-        row = rows.setdefault((basket.maturity, basket.order, basket.accrued), len(rows))
-        swaps.append((with_blank_fields(basket, "maturity", "order", "accrued"), np.array(row)))
-    schedules = padded_schedules(market, [maturity for maturity, _, _ in rows])
-    ends = [schedule.times[-1] for schedule in schedules]
-    steps = method.steps_per_year or method.usual_steps(min(ends), orders[-1])
+    for trade in trades:
+        if isinstance(trade, CDS):
+            row, singles = len(singles), [*singles, trade]
+        else:
+            row = rows.setdefault((trade.maturity, trade.order, trade.accrued), len(rows))
+        blank = with_blank_fields(trade, "maturity", "order", "accrued", "name")
+        swaps.append((blank, np.array(row)))
+    schedules = padded_schedules(market, [maturity for maturity, _, _ in rows]) if rows else []
+    ends = [market.time_of(trade.ends(market)) for trade in trades]
+    fit = resolve_fit(model, market, method, max(ends))
+    shortest = min((x.times[-1] for x in schedules), default=max(ends))
+    steps = method.steps_per_year or method.usual_steps(shortest, max(orders, default=1))
+    stops = [ends, *(x.times for x in schedules), () if fit is None else fit.ends]
     # A gradient is fastest with one step in each block, but it keeps a state for every block.
     grid = make_grid(
-        [schedule.times for schedule in schedules],
-        steps,
-        max_substeps=1 if steps * max(ends) <= 2048 else 32,
+        np.concatenate(stops), steps, max_substeps=1 if steps * max(ends) <= 2048 else 32
     )
     contracts = [
         BasketTerms(own, grid.blocks_ending_at(own.times[1:]), order, orders.index(order), accrued)
         for own, (_, order, accrued) in zip(schedules, rows, strict=True)
     ]
+    hazard_steps = [] if fit is None else fit.source.steps.tolist()
+    # A CDS and the fit look at every default, so the paths' weights must never stop.
+    never = (firms.names.size + 1,) if singles or fit is not None else ()
     return _Baskets(
         layout=lay_out_firms(model, method, grid),
         book=ResolvedBook.of(product, swaps),
-        contracts=stacked(contracts),
+        contracts=stacked(contracts) if contracts else None,
+        singles=resolve_name_swaps(model, singles, market, hazard_steps) if singles else None,
+        fit=fit,
+        period_blocks=None if fit is None else grid.blocks_ending_at(fit.ends),
         grid=grid,
-        orders=orders,
+        guard=jump_guard(firms, max(ends)),
+        orders=orders + never,
         scheme=type(method),
-        refusal=why_no_greeks(model),
+        has_writer=model.writer is not None,
+        refusal=why_no_greeks(firms),
     )
 
 
@@ -89,55 +109,116 @@ def _legs(means: Figures, row: Any, writer: str = "") -> Legs:
     return Legs(*(means[writer + leg][row] for leg in Legs._fields))
 
 
+def _slopes(values: Float[Array, "paths figures"], scores: Array) -> Float[Array, "figures cells"]:
+    """The derivatives of the means to the barriers' slopes."""
+    return lax.stop_gradient((values - values.mean(0)).T @ scores / len(values))
+
+
 class _Baskets(Sampler):
-    book: ResolvedBook  # each swap with the row of its contract
-    contracts: BasketTerms
+    book: ResolvedBook  # each swap with its row among the `contracts` or the `singles`
+    contracts: BasketTerms | None
+    singles: NameSwaps | None
+    fit: CurveFit | None
+    period_blocks: Int[np.ndarray, " periods"] | None
     grid: Grid
+    guard: JumpGuard | None
     orders: tuple[int, ...] = eqx.field(static=True)
     scheme: type[FirmScheme] = eqx.field(static=True)
+    has_writer: bool = eqx.field(static=True)
     refusal: str | None = eqx.field(static=True)
 
-    def prepare(self, model: Contagion, market: Market) -> tuple[FirmDynamics, Figures]:
+    @property
+    def paths(self) -> float:
+        return float(self.layout.replicas * self.layout.paths * self.layout.devices)
+
+    def prepare(self, model: Contagion, market: Market) -> tuple[PreparedFirms, Any, Any]:
         if self.refusal is not None:
             model, market = refuse_gradient((model, market), self.refusal)
-        return make_dynamics(model, market, self.grid)
+        if self.guard is not None:
+            model, market = self.guard((model, market))
+        firms, tables = prepare_firms(model, market, self.grid, self.fit), None
+        if self.singles is not None:
+            tables = self.singles.tables(firms.dynamics.model, market, self.grid, firms.curves)
+        zero = None if self.fit is None else second_derivative_guard((model, market), _NO_HESSIAN)
+        return firms, tables, zero
 
-    def sample(self, shared: tuple[FirmDynamics, Figures], batch: Batch) -> Figures:
-        dynamics, checks = shared
+    def sample(self, shared: tuple[PreparedFirms, Any, Any], batch: Batch) -> Figures:
+        (dynamics, _, checks), tables, zero = shared
         half = -(-batch.paths // 2)
         settings = PathSettings(self.scheme, 2 * half, self.orders, batch.scored, antithetic=True)
-        end, excess = simulate_firms(dynamics, settings, self.grid, batch.key, _excess)
+        end, (excess, scores) = simulate_firms(dynamics, settings, self.grid, batch.key, _record)
         simulated = SimulatedFirms(dynamics, self.scheme, self.grid, end, excess)
         weights = jnp.exp(end.log_weight)
 
-        def averaged(contract: BasketTerms) -> Figures:
-            flows = simulated.flows(contract)
-            values = jnp.stack(list(flows.values()), axis=1)
+        def mean(values: Float[Array, "paths figures"]) -> Float[Array, " figures"]:
             # A path's baseline must not hold its mirror image, so each half has its own.
             first, second = (weighted_mean(values[x], weights[x]) for x in np.s_[:half, half:])
-            return dict(zip(flows, (first + second) / 2, strict=True))
+            return (first + second) / 2
 
-        means = lax.map(jax.checkpoint(averaged, prevent_cse=False), self.contracts)
-        counts = {"_triggered": means["triggered"], "_crowded": means["crowded"]}
-        figures = self.book.figures(
-            lambda swap: _swap_figures(swap[0], swap[1], means, dynamics.model)
-        )
-        return figures | counts | checks
+        if self.fit is not None:
+            defaults, chances, scores = self.fit.by_period(
+                dynamics, self.grid, self.period_blocks, end.steps_survived, scores
+            )
+            miss, slopes = mean(defaults) - chances + zero, _slopes(defaults, scores)
+            checks = checks | {"_miss": miss, "_miss_slopes": slopes, "_chances": chances}
+
+        def averaged(flows_of: Callable[[Any], dict[str, PerPath]], terms: Any) -> Figures:
+            def one(own: Any) -> Figures:
+                flows = flows_of(own)
+                values = jnp.stack(list(flows.values()), axis=1)
+                means = mean(values)
+                if self.fit is not None:
+                    means = jnp.column_stack([means, _slopes(values, scores)])
+                return dict(zip(flows, means, strict=True))
+
+            return lax.map(jax.checkpoint(one, prevent_cse=False), terms)
+
+        def single(own: Any) -> dict[str, PerPath]:
+            survived = end.steps_survived[-dynamics.model.names.size :][own[1]]
+            return {name: table[survived] for name, table in own[0].items()}
+
+        means = {} if self.contracts is None else averaged(simulated.flows, self.contracts)
+        means |= {} if self.singles is None else averaged(single, (tables, self.singles.rows))
+        if self.fit is None:
+            return self._figures(means) | checks
+        return {f"_mean/{name}": figure for name, figure in means.items()} | checks
+
+    def _figures(self, means: Figures) -> Figures:
+        def of_swap(swap: tuple[Any, Any]) -> Figures:
+            if isinstance(swap[0], CDS):
+                return cds_figures(*swap, means)
+            return _swap_figures(*swap, means, self.has_writer)
+
+        counts = {f"_{name}": means[name] for name in ("triggered", "crowded") if name in means}
+        return self.book.figures(of_swap) | counts
 
     def derive(self, figures: Figures) -> Figures:
+        fitted = {}
+        if self.fit is not None:
+            # Each "_mean/" figure holds the mean, and then its slopes.
+            step = newton_step(figures, self.paths)
+            raw = {k.removeprefix("_mean/"): x for k, x in figures.items() if "/" in k}
+            fitted = self._figures({name: x[:, 0] + x[:, 1:] @ step for name, x in raw.items()})
+            fitted["_newton_step"] = jnp.abs(step).max()
+        figures = figures | fitted
         derived = super().derive(figures)
         if "_safe_annuity" in figures:
             safe = figures["_safe_protection"] / figures["_safe_annuity"]
             derived |= {"safe_spread": safe, "writer_cost_spread": safe - derived["par_spread"]}
-        return derived
+        return fitted | derived
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        chance = figures["_triggered"]
-        triggers = chance * float(self.layout.replicas * self.layout.paths * self.layout.devices)
+        alerts = firm_alerts(figures, self.fit)
+        if self.fit is not None:
+            alerts += self.fit.alerts(figures, self.paths)
+        if self.contracts is None:
+            return alerts
+        chance = jnp.maximum(figures["_triggered"], 0)
+        triggers = chance * self.paths
         shares = figures["_crowded"] / jnp.maximum(chance, 1e-30)
         crowded, triggers = jnp.where(triggers >= _FEW_TRIGGERS, shares, 0).max(), triggers.min()
         return [
-            *model_alerts(figures),
+            *alerts,
             Alert(
                 triggers < _FEW_TRIGGERS,
                 "Only {amount:.0f} paths reach the trigger, which is too few for the protection "
@@ -153,9 +234,9 @@ class _Baskets(Sampler):
         ]
 
 
-def _swap_figures(basket: Basket, row: Any, means: Figures, model: Contagion) -> Figures:
+def _swap_figures(basket: Basket, row: Any, means: Figures, has_writer: bool) -> Figures:
     figures = basket.figures(_legs(means, row)) | {"trigger_probability": means["triggered"][row]}
-    if model.writer is None:
+    if not has_writer:
         return figures
     safe = basket.figures(_legs(means, row, "safe_"))
     return figures | {
@@ -165,8 +246,9 @@ def _swap_figures(basket: Basket, row: Any, means: Figures, model: Contagion) ->
     }
 
 
-def _excess(state: FirmState) -> PerPath | None:
-    return None if state.rate is None else state.rate.excess
+def _record(state: FirmState) -> tuple[PerPath | None, Array | None]:
+    excess = None if state.rate is None else state.rate.excess
+    return excess, None if state.barriers is None else state.barriers.score
 
 
-ROUTES = tuple(Route(Contagion, (Basket, Book), x, resolve_basket) for x in (Bridge, Euler))
+ROUTES = tuple(Route(Contagion, (Basket, CDS, Book), x, resolve_swaps) for x in (Bridge, Euler))

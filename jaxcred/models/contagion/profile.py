@@ -29,11 +29,12 @@ def default_profile(
     """Up to the product's last maturity."""
     trades = trades_of(product)
     times = np.linspace(0, max(market.time_of(trade.maturity) for trade in trades), _TIMES)
-    count = min(_MOST_PATHS, _MOST_NUMBERS // (_TIMES * model.firms))
+    firms = model.without_curves()
+    count = min(_MOST_PATHS, _MOST_NUMBERS // (_TIMES * firms.firms))
     method = dataclasses.replace(method, paths=count)
     paths = simulate(model, times.tolist(), market, method=method, key=seed)
-    nearby = {trade.order + shift for trade in trades for shift in (-1, 0, 1)}
-    orders = sorted(nearby & set(range(1, model.names.size + 1)))[:_MOST_ORDERS]
+    nearby = {getattr(trade, "order", 1) + shift for trade in trades for shift in (-1, 0, 1)}
+    orders = sorted(nearby & set(range(1, firms.names.size + 1)))[:_MOST_ORDERS]
     by_order = {order: (np.asarray(paths["defaults"]) >= order).mean(0) for order in orders}
     writer = None if model.writer is None else np.asarray(paths["writer_defaulted"]).mean(0)
     return DefaultProfile(times, by_order, writer, count)

@@ -3,7 +3,8 @@
 from jaxcred.calibration.fitters import register_fitters
 from jaxcred.engine.routes import profile_model, register, simulate_model
 from jaxcred.models.large_pool.fitting import FITTERS
-from jaxcred.models.large_pool.methods import CLT, Ergodic, ExpectedLoss, Firms, Nested
+from jaxcred.models.large_pool.many_firms import Firms, Nested
+from jaxcred.models.large_pool.methods import CLT, Ergodic, ExpectedLoss
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.models.large_pool.pricing import ROUTES
 from jaxcred.models.large_pool.profile import pool_profile

@@ -49,12 +49,12 @@ def pool_alerts(figures: Figures, method: Estimator) -> list[Alert]:
         ),
         Alert(
             above("_in_default"),
-            "A tranche needs a barrier below 0, or the pool starts in default. Lower it.",
+            "A tranche or an index needs a barrier below 0, or it starts in default. Lower it.",
             fatal=True,
         ),
         Alert(
             above("_nonlinear") & isinstance(method, ExpectedLoss),
-            "expected-loss prices only a call struck at 0, or the 0 to 100% tranche. Use nested.",
+            "expected-loss prices only a call struck at 0, or the index. Use nested.",
             fatal=True,
         ),
         Alert(
@@ -70,10 +70,7 @@ def pool_alerts(figures: Figures, method: Estimator) -> list[Alert]:
             "the variance of V. Raise steps_per_year, or use the exact scheme.",
             level("_reversions"),
         ),
-        Alert(
-            above("_jumps"),
-            "volatility_function jumps, and the Greeks leave its jumps out. Make it continuous.",
-        ),
+        Alert(above("_no_drift"), "drift_function is not finite where V goes.", fatal=True),
         Alert(
             above("_slowness", _SLOW),
             f"The reversion time is {{amount:.2g}} of the horizon, but {method.kind} assumes that "

@@ -1,7 +1,11 @@
 """Fit a few of the pool's parameters to index and tranche quotes."""
 
+import dataclasses
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
@@ -15,6 +19,8 @@ from jaxcred.models.large_pool.methods import CLT, Estimator
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.models.large_pool.pricing import resolve_pool
 from jaxcred.products.base import Book
+from jaxcred.products.conversion import Converter
+from jaxcred.products.isda import Calendar, make_contracts
 from jaxcred.products.swaps import Tranche
 
 #: Quotes depend on the barrier and the scale mostly through their ratio, so only one is free.
@@ -34,7 +40,10 @@ def fit_quotes(model: LargePool, quotes: Quotes, market: Market, options: FitOpt
     if not isinstance(method, Estimator):
         raise InputError(f"{method.kind} does not price a large pool. Use clt.", key="method")
     market = market.on_date(quotes.trade_date, "the quotes")
-    free = Free(model, _USUALLY_FREE if options.free is None else options.free)
+    _check_quotes(quotes)
+    usual = [name for name in _USUALLY_FREE if getattr(model, name) is not None]
+    free = Free(model, usual if options.free is None else options.free)
+    as_quoted, quotes = quotes, _as_upfronts(quotes, model, market, free)
     rows = zip(quotes.maturity, quotes.attachment, quotes.detachment, strict=True)
     book = Book([Tranche(maturity=m, attachment=low, detachment=high) for m, low, high in rows])
 
@@ -53,11 +62,68 @@ def fit_quotes(model: LargePool, quotes: Quotes, market: Market, options: FitOpt
         max_steps=_MAX_STEPS,
         stop_in_noise=False,
     )
-    quoted = best.figures
+    quoted, quotes = _as_quoted(best.figures, as_quoted, model, market), as_quoted
     errors = quoted.value - quotes.quoted
     message = _shortfall(quotes, quoted, options.tolerance, best.settled)
     parameters = {name: exact(value) for name, value in free.values(best.point).items()}
     return Fit(free.build(best.point), errors, not message, message, parameters, {"quoted": quoted})
+
+
+def _check_quotes(quotes: Quotes) -> None:
+    if quotes.defaults or quotes.loss or (quotes.index_factor or 1) < 1:
+        raise InputError(
+            "are of an index that has had defaults, but a large pool starts with none, so its "
+            "strikes would not be theirs. Fit a copula or a LocalIntensity, or restate the strikes "
+            "as shares of the pool that is left.",
+            key="quotes",
+        )
+
+
+def _converters(quotes: Quotes, model: LargePool, market: Market) -> dict[int, Converter]:
+    """For each row that is a conventional spread."""
+    calendar, severity = Calendar.of(market), 1 - model.recovery
+    return {
+        row: Converter.of(make_contracts(calendar, (quotes.maturity[row],)), market, severity)
+        for row in np.flatnonzero(quotes.is_conventional or ()).tolist()
+    }
+
+
+def _as_upfronts(quotes: Quotes, model: LargePool, market: Market, free: Free) -> Quotes:
+    """The quotes, with each conventional spread as the upfront that it stands for, paid today."""
+    if not (converters := _converters(quotes, model, market)):
+        return quotes
+    if "recovery" in free.names:
+        raise InputError(
+            "has 'recovery', but conventional spreads assume one. Hold it.", key="free"
+        )
+    quoted, is_upfront = np.array(quotes.quoted), list(quotes.is_upfront)
+    widths = np.zeros(len(quotes)) if quotes.bid_ask is None else np.array(quotes.bid_ask)
+    for row, converter in converters.items():
+        upfront, slope = _upfront(converter, quotes.quoted[row], quotes.coupon[row])
+        quoted[row], widths[row], is_upfront[row] = upfront, widths[row] * slope, True
+    return dataclasses.replace(
+        quotes, quoted=quoted, bid_ask=widths, is_upfront=is_upfront, is_conventional=None
+    )
+
+
+def _as_quoted(fitted: Result, quotes: Quotes, model: LargePool, market: Market) -> Result:
+    """The model's figures, with those upfronts as conventional spreads again."""
+    value, stderr = np.array(fitted.value), np.array(fitted.stderr)
+    for row, converter in _converters(quotes, model, market).items():
+        spread = jax.jit(Converter.spread)(
+            converter, value[row] / converter.discount, quotes.coupon[row]
+        )
+        value[row], stderr[row] = (
+            spread,
+            stderr[row] / _upfront(converter, spread, quotes.coupon[row])[1],
+        )
+    return Result(jnp.asarray(value), jnp.asarray(stderr))
+
+
+@jax.jit
+def _upfront(converter: Converter, spread: Array, coupon: Array) -> tuple[Array, Array]:
+    """The present value of the upfront, and its slope in the spread."""
+    return jax.value_and_grad(lambda x: converter.upfront(x, coupon) * converter.discount)(spread)
 
 
 def _scales(quotes: Quotes) -> Float[np.ndarray, " rows"]:

@@ -1,15 +1,17 @@
 """The law of the defaulted fraction L at each date, as each estimator leaves it."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtri
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
 from jaxcred.numerics.bivariate import FAR, bivariate_normal_cdf, normal_cdf
 from jaxcred.numerics.gradients import ramp
+from jaxcred.numerics.roots import find_root
 
 
 class Law(eqx.Module):
@@ -45,6 +47,23 @@ class NormalLaw(Law):
 
     def loss(self) -> Float[Array, "dates paths"]:
         return normal_cdf(self.threshold / jnp.sqrt(self.common**2 + self.own**2))
+
+    def raised(self, rise: Any) -> "NormalLaw":
+        """The law with a barrier that is higher by this."""
+        return NormalLaw(self.threshold + rise, self.common, self.own)
+
+    def rise_to(self, expected: Float[Array, " dates"]) -> Float[Array, " dates"]:
+        """The rise of the barrier at which the mean of L over the paths is `expected`."""
+        total, wanted = jnp.sqrt(self.common**2 + self.own**2), ndtri(expected)
+        guess = wanted * total.mean(1) - self.threshold.mean(1)
+
+        def excess(rise: Array) -> Array:
+            # As a normal quantile the mean is nearly linear in the rise, which suits Newton.
+            mean = ndtr((self.threshold + rise[:, None]) / total).mean(1)
+            return ndtri(mean.clip(1e-300, 1 - 1e-15)) - wanted
+
+        rise, found = find_root(excess, guess, -1e3, 1e3)
+        return jnp.where(found, rise, jnp.nan)
 
     def _call(self, strike: Float[Array, ""]) -> Float[Array, "dates paths"]:
         # Unlike abs, this keeps the second derivative at a loading of 0.

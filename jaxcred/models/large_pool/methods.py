@@ -5,12 +5,11 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcred.core.fields import choice, count
-from jaxcred.engine.model import MAX_PATHS, MonteCarlo
-from jaxcred.models.large_pool.laws import Law, NormalLaw, SampledLaw, count_defaults
+from jaxcred.core.fields import choice
+from jaxcred.engine.model import MonteCarlo
+from jaxcred.models.large_pool.laws import Law, NormalLaw
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.models.large_pool.stepping import (
     MarketDraws,
@@ -19,26 +18,39 @@ from jaxcred.models.large_pool.stepping import (
     Stepping,
     simulate_market,
 )
-from jaxcred.models.large_pool.volatility import Moments, OwnAverages, averages
+from jaxcred.models.large_pool.volatility import Moments, OwnAverages, averages, coefficients
 from jaxcred.numerics import draws
-from jaxcred.numerics.bivariate import normal_cdf
 from jaxcred.numerics.gradients import safe_sqrt
 
-MAX_FIRMS = 100_000
+#: How many one-firm paths a replica of `nested` or `firms` fits its barrier on.
+_PATHS_FOR_BARRIER = 2048
+
+#: With an index curve, the share of the pool that should be in default at each date.
+Expected = Float[Array, " dates"] | None
 
 
 class Integrals(NamedTuple):
-    """What a firm's volatility has added up to."""
+    """What a firm's coefficients have added up to."""
 
     variance: Float[Array, "*shape"]  # ∫σ² dt
     exposure: Float[Array, "*shape"]  # ∫σ dWˣ
+    drift: Float[Array, "*shape"] | None  # ∫μ dt, unless μ is -σ²/2
 
-    def onward(self, first: Array, second: Array, increment: Array, length: Array) -> "Integrals":
-        return Integrals(self.variance + second * length, self.exposure + first * increment)
+    @classmethod
+    def start(cls, model: LargePool, zeros: Float[Array, "*shape"]) -> "Integrals":
+        return cls(zeros, zeros, None if model.drift_function is None else zeros)
 
-    def threshold(self, model: LargePool) -> Float[Array, "*shape"]:
+    def onward(self, moments: Moments, increment: Array, length: Array) -> "Integrals":
+        return Integrals(
+            self.variance + moments.second * length,
+            self.exposure + moments.first * increment,
+            None if moments.drift is None else self.drift + moments.drift * length,
+        )
+
+    def threshold(self, model: LargePool, barrier: Any) -> Float[Array, "*shape"]:
         """The firm is in default if the rest of its noise is below this."""
-        return model.barrier + self.variance / 2 - model.asset_loading * self.exposure
+        drift = -self.variance / 2 if self.drift is None else self.drift
+        return barrier - drift - model.asset_loading * self.exposure
 
     def own(self, model: LargePool) -> Float[Array, "*shape"]:
         """The standard deviation of the firm's own noise."""
@@ -72,9 +84,19 @@ class Estimator(MonteCarlo):
 
     @abc.abstractmethod
     def loss_law(
-        self, model: LargePool, prepared: Any, stepping: Stepping, market_draws: MarketDraws
+        self,
+        model: LargePool,
+        prepared: Any,
+        stepping: Stepping,
+        market_draws: MarketDraws,
+        expected: Expected,
     ) -> tuple[Law, MarketState]:
         """The law and the market's state at each date."""
+
+
+def _at_level(model: LargePool, law: NormalLaw, expected: Expected) -> NormalLaw:
+    """From the law at a barrier of 0, that at the model's barrier or at the fitted one."""
+    return law.raised(model.barrier if expected is None else law.rise_to(expected)[:, None])
 
 
 class _OneFirm(Estimator):
@@ -82,25 +104,55 @@ class _OneFirm(Estimator):
 
     @abc.abstractmethod
     def _moments(self, model: LargePool, prepared: Any, own: Any, step: MarketStep) -> Moments:
-        """What stands for σ in the integral against Wˣ, and what stands for σ²."""
+        """What stands for the firm's coefficients in this step."""
 
     def _own(self, model: LargePool, sums: Integrals, loaded: Array) -> Array:
         return sums.own(model)
 
     def loss_law(
-        self, model: LargePool, prepared: Any, stepping: Stepping, market_draws: MarketDraws
+        self,
+        model: LargePool,
+        prepared: Any,
+        stepping: Stepping,
+        market_draws: MarketDraws,
+        expected: Expected,
     ) -> tuple[Law, MarketState]:
+        law, market = self.unlevelled(model, prepared, stepping, market_draws)
+        if expected is None or not market_draws.asset:
+            return _at_level(model, law, expected), market
+        # A few single paths, as `simulate` draws them, are too rough to fit on.
+        barriers = self.barriers(model, prepared, stepping, market_draws.key, expected)
+        return law.raised(barriers[:, None]), market
+
+    def barriers(
+        self,
+        model: LargePool,
+        prepared: Any,
+        stepping: Stepping,
+        key: PRNGKeyArray,
+        expected: Expected,
+    ) -> Float[Array, " dates"]:
+        """The barrier at each date. With an index curve, it is fitted on paths of its own."""
+        if expected is None:
+            return jnp.broadcast_to(jnp.asarray(model.barrier), len(stepping.edges))
+        own = MarketDraws(jax.random.fold_in(key, 7), _PATHS_FOR_BARRIER, False, stratified=True)
+        return self.unlevelled(model, prepared, stepping, own)[0].rise_to(expected)
+
+    def unlevelled(
+        self, model: LargePool, prepared: Any, stepping: Stepping, market_draws: MarketDraws
+    ) -> tuple[NormalLaw, MarketState]:
+        """The law at a barrier of 0."""
         nothing = jnp.zeros(market_draws.paths)
-        empty = (Integrals(nothing, nothing), nothing)
+        empty = (Integrals.start(model, nothing), nothing)
 
         def advance(state: Any, step: MarketStep) -> Any:
             (sums, loaded), own = state
-            first, second = self._moments(model, prepared, own, step)
-            sums = sums.onward(first, second, step.increment, step.length)
-            onward = None if own is None else _own_step(own, step)
-            return (sums, loaded + first**2 * step.length), onward
+            moments = self._moments(model, prepared, own, step)
+            sums = sums.onward(moments, step.increment, step.length)
+            onward = None if own is None else own_step(own, step)
+            return (sums, loaded + moments.first**2 * step.length), onward
 
-        def close(state: Any, market: MarketState, _: PRNGKeyArray) -> tuple[Any, Any]:
+        def close(state: Any, market: MarketState, *_: Any) -> tuple[Any, Any]:
             return (empty, state[1]), (state[0], market)
 
         first = (empty, None if self.averaged else nothing)
@@ -111,16 +163,16 @@ class _OneFirm(Estimator):
         totals = jax.tree.map(lambda x: jnp.cumsum(x, 0), (sums, loaded, loaded * unseen))
         sums, loaded, hidden = stepping.at_dates(totals)
         common = 0 * hidden if market_draws.asset else model.asset_loading * safe_sqrt(hidden)
-        law = NormalLaw(sums.threshold(model), common, self._own(model, sums, loaded))
+        law = NormalLaw(sums.threshold(model, 0.0), common, self._own(model, sums, loaded))
         return law, stepping.at_dates(market)
 
 
-def _own_step(factor: Float[Array, "*shape"], step: MarketStep) -> Float[Array, "*shape"]:
+def own_step(factor: Float[Array, "*shape"], step: MarketStep) -> Float[Array, "*shape"]:
     noise = draws.normal(step.key, factor.shape)
     return step.transition.decay * factor + step.transition.shock * noise
 
 
-def _state(model: LargePool, market: Array, own: Array, step: MarketStep) -> Array:
+def factor_state(model: LargePool, market: Array, own: Array, step: MarketStep) -> Array:
     """V, from the two factors in their long-run standard deviations."""
     return step.start + model.market_spread * market + model.own_spread * own
 
@@ -166,105 +218,31 @@ class Ergodic(_OneFirm):
         return averages(model, jnp.zeros(()), model.spread)
 
     def _moments(self, model: LargePool, prepared: Any, own: Any, step: MarketStep) -> Moments:
-        return self._pick(*(prepared(step.factor) if self.over == "own" else prepared))
+        return self._pick(prepared(step.factor) if self.over == "own" else prepared)
 
-    def _pick(self, first: Array, second: Array) -> Moments:
-        return first if self.average == "linear" else safe_sqrt(second), second
+    def _pick(self, moments: Moments) -> Moments:
+        if self.average == "linear":
+            return moments
+        return moments._replace(first=safe_sqrt(moments.second))
 
-    def closed_form(self, model: LargePool, times: Float[Array, " dates"]) -> NormalLaw:
-        first, second = self._pick(*averages(model, jnp.zeros(()), model.spread))
-        sums = Integrals(second * times[:, None], jnp.zeros(()))
-        common = model.asset_loading * first * jnp.sqrt(times[:, None])
-        return NormalLaw(sums.threshold(model), common, sums.own(model))
+    def closed_form(
+        self, model: LargePool, times: Float[Array, " dates"], expected: Expected
+    ) -> NormalLaw:
+        moments, times = self._pick(averages(model, jnp.zeros(()), model.spread)), times[:, None]
+        sums = Integrals.start(model, jnp.zeros(())).onward(moments, jnp.zeros(()), times)
+        common = model.asset_loading * moments.first * jnp.sqrt(times)
+        return _at_level(
+            model, NormalLaw(sums.threshold(model, 0.0), common, sums.own(model)), expected
+        )
 
 
 class ExpectedLoss(_OneFirm):
     """The exact expected loss, from one firm per path: equation (4.20) of Cozma and Reisinger.
 
-    It prices only what is linear in the loss: a call struck at 0, or the 0 to 100% tranche.
+    It prices only what is linear in the loss: a call struck at 0, or the index.
     """
 
     kind: ClassVar[str] = "expected-loss"
 
     def _moments(self, model: LargePool, prepared: Any, own: Any, step: MarketStep) -> Moments:
-        volatility = model.volatility(_state(model, step.factor, own, step))
-        return volatility, volatility**2
-
-
-def _firms_step(model: LargePool, sums: Integrals, own: Array, step: MarketStep) -> Integrals:
-    volatility = model.volatility(_state(model, step.factor[:, None], own, step))
-    return sums.onward(volatility, volatility**2, step.increment[:, None], step.length)
-
-
-class Nested(Estimator):
-    """The infinite pool's true loss: on each market path, the mean chance of default of some firms.
-
-    Attributes:
-        inner: How many firms, in mirrored pairs. A call is too high by a multiple of 1/`inner`.
-    """
-
-    kind: ClassVar[str] = "nested"
-    draws_asset: ClassVar[bool] = True
-    paths: int = count(default=10_000, at_least=64, at_most=MAX_PATHS)
-    inner: int = count(default=64, at_least=2, at_most=MAX_FIRMS)
-
-    @property
-    def width(self) -> int:
-        return self.inner + self.inner % 2
-
-    def loss_law(
-        self, model: LargePool, prepared: Any, stepping: Stepping, market_draws: MarketDraws
-    ) -> tuple[Law, MarketState]:
-        def advance(state: Any, step: MarketStep) -> Any:
-            (sums, mirrored), own = state
-            pair = _firms_step(model, sums, own, step), _firms_step(model, mirrored, -own, step)
-            return pair, _own_step(own, step)
-
-        def close(state: Any, market: MarketState, _: PRNGKeyArray) -> tuple[Any, Any]:
-            chances = [normal_cdf(sums.threshold(model) / sums.own(model)) for sums in state[0]]
-            return state, (SampledLaw((chances[0] + chances[1]).mean(1) / 2), market)
-
-        nothing = jnp.zeros((market_draws.paths, self.width // 2))
-        first = ((Integrals(nothing, nothing),) * 2, nothing)
-        return stepping.at_dates(
-            simulate_market(model, stepping, market_draws, first, advance, close)
-        )
-
-
-class Firms(Estimator):
-    """A finite pool, with every firm simulated and its defaults counted.
-
-    Attributes:
-        firms: The size of the pool.
-    """
-
-    kind: ClassVar[str] = "firms"
-    draws_asset: ClassVar[bool] = True
-    paths: int = count(default=10_000, at_least=64, at_most=MAX_PATHS)
-    firms: int = count(default=125, at_most=MAX_FIRMS)
-
-    @property
-    def width(self) -> int:
-        return self.firms
-
-    def loss_law(
-        self, model: LargePool, prepared: Any, stepping: Stepping, market_draws: MarketDraws
-    ) -> tuple[Law, MarketState]:
-        def advance(state: Any, step: MarketStep) -> Any:
-            sums, own, drawn = state
-            return _firms_step(model, sums, own, step), _own_step(own, step), drawn
-
-        def close(state: Any, market: MarketState, key: PRNGKeyArray) -> tuple[Any, Any]:
-            # Given its volatility, a firm's own noise over a whole block is one normal.
-            sums, own, (noise, earlier) = state
-            threshold, spread = sums.threshold(model), sums.own(model)
-            variance = lax.stop_gradient(spread**2)
-            noise += safe_sqrt(variance - earlier) * draws.normal(key, noise.shape)
-            law = count_defaults((noise <= threshold).astype(float), normal_cdf(threshold / spread))
-            return (sums, own, (noise, variance)), (law, market)
-
-        nothing = jnp.zeros((market_draws.paths, self.firms))
-        first = (Integrals(nothing, nothing), nothing, (nothing, nothing))
-        return stepping.at_dates(
-            simulate_market(model, stepping, market_draws, first, advance, close)
-        )
+        return coefficients(model, factor_state(model, step.factor, own, step))

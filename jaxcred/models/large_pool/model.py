@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcred.core.fields import Number, function, number
-from jaxcred.core.tracing import concrete
+from jaxcred.core.fields import Number, OptionalNumber, function, number, part
+from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
+from jaxcred.market.spreads import Spreads, warn_if_overridden
+from jaxcred.products.swaps import SPREAD_HINT
 
 MAX_SPREAD = 2.0
 _DECIMAL = "Give a decimal: 0.2 is 20%."
@@ -23,7 +25,7 @@ class LargePool(Model):
     market's part Z and the firm's own part Y. A firm is in default on a date if X ≤ B on that date.
 
     Attributes:
-        barrier: B, as the log of a share of the first value.
+        barrier: B, as the log of a share of the first value. Give this or `index_spreads`.
         scale: m, the volatility where V is 0.
         initial: y₀, where V starts.
         reversion: k. V reverts to 0 at the speed k/ε.
@@ -34,6 +36,10 @@ class LargePool(Model):
         market_correlation: ρxy, the correlation between Wˣ and Wʸ.
         recovery: The share of a defaulted firm's notional that a tranche recovers.
         volatility_function: In place of exp: a continuous, positive JAX function of one number V.
+        drift_function: In place of the drift -σ²/2: a continuous JAX function μ of one number V.
+        index_spreads: The index's spreads by tenor, in one row. Every price finds the barrier, date
+            by date, at which the pool reprices them, and so has Greeks to them.
+        index_coupon: The coupon for which those are conventional quotes, and not par spreads.
 
     Examples:
         >>> model = jc.LargePool(
@@ -46,8 +52,11 @@ class LargePool(Model):
     """
 
     kind: ClassVar[str] = "large-pool"
-    barrier: Number = number(
-        above=-20, below=5, hint="It is a logarithm: -0.5 is about 61% of the first value."
+    barrier: OptionalNumber = number(
+        default=None,
+        above=-20,
+        below=5,
+        hint="It is a logarithm: -0.5 is about 61% of the first value.",
     )
     scale: Number = number(measure="as a decimal, per √year", above=0, at_most=3, hint=_DECIMAL)
     initial: Number = number(default=0.0, at_least=-5, at_most=5)
@@ -67,8 +76,28 @@ class LargePool(Model):
         measure="as a decimal", default=0.4, at_least=0, below=1, hint=_DECIMAL
     )
     volatility_function: Callable[..., Any] | None = function(default=None)
+    drift_function: Callable[..., Any] | None = function(default=None)
+    index_spreads: Spreads | None = part(Spreads, default=None)
+    index_coupon: OptionalNumber = number(
+        default=None, above=0, below=5, unit="bp", hint=SPREAD_HINT
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        stated = None if self.index_spreads is None else self.index_spreads.recovery
+        if stated is not None and not is_traced((stated, self.recovery)):
+            warn_if_overridden(self.recovery, stated)
 
     def check(self) -> None:
+        if self.index_spreads is None:
+            if self.barrier is None:
+                raise InputError("is missing. Give it, or index_spreads.", key="barrier")
+            if self.index_coupon is not None:
+                raise InputError("goes with index_spreads. Give them too.", key="index_coupon")
+        elif self.barrier is not None:
+            raise InputError("follows from the index_spreads. Keep one of the two.", key="barrier")
+        elif len(self.index_spreads) > 1:
+            raise InputError("has several rows. Give the index's alone.", key="index_spreads")
         noise, reversion = concrete(self.vol_of_vol), concrete(self.reversion)
         if noise is not None and reversion is not None and noise > MAX_SPREAD * reversion**0.5:
             raise InputError(
@@ -101,13 +130,17 @@ class LargePool(Model):
         """σ, at these values of V."""
         if self.volatility_function is None:
             return self.scale * jnp.exp(state)
-        return self.scale * jnp.vectorize(self._own_volatility)(state)
+        return self.scale * self._own("volatility_function", state)
 
-    def _own_volatility(self, state: Float[Array, ""]) -> Float[Array, ""]:
-        assert self.volatility_function is not None
-        output = jnp.asarray(self.volatility_function(state), float)
-        if output.ndim:
-            raise InputError(
-                f"returns shape {output.shape}. Return one number.", key="volatility_function"
-            )
-        return output
+    def drift(self, state: Float[Array, "*shape"]) -> Float[Array, "*shape"] | None:
+        """μ, at these values of V; or None where it is -σ²/2."""
+        return None if self.drift_function is None else self._own("drift_function", state)
+
+    def _own(self, name: str, state: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        def one(state: Float[Array, ""]) -> Float[Array, ""]:
+            output = jnp.asarray(getattr(self, name)(state), float)
+            if output.ndim:
+                raise InputError(f"returns shape {output.shape}. Return one number.", key=name)
+            return output
+
+        return jnp.vectorize(one)(state)

@@ -1,7 +1,8 @@
-"""Prices of loss calls and tranches on the large pool."""
+"""Prices of loss calls, tranches and the index on the large pool."""
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from jaxcred.engine.alerts import Alert
@@ -10,14 +11,18 @@ from jaxcred.engine.routes import Route
 from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
 from jaxcred.models.large_pool.checks import model_checks, pool_alerts
-from jaxcred.models.large_pool.methods import CLT, Ergodic, Estimator, ExpectedLoss, Firms, Nested
+from jaxcred.models.large_pool.index_curve import IndexCurve, resolve_index_curve
+from jaxcred.models.large_pool.many_firms import Firms, Nested
+from jaxcred.models.large_pool.methods import CLT, Ergodic, Estimator, Expected, ExpectedLoss
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.models.large_pool.stepping import MarketDraws, Stepping, make_stepping
 from jaxcred.models.large_pool.trades import PoolTrades, resolve_trades
+from jaxcred.models.large_pool.volatility import jump_guard
+from jaxcred.numerics.continuity import JumpGuard
 from jaxcred.numerics.replicas import Batch
 from jaxcred.products.base import Book, Figures
 from jaxcred.products.loss_call import LossCall
-from jaxcred.products.swaps import Tranche
+from jaxcred.products.swaps import Index, Tranche
 
 _FEW_PATHS = 20
 
@@ -26,57 +31,69 @@ def resolve_pool(
     model: LargePool, product: Any, market: Market, method: Estimator, quotes: Quotes | None = None
 ) -> Pricer:
     book = resolve_trades(product, market, quotes)
+    setup = PoolSetup(resolve_index_curve(model, market), jump_guard(model))
     if isinstance(method, Ergodic) and method.over == "all":
-        return PoolFormula(book, method)
+        return PoolFormula(book, method, setup)
     stepping = make_stepping(model, book.times, method.scheme, method.steps_per_year)
     # A replica should fit the cache, and its gradient keeps one state per block.
     numbers = min(16_384, 2_000_000 // stepping.grid.blocks)
     largest = min(4096, max(numbers // method.width, 2))
-    return PoolSampler(method.layout(largest=largest), book, method, stepping)
+    return PoolSampler(method.layout(largest=largest), book, method, setup, stepping)
 
 
-def _starts_in_default(model: LargePool, book: PoolTrades) -> Figures:
-    return {"_in_default": ((model.barrier >= 0) & book.has_tranche).astype(float)}
+class PoolSetup(eqx.Module):
+    """What comes before any method: the index curve's bootstrap, and the checks of the level."""
+
+    curve: IndexCurve | None
+    guard: JumpGuard | None
+
+    def __call__(
+        self, model: LargePool, market: Market, book: PoolTrades
+    ) -> tuple[LargePool, Expected, Figures]:
+        model = model if self.guard is None else self.guard(model)
+        if self.curve is not None:
+            return model, *self.curve.defaulted(model, market, book.times)
+        in_default = (jnp.asarray(model.barrier) >= 0) & book.has_tranche
+        return model, None, {"_in_default": in_default.astype(float)}
+
+    def alerts(self, figures: Figures) -> list[Alert]:
+        return [] if self.curve is None else [self.curve.alert(figures)]
 
 
 class PoolFormula(Formula):
     book: PoolTrades
     method: Ergodic
+    setup: PoolSetup
 
     def figures(self, model: LargePool, market: Market) -> Figures:
         times = jnp.asarray(self.book.times, float)
-        figures = self.book.figures(self.method.closed_form(model, times), model.recovery, market)
-        return (
-            figures
-            | model_checks(model, self.method, times, None)
-            | _starts_in_default(model, self.book)
-        )
+        model, expected, checks = self.setup(model, market, self.book)
+        law = self.method.closed_form(model, times, expected)
+        figures = self.book.figures(law, model.recovery, market)
+        return figures | checks | model_checks(model, self.method, times, None)
 
     def derive(self, figures: Figures) -> Figures:
         return super().derive(figures) | self.book.quoted(figures)
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        return pool_alerts(figures, self.method)
+        return self.setup.alerts(figures) + pool_alerts(figures, self.method)
 
 
 class PoolSampler(Sampler):
     book: PoolTrades
     method: Estimator
+    setup: PoolSetup
     stepping: Stepping
 
     def prepare(self, model: LargePool, market: Market) -> Any:
-        checks = model_checks(model, self.method, self.book.times, self.stepping)
-        return (
-            model,
-            market,
-            self.method.prepare(model),
-            checks | _starts_in_default(model, self.book),
-        )
+        model, expected, checks = self.setup(model, market, self.book)
+        checks |= model_checks(model, self.method, self.book.times, self.stepping)
+        return model, market, self.method.prepare(model), expected, checks
 
     def sample(self, shared: Any, batch: Batch) -> Figures:
-        model, market, prepared, checks = shared
+        model, market, prepared, expected, checks = shared
         market_draws = MarketDraws(batch.key, batch.paths, self.method.draws_asset, stratified=True)
-        law, _ = self.method.loss_law(model, prepared, self.stepping, market_draws)
+        law, _ = self.method.loss_law(model, prepared, self.stepping, market_draws, expected)
         return self.book.figures(law, model.recovery, market) | checks
 
     def derive(self, figures: Figures) -> Figures:
@@ -91,10 +108,10 @@ class PoolSampler(Sampler):
             "Greeks and their standard errors. Use more paths, or clt.",
             beyond,
         )
-        return [*pool_alerts(figures, self.method), few]
+        return [*self.setup.alerts(figures), *pool_alerts(figures, self.method), few]
 
 
 ROUTES = tuple(
-    Route(LargePool, (LossCall, Tranche, Book), method, resolve_pool)
+    Route(LargePool, (LossCall, Tranche, Index, Book), method, resolve_pool)
     for method in (CLT, Ergodic, Firms, Nested, ExpectedLoss)
 )

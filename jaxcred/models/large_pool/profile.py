@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 from jaxcred.engine.simulate import simulate
 from jaxcred.market.market import Market
-from jaxcred.models.large_pool.methods import ExpectedLoss, Nested
+from jaxcred.models.large_pool.many_firms import Nested
+from jaxcred.models.large_pool.methods import ExpectedLoss
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.products.base import Product, trades_of
 from jaxcred.products.loss_call import LossCall

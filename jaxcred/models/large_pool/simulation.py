@@ -12,6 +12,7 @@ from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.large_pool.checks import model_checks, pool_alerts
+from jaxcred.models.large_pool.index_curve import IndexCurve, resolve_index_curve
 from jaxcred.models.large_pool.methods import CLT, Estimator, ExpectedLoss
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.models.large_pool.stepping import MarketDraws, Stepping, make_stepping
@@ -36,29 +37,37 @@ def resolve_paths(
             key="method",
         )
     stepping = make_stepping(model, times, method.scheme, method.steps_per_year)
-    return _PoolPaths(
-        method.layout(largest=_PATHS_PER_REPLICA)._replace(together=1), method, stepping
-    )
+    layout = method.layout(largest=_PATHS_PER_REPLICA)._replace(together=1)
+    return _PoolPaths(layout, method, stepping, resolve_index_curve(model, market))
 
 
 class _PoolPaths(Sampler):
     method: Estimator
     stepping: Stepping
+    curve: IndexCurve | None
 
     def prepare(self, model: LargePool, market: Market) -> Any:
         checks = model_checks(model, self.method, self.stepping.grid.edges, self.stepping)
-        return model, self.method.prepare(model), checks
+        expected = None
+        if self.curve is not None:
+            times = jnp.asarray(self.stepping.grid.edges)[self.stepping.edges]
+            expected, faults = self.curve.defaulted(model, market, times)
+            checks |= faults
+        return model, self.method.prepare(model), expected, checks
 
     def sample(self, shared: Any, batch: Batch) -> Figures:
-        model, prepared, checks = shared
+        model, prepared, expected, checks = shared
         market_draws = MarketDraws(batch.key, batch.paths, asset=True, stratified=False)
-        law, market = self.method.loss_law(model, prepared, self.stepping, market_draws)
+        law, market = self.method.loss_law(model, prepared, self.stepping, market_draws, expected)
         started = self.stepping.edges > 0
         return {
-            "loss": jnp.where(started, law.loss().T, model.barrier >= 0),
+            "loss": jnp.where(
+                started, law.loss().T, model.barrier is not None and model.barrier >= 0
+            ),
             "market_asset": started * market.asset.T,
             "market_volatility": started * model.market_spread * market.factor.T,
         } | {name: figure[None] for name, figure in checks.items()}
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        return pool_alerts(figures, self.method)
+        of_curve = [] if self.curve is None else [self.curve.alert(figures)]
+        return of_curve + pool_alerts(figures, self.method)

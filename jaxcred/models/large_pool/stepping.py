@@ -123,9 +123,12 @@ def simulate_market(
     market_draws: MarketDraws,
     own: Own,
     advance: Callable[[Own, MarketStep], Own],
-    close: Callable[[Own, MarketState, PRNGKeyArray], tuple[Own, Any]],
+    close: Callable[[Own, MarketState, PRNGKeyArray, Any], tuple[Own, Any]],
+    per_date: Any = None,
 ) -> Any:
     """Carry `own` along the market's paths, and stack what `close` gives for each block.
+
+    `close` also takes a key, and the entry of `per_date` for the next date.
 
     The leading Brownian motion is a bridge to its end, which decides most of the loss. Stratifying
     that end removes most of the variance.
@@ -135,7 +138,7 @@ def simulate_market(
     end_key, step_key, close_key = jax.random.split(market_draws.key, 3)
 
     def step(state: tuple[MarketState, Own], time_step: TimeStep) -> tuple[MarketState, Own]:
-        (market, own), (transition, _) = state, time_step.block
+        (market, own), (transition, *_) = state, time_step.block
         lead_key, second_key, own_key = jax.random.split(time_step.key, 3)
         left = (steps - time_step.number).astype(float)
         lead = market.to_come / left + jnp.sqrt(1 - 1 / left) * draws.normal(lead_key, shape)
@@ -160,7 +163,7 @@ def simulate_market(
         return onward, advance(own, market_step)
 
     def close_block(state: tuple[MarketState, Own], block: Any) -> tuple[Any, Any]:
-        own, output = close(state[1], state[0], block[1])
+        own, output = close(state[1], state[0], *block[1:])
         return (state[0], own), output
 
     end = (
@@ -169,7 +172,10 @@ def simulate_market(
         else draws.normal(end_key, shape)
     )
     first = MarketState(jnp.zeros(shape), jnp.zeros(shape), math.sqrt(steps) * end, model.initial)
-    per_block = (stepping.transition(model), jax.random.split(close_key, grid.blocks))
+    order = jnp.argsort(jnp.asarray(stepping.edges))
+    dates = order[jnp.searchsorted(jnp.sort(stepping.edges), jnp.arange(grid.blocks) + 1)]
+    given = None if per_date is None else per_date[dates]
+    per_block = (stepping.transition(model), jax.random.split(close_key, grid.blocks), given)
     return scan_steps(step, (first, own), grid, step_key, per_block=per_block, close=close_block)[1]
 
 

@@ -1,4 +1,4 @@
-"""Loss calls and tranches, from calls on the defaulted fraction at their dates."""
+"""Loss calls, tranches and the index, from calls on the defaulted fraction at their dates."""
 
 import equinox as eqx
 import jax
@@ -16,11 +16,11 @@ from jaxcred.numerics.scan import SAME_TIME, distinct_times
 from jaxcred.products.base import Figures, Product, trades_of
 from jaxcred.products.legs import leg_weights
 from jaxcred.products.loss_call import LossCall
-from jaxcred.products.swaps import Tranche
+from jaxcred.products.swaps import Index, Tranche
 
 
 class _PoolTrade(eqx.Module):
-    trade: LossCall | Tranche
+    trade: LossCall | Tranche | Index
     schedule: Schedule
     rows: Int[np.ndarray, " periods"]  # of its dates, among those of all the trades
 
@@ -89,11 +89,11 @@ def resolve_trades(product: Product, market: Market, quotes: Quotes | None = Non
         _PoolTrade(trade, schedule, np.searchsorted(times, schedule.times[1:] - SAME_TIME))
         for trade, schedule in zip(trades, schedules, strict=True)
     ]
-    has_tranche = any(isinstance(trade, Tranche) for trade in trades)
+    has_tranche = any(isinstance(trade, Tranche | Index) for trade in trades)
     return PoolTrades(ResolvedBook.of(product, book), times, has_tranche, quotes)
 
 
-def _schedule(trade: LossCall | Tranche, market: Market) -> Schedule:
-    if isinstance(trade, Tranche):
+def _schedule(trade: LossCall | Tranche | Index, market: Market) -> Schedule:
+    if not isinstance(trade, LossCall):
         return trade.schedule(market)
     return Schedule(np.array([0.0, market.time_of(trade.maturity)]), np.zeros(1))

@@ -1,16 +1,16 @@
-"""The volatility's averages over the long-run law of a firm's own factor."""
+"""The averages of the volatility and the drift over the long-run law of a firm's own factor."""
+
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcred.models.large_pool.model import LargePool
+from jaxcred.numerics.continuity import JumpGuard, has_jump, held_fixed
 from jaxcred.products.base import Figures
-
-Moments = tuple[Float[Array, "*shape"], Float[Array, "*shape"]]
 
 # An even rule, unlike Gauss-Hermite, stays accurate for a function with a floor or a cap.
 _NODES = np.linspace(-10, 10, 801)
@@ -18,18 +18,35 @@ _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 _REACH, _CELLS = 8.0, 256
 
 
+class Moments(NamedTuple):
+    """What stands for a firm's coefficients."""
+
+    first: Float[Array, "*shape"]  # for σ, in the integral against Wˣ
+    second: Float[Array, "*shape"]  # for σ²
+    drift: Float[Array, "*shape"] | None  # for μ, unless that is -σ²/2
+
+
+def coefficients(model: LargePool, state: Float[Array, "*shape"]) -> Moments:
+    """The coefficients themselves, at these values of V."""
+    volatility = model.volatility(state)
+    return Moments(volatility, volatility**2, model.drift(state))
+
+
 def averages(model: LargePool, centre: Float[Array, "*shape"], spread: Float[Array, ""]) -> Moments:
-    """The means of σ and σ², where V is normal."""
-    if model.volatility_function is None:
+    """The means of σ, σ² and μ, where V is normal."""
+    if not _has_functions(model):
         level = model.volatility(centre)
-        return level * jnp.exp(spread**2 / 2), level**2 * jnp.exp(2 * spread**2)
-    levels = model.volatility(centre[..., None] + spread * jnp.asarray(_NODES, float))
-    weights = jnp.asarray(_WEIGHTS, float)
-    return levels @ weights, levels**2 @ weights
+        return Moments(level * jnp.exp(spread**2 / 2), level**2 * jnp.exp(2 * spread**2), None)
+    levels = coefficients(model, centre[..., None] + spread * jnp.asarray(_NODES, float))
+    return jax.tree.map(lambda x: x @ jnp.asarray(_WEIGHTS, float), levels)
+
+
+def _has_functions(model: LargePool) -> bool:
+    return model.volatility_function is not None or model.drift_function is not None
 
 
 class OwnAverages(eqx.Module):
-    """The means of σ and σ² over Y, as a function of Z in its long-run standard deviations.
+    """The means of σ, σ² and μ over Y, as a function of Z in its long-run standard deviations.
 
     For a user's own function they are tabulated once, so a step costs no quadrature.
     """
@@ -39,7 +56,7 @@ class OwnAverages(eqx.Module):
 
     def __init__(self, model: LargePool) -> None:
         self.model, self.table = model, None
-        if model.volatility_function is not None:
+        if _has_functions(model):
             points = jnp.linspace(-_REACH, _REACH, _CELLS + 1)
             self.table = averages(model, model.market_spread * points, model.own_spread)
 
@@ -54,20 +71,37 @@ class OwnAverages(eqx.Module):
             below, at, above = column[node - 1], column[node], column[node + 1]
             return at + offset * (above - below + offset * (above - 2 * at + below)) / 2
 
-        return parabola(self.table[0]), parabola(self.table[1])
+        return jax.tree.map(parabola, self.table)
+
+
+def _range_of_states(model: LargePool) -> tuple[Array, Array]:
+    reach = 6 * model.spread + 1e-3
+    return jnp.minimum(model.initial, 0) - reach, jnp.maximum(model.initial, 0) + reach
 
 
 def function_faults(model: LargePool) -> Figures:
-    """Whether a user's function is unusable, or jumps, over the values that V takes."""
-    if model.volatility_function is None:
+    """Whether a user's functions are unusable over the values that V takes."""
+    if not _has_functions(model):
         return {}
-    reach = 6 * model.spread
-    low, high = jnp.minimum(model.initial, 0) - reach, jnp.maximum(model.initial, 0) + reach
-    states = lax.stop_gradient(jnp.linspace(low, high, 4097))
-    levels, slopes = lax.stop_gradient(
-        jax.jvp(model.volatility, (states,), (jnp.ones_like(states),))
-    )
-    unexplained = jnp.diff(levels) - jnp.diff(states) * (slopes[1:] + slopes[:-1]) / 2
+    model = held_fixed(model)
+    levels, _, drift = coefficients(model, jnp.linspace(*_range_of_states(model), 4097))
     usable = jnp.isfinite(levels).all() & (levels.min() >= 0) & (levels.max() > 0)
-    jumps = jnp.abs(unexplained) > 0.01 * jnp.maximum(levels[1:], jnp.median(levels))
-    return {"_unusable": (~usable).astype(float), "_jumps": jumps.any().astype(float)}
+    no_drift = jnp.array(False) if drift is None else ~jnp.isfinite(drift).all()
+    return {"_unusable": (~usable).astype(float), "_no_drift": no_drift.astype(float)}
+
+
+def jump_guard(model: LargePool) -> JumpGuard | None:
+    """None unless a user's function jumps. Parameters move V across such a jump."""
+    if not _has_functions(model):
+        return None
+    message = (
+        "volatility_function or drift_function jumps, and Greeks would miss that. "
+        "Make it continuous."
+    )
+    return JumpGuard.of(_jumps(held_fixed(model)), message)
+
+
+@eqx.filter_jit
+def _jumps(model: LargePool) -> Bool[Array, ""]:
+    functions: list[Any] = [model.volatility] + [model.drift] * (model.drift_function is not None)
+    return jnp.array([has_jump(x, *_range_of_states(model), cells=4096) for x in functions]).any()

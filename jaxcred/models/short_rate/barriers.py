@@ -41,17 +41,20 @@ class Barriers(NamedTuple):
             1 - jnp.exp(-2 * self.distance(step.start) * self.distance(step.end) / variance)
         )
 
+    def watch_on_grid(self, untouched: Chances, step: DiffusionStep) -> Chances:
+        return untouched * (self.distance(step.end) > 0)
+
     def payoffs(self, state: RateState, untouched: Chances) -> Float[Array, "3 options paths"]:
         """If they expired now: each option, the same with no barrier, and the chance of a touch."""
-        vanilla = jnp.maximum(self.call * (state.rate - self.strike), 0)
+        vanilla = jnp.maximum(self.call * (state.short_rate - self.strike), 0)
         vanilla *= jnp.exp(-self.discounted * state.integral)
         live = jnp.where(self.knock_in > 0, 1 - untouched, untouched)
         return jnp.stack([vanilla * live, vanilla, 1 - untouched])
 
-    def alerts(self, model: AitSahalia) -> list[Alert]:
+    def alerts(self, model: AitSahalia, initial: Array) -> list[Alert]:
         return [
             Alert(
-                (self.distance(model.initial) == 0).any(),
+                (self.distance(initial) == 0).any(),
                 "The initial rate is already at or beyond a barrier. Check its direction.",
             ),
             Alert(

@@ -1,18 +1,21 @@
-"""When the model is known to have a positive solution."""
+"""When the model is known to have a positive solution that reverts, and Greeks."""
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.models.short_rate.model import AitSahalia
+from jaxcred.numerics.continuity import JumpGuard, has_jump, held_fixed
+from jaxcred.products.rates import MAX_RATE
 
 #: The largest value of the built-in φ², which is 5/4.
 _MOST_DELAY_VARIANCE = 1.25
 
 
 @eqx.filter_jit
-def model_alerts(model: AitSahalia) -> list[Alert]:
+def model_alerts(model: AitSahalia, with_reversion: bool = True) -> list[Alert]:
     """Warnings for parameters that break the thesis's conditions.
 
     The thesis needs positive `inverse` and `nonlinear`, θ > 1 and 1 + ρ > 2θ. Where Feller's test
@@ -25,6 +28,8 @@ def model_alerts(model: AitSahalia) -> list[Alert]:
     stays_positive = repelled | ((inverse == 0) & (lifted | ((constant == 0) & (power >= 1))))
     held_down = (power <= 1) | ((nonlinear > 0) & (1 + drift_power > 2 * power))
     initial = lax.stop_gradient(model.initial)
+    high = jnp.maximum(1.0, 20 * initial)
+    with_reversion &= not model.shift_to_curve  # which takes any trend out
     alerts = [
         Alert(
             ~stays_positive.all(),
@@ -44,6 +49,13 @@ def model_alerts(model: AitSahalia) -> list[Alert]:
             "1 + drift_power > 2·volatility_power. Rates have a heavy tail, and the schemes are "
             "not proved to converge.",
         ),
+        Alert(
+            (model.mean_drift(high) > 0).all() & (nonlinear >= 0).all() & with_reversion,
+            "The rate does not revert: it still drifts upward at {amount:.0%}, so long yields can "
+            "be far too high. Give a negative linear or a positive nonlinear, or fit a history in "
+            "which rates both rise and fall.",
+            high,
+        ),
         Alert(initial > 1, "initial is {amount:.0%}. Rates are decimals: 0.05 is 5%.", initial),
     ]
     if model.generator is not None:
@@ -51,3 +63,17 @@ def model_alerts(model: AitSahalia) -> list[Alert]:
         negative = (model.generator < 0) & ~jnp.eye(model.regimes, dtype=bool)
         alerts.append(Alert(negative.any(), "A switching rate is negative.", fatal=True))
     return alerts
+
+
+def jump_guard(model: AitSahalia) -> JumpGuard | None:
+    """None unless a user's φ jumps. Every parameter moves the delayed rate across such a jump."""
+    if model.delay_volatility is None:
+        return None
+    message = "delay_volatility jumps, and Greeks would miss that. Make it continuous."
+    return JumpGuard.of(_jumps(held_fixed(model)), message)
+
+
+@eqx.filter_jit
+def _jumps(model: AitSahalia) -> Bool[Array, ""]:
+    low, high = jnp.log(model.initial / 100), jnp.log(jnp.minimum(20 * model.initial, MAX_RATE))
+    return has_jump(lambda log: model.delay_variance(jnp.exp(log)[None]), low, high, cells=4096)

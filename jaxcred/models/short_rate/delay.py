@@ -56,9 +56,10 @@ class Lag(NamedTuple):
     early: Float[Array, "*steps kinds"]  # φ² of the history there
 
 
-def lags(model: AitSahalia, starts: Float[Array, " steps"], rows: int, substeps: int) -> Lag:
-    """The lags of steps that begin at `starts`. They are NaN where the buffer is too short."""
+def lags(model: AitSahalia, times: Float[Array, " steps+1"], rows: int, substeps: int) -> Lag:
+    """The lags of the steps between `times`. They are NaN where the buffer is too short."""
     assert model.delay is not None
+    starts, ends = times[:-1], times[1:]
     past, numbers = starts - model.delay, jnp.arange(len(starts))
     step = jnp.searchsorted(starts, lax.stop_gradient(past), side="right") - 1
     step = jnp.minimum(step, numbers - 1).clip(0)
@@ -70,7 +71,14 @@ def lags(model: AitSahalia, starts: Float[Array, " steps"], rows: int, substeps:
     else:
         knots = jnp.linspace(0.0, 1.0, len(model.history) + 1)
         early = jnp.interp(starts / model.delay, knots, jnp.append(model.history, model.initial))
-    return Lag(step, share, (past < 0) | (numbers == 0), model.delay_variance(early).T)
+    variance = model.delay_variance(early).T
+    if model.history is not None and not model.history.ndim:
+        # φ² jumps at the time `delay`, where a flat history gives way to `initial`. The step across
+        # that time takes each side for its share of the step, which keeps the price continuous.
+        after = jnp.where((past < 0) & (ends >= model.delay), (ends - model.delay), 0.0)
+        jump = model.delay_variance(model.initial[None]).T - variance
+        variance += (after / (ends - starts))[:, None] * jump
+    return Lag(step, share, (past < 0) | (numbers == 0), variance)
 
 
 def delayed_variance(

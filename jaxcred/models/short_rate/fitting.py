@@ -6,6 +6,7 @@ counts as converged only where the Hessian itself says that nothing is left to g
 """
 
 import dataclasses
+import datetime
 import math
 import warnings
 from collections.abc import Sequence
@@ -40,6 +41,11 @@ _FLAT = 1e-14
 #: A bounded parameter whose coordinate is beyond this has run to the edge of its range.
 _EDGE = 12.0
 _FEWEST_CHANGES = 10
+_NO_REVERSION = (
+    "The fitted rate does not revert: it still drifts upward at twice the highest rate of the "
+    "history. It carries that history's trend on, so its long yields can be far too high. Fit a "
+    "longer history, in which rates both rise and fall, or price with shift_to_curve."
+)
 
 
 class _Likelihood(eqx.Module):
@@ -134,24 +140,28 @@ def fit_history(
 
     By default every parameter of the drift, the diffusion, the jumps and the generator is free,
     except `drift_power`. The fitted model starts from the end of the history. `details` holds
-    "log_likelihood" and "observations", and for each change "regime_probabilities",
-    "change_means" and "change_variances". The errors are the changes' normal scores.
+    "log_likelihood", "observations" and "reverts", and for each change
+    "regime_probabilities", "change_means" and "change_variances".
+    The errors are the changes' normal scores.
     """
     free = Free(model, _free_names(model, options.free))
-    check_length(history, len(free.start()))
+    check_history(history, len(free.start()), model.displacement)
     loss = _Likelihood(free, history.rates, jnp.asarray(1 / history.per_year, float))
     tolerance = options.tolerance or _TOLERANCE
     local = _maximise(loss, tolerance)
     fitted, filtered, parameters = _describe(loss, local.point, local.basis)
     fitted = _at_end(fitted, history, int(np.argmax(filtered.probabilities[-1])))
     message = _shortfall(free, local, tolerance)
-    for alert in model_alerts(fitted):
+    for alert in model_alerts(fitted, with_reversion=False):
         alert.report()
-    for caution in _cautions(fitted, free, local, history):
+    reverts = _reverts(fitted, history, filtered.probabilities.mean(0))
+    cautions = _cautions(fitted, free, local, history) + [_NO_REVERSION] * (not reverts)
+    for caution in cautions:
         warnings.warn(caution, JaxcredWarning, stacklevel=5)
     details = {
         "log_likelihood": float(filtered.log_likelihood),
         "observations": len(history.rates),
+        "reverts": reverts,
         "regime_probabilities": filtered.probabilities,
         "change_means": filtered.means,
         "change_variances": filtered.variances,
@@ -160,9 +170,26 @@ def fit_history(
     return Fit(fitted, filtered.residuals, not message, message, parameters, details)
 
 
-def check_length(history: RateHistory, unknowns: int) -> None:
-    """Refuse a history that cannot settle this many numbers."""
+def _reverts(model: AitSahalia, history: RateHistory, shares: Array) -> bool:
+    """Whether the drift, averaged over the regimes, pulls down from twice the highest rate seen."""
+    return bool(model.mean_drift(2 * model.displaced(history.rates).max()) @ shares < 0)
+
+
+def check_history(history: RateHistory, unknowns: int, displacement: Any) -> None:
+    """Refuse a history that the model cannot reach, or that cannot settle this many numbers."""
     rates, needed = np.asarray(history.rates), max(_FEWEST_CHANGES, 2 * unknowns)
+    floor = 0.0 if displacement is None else 0.0 - float(displacement)
+    if len(low := np.flatnonzero(rates <= floor)):
+        place, window = f"item {low[0]} (from 0)", ""
+        if history.dates is not None:
+            first, last, day = history.dates[low[0]], history.dates[low[-1]], datetime.timedelta(1)
+            place = f"on {first}"
+            window = f" Or fit before or after them: --to {first - day} or --from {last + day}."
+        raise InputError(
+            f"The rate {place} is {rates[low[0]]:g}, but the model's rates are above {floor:g}, "
+            f"and {len(low):,} of these are not. Give a displacement above {0.0 - rates.min():g}, "
+            f"as in --displacement {math.ceil(0.5 - 100 * rates.min()) / 100:g}.{window}"
+        )
     if (changes := int((np.diff(rates) != 0).sum())) < needed:
         raise InputError(
             f"The history has {len(rates)} rates, which change {changes} times. "
@@ -182,7 +209,7 @@ def _describe(loss: _Likelihood, point: Any, basis: Any) -> tuple[AitSahalia, An
 
 def _at_end(model: AitSahalia, history: RateHistory, regime: int) -> AitSahalia:
     """The model whose time 0 is the last observation."""
-    rates, past = np.asarray(history.rates), None
+    rates, past = np.asarray(model.displaced(history.rates)), None
     if model.delay is not None:
         span = float(model.delay) * history.per_year
         lags = np.linspace(span, 0, math.ceil(span - 1e-9), endpoint=False)
@@ -231,7 +258,17 @@ def _cautions(model: AitSahalia, free: Free, local: _Quadratic, history: RateHis
     return cautions
 
 
+def _fit_curve(model: AitSahalia, curve: Curve, market: Market, options: FitOptions) -> Fit:
+    if model.shift_to_curve:
+        raise InputError(
+            "makes bonds reprice the market's curve whatever the parameters, so a curve cannot "
+            "settle them. Fit without it, and set it afterwards.",
+            key="shift_to_curve",
+        )
+    return fit_curve(model, curve, market, options)
+
+
 FITTERS = (
     Fitter(AitSahalia, RateHistory, fit_history, takes=("free", "tolerance")),
-    Fitter(AitSahalia, Curve, fit_curve, takes=("free", "method", "tolerance")),
+    Fitter(AitSahalia, Curve, _fit_curve, takes=("free", "method", "tolerance")),
 )

@@ -60,7 +60,7 @@ def _components(
 def run_filter(model: AitSahalia, rates: Float[Array, " observations"], length: Array) -> Filtered:
     """The forward filter over regimes, from equal chances. Rates are `length` years apart."""
     changes = jnp.diff(rates)
-    log_weights, means, variances = _components(model, rates, length)
+    log_weights, means, variances = _components(model, model.displaced(rates), length)
     log_normals = -((changes - means) ** 2 / variances + jnp.log(2 * jnp.pi * variances)) / 2
     log_densities = logsumexp(log_weights + log_normals, axis=0)
     log_densities = jnp.broadcast_to(log_densities, (model.regimes, len(changes))).T

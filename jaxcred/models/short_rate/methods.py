@@ -30,11 +30,15 @@ class RateScheme(MonteCarlo):
     Attributes:
         longest_delay: The years of past rates that each path keeps. By default it is the delay,
             rounded up to a power of two, or 2 where a caller's `jit` or `vmap` hides the delay.
+        estimator: "continuous" integrates the rate by the trapezium rule, and sees a barrier's
+            touches between steps. "thesis" is (6.2) and (6.5) as printed: it sums the absolute rate
+            at the start of each step, and looks at a barrier only on the grid.
     """
 
     longest_delay: float | None = setting(
         measure="in years", default=None, above=0, at_most=MAX_YEARS
     )
+    estimator: Literal["continuous", "thesis"] = choice(default="continuous")
 
     @abc.abstractmethod
     def stepper(self, model: AitSahalia, length: Array) -> Stepper:
@@ -55,20 +59,24 @@ class Truncated(RateScheme):
     Attributes:
         band: "scaled" ends the band where one step of a nonlinear term stops being small beside
             the rate itself, so it follows the model's own level. "thesis" is [1/R, R] with
-            growth·R^ρ = Δ^(−2/3), which is centred on 100% and is wrong for rates of real size.
+            growth·R^ρ = h(Δ), which is centred on 100% and is wrong for rates of real size.
         growth: The constant of the thesis's band. The default is the sum of the drift's absolute
             coefficients and the jump size, in the regime where that is largest, and at least 1.
+        step_power: p in the thesis's h(Δ) = Δ^(−p). The default is the 2/3 of its examples, though
+            its proofs need at most 1/4.
     """
 
     kind: ClassVar[str] = "truncated"
     band: Literal["scaled", "thesis"] = choice(default="scaled")
     growth: float | None = setting(default=None, above=0)
+    step_power: float | None = setting(default=None, above=0, at_most=2)
 
     def check(self) -> None:
-        if self.growth is not None and self.band != "thesis":
-            raise InputError(
-                'belongs to the thesis\'s band. Set band = "thesis", or remove it.', key="growth"
-            )
+        for key in ("growth", "step_power"):
+            if getattr(self, key) is not None and self.band != "thesis":
+                raise InputError(
+                    'belongs to the thesis\'s band. Set band = "thesis", or remove it.', key=key
+                )
 
     def stepper(self, model: AitSahalia, length: Array) -> Stepper:
         band = self._scaled_band if self.band == "scaled" else self._thesis_band
@@ -97,7 +105,7 @@ class Truncated(RateScheme):
         sizes = (*terms[:4], 0.0 if model.jump_size is None else model.jump_size)
         growth = self.growth or jnp.maximum(jnp.max(sum(map(jnp.abs, sizes))), 1.0)
         power = jnp.maximum(terms.drift_power.max(), terms.volatility_power.max())
-        reach = (length ** (-2 / 3) / growth) ** (1 / power)
+        reach = (length ** -(self.step_power or 2 / 3) / growth) ** (1 / power)
         return 1 / reach, reach
 
     def alerts(self, model: AitSahalia, length: Array) -> list[Alert]:

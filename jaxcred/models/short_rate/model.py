@@ -14,6 +14,7 @@ from jaxcred.core.fields import (
     OptionalNumber,
     OptionalNumbers,
     count,
+    flag,
     function,
     markov_matrix,
     number,
@@ -68,9 +69,10 @@ class AitSahalia(Model):
     CKLS has no `inverse` and no `nonlinear`, and CIR also has a `volatility_power` of 0.5: for
     κ(θ − x), give `constant=-κθ` and `linear=-κ`. Every parameter of the drift, the diffusion and
     the jumps is one number, or a list with one for each regime. Rates are decimals, times years.
+    The short rate is x itself, unless there is a `displacement` or a shift to the curve.
 
     Attributes:
-        initial: The rate at time 0.
+        initial: x at time 0.
         inverse: α₋₁, which pushes the rate away from zero.
         constant: α₀, the constant term of the drift. It is subtracted.
         linear: α₁, the slope of the drift in the rate.
@@ -89,6 +91,10 @@ class AitSahalia(Model):
         generator: The switching rates a year from the row's regime to the column's. Rows sum to 0.
             The Greek of an entry moves the row's diagonal with it, so the diagonal has none.
         regime: The regime at time 0, counted from 0.
+        displacement: The short rate is x less this, and so can fall to −`displacement`. `initial`
+            and `history` are still values of x.
+        shift_to_curve: Whether the short rate is x plus the function of time with which bonds
+            reprice the market's curve. That absorbs any displacement.
 
     Examples:
         >>> model = jc.AitSahalia(
@@ -140,6 +146,21 @@ class AitSahalia(Model):
     )
     generator: OptionalNumbers = markov_matrix(row_sum=0, default=None)
     regime: int = count(default=0, at_least=0, at_most=MAX_STATES - 1)
+    displacement: OptionalNumber = number(
+        measure="as a decimal", default=None, at_least=0, at_most=0.2, hint=RATE_HINT
+    )
+    shift_to_curve: bool | None = flag(default=None)
+
+    def displaced(self, rates: Array) -> Array:
+        """The values of x at these short rates, before any shift to the curve."""
+        return rates if self.displacement is None else rates + self.displacement
+
+    def mean_drift(self, level: Float[Array, ""]) -> Float[Array, " regimes"]:
+        """The expected change of x a year at this level, with that of the jumps."""
+        drift = self.coefficients.drift(level, jnp.log(level))
+        if self.jump_rate is not None and self.jump_size is not None:
+            drift += self.jump_rate * self.jump_size * level
+        return jnp.broadcast_to(drift, self.regimes)
 
     @property
     def regimes(self) -> int:

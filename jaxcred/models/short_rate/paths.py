@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcred.models.short_rate import delay, events
 from jaxcred.models.short_rate.model import AitSahalia, Coefficients
@@ -24,12 +24,25 @@ _MAX_BLOCK_SUMS = 4_000_000
 class RateState(NamedTuple):
     """The paths at one time. What a model does not have is None."""
 
-    rate: Rates
-    integral: Rates  # of the rate's positive part
+    rate: Rates  # x
+    shift: Float[Array, ""] | None  # the short rate less x
+    integral: Rates  # of x's positive part, and of the shift
     regime: Int[Array, " paths"]
     weight: Rates | None
     truncated: Int[Array, " paths"]  # how many steps began outside the band
     negative: Bool[Array, " paths"]
+
+    @property
+    def short_rate(self) -> Rates:
+        return self.rate if self.shift is None else self.rate + self.shift
+
+    def mean(self, values: Rates) -> Float[Array, ""]:
+        return (values if self.weight is None else self.weight * values).mean()
+
+    def shift_to(self, forward: Float[Array, ""]) -> Float[Array, ""]:
+        """The shift that gives these paths that forward rate: the rate's discounted mean."""
+        discount = jnp.exp(-self.integral)
+        return forward - self.mean(discount * self.rate) / self.mean(discount)
 
 
 class Draws(NamedTuple):
@@ -51,7 +64,7 @@ class Shocks(NamedTuple):
 
 
 class DiffusionStep(NamedTuple):
-    """One step's diffusion, which follows its jumps."""
+    """One step's diffusion of the short rate, which follows its jumps."""
 
     start: Rates
     end: Rates
@@ -69,12 +82,21 @@ class RateDynamics(eqx.Module):
     ]  # by block: jumps, switches
     lags: delay.Lag | None
     rows: int = eqx.field(static=True)
+    log_discount: Float[Array, " steps+1"] | None = None  # of the curve that paths are shifted to
+    as_printed: bool = eqx.field(static=True, default=False)  # the thesis's own estimators
+
+    @property
+    def first_shift(self) -> Float[Array, ""] | None:
+        if self.log_discount is None:
+            return None if self.model.displacement is None else -self.model.displacement
+        return -self.log_discount[1] * self.grid.substeps / self.grid.edges[1] - self.model.initial
 
     def start(self, paths: int) -> RateState:
         zeros, whole = jnp.zeros(paths), jnp.zeros(paths, jnp.int32)
         weighted = any(law is not None for law in self.event_laws)
         return RateState(
             rate=zeros + self.model.initial,
+            shift=self.first_shift,
             integral=zeros,
             regime=whole + self.model.regime,
             weight=zeros + 1 if weighted else None,
@@ -107,7 +129,12 @@ class RateDynamics(eqx.Module):
         return Shocks(drawn.normal, growth, regime, weight)
 
     def move(
-        self, state: RateState, shocks: Shocks, delay_variance: Rates | None, length: Array
+        self,
+        state: RateState,
+        shocks: Shocks,
+        delay_variance: Rates | None,
+        length: Array,
+        number: Any = 0,
     ) -> tuple[RateState, DiffusionStep]:
         """One step. Jumps come first, so a barrier sees every jump through a Brownian bridge."""
         terms = Coefficients(*(events.pick(x, state.regime) for x in self.model.coefficients))
@@ -118,15 +145,40 @@ class RateDynamics(eqx.Module):
             start = jnp.where(start > 0, start * shocks.growth, start)
         end, spread = self.stepper.step(terms, start, length, shocks.normal)
         area = (jnp.maximum(state.rate, 0) + jnp.maximum(end, 0)) * (length / 2)
+        if self.as_printed:
+            area = jnp.abs(state.rate) * length
         outside = (start < self.stepper.low) | (start > self.stepper.high)
-        return RateState(
+        moved = RateState(
             rate=end,
+            shift=state.shift,
             integral=state.integral + area,
             regime=shocks.regime,
             weight=shocks.weight,
             truncated=state.truncated + outside,
             negative=state.negative | (end <= 0),
-        ), DiffusionStep(start, end, spread)
+        )
+        if state.shift is None:
+            return moved, DiffusionStep(start, end, spread)
+        before, moved = self._shifted(state, moved, length, number)
+        return moved, DiffusionStep(start + before, moved.short_rate, spread)
+
+    def _shifted(
+        self, state: RateState, moved: RateState, length: Array, number: Array
+    ) -> tuple[Array, RateState]:
+        """The shift at the start of a step, and the state at its end with the shift applied.
+
+        The shift to a curve is fitted on the replica's own paths, so their mean discount factor is
+        exactly the curve's, and the standard errors and the Greeks take in the fit.
+        """
+        assert state.shift is not None
+        if self.log_discount is None:
+            integral = moved.integral + state.shift * length
+            return state.shift, moved._replace(integral=integral)
+        earlier, later = (self.log_discount[number + n] for n in (0, 1))
+        forward = (earlier - later) / length
+        excess = jnp.log(moved.mean(jnp.exp(-moved.integral))) - later
+        shifted = moved._replace(integral=moved.integral + excess, shift=moved.shift_to(forward))
+        return state.shift_to(forward), shifted
 
     def run_paths(
         self,
@@ -149,7 +201,11 @@ class RateDynamics(eqx.Module):
             state: RateState, watched: Any, drawn: Draws, variance: Any, time_step: TimeStep
         ) -> Any:
             state, bridge = self.move(
-                state, self.shocks(state, drawn, time_step), variance, time_step.length
+                state,
+                self.shocks(state, drawn, time_step),
+                variance,
+                time_step.length,
+                time_step.number,
             )
             return state, watch(watched, bridge)
 

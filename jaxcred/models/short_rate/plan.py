@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcred.engine.alerts import Alert
+from jaxcred.market.market import Market
 from jaxcred.models.short_rate import delay, events
 from jaxcred.models.short_rate.conditions import model_alerts
 from jaxcred.models.short_rate.methods import RateScheme
@@ -33,6 +34,10 @@ _IDEAL_STORAGE, _MOST_STORAGE = 2**22, 2**24
 _ENOUGH_PATHS = 512
 
 
+#: A shift that is fitted on n paths takes about 1/n off their variance.
+_ENOUGH_FOR_SHIFT = 256
+
+
 #: About how many numbers a gradient keeps for each path and step of a block.
 _KEPT_PER_STEP = 32
 
@@ -42,11 +47,11 @@ class RatePlan(eqx.Module):
 
     scheme: RateScheme
     grid: Grid
-    starts: Float[np.ndarray, " steps"]
+    times: Float[np.ndarray, " steps+1"]
     rows: int = eqx.field(static=True)
     known_alerts: list[Alert]
 
-    def dynamics(self, model: AitSahalia, *, weighted: bool = True) -> RateDynamics:
+    def dynamics(self, model: AitSahalia, market: Market, *, weighted: bool = True) -> RateDynamics:
         """Unless the paths are to be `weighted`, events are drawn at their true rates."""
         grid = self.grid
         lengths = jnp.diff(jnp.asarray(grid.edges, float)) / grid.substeps
@@ -61,10 +66,14 @@ class RatePlan(eqx.Module):
         if model.delay is not None:
             lags = jax.tree.map(
                 lambda x: x.reshape(grid.blocks, grid.substeps, *x.shape[1:]),
-                delay.lags(model, jnp.asarray(self.starts, float), self.rows, grid.substeps),
+                delay.lags(model, jnp.asarray(self.times, float), self.rows, grid.substeps),
             )
         stepper = self.scheme.stepper(model, lengths.max())
-        return RateDynamics(model, stepper, grid, (jumps, switches), lags, self.rows)
+        curve = jnp.log(market.discount(self.times)) if model.shift_to_curve else None
+        as_printed = self.scheme.estimator == "thesis"
+        return RateDynamics(
+            model, stepper, grid, (jumps, switches), lags, self.rows, curve, as_printed
+        )
 
     def alerts(self, truncated_steps: Array, negative_paths: Array) -> list[Alert]:
         is_thesis = getattr(self.scheme, "band", None) == "thesis"
@@ -108,7 +117,10 @@ def make_plan(
     largest = int(
         np.clip(max(_IDEAL_STORAGE / each, min(_ENOUGH_PATHS, _MOST_STORAGE / each)), 16, 4096)
     )
-    return RatePlan(scheme, grid, starts, rows, alerts), scheme.layout(largest=largest)
+    layout = scheme.layout(largest=largest)
+    if model.shift_to_curve and layout.paths < _ENOUGH_FOR_SHIFT:
+        layout = layout._replace(paths=_ENOUGH_FOR_SHIFT)
+    return RatePlan(scheme, grid, np.append(starts, grid.edges[-1]), rows, alerts), layout
 
 
 @eqx.filter_jit

@@ -11,7 +11,7 @@ from jaxcred.calibration.calibrate import calibrate
 from jaxcred.calibration.fit import Fit
 from jaxcred.errors import InputError, JaxcredWarning, suggestion
 from jaxcred.market.history import RateHistory
-from jaxcred.models.short_rate.fitting import check_length
+from jaxcred.models.short_rate.fitting import check_history
 from jaxcred.models.short_rate.model import AitSahalia, sigmoid_volatility
 
 _DRIFT = ("inverse", "constant", "linear", "nonlinear")
@@ -42,6 +42,7 @@ class Specification:
     jumps: bool = False
     regimes: int = 1
     per_regime: Sequence[str] = ("volatility",)
+    displacement: float | None = None
 
     def __post_init__(self) -> None:
         if self.family not in PRESETS:
@@ -85,7 +86,6 @@ class Specification:
 
     def starts(self, history: RateHistory) -> list[AitSahalia]:
         """Models to start from: one for a diffusion, and several for a mixture's many peaks."""
-        check_length(history, len(self.free))
         diffusion, scatter = self._regression(history)
         if not self.jumps and self.regimes == 1:
             return [diffusion]
@@ -99,14 +99,16 @@ class Specification:
 
         Also returns the typical relative change between observations.
         """
-        preset, rates = PRESETS[self.family], np.asarray(history.rates)
         model = AitSahalia(
-            initial=rates[-1],
+            initial=1.0,
             drift_power=self.drift_power,
             volatility=1.0,
             volatility_power=1.0,
             delay=self.delay,
+            displacement=self.displacement,
         )
+        check_history(history, len(self.free), model.displacement)
+        preset, rates = PRESETS[self.family], np.asarray(model.displaced(history.rates))
         before, changes = rates[:-1], np.diff(rates) * history.per_year
         terms = (1 / before, -np.ones_like(before), before, -(before**self.drift_power))
         design = np.stack([terms[_DRIFT.index(name)] for name in preset.drift], axis=1)
@@ -124,7 +126,7 @@ class Specification:
         factor = 1.0 if self.delay is None else float(sigmoid_volatility(level))
         fitted: dict[str, Any] = dict(zip(preset.drift, drift, strict=True))
         fitted["volatility"] = noise / np.sqrt(history.per_year) / level**power / factor
-        model = dataclasses.replace(model, volatility_power=power, **fitted)
+        model = dataclasses.replace(model, initial=rates[-1], volatility_power=power, **fitted)
         return model, noise / history.per_year / level
 
     def _mixture(
@@ -154,6 +156,7 @@ def fit_rates(
     jumps: bool = False,
     regimes: int = 1,
     per_regime: Sequence[str] = ("volatility",),
+    displacement: float | None = None,
 ) -> Fit[AitSahalia]:
     """Fit a short rate to its history by maximum likelihood, with no starting model to give.
 
@@ -168,6 +171,8 @@ def fit_rates(
         jumps: Whether to fit jumps too.
         regimes: How many Markov regimes to fit, from 1 to 6.
         per_regime: The parameters that differ between regimes.
+        displacement: What is added to every rate, and held. With it, the history may have rates of
+            zero or less.
 
     Examples:
         >>> model = jc.AitSahalia(
@@ -184,4 +189,5 @@ def fit_rates(
             f"is of type {type(history).__name__}. Give a RateHistory, as from read_rates.",
             key="history",
         )
-    return Specification(family, drift_power, delay, jumps, regimes, per_regime).fit(history)
+    wanted = Specification(family, drift_power, delay, jumps, regimes, per_regime, displacement)
+    return wanted.fit(history)

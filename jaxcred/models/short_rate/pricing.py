@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from jaxcred.core.tracing import is_traced
 from jaxcred.engine.alerts import Alert
@@ -17,11 +16,13 @@ from jaxcred.engine.routes import Route
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.short_rate.barriers import Barriers
+from jaxcred.models.short_rate.conditions import jump_guard
 from jaxcred.models.short_rate.methods import Backward, RateScheme, Truncated
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.models.short_rate.paths import RateDynamics, RateState
 from jaxcred.models.short_rate.plan import RatePlan, make_plan
-from jaxcred.numerics.gradients import refuse_gradient, weighted_mean
+from jaxcred.numerics.continuity import JumpGuard
+from jaxcred.numerics.gradients import refuse_gradient, second_derivative_guard, weighted_mean
 from jaxcred.numerics.replicas import Batch
 from jaxcred.products.base import Book, Figures, Product, trades_of
 from jaxcred.products.rates import BarrierOption, Bond, YieldCurve, years_to
@@ -54,22 +55,28 @@ class RatePricer(Sampler):
     barriers: Barriers | None
     option_rows: Int[np.ndarray, " options"]  # which of the trades are options
     option_alerts: list[Alert]
+    refusal: JumpGuard | None  # of first derivatives
     guard: Any  # zero, and raises where a second derivative would be wrong
 
     def prepare(self, model: AitSahalia, market: Market) -> RateDynamics:
-        return self.plan.dynamics(model)
+        if self.refusal is not None:
+            model, market = self.refusal((model, market))
+        return self.plan.dynamics(model, market)
 
     def sample(self, shared: RateDynamics, batch: Batch) -> Figures:
         barriers = self.barriers
 
         def record(state: RateState, untouched: Any) -> tuple[Array, Array | None]:
-            bond = _mean(jnp.exp(-state.integral), state.weight)
+            discount = jnp.exp(-state.integral)
+            shifted = shared.log_discount is not None  # which makes the plain mean exact
+            bond = state.mean(discount) if shifted else _mean(discount, state.weight)
             return bond, barriers and _mean(barriers.payoffs(state, untouched), state.weight)
 
         watching: dict[str, Any] = {}
         if barriers is not None:
-            untouched = barriers.start(shared.model.initial, batch.paths)
-            watching = {"watched": untouched, "watch": barriers.watch}
+            untouched = barriers.start(shared.start(1).short_rate, batch.paths)
+            watch = barriers.watch_on_grid if shared.as_printed else barriers.watch
+            watching = {"watched": untouched, "watch": watch}
         figures, (bonds, options) = shared.run_paths(batch, record, antithetic=True, **watching)
         units = bonds[self.blocks]
         if barriers is not None:
@@ -112,15 +119,6 @@ class _OptionPricer(RatePricer):
         return super().named(units, options) | self.book.figures(details)
 
 
-def _guard(tree: PyTree, message: str) -> Any:
-    """Zero, which raises `message` when it is differentiated twice with respect to `tree`.
-
-    The refusal is put on the sum of the leaves, so that it catches mixed derivatives too.
-    """
-    traced = [x.sum() for x in jax.tree.leaves(tree) if is_traced(x) and eqx.is_inexact_array(x)]
-    return 0 * refuse_gradient(sum(traced), message, order=2) if traced else np.zeros(())
-
-
 def _stacked(values: Sequence[Any]) -> Any:
     return jnp.stack(values) if is_traced(values) else np.array(values, float)
 
@@ -137,7 +135,17 @@ def _barriers(options: Sequence[BarrierOption]) -> Barriers:
     return Barriers(*(_stacked(column)[:, None] for column in columns))
 
 
-_option_alerts = eqx.filter_jit(Barriers.alerts)
+@eqx.filter_jit
+def _option_alerts(
+    barriers: Barriers, plan: RatePlan, model: AitSahalia, market: Market
+) -> list[Alert]:
+    return barriers.alerts(model, plan.dynamics(model, market).start(1).short_rate)
+
+
+_ON_GRID = (
+    "The thesis's estimator looks at the barrier only on the grid, so Greeks would miss the paths "
+    'that begin to touch it. Use estimator = "continuous".'
+)
 
 
 def resolve_rates(
@@ -161,13 +169,21 @@ def resolve_rates(
     rows = np.flatnonzero([isinstance(trade, BarrierOption) for trade in trades])
     barriers = _barriers([trades[row] for row in rows]) if len(rows) else None
     plan, layout = make_plan(model, times, scheme, 1 + 2 * len(rows))
-    guard = _guard(
-        model.delay if barriers is None else (model, barriers),
+    guard = second_derivative_guard(
+        model.delay
+        if barriers is None
+        else (model, barriers, market if model.shift_to_curve else None),
         f"Second derivatives {'in the delay' if barriers is None else 'of a barrier option'} would "
         "miss the kinks in the paths' payoffs. Take differences of first derivatives instead.",
     )
-    if market.rate is not None or market.curve is not None:
-        message = "The market's rate or curve has no effect: each path discounts at its own rate."
+    refusal = jump_guard(model)
+    if barriers is not None and scheme.estimator == "thesis":
+        refusal, barriers = JumpGuard(None, _ON_GRID), refuse_gradient(barriers, _ON_GRID)
+    if not model.shift_to_curve and (market.rate is not None or market.curve is not None):
+        message = (
+            "The market's rate or curve has no effect: each path discounts at its own rate. "
+            "To reprice it, set shift_to_curve."
+        )
         Alert(True, message).report()
     resolved = [
         _RateTrade(np.array(row), trade.notional, np.array(1.0 if trade.side == "buy" else -1.0))
@@ -181,7 +197,8 @@ def resolve_rates(
         book=ResolvedBook.of(product, resolved),
         barriers=barriers,
         option_rows=rows,
-        option_alerts=[] if barriers is None else _option_alerts(barriers, model),
+        option_alerts=[] if barriers is None else _option_alerts(barriers, plan, model, market),
+        refusal=refusal,
         guard=guard,
     )
 

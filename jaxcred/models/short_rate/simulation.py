@@ -23,11 +23,11 @@ class _RatePaths(Sampler):
     blocks: Int[np.ndarray, " dates"]
 
     def prepare(self, model: AitSahalia, market: Market) -> RateDynamics:
-        return self.plan.dynamics(model, weighted=False)
+        return self.plan.dynamics(model, market, weighted=False)
 
     def sample(self, shared: RateDynamics, batch: Batch) -> Figures:
         def record(state: RateState, _: None = None) -> Figures:
-            figures = {"rate": state.rate, "discount": jnp.exp(-state.integral)}
+            figures = {"rate": state.short_rate, "discount": jnp.exp(-state.integral)}
             return figures | ({"regime": state.regime} if shared.model.regimes > 1 else {})
 
         diagnostics, later = shared.run_paths(batch, record, antithetic=False)

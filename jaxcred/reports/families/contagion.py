@@ -14,11 +14,12 @@ from jaxcred.reports.outcome import Chart
 
 def _item_names(job: Job) -> dict[str, list[str]]:
     model: Any = job.model
-    names = [f"name {index}" for index in range(model.names.size)]
+    names = model.labels
     firms = names if model.writer is None else ["writer", *names]
     per_name = ("value", "barrier", "volatility", "drift", "recovery")
     per_firm = dict.fromkeys(("model.barrier_growth", "model.rate.correlation"), firms)
-    return {f"model.names.{key}": names for key in per_name} | per_firm
+    rows = {} if model.spreads is None else {"model.spreads": list(model.spreads.names)}
+    return {f"model.names.{key}": names for key in per_name} | per_firm | rows
 
 
 def _charts(job: Job, result: Result, profile: DefaultProfile) -> list[Chart]:

@@ -217,14 +217,13 @@ def test_a_volatility_function_that_jumps_or_is_negative_is_reported():
     def shape(low, state):
         return jnp.where(state > 0.1, 1.0, low)
 
-    def price(low):
+    def price(low, verb=jc.price):
         function = jax.tree_util.Partial(shape, low)
-        return jc.price(
-            changed(PAPER, volatility_function=function), call(0.1), MARKET, method=CLOSED
-        )
+        return verb(changed(PAPER, volatility_function=function), call(0.1), MARKET, method=CLOSED)
 
-    with pytest.warns(jc.JaxcredWarning, match="jumps"):
-        price(0.5)
+    assert price(0.5).value > 0
+    with pytest.raises(jc.InputError, match="jumps, and Greeks would miss"):
+        price(0.5, jc.greeks)
     with pytest.raises(jc.InputError, match="negative"):
         price(-0.5)
 

@@ -143,7 +143,10 @@ def test_a_fit_to_a_yield_curve_recovers_the_drift():
         (lambda h: jc.calibrate(DIFFUSION, h.rates), "cannot be fitted.*RateHistory"),
         (lambda h: jc.calibrate(DIFFUSION, dataclasses.replace(h, rates=h.rates[:9])), "longer"),
         (lambda h: jc.RateHistory(100 * h.rates, per_year=250), "decimals"),
-        (lambda h: jc.RateHistory([0.01, 0.0], per_year=250), r"item 1 \(from 0\) is 0"),
+        (
+            lambda h: jc.fit_rates(jc.RateHistory([0.01, 0.0], per_year=250)),
+            r"item 1 \(from 0\) is 0",
+        ),
         (lambda h: jc.RateHistory([0.01, np.nan], per_year=250), "finite"),
         (
             lambda h: jc.RateHistory([0.1, 0.2], per_year=1, dates=["2001-01-01", "2000-01-01"]),
