@@ -16,10 +16,10 @@ import numpy as np
 
 import jaxcred as jc
 from experiments.common import print_table
+from jaxcred.cli.runtime import favour_compile_time, start_jax
 from jaxcred.io.quotes.roles import ROLES
 from jaxcred.io.tables.roles import DATE
 from jaxcred.io.tables.table import open_table
-from jaxcred.cli.runtime import favour_compile_time, start_jax
 
 MODELS = {
     "steady fit": jc.LocalIntensity(basis=True),

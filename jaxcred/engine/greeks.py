@@ -19,6 +19,7 @@ from jaxcred.engine.resolve import checked_inputs, resolve
 from jaxcred.engine.summary import check_output, means_of, summarise_exact, summarise_samples
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.market import Market
+from jaxcred.market.spreads import Spreads
 from jaxcred.numerics.draws import as_key, replica_keys
 from jaxcred.numerics.replicas import map_replicas
 from jaxcred.products.base import Figures, Product
@@ -180,7 +181,16 @@ def _average(pricer: Sampler, samples: Figures, slopes: PyTree, of: str) -> tupl
     def average(x: Float[Array, "replicas uses *shape"]) -> Result:
         return Result(x[:, 0].mean(0), standard_error(x[:, -1] - x[0, -1]))
 
+    def average_part(x: Any) -> Any:
+        if not isinstance(x, Spreads):
+            return average(x)
+        # The errors of one name's tenors largely cancel, so their sum has an error of its own.
+        each, whole = average(x.quoted), average(x.quoted.sum(-1))
+        quoted = Result(each.value, each.stderr, {"whole_curve": whole})
+        return eqx.tree_at(lambda own: own.quoted, jax.tree.map(average, x), quoted)
+
+    averages = jax.tree.map(average_part, slopes, is_leaf=lambda x: isinstance(x, Spreads))
     hedge_of = jax.vmap(jax.vmap(pricer.hedge, (None, 0)))
     each = hedge_of(samples, slopes[0]) if of == "value" else {}
     hedge, alerts = _hedge(pricer, jax.tree.map(average, each))
-    return (*jax.tree.map(average, slopes), hedge), alerts
+    return (*averages, hedge), alerts

@@ -74,4 +74,10 @@ class JumpGuard(eqx.Module):
         return cls(None, message) if known else None
 
     def __call__(self, tree: Tree) -> Tree:
-        return refuse_gradient(tree, self.message, when=self.hidden)
+        if self.hidden is None:
+            return refuse_gradient(tree, self.message)
+        # Nothing may read the number that moves the jump, so every number is made to depend on it.
+        numbers, rest = eqx.partition(tree, eqx.is_inexact_array)
+        total = sum(x.sum() for x in jax.tree.leaves(numbers))
+        zero = 0 * refuse_gradient(jnp.asarray(total), self.message, when=self.hidden)
+        return eqx.combine(jax.tree.map(lambda x: x + zero.astype(x.dtype), numbers), rest)

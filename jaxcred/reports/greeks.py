@@ -27,7 +27,8 @@ def _named(module: eqx.Module, prefix: str) -> Iterator[tuple[str, Result]]:
         if isinstance(value, Result):
             per_unit = UNITS[field.metadata.get("unit")]
             if field.metadata.get("by_row"):  # a whole row moves at once
-                value = Result(value.value.sum(-1), (value.stderr**2).sum(-1) ** 0.5)
+                summed = Result(value.value.sum(-1), (value.stderr**2).sum(-1) ** 0.5)
+                value = value.details.get("whole_curve", summed)
             yield name, Result(value.value / per_unit, value.stderr / per_unit)
         elif isinstance(value, eqx.Module):
             yield from _named(value, name)

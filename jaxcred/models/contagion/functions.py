@@ -57,23 +57,21 @@ def jump_guard(model: Contagion, horizon: float) -> JumpGuard | None:
 def _jumps(model: Contagion, horizon: Array) -> Bool[Array, ""]:
     counts, first = jnp.array([0.0, 1.0, 2.0, model.names.size]), model.per_firm("value")[:, None]
 
-    def probe(functions: list[Any], points: int = _TIMES, values: Array = first) -> Array:
-        own = eqx.tree_at(_functions, model, functions, is_leaf=lambda x: x is None)
-
+    def probe(groups: list[FirmValue], points: int = _TIMES, values: Array = first) -> Array:
         def at(time: Array) -> Array:
             each = [
                 coefficient(group, name, time, counts, values).mean(0) + 0 * counts
-                for group in own.groups
+                for group in groups
                 for name in ("volatility", "drift")
             ]
             return jnp.stack(each)
 
         return jax.vmap(at)(horizon * (jnp.arange(points) + 0.5) / points)
 
-    found = moves_a_jump(_functions(model), probe)
+    found = moves_a_jump(model.groups, probe)
     if model.sees_values:
         # The firms go from their barriers to far above their first values, each at its own pace.
         barrier = model.per_firm("barrier")[:, None]
         reach = (1 + jnp.log(first / barrier)) * jnp.linspace(2, 3, model.firms)[:, None]
-        found |= has_jump(lambda x: probe(_functions(model), 8, barrier * jnp.exp(x * reach)), 0, 1)
+        found |= has_jump(lambda x: probe(model.groups, 8, barrier * jnp.exp(x * reach)), 0, 1)
     return found

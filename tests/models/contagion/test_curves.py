@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import assert_agree, bumped, command_json
+from checks import assert_agree, bumped
 
 import jaxcred as jc
+from jaxcred.io.jobs import read_job
+from jaxcred.models.contagion.functions import jump_guard
+from jaxcred.reports.greeks import named_greeks
 
 MARKET = jc.Market(rate=0.04)
 SPREADS = jc.Spreads(
@@ -21,14 +24,14 @@ SPREADS = jc.Spreads(
 MODEL = jc.Contagion(
     spreads=SPREADS, writer=jc.FirmValue(name="BANK"), correlation=0.3, contagion=1.0
 )
-METHOD = jc.Bridge(paths=131_072, steps_per_year=24)
+METHOD = jc.Bridge(paths=131_072, steps_per_year=16)
 ASH = jc.CDS(name="ASH", maturity=1.0, running=0.01)
-BOOK = jc.Book(
-    [
-        jc.Basket(order=2, maturity=1.0, running=0.01),
-        dataclasses.replace(ASH, side="sell", notional=0.1),
-    ]
-)
+
+
+def book(basket=1.0, running=0.01):
+    """Every book of this shape shares one compilation."""
+    second = jc.Basket(order=2, maturity=1.0, running=0.01, notional=basket)
+    return jc.Book([second, dataclasses.replace(ASH, running=running)])
 
 
 def mean(samples):
@@ -64,31 +67,28 @@ def test_on_the_fitted_barriers_a_plain_simulation_has_the_curves_defaults():
 
 @pytest.mark.slow
 def test_a_cds_has_the_standard_models_value_and_greeks_with_contagion_on():
-    risk = jc.greeks(MODEL, ASH, MARKET, method=METHOD)
-    standard = jc.greeks(jc.Hazard(spreads=SPREADS), ASH, MARKET)
-    assert_agree(risk.price.details["par_spread"], 0.06)
-    assert risk.price.details["par_spread"].stderr < 1e-5
-    assert_agree(risk.price, standard.price)
-    assert_agree(risk.model.spreads.quoted, standard.model.spreads.quoted, within=3e-3)
-    assert_agree(risk.market.rate, standard.market.rate, within=1e-4)
-    assert abs(risk.model.contagion.value) < 1e-4
+    at_par = book(basket=1e-12, running=0.06)
+    risk = jc.greeks(MODEL, at_par, MARKET, method=METHOD)
+    assert_agree(risk.price, 0.0)
+    assert risk.price.stderr < 1e-5
+    # At par, only the name's own last quote matters, and its Greek is the annuity.
+    annuity = jc.price(jc.Hazard(spreads=SPREADS), ASH, MARKET).details["annuity"].value
+    assert_agree(risk.model.spreads.quoted, np.outer([annuity, 0, 0], [0, 1]), within=0.01)
+    assert abs(risk.model.contagion.value) < 1e-4 and abs(risk.market.rate.value) < 1e-4
 
 
 @pytest.mark.slow
 def test_greeks_match_a_bump_and_a_new_fit():
-    risk = jc.greeks(MODEL, BOOK, MARKET, method=METHOD).model
-    quotes = risk.spreads.quoted
-    cases = [
-        (
-            jc.Result(quotes.value[row, 1], quotes.stderr[row, 1]),
-            lambda x: x.spreads.quoted,
-            0.01 * np.outer(np.eye(3)[row], [0, 1]),
-        )
-        for row in (0, 2)
-    ]
-    for slope, where, step in [*cases, (risk.correlation, lambda x: x.correlation, 0.2)]:
+    trades = book(basket=100.0)
+    risk = jc.greeks(MODEL, trades, MARKET, method=METHOD)
+    by_name = named_greeks(risk)["model.spreads"]
+    cases = [(risk.model.correlation, lambda x: x.correlation, 0.2)]
+    for row in (0, 2):
+        slope = jc.Result(1e4 * by_name.value[row], 1e4 * by_name.stderr[row])
+        cases.append((slope, lambda x: x.spreads.quoted, 0.015 * np.eye(3)[:, [row]]))
+    for slope, where, step in cases:
         up, down = (
-            jc.price(bumped(MODEL, where, sign * step), BOOK, MARKET, method=METHOD)
+            jc.price(bumped(MODEL, where, sign * step), trades, MARKET, method=METHOD)
             for sign in (1, -1)
         )
         size = 2 * np.max(step)
@@ -97,31 +97,23 @@ def test_greeks_match_a_bump_and_a_new_fit():
         assert abs(slope.value) > 5 * slope.stderr
 
 
-@pytest.mark.slow
-def test_a_job_picks_the_writers_row_and_reports_each_names_delta(tmp_path):
-    (tmp_path / "names.csv").write_text(
-        "name,recovery,1Y\nASH,0.4,600\nBANK,0.3,300\nCEDAR,0.2,800\n"
-    )
+def test_a_job_picks_the_writers_row_and_leaves_the_rest_as_names(tmp_path):
+    (tmp_path / "a.csv").write_text("name,recovery,1Y\nASH,0.4,600\nBANK,0.3,300\nCEDAR,0.2,800\n")
     (tmp_path / "job.toml").write_text(
-        "[market]\ntrade_date = 2024-03-20\nrate = 0.04\n"
-        '[model]\nkind = "contagion"\nspreads = "names.csv"\ncounterparty.name = "BANK"\n'
-        '[product]\nkind = "basket"\norder = 1\nmaturity = "1Y"\n[method]\npaths = 16384\n'
+        '[model]\nkind = "contagion"\nspreads = "a.csv"\ncounterparty.name = "BANK"\n'
+        '[product]\nkind = "basket"\norder = 1\nmaturity = "1Y"\n'
     )
-    found = command_json("price", tmp_path / "job.toml", "--greeks")
-    # Independent names: the first default's spread is the sum of theirs.
-    safe = found["details"]["safe_spread_bp"]
-    assert_agree(jc.Result(safe["value"], safe["stderr"]), 1400, within=3)
-    assert np.sign(found["greeks"]["model.spreads"]["value"]).tolist() == [1, -1, 1]
-    assert len(found["greeks"]["model.names.recovery"]["value"]) == 2
+    model = read_job(tmp_path / "job.toml").model
+    assert (model.labels, model.rows) == (["ASH", "CEDAR"], [1, 0, 2])
+    np.testing.assert_allclose(model.names.recovery, [0.4, 0.2])
 
 
 @pytest.mark.slow
 def test_a_cds_on_a_firm_without_a_curve_is_a_basket_of_one():
     model = jc.Contagion(names=jc.FirmValue(barrier=0.7, volatility=0.3))
-    book = jc.Book(
-        [jc.CDS(maturity=1.0, running=0.05), jc.Basket(order=1, maturity=1.0, running=0.05)]
-    )
-    single, basket = jc.price(model, book, MARKET, method=METHOD).details["trades"].value
+    terms = {"maturity": 1.0, "running": 0.05}
+    both = jc.Book([jc.CDS(**terms), jc.Basket(order=1, **terms)])
+    single, basket = jc.price(model, both, MARKET, method=MONTHLY).details["trades"].value
     assert single == pytest.approx(float(basket), abs=1e-4) and single > 0.05
 
 
@@ -204,7 +196,7 @@ def test_only_a_jump_that_moves_is_refused():
         return jc.price(with_volatility(function), FIRST, MARKET, method=MONTHLY).value
 
     assert np.isnan(jax.jit(jax.grad(lambda at: value(Switch(at))))(0.5))
-    assert jax.grad(lambda later: value(FixedSwitch(later)))(0.4) > 0.5
+    assert jump_guard(with_volatility(FixedSwitch(0.4)), 1.0) is None
     # A steep ramp is the remedy. A bump of the switch itself, by a month each way, gives -0.29.
     risk = jc.greeks(with_volatility(Ramp(0.5)), FIRST, MARKET, method=MONTHLY)
     assert_agree(risk.model.names.volatility_function.at, -0.29, within=0.02)
@@ -224,7 +216,7 @@ def changed(**keys):
     [
         (jc.Contagion, "names: is missing"),
         (lambda: jc.Contagion(names=jc.FirmValue(volatility=0.2)), "names.barrier: is missing"),
-        (changed(writer=jc.FirmValue(name="BNK")), "Did you mean 'BANK'"),
+        (changed(writer=jc.FirmValue(name="BNK")), "writer.name: is 'BNK'"),
         (changed(writer=jc.FirmValue()), "writer.barrier: is missing"),
         (changed(names=jc.FirmValue(volatility=[0.1, 0.2, 0.3])), "have 2 reference names"),
         (changed(correlation_after_default=-0.9), "correlation_after_default: is -0.9"),

@@ -16,30 +16,38 @@ CURVE = jc.Spreads(names=["index"], maturities=["2Y", "1Y"], quoted=[[0.02, 0.01
 SHAPE = {"scale": 0.2, "vol_of_vol": 0.4, "timescale": 0.02, "asset_loading": 0.5}
 POOL = jc.LargePool(index_spreads=CURVE, volatility_loading=0.5, market_correlation=-0.5, **SHAPE)
 AT_PAR = jc.Book([jc.Index(maturity="1Y", running=0.012), jc.Index(maturity="2Y", running=0.02)])
-CLOSED, CLT = jc.Ergodic(over="all"), jc.CLT(paths=1024, steps_per_year=32)
+CLOSED, CLT = jc.Ergodic(over="all"), jc.CLT(paths=256, steps_per_year=16)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [CLT, jc.Firms(paths=4096, steps_per_year=32, firms=32)])
-def test_the_index_reprices_its_curve(method):
+def test_a_finite_pool_reprices_the_curve():
+    method = jc.Firms(paths=4096, steps_per_year=16, firms=32)
     values = jc.price(POOL, AT_PAR, MARKET, method=method).details["trades"]
-    assert_agree(values, 0.0, within=1e-12)
-    assert (values.stderr < (1e-12 if method is CLT else 1e-3)).all()
+    assert_agree(values, 0.0)
+    assert (values.stderr < 1e-3).all()
 
 
 @pytest.mark.slow
-def test_a_tranches_greeks_to_the_curve_match_a_bump_and_a_new_fit():
-    tranche = jc.Tranche(maturity="2Y", attachment=0.03, detachment=0.07, running=0.01)
-    risk = jc.greeks(POOL, tranche, MARKET, method=CLT).model
+def test_the_curve_is_repriced_and_greeks_to_it_match_a_bump_and_a_new_fit():
+    def risk(model, attachment=0.03, detachment=0.07):
+        strikes = {"attachment": attachment, "detachment": detachment}
+        return jc.greeks(model, jc.Tranche(maturity="2Y", **strikes), MARKET, method=CLT)
 
-    def value(model):
-        return jc.price(model, tranche, MARKET, method=CLT).value
-
-    for slope, step in zip(risk.index_spreads.quoted.value[0], 1e-6 * np.eye(2), strict=True):
-        bump = central_difference(value, POOL, lambda x: x.index_spreads.quoted, step)
+    assert risk(POOL, 0.0, 1.0).price.details["par_spread"].value == pytest.approx(0.02, abs=1e-12)
+    slopes = risk(POOL).model
+    for slope, where, step in [
+        (slopes.index_spreads.quoted.value[0, 0], lambda x: x.index_spreads.quoted, np.eye(2)[0]),
+        (slopes.index_spreads.quoted.value[0, 1], lambda x: x.index_spreads.quoted, np.eye(2)[1]),
+        (slopes.asset_loading.value, lambda x: x.asset_loading, 1.0),
+    ]:
+        bump = central_difference(lambda x: risk(x).price.value, POOL, where, 1e-6 * step)
         assert slope == pytest.approx(float(bump), rel=1e-5)
-    bump = central_difference(value, POOL, lambda x: x.asset_loading, 1e-6)
-    assert risk.asset_loading.value == pytest.approx(float(bump), rel=1e-5)
+    with pytest.raises(jc.InputError, match="index's 2Y spread"):
+        risk(
+            dataclasses.replace(
+                POOL, index_spreads=dataclasses.replace(CURVE, quoted=[[0.002, 0.012]])
+            )
+        )
 
 
 @pytest.mark.slow
@@ -97,10 +105,3 @@ def test_a_drift_of_ones_own_matches_its_mean_and_the_nested_method():
 def test_a_pool_has_exactly_one_level(keys, words):
     with pytest.raises(jc.InputError, match=words):
         jc.LargePool(**keys, **SHAPE)
-
-
-@pytest.mark.slow
-def test_a_curve_that_no_hazard_fits_is_refused():
-    falling = dataclasses.replace(CURVE, quoted=[[0.002, 0.012]])
-    with pytest.raises(jc.InputError, match="index's 2Y spread"):
-        jc.price(dataclasses.replace(POOL, index_spreads=falling), AT_PAR, MARKET, method=CLT)

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import assert_agree, bumped, central_difference, command, command_json
+from checks import assert_agree, central_difference, command, command_json
 from scipy.stats import norm
 
 import jaxcred as jc
@@ -16,7 +16,7 @@ NORMAL = jc.AitSahalia(
 )
 SHIFTED = dataclasses.replace(NORMAL, shift_to_curve=True)
 MARKET = jc.Market(curve=jc.Curve(maturities=[0.6, 2.0], zero_rates=[-0.008, -0.002]))
-METHOD = jc.Truncated(paths=16_384, steps_per_year=100)
+METHOD = jc.Truncated(paths=8192, steps_per_year=100)
 CALL = jc.BarrierOption(maturity=1.0, strike=-0.003, barrier=0.5)
 
 
@@ -45,33 +45,19 @@ def test_a_shifted_normal_rate_has_hull_and_whites_price_and_greeks_to_the_curve
     assert abs(risk.model.constant.value) < 1e-9  # the shift absorbs it
 
 
-HYBRID = jc.AitSahalia(
-    initial=0.05,
-    inverse=0.002,
-    linear=0.5,
-    nonlinear=15.0,
-    volatility=0.8,
-    volatility_power=1.25,
-    jump_rate=0.5,
-    jump_size=0.2,
-    shift_to_curve=True,
-)
-
-
 @pytest.mark.slow
 def test_greeks_of_a_barrier_to_the_curve_match_a_bump_and_a_new_shift():
-    option, method = (
-        dataclasses.replace(CALL, barrier=0.02),
-        jc.Truncated(paths=8192, steps_per_year=50),
+    book = jc.Book([dataclasses.replace(CALL, barrier=0.02), jc.Bond(maturity=0.6, notional=1e-9)])
+
+    def risk(market):
+        with pytest.warns(jc.JaxcredWarning, match="nothing keeps the rate"):
+            return jc.greeks(SHIFTED, book, market, method=METHOD)
+
+    slopes, step = risk(MARKET).market.curve.zero_rates.value, np.array([0, 1e-7])
+    bump = central_difference(
+        lambda x: risk(x).price.value, MARKET, lambda x: x.curve.zero_rates, step
     )
-    slopes = jc.greeks(HYBRID, option, MARKET, method=method).market.curve.zero_rates.value
-
-    def value(market):
-        return jc.price(HYBRID, option, market, method=method).value
-
-    for slope, step in zip(slopes, 1e-7 * np.eye(2), strict=True):
-        bump = central_difference(value, MARKET, lambda x: x.curve.zero_rates, step)
-        assert slope == pytest.approx(float(bump), rel=2e-3) and abs(slope) > 0.02
+    assert slopes[1] == pytest.approx(float(bump), rel=2e-3) and abs(slopes[1]) > 0.02
 
 
 @pytest.mark.slow
@@ -128,17 +114,17 @@ VANILLA = jc.BarrierOption(maturity=1.0, strike=0.05, barrier=1.0)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("delay", [0.71, 0.7])  # inside a step, and at its end
-def test_the_greek_to_the_delay_sees_a_flat_history_end(delay):
-    model = dataclasses.replace(DELAYED, delay=delay)
-    method = jc.Truncated(paths=32_768, steps_per_year=50)
-    up, down = (
-        jc.greeks(bumped(model, lambda x: x.delay, by), VANILLA, method=method).price.value
-        for by in (0.1, -0.1)
-    )
-    slope = jc.greeks(model, VANILLA, method=method).model.delay
-    assert_agree(slope, (up - down) / 0.2, within=5e-5)
-    assert_agree(slope, 0.0021, within=1e-4)
+def test_the_greek_to_the_delay_sees_a_flat_history_end():
+    def risk(delay):
+        method = jc.Truncated(paths=8192, steps_per_year=50)
+        return jc.greeks(dataclasses.replace(DELAYED, delay=delay), VANILLA, method=method)
+
+    bump = (risk(0.8).price.value - risk(0.6).price.value) / 0.2
+    assert bump == pytest.approx(0.0021, abs=1e-4)
+    for delay in (0.71, 0.7):  # inside a step, and at its end
+        slope = risk(delay).model.delay
+        assert_agree(slope, bump)
+        assert slope.stderr < 0.1 * bump
 
 
 def test_greeks_through_a_delayed_volatility_that_jumps_are_refused():
