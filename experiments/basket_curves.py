@@ -18,7 +18,6 @@ SPREADS = jc.Spreads(
     quoted=1e-4 * np.outer([40, 60, 80, 100, 120], [0.4, 0.7, 1.0]),
 )
 MARKET = jc.Market(trade_date="2024-03-20", rate=0.04)
-METHOD = jc.Bridge(paths=200_000, steps_per_year=36)
 
 
 def repricing(model, market):
@@ -38,15 +37,14 @@ def repricing(model, market):
 
 def beside_the_copula(model, market):
     models = {"Gaussian copula": jc.GaussianCopula(spreads=model.spreads, correlation=0.3)}
-    for contagion in (0.0, 0.25, 0.5):
+    for contagion in (0.0, 0.5):
         models[f"contagion {contagion:g}"] = dataclasses.replace(model, contagion=contagion)
     rows = []
     for label, each in models.items():
         row = [label]
         for order in (1, 2):
             swap = jc.Basket(order=order, maturity="5Y")
-            method = METHOD if isinstance(each, jc.Contagion) else None
-            risk = jc.greeks(each, swap, market, method=method, of="par_spread")
+            risk = jc.greeks(each, swap, market, of="par_spread")
             spread, deltas = risk.price.details["par_spread"], risk.model.spreads.quoted
             delta = deltas.details.get("whole_curve", jc.Result(deltas.value.sum(1), np.zeros(1)))
             row.append(f"{1e4 * spread.value:.1f} ± {1e4 * spread.stderr:.1f}")

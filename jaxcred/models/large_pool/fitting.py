@@ -102,7 +102,7 @@ def _as_upfronts(quotes: Quotes, model: LargePool, market: Market, free: Free) -
         upfront, slope = _upfront(converter, quotes.quoted[row], quotes.coupon[row])
         quoted[row], widths[row], is_upfront[row] = upfront, widths[row] * slope, True
     return dataclasses.replace(
-        quotes, quoted=quoted, bid_ask=widths, is_upfront=is_upfront, is_conventional=None
+        quotes, quoted=quoted, bid_ask=widths, is_upfront=tuple(is_upfront), is_conventional=None
     )
 
 

@@ -24,7 +24,7 @@ from jaxcred.products.legs import leg_weights
 _LEAST_SHARE = 1e-12
 
 
-class IndexCurve(eqx.Module):
+class IndexLevel(eqx.Module):
     """A hazard that steps at the quoted maturities, and reprices the pool's own index legs."""
 
     schedules: Schedule  # stacked, the shortest first
@@ -73,7 +73,7 @@ class IndexCurve(eqx.Module):
         return Alert(failed.any(), message, failed.argmax(), fatal=True, labels=self.labels)
 
 
-def resolve_index_curve(model: LargePool, market: Market) -> IndexCurve | None:
+def resolve_index_curve(model: LargePool, market: Market) -> IndexLevel | None:
     if (spreads := model.index_spreads) is None:
         return None
     require_float64("A large pool with index_spreads")
@@ -83,7 +83,7 @@ def resolve_index_curve(model: LargePool, market: Market) -> IndexCurve | None:
         raise InputError("has two spreads for one maturity. Keep one.", key="index_spreads")
     columns = quoted[np.argsort(times)]
     maturities = tuple(spreads.maturities[column] for column in columns)
-    return IndexCurve(
+    return IndexLevel(
         stacked(padded_schedules(market, maturities)),
         columns,
         None if model.index_coupon is None else make_contracts(Calendar.of(market), maturities),

@@ -44,7 +44,7 @@ class Integrals(NamedTuple):
         return Integrals(
             self.variance + moments.second * length,
             self.exposure + moments.first * increment,
-            None if moments.drift is None else self.drift + moments.drift * length,
+            None if self.drift is None else self.drift + jnp.asarray(moments.drift) * length,
         )
 
     def threshold(self, model: LargePool, barrier: Any) -> Float[Array, "*shape"]:

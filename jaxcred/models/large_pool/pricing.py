@@ -11,7 +11,7 @@ from jaxcred.engine.routes import Route
 from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
 from jaxcred.models.large_pool.checks import model_checks, pool_alerts
-from jaxcred.models.large_pool.index_curve import IndexCurve, resolve_index_curve
+from jaxcred.models.large_pool.index_curve import IndexLevel, resolve_index_curve
 from jaxcred.models.large_pool.many_firms import Firms, Nested
 from jaxcred.models.large_pool.methods import CLT, Ergodic, Estimator, Expected, ExpectedLoss
 from jaxcred.models.large_pool.model import LargePool
@@ -44,7 +44,7 @@ def resolve_pool(
 class PoolSetup(eqx.Module):
     """What comes before any method: the index curve's bootstrap, and the checks of the level."""
 
-    curve: IndexCurve | None
+    curve: IndexLevel | None
     guard: JumpGuard | None
 
     def __call__(

@@ -12,7 +12,7 @@ from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.large_pool.checks import model_checks, pool_alerts
-from jaxcred.models.large_pool.index_curve import IndexCurve, resolve_index_curve
+from jaxcred.models.large_pool.index_curve import IndexLevel, resolve_index_curve
 from jaxcred.models.large_pool.methods import CLT, Estimator, ExpectedLoss
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.models.large_pool.stepping import MarketDraws, Stepping, make_stepping
@@ -44,7 +44,7 @@ def resolve_paths(
 class _PoolPaths(Sampler):
     method: Estimator
     stepping: Stepping
-    curve: IndexCurve | None
+    curve: IndexLevel | None
 
     def prepare(self, model: LargePool, market: Market) -> Any:
         checks = model_checks(model, self.method, self.stepping.grid.edges, self.stepping)

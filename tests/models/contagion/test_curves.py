@@ -74,7 +74,8 @@ def test_a_cds_has_the_standard_models_value_and_greeks_with_contagion_on():
     # At par, only the name's own last quote matters, and its Greek is the annuity.
     annuity = jc.price(jc.Hazard(spreads=SPREADS), ASH, MARKET).details["annuity"].value
     assert_agree(risk.model.spreads.quoted, np.outer([annuity, 0, 0], [0, 1]), within=0.01)
-    assert abs(risk.model.contagion.value) < 1e-4 and abs(risk.market.rate.value) < 1e-4
+    assert_agree(risk.market.rate, 0.0)
+    assert abs(risk.model.contagion.value) < 1e-4
 
 
 @pytest.mark.slow

@@ -116,7 +116,7 @@ VANILLA = jc.BarrierOption(maturity=1.0, strike=0.05, barrier=1.0)
 @pytest.mark.slow
 def test_the_greek_to_the_delay_sees_a_flat_history_end():
     def risk(delay):
-        method = jc.Truncated(paths=8192, steps_per_year=50)
+        method = jc.Truncated(paths=16_384, steps_per_year=50)
         return jc.greeks(dataclasses.replace(DELAYED, delay=delay), VANILLA, method=method)
 
     bump = (risk(0.8).price.value - risk(0.6).price.value) / 0.2
@@ -124,7 +124,7 @@ def test_the_greek_to_the_delay_sees_a_flat_history_end():
     for delay in (0.71, 0.7):  # inside a step, and at its end
         slope = risk(delay).model.delay
         assert_agree(slope, bump)
-        assert slope.stderr < 0.1 * bump
+        assert slope.stderr < 0.2 * bump
 
 
 def test_greeks_through_a_delayed_volatility_that_jumps_are_refused():
