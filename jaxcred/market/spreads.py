@@ -55,6 +55,7 @@ def has_expired(maturity: When, trade_date: datetime.date | None) -> bool:
 
 
 def _as_names(values: Any) -> tuple[str, ...]:
+    """A list of different labels."""
     if isinstance(values, str) or not np.iterable(values):
         raise InputError(f"is {values!r}. Give a list of names.")
     names = tuple(map(str, values))
@@ -67,6 +68,7 @@ def _as_names(values: Any) -> tuple[str, ...]:
 
 
 def _as_cells(values: Any) -> tuple[tuple[int, int], ...]:
+    """A list of (row, column) pairs, counted from 0."""
     try:
         return tuple(sorted({(int(row), int(column)) for row, column in values}))
     except (TypeError, ValueError):

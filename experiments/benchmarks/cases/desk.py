@@ -1,7 +1,7 @@
-"""The desk's models against QuantLib and FinancePy: 125 names, five tenors, a 5Y 3-7% tranche.
+"""The desk's models against QuantLib, FinancePy and ORE: 125 names and a 5Y 3-7% tranche.
 
-FinancePy pins its own NumPy, so it gets an environment under experiments/output/. Set
-FINANCEPY_PYTHON to the interpreter of one that exists.
+FinancePy and ORE each get an environment under experiments/output/. Set FINANCEPY_PYTHON or
+ORE_PYTHON to the interpreter of one that exists.
 """
 
 import dataclasses
@@ -11,16 +11,19 @@ import subprocess
 import venv
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import jaxcred as jc
 from experiments.benchmarks.harness import Answer, Case, priced
 from experiments.common import OUTPUT
 
-FINANCEPY = "financepy==1.1.2"
+PEERS = {"financepy": "financepy==1.1.2", "ore": "open-source-risk-engine==1.8.17.0"}
 #: The fewest tens of nodes at which FinancePy's value is within 1e-7 of its own limit, as ours is.
 FINANCEPY_NODES = 40
 TENORS, RATE, RECOVERY, CORRELATION = ("1Y", "3Y", "5Y", "7Y", "10Y"), 0.035, 0.4, 0.3
+VOLATILITY = 0.45
+KREKEL = {"recovery_levels": [0.7, 0.4, 0.1], "recovery_chances": [0.35, 0.3, 0.35]}
 #: A day with no accrued premium to speak of, on which the libraries' conventions differ least.
 MARKET = jc.Market(trade_date="2024-12-20", rate=RATE)
 TRANCHE = jc.Tranche(maturity="5Y", attachment=0.03, detachment=0.07, running=0.01)
@@ -65,35 +68,31 @@ def quantlib_survival(rows):
     return run
 
 
-def financepy_python():
-    if given := os.environ.get("FINANCEPY_PYTHON"):
+def peer_python(name):
+    if given := os.environ.get(f"{name.upper()}_PYTHON"):
         return given
-    folder = OUTPUT / "financepy"
+    folder = OUTPUT / name
     python, ready = folder / ("Scripts" if os.name == "nt" else "bin") / "python", folder / "ready"
     if not ready.exists():
         venv.create(folder, with_pip=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", FINANCEPY], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", PEERS[name]], check=True)
         ready.touch()
     return python
 
 
-def financepy(task):
+def peer_runner(name, task, **own):
     """A runner in a process of its own, which ends when its input closes."""
-    command = [financepy_python(), Path(__file__).parents[1] / "financepy_peer.py"]
+    command = [peer_python(name), Path(__file__).parents[1] / f"{name}_peer.py"]
     peer = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
     setup = {
         "trade_date": str(MARKET.trade_date),
-        "maturities": [str(MARKET.date_of(tenor)) for tenor in TENORS],
         "maturity": str(MARKET.date_of(TRANCHE.maturity)),
-        "strikes": [float(TRANCHE.attachment), float(TRANCHE.detachment)],
         "running": float(TRANCHE.running),
-        "spreads": spreads().quoted.tolist(),
         "rate": RATE,
         "recovery": RECOVERY,
         "correlation": CORRELATION,
-        "nodes": FINANCEPY_NODES,
     }
-    print(json.dumps(setup), file=peer.stdin, flush=True)
+    print(json.dumps(setup | own), file=peer.stdin, flush=True)
 
     def run():
         print(task, file=peer.stdin, flush=True)
@@ -101,6 +100,22 @@ def financepy(task):
         return Answer(np.array(value), seconds=seconds)
 
     return run
+
+
+def financepy(task):
+    return peer_runner(
+        "financepy",
+        task,
+        maturities=[str(MARKET.date_of(tenor)) for tenor in TENORS],
+        strikes=[float(TRANCHE.attachment), float(TRANCHE.detachment)],
+        spreads=spreads().quoted.tolist(),
+        nodes=FINANCEPY_NODES,
+    )
+
+
+def ore(hazards, options=(), tranches=()):
+    trades = {"options": options, "tranches": tranches}
+    return peer_runner("ore", "price", hazards=hazards, volatility=VOLATILITY, **KREKEL, **trades)
 
 
 def bootstrap():
@@ -141,6 +156,32 @@ def book():
     return priced(copula(), jc.Book(tranches), MARKET)
 
 
+def random_recovery():
+    """Both sides start from a flat hazard for each name."""
+    hazards = np.asarray(spreads().quoted)[:, 2] / (1 - RECOVERY)
+    model = jc.GaussianCopula(hazard=hazards, correlation=CORRELATION, **KREKEL)
+    peer = ore(hazards.tolist(), tranches=[(float(TRANCHE.attachment), float(TRANCHE.detachment))])
+    return priced(model, TRANCHE, MARKET, peers={"ORE": peer}, within=2e-3)
+
+
+def options():
+    """Payers and receivers of five expiries. Our time includes the Greeks, and ORE's does not."""
+    expiries = ["2025-01-15", "2025-02-19", "2025-04-16", "2025-06-18", "2025-09-17"]
+    terms = [(expiries[i % 5], 0.004 + 6e-6 * i, i % 2 == 0) for i in range(1000)]
+    common = {"maturity": TRANCHE.maturity, "running": float(TRANCHE.running)}
+    rights = {True: "payer", False: "receiver"}
+    trades = jc.Book(
+        [jc.IndexOption(expiry=x, strike=k, right=rights[buys], **common) for x, k, buys in terms]
+    )
+    model = jc.Black(hazard=0.009, volatility=VOLATILITY)
+
+    def ours():
+        risk = jax.block_until_ready(jc.greeks(model, trades, MARKET))
+        return Answer(np.asarray(risk.price.details["trades"].value))
+
+    return Case(ours, peers={"ORE, prices only": ore([0.009], options=terms)}, within=1e-4)
+
+
 CASES = {
     "bootstrap": bootstrap,
     "tranche": tranche,
@@ -148,6 +189,8 @@ CASES = {
     "tranche_from_spreads": lambda: priced(copula(), TRANCHE, MARKET),
     "two_recoveries": lambda: priced(copula(125, (0.4, 0.25)), TRANCHE, MARKET),
     "any_recoveries": lambda: priced(copula(125, np.linspace(0.2, 0.6, 38)), TRANCHE, MARKET),
+    "random_recovery": random_recovery,
+    "1000_options_with_greeks": options,
     "book_of_1000": book,
     "1250_names": lambda: large_pool(RECOVERY),
     "1250_names_any_recoveries": lambda: large_pool(*np.linspace(0.2, 0.6, 38)),

@@ -10,9 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcred.core.tracing import is_traced
 from jaxcred.engine.alerts import Alert
-from jaxcred.engine.book import ResolvedBook, join_formulas
 from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
@@ -20,13 +18,13 @@ from jaxcred.models.single_name.black_formula import BlackTerms, price_terms, sp
 from jaxcred.models.single_name.curves import CurveSource
 from jaxcred.models.single_name.model import Black
 from jaxcred.models.single_name.sources import resolve_curves
-from jaxcred.models.single_name.surface import Smiles, arbitrage_alerts, arbitrages, smiles_for
-from jaxcred.models.single_name.swaps import resolve_swap, row_of
+from jaxcred.models.single_name.surface import Smiles, smiles_for
+from jaxcred.models.single_name.swaps import row_of
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.stacking import with_blank_fields
-from jaxcred.products.base import Book, Figures, Product, trades_of
+from jaxcred.products.base import Figures
 from jaxcred.products.conversion import Converter
-from jaxcred.products.index_option import CDSOption, IndexOption, SwapOption, quoted_options
+from jaxcred.products.index_option import IndexOption
 from jaxcred.products.isda import Contracts
 
 
@@ -214,87 +212,21 @@ class _CDSOptionPricer(_BlackPricer):
         }
 
 
-class _CheckedSurface(Formula):
-    """A pricer, and beside it the payers of the table's own rows, in search of an arbitrage."""
-
-    inner: Formula
-    points: list[tuple[Smiles, ResolvedBook]]
-    labels: tuple[str, ...] = eqx.field(static=True)
-
-    def figures(self, model: Black, market: Market) -> Figures:
-        figures = self.inner.figures(model, market)
-        model, market = lax.stop_gradient((model, market))
-        model = model.without_jumps()
-        assert model.volatilities is not None
-        broken = []
-        for smiles, book in self.points:
-            own = book.figures(lambda pricer: pricer.figures(model, market), keep=["_cost"])
-            payers, costs = (own[name].reshape(smiles.rows.shape) for name in ("trades", "_cost"))
-            broken.append(arbitrages(smiles, model.volatilities, payers / model.outstanding, costs))
-        return figures | {"_arbitrage": 1.0 * jnp.stack(broken).any(0)}
-
-    def derive(self, figures: Figures) -> Figures:
-        return self.inner.derive(figures)
-
-    def alerts(self, figures: Figures) -> list[Alert]:
-        return [*self.inner.alerts(figures), *arbitrage_alerts(figures["_arbitrage"], self.labels)]
-
-
-def _resolve_options(model: Black, options: Sequence[Any], market: Market) -> list[Formula]:
-    """Options with the same dates share the work of resolving them."""
-    known: dict[Any, tuple[CurveSource, Contracts, Smiles | None]] = {}
-
-    def resolve(option: Any) -> Formula:
-        coupon = option.running  # the quotes may be for this coupon
-        is_shared = isinstance(option, CDSOption) and model.quoted_upfront is None
-        own = None if is_shared else id(coupon) if is_traced(coupon) else float(coupon)
-        key = (type(option), option.expiry, option.maturity, own)
-        if key not in known:
-            source, table = resolve_curves(model, option, market, whole=True), model.volatilities
-            smiles = None if table is None else smiles_for(table, market, option.ends(market))
-            known[key] = source, option.contract(market, tuple(source.steps)), smiles
-        blank = with_blank_fields(option, "expiry", "maturity", "name", "right", "side")
-        words = np.array(option.right == "payer"), np.array(option.side == "buy")
-        shared = (blank, *words, *known[key])
-        if isinstance(option, IndexOption):
-            return _IndexOptionPricer(*shared, model.volatility_of == "price")
-        if model.volatility_of == "price" or (model.volatilities and not model.volatilities.strike):
-            raise InputError(
-                "is of the price, or by price strikes, but an option on one name needs spreads.",
-                key="volatility",
-            )
-        return _CDSOptionPricer(*shared, np.array(row_of(model, option.name)))
-
-    return [resolve(option) for option in options]
-
-
-def _with_surface_check(
-    model: Black, inner: Formula, options: Sequence[SwapOption], market: Market
-) -> Formula:
-    """Check each maturity of the table on the index of the first option that reads it."""
-    table, points = model.volatilities, {}
-    if table is None:
-        return inner
-    for option in {x.maturity: x for x in options[::-1] if isinstance(x, IndexOption)}.values():
-        smiles = smiles_for(table, market, option.maturity)
-        if smiles.times[-1] < market.time_of(option.maturity) - 1e-2:
-            payers = quoted_options(table, option.running, option.maturity, smiles.rows.ravel())
-            book = ResolvedBook.of(Book(payers), _resolve_options(model, payers, market))
-            points[smiles.rows[0, 0]] = (smiles, book)
-    labels = tuple(map(table.label, range(len(table))))
-    return _CheckedSurface(inner, list(points.values()), labels) if points else inner
-
-
-def resolve_black(model: Black, product: Product, market: Market, method: Any) -> Formula:
-    trades = trades_of(product)
-    options = [trade for trade in trades if isinstance(trade, IndexOption | CDSOption)]
-    if options and all(x is None for x in (model.volatility, model.volatilities, model.premium)):
-        raise InputError("is missing. Give a volatility, a table or a premium.", key="volatility")
-    if len(options) > 1 and model.premium is not None:
-        raise InputError("is that of one option, and this book has more.", key="premium")
-    resolved = iter(_resolve_options(model, options, market))
-    each = [
-        next(resolved) if isinstance(x, SwapOption) else resolve_swap(model, x, market, method)
-        for x in trades
-    ]
-    return _with_surface_check(model, join_formulas(product, each), options, market)
+def resolve_option(model: Black, option: Any, market: Market) -> Formula:
+    source, table = resolve_curves(model, option, market, whole=True), model.volatilities
+    shared = (
+        with_blank_fields(option, "expiry", "maturity", "name", "right", "side"),
+        np.array(option.right == "payer"),
+        np.array(option.side == "buy"),
+        source,
+        option.contract(market, tuple(source.steps)),
+        None if table is None else smiles_for(table, market, option.ends(market)),
+    )
+    if isinstance(option, IndexOption):
+        return _IndexOptionPricer(*shared, model.volatility_of == "price")
+    if model.volatility_of == "price" or (table is not None and table.strike is None):
+        raise InputError(
+            "is of the price, or by price strikes, but an option on one name needs spreads.",
+            key="volatility",
+        )
+    return _CDSOptionPricer(*shared, np.array(row_of(model, option.name)))
