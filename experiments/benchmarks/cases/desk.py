@@ -161,7 +161,7 @@ def random_recovery():
     hazards = np.asarray(spreads().quoted)[:, 2] / (1 - RECOVERY)
     model = jc.GaussianCopula(hazard=hazards, correlation=CORRELATION, **KREKEL)
     peer = ore(hazards.tolist(), tranches=[(float(TRANCHE.attachment), float(TRANCHE.detachment))])
-    return priced(model, TRANCHE, MARKET, peers={"ORE": peer}, within=2e-3)
+    return priced(model, TRANCHE, MARKET, peers={"ORE": peer}, within=1e-4)
 
 
 def options():

@@ -72,8 +72,10 @@ def _stack_options(model: Black, options: Sequence[Any], market: Market) -> list
 def _resolve_book(model: Black, trades: Sequence[Any], market: Market, method: Any) -> Formula:
     is_option = np.array([isinstance(trade, SwapOption) for trade in trades])
     options, swaps = np.flatnonzero(is_option), np.flatnonzero(~is_option)
-    of_options = _stack_options(model, [trades[row] for row in options], market)
-    of_swaps = stack_alike([resolve_swap(model, trades[row], market, method) for row in swaps])
+    of_options = _stack_options(model, [trades[row] for row in options.tolist()], market)
+    of_swaps = stack_alike(
+        [resolve_swap(model, trades[row], market, method) for row in swaps.tolist()]
+    )
     stacks = [
         dataclasses.replace(stack, rows=places[stack.rows])
         for own, places in ((of_options, options), (of_swaps, swaps))

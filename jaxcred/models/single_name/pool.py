@@ -23,17 +23,21 @@ from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_whens
 from jaxcred.market.spreads import (
     MAX_NAMES,
-    MAX_TENORS,
     RECOVERY_HINT,
     STANDARD_RECOVERY,
     Spreads,
+)
+from jaxcred.models.single_name.pool_checks import (
+    check_quotes,
+    check_recovery_law,
+    check_seasoning,
+    check_steps,
 )
 from jaxcred.products.conversion import MAX_HAZARD
 from jaxcred.products.swaps import SPREAD_HINT
 
 #: The recoveries and the jumps to default that pools have filled in for themselves.
 IMPLIED = Implied()
-_MOST_LEVELS = 10
 
 
 def _are_equal(first: Any, second: Any) -> bool:
@@ -177,11 +181,11 @@ class Pool(Model):
         given = [name for name in self.sources if getattr(self, name) is not None]
         if len(given) > 1:
             raise InputError(f"is given together with {given[0]}. Keep one.", key=given[1])
-        self._check_steps()
+        check_steps(self)
         self._check_recovery()
-        self._check_recovery_law()
-        self._check_quotes()
-        self._check_seasoning()
+        check_recovery_law(self)
+        check_quotes(self)
+        check_seasoning(self)
         lengths = self._lengths
         for name, length in lengths.items():
             first = next(iter(lengths))
@@ -213,66 +217,6 @@ class Pool(Model):
                 "came with other spreads than these. Change the spreads with dataclasses.replace, "
                 "or set the recovery too.",
                 key="recovery",
-            )
-
-    def _check_recovery_law(self) -> None:
-        levels, chances = self.recovery_levels, self.recovery_chances
-        if levels is None and chances is None:
-            return
-        if levels is None or chances is None or levels.shape != chances.shape:
-            raise InputError(
-                "needs one entry for each of the recovery_levels.", key="recovery_chances"
-            )
-        known, total = concrete(levels), concrete(chances)
-        if not 2 <= len(levels) <= _MOST_LEVELS or (known is not None and np.ptp(known) == 0):
-            raise InputError(
-                f"must hold from 2 to {_MOST_LEVELS} different levels.", key="recovery_levels"
-            )
-        if total is not None and abs(total.sum() - 1) > 0.011:
-            raise InputError(f"add up to {total.sum():g}, and not to 1.", key="recovery_chances")
-
-    def _check_steps(self) -> None:
-        name = next((x for x in self.by_maturity if getattr(self, x) is not None), "hazard")
-        table = getattr(self, name)
-        if self.maturities is None:
-            if table is not None and table.ndim == 2:
-                raise InputError(
-                    f"is missing, and {name} is a table. Give one per column.", key="maturities"
-                )
-        elif table is None or table.shape[-1:] != (len(self.maturities),):
-            raise InputError(
-                f"must hold one rate for each of the {len(self.maturities)} maturities. "
-                "Give them, or leave maturities out.",
-                key=name,
-            )
-        elif len(self.maturities) > MAX_TENORS:
-            raise InputError(f"has more than {MAX_TENORS} entries. Give fewer.", key="maturities")
-
-    def _check_quotes(self) -> None:
-        if self.quoted_coupon is not None and self.hazard is not None:
-            raise InputError("has no effect on a hazard. Leave it out.", key="quoted_coupon")
-        if (self.index_spreads is None) != (self.index_coupon is None):
-            raise InputError(
-                "is missing. The index's spreads are conventional, so give them with its coupon.",
-                key="index_spreads" if self.index_spreads is None else "index_coupon",
-            )
-        if self.index_spreads is not None and len(self.index_spreads) > 1:
-            raise InputError("has several rows. Give the index's alone.", key="index_spreads")
-
-    def _check_seasoning(self) -> None:
-        defaults, factor, loss = self.seasoning
-        if self.names is not None and self.defaulted >= self.names:
-            raise InputError(f"leaves none of the {self.names} names.", key="defaults")
-        if defaults and factor is None and self.names is None and self.alike and self.is_defined:
-            raise InputError(
-                "is missing, and defaults needs it. Give the original number.", key="names"
-            )
-        known = None if loss is None or not self.is_defined else concrete(loss)
-        if known is not None and known > 1 - self.outstanding + 1e-9:
-            raise InputError(
-                f"is {100 * known:g}%, but only {100 * (1 - self.outstanding):g}% of the pool has "
-                "defaulted. Give the defaults too, and the loss as a share of the original pool.",
-                key="loss",
             )
 
     @property
