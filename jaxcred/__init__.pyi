@@ -65,6 +65,8 @@ from .products.cds import ForwardCDS as ForwardCDS
 from .products.index_option import CDSOption as CDSOption
 from .products.index_option import IndexOption as IndexOption
 from .products.loss_call import LossCall as LossCall
+from .products.netting_set import Collateral as Collateral
+from .products.netting_set import NettingSet as NettingSet
 from .products.options import TrancheOption as TrancheOption
 from .products.paths.asian import Asian as Asian
 from .products.paths.longest_gap import LongestGap as LongestGap

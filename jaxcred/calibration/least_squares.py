@@ -1,4 +1,4 @@
-"""The one least-squares fit of a model's free parameters to the figures of a pricer."""
+"""Least-squares fits of a model's free parameters: to a pricer's figures, or to a closed form."""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcred.calibration.free import Free
@@ -17,12 +19,13 @@ from jaxcred.engine.pricers import Pricer, Sampler
 from jaxcred.engine.summary import check_output
 from jaxcred.market.market import Market
 from jaxcred.numerics.draws import replica_keys
-from jaxcred.numerics.optimise import Trial, Vector, descend
+from jaxcred.numerics.optimise import Trial, Vector, descend, levenberg_marquardt
 from jaxcred.numerics.replicas import map_replicas
 from jaxcred.products.base import Figures
 
 #: How many standard errors a simulated figure may miss by, beyond its tolerance.
 NOISE_BAND = 4.0
+_MAX_TRACED_STEPS = 300
 
 
 class Targets(NamedTuple):
@@ -96,6 +99,47 @@ def least_squares(
     )
     now, alerts = best.found
     return BestFit(best.point, check_output(now, alerts, None), best.slopes(), settled)
+
+
+def nested_least_squares(
+    misses: Callable[[Vector], Float[Array, " rows"]], start: Vector, first: int
+) -> Vector:
+    """The least sum of squares of a closed form, under `jit`.
+
+    The `first` entries of the point are fitted, and then one more is freed at a time. Each stage
+    searches from the start and from the best point so far, and keeps the best. So freeing a further
+    entry never gives a worse fit, though the sum may have several minima.
+    """
+    optimiser = levenberg_marquardt(1.0)
+
+    def search(best: tuple[Vector, Array], stage: Any) -> tuple[tuple[Vector, Array], None]:
+        is_free, afresh = stage
+
+        def step(state: Any) -> Any:
+            point, _, damping, steps, _ = state
+            slopes, now = jax.jacfwd(lambda x: (misses(x),) * 2, has_aux=True)(point)
+            slopes *= is_free
+            move, _ = optimiser.update(
+                slopes.T @ now, (), curvature=slopes.T @ slopes, damping=damping
+            )
+            loss, tried = now @ now, (misses(point + move) ** 2).sum()
+            promised = loss - ((now + slopes @ move) ** 2).sum()
+            falls = tried < loss
+            return (
+                jnp.where(falls, point + move, point),
+                jnp.where(falls, tried, loss),
+                jnp.where(falls, jnp.maximum(damping / 10, 1e-16), 10 * damping),
+                steps + 1,
+                (promised > 1e-12 * loss) & (steps < _MAX_TRACED_STEPS),
+            )
+
+        state = jnp.where(afresh, start, best[0]), jnp.inf, 1e-3, 0, True
+        point, loss, *_ = lax.while_loop(lambda state: state[-1], step, state)
+        return (jnp.where(loss < best[1], point, best[0]), jnp.fmin(loss, best[1])), None
+
+    counts = np.repeat(np.arange(first, len(start) + 1), 2)[1:]
+    stages = np.arange(len(start)) < counts[:, None], np.arange(len(counts)) % 2 == 0
+    return lax.scan(search, (start, jnp.array(jnp.inf)), stages)[0][0]
 
 
 def _slopes(

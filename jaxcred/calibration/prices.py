@@ -37,7 +37,8 @@ class Prices(Node):
         products: The products.
         values: Their values, as `price` would give them. A quote at par has the value 0.
         uncertainty: How far each may be off, such as half its bid-ask. It weights the fit, and is
-            the tolerance where `calibrate` is given none. Without either, that is 1e-6.
+            the tolerance where `calibrate` is given none. Without either, that is 1e-6. With no
+            uncertainty, all prices weigh the same.
 
     Examples:
         >>> index, market = jc.Index(maturity=5.0, running=0.012), jc.Market(rate=0.03)
@@ -71,10 +72,15 @@ def fit_prices(model: Model, prices: Prices, market: Market, options: FitOptions
     allowed = np.broadcast_to(_DEFAULT_TOLERANCE if given is None else given, target.shape)
     stated = allowed if prices.uncertainty is None else np.asarray(prices.uncertainty)
 
+    def scales(start: Result) -> np.ndarray:
+        # The noise at the start says little of that at the fit: a price that no path has yet
+        # touched would take all the weight. So prices with no stated uncertainty weigh the same.
+        return np.hypot(stated, start.stderr.max() if prices.uncertainty is None else start.stderr)
+
     best = least_squares(
         free,
         lambda moved: resolve(moved, book, market, options.method),
-        Targets("trades", target, lambda start: np.hypot(stated, start.stderr)),
+        Targets("trades", target, scales),
         market,
         options.key,
         max_move=1.0,
@@ -97,7 +103,7 @@ def fit_prices(model: Model, prices: Prices, market: Market, options: FitOptions
         ""
         if excess[worst] <= 1
         else (
-            f"The {'best fit' if settled else f'fit after {_MAX_STEPS} steps'} misses "
+            f"The {'best fit found' if settled else f'fit after {_MAX_STEPS} steps'} misses "
             f"{int((excess > 1).sum())} of {len(target)} prices. The worst is item {worst} "
             f"(from 0), by {errors[worst]:.3g} against a tolerance of {allowed[worst]:.3g}."
         )

@@ -129,16 +129,25 @@ def _product(keys: Any, model: Model, folder: Path) -> Product:
         except InputError as error:
             error.message += f" These are what a {model.kind} model prices."
             raise
-        if cls is not Book:
+        if not _parts_of(cls):
             return section.build(cls)
+        rows = {k: x for k, x in kinds.items() if not _parts_of(x)} if cls is Book else None
+        rows = rows or {x.kind: x for x in _parts_of(cls)}
         names = getattr(getattr(model, "spreads", None), "names", None)
-        book = section.read("file", functools.partial(read_trades, kinds=kinds, names=names))
-        section.close()
-        return book
+        reader = functools.partial(read_trades, kinds=rows, names=names)
+        book = section.read("trades" if "trades" in section else "file", reader)
+        return section.build(cls, trades=book.trades, ids=book.ids)
 
     if isinstance(keys, list):
         return Book([build(f"product[{index}]", each) for index, each in enumerate(keys)])
     return build("product", keys)
+
+
+def _parts_of(cls: Any) -> Any:
+    """What a product that is made of trades may hold, or else None."""
+    return next(
+        (x.metadata["parts"] for x in dataclasses.fields(cls) if "parts" in x.metadata), None
+    )
 
 
 def _method(section: Section, model: Model, product: Product) -> tuple[Method, int]:

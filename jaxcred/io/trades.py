@@ -61,8 +61,8 @@ def read_trades(
         names: The labels that a `name` may be, if they are known.
         options: As for every reader. A trade date picks no rows here.
     """
-    kinds = kinds_of(Trade) if kinds is None else kinds
-    keys = {kind: _keys(cls) for kind, cls in kinds.items()}
+    every: Any = kinds_of(Trade) if kinds is None else kinds
+    keys = {kind: _keys(cls) for kind, cls in every.items()}
     fields = {key: field for own in keys.values() for key, field in own.items()}
     roles = {key: _role(key, field) for key, field in fields.items()}
     with open_table(source, (ID, PRODUCT, *roles.values()), options) as table:
@@ -79,7 +79,7 @@ def read_trades(
             key: _values(table, role, fields[key]) for key, role in roles.items() if table.has(role)
         }
         faults = {row: [f"{x.key} {x.message}"] for (row, _), x in table.faults.items()}
-        maker, trades, first_with = _TradeMaker(kinds, keys, names), [], dict[str, int]()
+        maker, trades, first_with = _TradeMaker(every, keys, names), [], dict[str, int]()
         for row, kind in enumerate(products):
             if (earlier := first_with.setdefault(ids[row], row)) != row:
                 line = table.rows[earlier].line

@@ -56,7 +56,7 @@ def describe_price(
         return {family.words.get(key, key): figure for key, figure in kept}
 
     sheets = [
-        figure_sheet("Price", worded({"value": result} | shown), _UNITS, items),
+        figure_sheet("Price", worded({"value": result} | shown), answers.units or _UNITS, items),
         *answers.sheets,
     ]
     data |= answers.data

@@ -1,5 +1,17 @@
 """Counterparty risk in job files."""
 
+from jaxcred.io.section import Section
+from jaxcred.io.spreads import read_spreads
 from jaxcred.models.counterparty import JumpIntensities
+from jaxcred.models.counterparty.model import warn_of_two_recoveries
 
-BUILDERS = {JumpIntensities.kind: lambda section: section.build(JumpIntensities)}
+
+def _jump_intensities(section: Section) -> JumpIntensities:
+    """Its `spreads` key names a file."""
+    spreads = section.read("spreads", read_spreads) if "spreads" in section else None
+    model = section.build(JumpIntensities, spreads=spreads)
+    warn_of_two_recoveries(model)
+    return model
+
+
+BUILDERS = {JumpIntensities.kind: _jump_intensities}

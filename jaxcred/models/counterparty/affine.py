@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.models.counterparty.model import Intensity
+from jaxcred.models.counterparty.shift import Shift
 from jaxcred.numerics.quadrature import unit_rule
 
 Values = Float[Array, "..."]
@@ -99,69 +100,105 @@ def _unit_integral(z: Values, x: Values) -> Values:
     return jnp.where(tiny, series, jnp.where(small, plain, general))
 
 
+def log_transform(intensity: Intensity, x: Values) -> Values:
+    """log E[exp(-x·Y)] of a jump size Y with mean 1."""
+    shape = intensity.jump_shape
+    return -jnp.log1p(x) if shape is None else -shape * jnp.log1p(x / shape)
+
+
+def _age_rule(times: ArrayLike) -> tuple[Float[Array, "ages *times"], Float[Array, "ages *times"]]:
+    """Points and weights on [0, time], even in the log of the age: loadings move fastest at 0."""
+    points, weights = jnp.asarray(np.stack(unit_rule(32)), float).reshape(
+        2, -1, *[1] * np.ndim(times)
+    )
+    scale = 0.05
+    span = jnp.log1p(jnp.asarray(times) / scale)
+    ages = scale * jnp.expm1(span * points)
+    return ages, (ages + scale) * span * weights
+
+
+def jump_integral(intensity: Intensity, time: ArrayLike, jump: Values) -> Values:
+    """∫ (1 - E[exp(-jump·Y·b)]) up to `time`: what jumps at a rate of 1 take off a log survival."""
+    if intensity.jump_shape is None:
+        return jump * loading_integral(intensity, time, jump)
+    rank = max(np.ndim(time), np.ndim(jump), intensity.jump_shape.ndim)
+    ages, weights = _age_rule(jnp.array(time, float, ndmin=rank))
+    return -(weights * jnp.expm1(log_transform(intensity, jump * loading(intensity, ages)))).sum(0)
+
+
 def log_survival(intensity: Intensity, time: ArrayLike, common_rate: ArrayLike | None) -> Values:
     """log E[exp(-∫ξ)] up to `time`. A `common_rate` of None is given that no common jump comes."""
-    sources: list[tuple[ArrayLike, ArrayLike]] = [
-        (0.0, intensity.drift),
-        (intensity.own_jump, intensity.own_rate * intensity.own_jump),
-    ]
+    sources: list[tuple[Values, ArrayLike]] = [(intensity.own_jump, intensity.own_rate)]
     if common_rate is not None:
-        sources.append((intensity.common_jump, common_rate * intensity.common_jump))
+        sources.append((intensity.common_jump, common_rate))
+    start = -intensity.initial * loading(intensity, time)
+    if intensity.jump_shape is not None:
+        start -= intensity.drift * loading_integral(intensity, time)
+        return start - sum(rate * jump_integral(intensity, time, jump) for jump, rate in sources)
     # One call for all the integrals keeps the compiled program small.
     shape = jnp.broadcast_shapes(jnp.shape(time), intensity.drift.shape)
+    rows = [(0.0, intensity.drift), *((jump, rate * jump) for jump, rate in sources)]
     jumps, rises = (
         jnp.stack([jnp.broadcast_to(x, shape) for x in column])
-        for column in zip(*sources, strict=True)
+        for column in zip(*rows, strict=True)
     )
-    integrals = loading_integral(intensity, time, jumps)
-    return -intensity.initial * loading(intensity, time) - (rises * integrals).sum(0)
+    return start - (rises * loading_integral(intensity, time, jumps)).sum(0)
 
 
 def no_jump_densities(
-    parties: Intensity, times: Float[Array, "*times"]
+    parties: Intensity, times: Float[Array, "*times"], shift: Shift | None = None
 ) -> tuple[Float[Array, "*times"], Float[Array, "*times 2"]]:
     """Given no common jump: the log of the chance that both parties survive, and their hazards."""
     value = loading(parties, times[..., None])
-    own = parties.own_rate * parties.own_jump / (1 + parties.own_jump * value)
-    hazards = parties.initial * loading_slope(parties, value) + (parties.drift + own) * value
-    return log_survival(parties, times[..., None], None).sum(-1), hazards
+    own = -parties.own_rate * jnp.expm1(log_transform(parties, parties.own_jump * value))
+    hazards = parties.initial * loading_slope(parties, value) + parties.drift * value + own
+    both_live = log_survival(parties, times[..., None], None).sum(-1)
+    if shift is None:
+        return both_live, hazards
+    return both_live - shift.integral(times).sum(0), hazards + jnp.moveaxis(
+        shift.rate(times), 0, -1
+    )
 
 
 def common_jump_effect(
-    parties: Intensity, correlation: Float[Array, ""], age: Float[Array, "*ages"]
+    parties: Intensity, further: Float[Array, "2"], age: Float[Array, "*ages"]
 ) -> tuple[Float[Array, "*ages"], Float[Array, "2 *ages"]]:
     """How a common jump, `age` ago, scales the parties' joint survival and raises their hazards.
 
-    Under the Marshall-Olkin law both get the smaller size, of mean (1 + correlation)/2. Then, with
-    chance 1 - correlation, one of the two gets a further exponential of mean 1.
+    Under the Marshall-Olkin law, each party gets 1 - `further` times one shared unit exponential.
+    At most one of them, each with the chance `further`, then gets another unit exponential.
     """
-    pair = jax.tree.map(lambda x: x.reshape(2, *[1] * age.ndim), parties)
+    pair, further = jax.tree.map(lambda x: x.reshape(2, *[1] * age.ndim), (parties, further))
     value = loading(pair, age)
-    weight = pair.common_jump * value
-    smaller = (1 + correlation) / 2
-    shared, alone = 1 / (1 + smaller * (weight[0] + weight[1])), 1 / (1 + weight)
-    further = correlation + (1 - smaller) * (alone[0] + alone[1])
-    size = smaller * shared + (1 - smaller) / further * alone**2
-    return shared * further, pair.common_jump * loading_slope(pair, value) * size
+    weight, together = pair.common_jump * value, 1 - further.sum()
+    if pair.jump_shape is None:
+        shared, alone = 1 / (1 + ((1 - further) * weight).sum(0)), 1 / (1 + weight)
+        rest = together + (further * alone).sum(0)
+        factor, size = shared * rest, (1 - further) * shared + further / rest * alone**2
+    else:  # gamma sizes are either equal or independent
+        joint = jnp.broadcast_to(weight.sum(0), weight.shape)
+        equal = together * jnp.exp(log_transform(pair, joint))[0]
+        apart = (1 - together) * jnp.exp(log_transform(pair, weight).sum(0))
+        factor = equal + apart
+        size = equal / (1 + joint / pair.jump_shape) + apart / (1 + weight / pair.jump_shape)
+        size /= factor
+    return factor, pair.common_jump * loading_slope(pair, value) * size
 
 
 def first_default_densities(
     parties: Intensity,
     common_rate: Float[Array, ""],
-    correlation: Float[Array, ""],
+    further: Float[Array, "2"],
     times: Float[Array, "*times"],
+    shift: Shift | None = None,
 ) -> Float[Array, "*times 2"]:
     """The density of each party's default while the other lives: H₂ and H₁ of Bo and Capponi.
 
-    The integral over the common jumps mixes two loadings, so it alone needs a quadrature. Its
-    points are even in the log of the age, since the loadings move fastest at the start.
+    The integral over the common jumps mixes two loadings, so it needs a quadrature.
     """
-    points, weights = jnp.asarray(np.stack(unit_rule(32)), float)
-    scale = 0.05
-    span = jnp.log1p(times / scale)[..., None]
-    ages = scale * jnp.expm1(span * points)
-    arrivals = common_rate * (ages + scale) * span * weights
-    factor, rises = common_jump_effect(parties, correlation, ages)
-    no_jump, hazards = no_jump_densities(parties, times)
-    hazards += jnp.moveaxis((arrivals * factor * rises).sum(-1), 0, -1)
-    return jnp.exp(no_jump - (arrivals * (1 - factor)).sum(-1))[..., None] * hazards
+    ages, weights = _age_rule(times)
+    arrivals = common_rate * weights
+    factor, rises = common_jump_effect(parties, further, ages)
+    no_jump, hazards = no_jump_densities(parties, times, shift)
+    hazards += jnp.moveaxis((arrivals * factor * rises).sum(1), 0, -1)
+    return jnp.exp(no_jump - (arrivals * (1 - factor)).sum(0))[..., None] * hazards

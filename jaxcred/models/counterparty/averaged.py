@@ -12,13 +12,14 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Formula
 from jaxcred.market.market import Market
 from jaxcred.models.counterparty import affine, cev
+from jaxcred.models.counterparty.curves import CurveFit, resolve_curves
 from jaxcred.models.counterparty.methods import Averaged
 from jaxcred.models.counterparty.model import JumpIntensities
-from jaxcred.models.counterparty.netting import NettingSet
+from jaxcred.models.counterparty.netting import ResolvedPortfolio
 from jaxcred.models.counterparty.scheme import step_alerts
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.quadrature import unit_rule
-from jaxcred.numerics.scan import Grid
+from jaxcred.numerics.scan import Grid, distinct_times
 from jaxcred.products.base import Figures
 from jaxcred.products.portfolio import CDSPortfolio
 
@@ -42,7 +43,7 @@ def pool_survival(
         return cev.averaged_survival(names, rises, times)
     integral = affine.loading_integral(names, times[:, None])
     no_jump = names.initial * affine.loading(names, times[:, None]) + names.drift * integral
-    return jnp.exp(-no_jump - jnp.log1p(rises[:, None] * integral).sum(0))
+    return jnp.exp(-no_jump + affine.log_transform(names, rises[:, None] * integral).sum(0))
 
 
 def positive_integral(
@@ -81,27 +82,38 @@ def positive_integral(
 
 
 class _AveragedFormula(Formula):
-    netting: NettingSet
+    netting: ResolvedPortfolio
+    curves: CurveFit
+    panels: Float[np.ndarray, " panels+1"]  # they end at each coupon and each step of a hazard
     grid: Grid | None  # only for parties that are not affine
     shared: bool = eqx.field(static=True)
 
     def figures(self, model: JumpIntensities, market: Market) -> Figures:
-        netting = self.netting
-        coupons, lags = (jnp.asarray(x, float) for x in (netting.coupon_times, netting.legs.lags))
-        widths = jnp.diff(coupons)[:, None]
-        nodes = coupons[:-1, None] + widths * jnp.asarray(unit_rule(_POINTS)[0], float)
+        def averaged(model: JumpIntensities, times: Array) -> Array:
+            return jnp.log(pool_survival(model, times, shared=self.shared))
+
+        netting, fitted = self.netting, self.curves.fit(model, market, averaged)
+        model = fitted.model
+        panels, lags = (jnp.asarray(x, float) for x in (self.panels, netting.legs.lags))
+        widths = jnp.diff(panels)[:, None]
+        nodes = panels[:-1, None] + widths * jnp.asarray(unit_rule(_POINTS)[0], float)
         times = jnp.concatenate([jnp.zeros(1), nodes.ravel(), netting.profile_times])
         survival = pool_survival(model, jnp.append(lags, times), shared=self.shared)
-        fresh = (netting.value_weights(model, market, times) * survival[: len(lags), None]).sum(0)
-        today, values, profile = jnp.split(
-            (fresh * survival[len(lags) :]).sum(-1), [1, 1 + nodes.size]
-        )
+        legs = netting.leg_weights(market, times, fitted.names)
+        by_leg = jnp.einsum("tgnl,ln->tgn", legs, survival[: len(lags)])
+        fresh, alive = (netting.per_name(model) * by_leg).sum(1), survival[len(lags) :]
+        if fitted.names is not None:
+            alive *= jnp.exp(-fitted.names.integral(times).T)
+        today, values, profile = jnp.split((fresh * alive).sum(-1), [1, 1 + nodes.size])
 
-        inputs = model.parties(), model.common_rate, model.jump_correlation, nodes
+        inputs = model.parties(), model.common_rate, model.further_chances(), nodes
         if self.grid is None:
-            densities, change = affine.first_default_densities(*inputs), jnp.zeros(())
+            densities, change = (
+                affine.first_default_densities(*inputs, fitted.parties),
+                jnp.zeros(()),
+            )
         else:
-            densities = cev.first_default_densities(*inputs, self.grid)
+            densities = cev.first_default_densities(*inputs, self.grid, fitted.parties)
             change = lax.stop_gradient(model).fastest_rate() * self.grid.edges[1]
         weights = jnp.moveaxis(densities, -1, 0) * widths * market.discount(nodes)
         owed = jnp.stack([-values, values]).reshape(weights.shape)
@@ -110,18 +122,23 @@ class _AveragedFormula(Formula):
             claims -= positive_integral(owed - netting.threshold, weights)
         claims -= lax.stop_gradient(jnp.minimum(claims, 0))  # rounding, next to a root
         profiles = netting.exposure(jnp.stack([-profile, profile]))
-        return netting.figures(model, today[0], claims.sum(1), profiles) | {"_step_change": change}
+        figures = netting.figures(model, today[0], claims.sum(1), profiles)
+        return figures | fitted.checks | {"_step_change": change}
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        return [*step_alerts(figures["_step_change"]), Alert(jnp.array(True), _CAUTION)]
+        steps = step_alerts(figures["_step_change"])
+        return [*self.curves.alerts(figures), *steps, Alert(jnp.array(True), _CAUTION)]
 
 
 def resolve_averaged(
     model: JumpIntensities, portfolio: CDSPortfolio, market: Market, method: Averaged
 ) -> Formula:
-    netting, grid = NettingSet(model, portfolio, market), None
+    netting, grid = ResolvedPortfolio(model, portfolio, market), None
     if model.investor.elasticity is not None or model.counterparty.elasticity is not None:
         maturity = netting.coupon_times[-1]
         steps = max(8, math.ceil(maturity * method.steps_per_year))
         grid = Grid(np.linspace(0, maturity, steps + 1), 1)
-    return _AveragedFormula(netting, grid, method.jump_sizes == "shared")
+    curves = resolve_curves(model, market, netting.coupon_times[-1])
+    cuts = np.minimum(curves.steps, netting.coupon_times[-1])
+    panels = np.append(0.0, distinct_times(np.append(netting.coupon_times, cuts)))
+    return _AveragedFormula(netting, curves, panels, grid, method.jump_sizes == "shared")

@@ -10,11 +10,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcred.engine.book import ResolvedBook
+from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import padded_schedules
 from jaxcred.models.counterparty.legs import RemainingLegs
 from jaxcred.models.counterparty.model import JumpIntensities
-from jaxcred.models.counterparty.netting import NettingSet, NettingTerms, adjustments, pool_names
+from jaxcred.models.counterparty.netting import (
+    NettingTerms,
+    ResolvedPortfolio,
+    adjustments,
+    pool_names,
+)
+from jaxcred.models.counterparty.shift import Shift
 from jaxcred.numerics.scan import distinct_times
 from jaxcred.numerics.stacking import Stack, stacked
 from jaxcred.products.base import Book, Figures, book_figures, trades_of
@@ -78,9 +85,9 @@ class NettingBook(eqx.Module):
         return all(group.legs.continuous for group in self.groups)
 
     def leg_weights(
-        self, market: Market, times: Array
-    ) -> list[Float[Array, "times chunks 2 lags"]]:
-        one = jax.checkpoint(lambda legs: legs.weights(market, times), prevent_cse=False)
+        self, market: Market, times: Array, shift: Shift | None
+    ) -> list[Float[Array, "times chunks 2 #names lags"]]:
+        one = jax.checkpoint(lambda legs: legs.weights(market, times, shift), prevent_cse=False)
         return [lax.map(one, group.legs).swapaxes(0, 1) for group in self.groups]
 
     def map(self, function: Callable[..., Array], *beside: Sequence[Array]) -> Array:
@@ -95,10 +102,12 @@ class NettingBook(eqx.Module):
 
 def resolve_netting(
     model: JumpIntensities, product: CDSPortfolio | Book, market: Market, *, fine: bool = True
-) -> NettingSet | NettingBook:
+) -> ResolvedPortfolio | NettingBook:
     if isinstance(product, Book):
+        if not all(isinstance(trade, CDSPortfolio) for trade in product.trades):
+            raise InputError("holds a netting set. Price each of those alone.", key="product")
         return NettingBook(model, trades_of(product), market, fine=fine)
-    return NettingSet(model, product, market, fine=fine)
+    return ResolvedPortfolio(model, product, market, fine=fine)
 
 
 def _alike_terms(trades: Sequence[CDSPortfolio]) -> list[NettingTerms]:

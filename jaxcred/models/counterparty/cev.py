@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcred.models.counterparty.model import Intensity
+from jaxcred.models.counterparty.shift import Shift
 from jaxcred.numerics.scan import Grid, scan_steps
 
 _SCALE, _TOP, _COUNT = 0.02, 1000.0, 64
@@ -66,6 +67,11 @@ def _basis(place: Array, count: int) -> Float[Array, "... count"]:
 
 def _place(level: ArrayLike) -> Array:
     return jnp.log1p(jnp.minimum(level, _TOP) / _SCALE) / _SPACING
+
+
+def level_weights(level: Float[Array, "*shape"]) -> Float[Array, "*shape levels"]:
+    """The weights on a function's values on the grid that give its value at each intensity."""
+    return _basis(_place(level), _COUNT)
 
 
 def look_up(
@@ -158,7 +164,7 @@ def averaged_survival(
         drifts = one.drift + _SCALE * jnp.expm1(spacing * np.arange(_DRIFTS))
         tables = jax.vmap(lambda drift: _survival(one._replace(drift=drift), None, times))(drifts)
         mixture = jnp.asarray(chance) @ _basis(jnp.log1p(extra / _SCALE) / spacing, _DRIFTS)
-        return mixture @ (tables @ _basis(_place(one.initial), _COUNT))
+        return mixture @ (tables @ level_weights(one.initial))
 
     return lax.map(jax.checkpoint(survival), (names, rises.T)).T
 
@@ -166,9 +172,10 @@ def averaged_survival(
 def first_default_densities(
     parties: Intensity,
     common_rate: Float[Array, ""],
-    correlation: Float[Array, ""],
+    further: Float[Array, "2"],
     times: Float[Array, "*times"],
     grid: Grid,
+    shift: Shift | None = None,
 ) -> Float[Array, "*times 2"]:
     """The density of each party's default while the other lives, on an even `grid` of times.
 
@@ -181,14 +188,14 @@ def first_default_densities(
         lambda one: _evolve(_generator(one, common_rate), identity, jnp.full(_COUNT, length / 2))
     )(parties)
     alone = jax.vmap(_jump)(parties.common_jump)
-    shifts = jax.vmap(_shifts)(parties.common_jump * (1 + correlation) / 2)
+    shifts = jax.vmap(_shifts)(parties.common_jump * (1 - further))
     chances = _exponential_rule()[1][:, None, None]
 
     def coupling(law: Matrix) -> Matrix:
-        apart = alone[0].T @ law + law @ alone[1]
-        further = correlation * law + (1 - correlation) / 2 * apart
-        joint = (chances * (shifts[0].mT @ further @ shifts[1])).sum(0)
-        return common_rate * length * (joint - apart + law)
+        first, second = alone[0].T @ law, law @ alone[1]
+        rest = (1 - further.sum()) * law + further[0] * first + further[1] * second
+        joint = (chances * (shifts[0].mT @ rest @ shifts[1])).sum(0)
+        return common_rate * length * (joint - first - second + law)
 
     def half_step(law: Matrix) -> Matrix:
         return halves[0].T @ law @ halves[1]
@@ -198,9 +205,15 @@ def first_default_densities(
         return half_step(law + coupling(law + coupling(law) / 2))
 
     def densities(law: Matrix, _: object) -> tuple[Matrix, Array]:
-        return law, (jnp.stack([law.sum(1), law.sum(0)]) * levels()).sum(1)
+        each = (jnp.stack([law.sum(1), law.sum(0)]) * levels()).sum(1)
+        return law, jnp.append(each, law.sum())  # and the chance that both live
 
-    start = jnp.outer(*_basis(_place(parties.initial), _COUNT))
-    table = jnp.vstack([parties.initial, scan_steps(step, start, grid, close=densities)[1]])
+    start = jnp.outer(*level_weights(parties.initial))
+    later = scan_steps(step, start, grid, close=densities)[1]
+    table = jnp.vstack([jnp.append(parties.initial, 1.0), later])
     first, weights = cubic(times / length, len(table))
-    return sum((w[..., None] * table[first + n] for n, w in enumerate(weights)), jnp.zeros(()))
+    found = sum((w[..., None] * table[first + n] for n, w in enumerate(weights)), jnp.zeros(()))
+    if shift is None:
+        return found[..., :2]
+    shifted = found[..., :2] + found[..., 2:] * jnp.moveaxis(shift.rate(times), 0, -1)
+    return shifted * jnp.exp(-shift.integral(times).sum(0))[..., None]

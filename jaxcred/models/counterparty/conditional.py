@@ -1,7 +1,7 @@
 """Survival and default, given the ages of the common jumps.
 
 The names and the parties are then independent and affine. A jump of age a scales a name's survival
-over a further lag u by 1/(1 + c·b(a + u)).
+over a further lag u by E[exp(-c·Y·b(a + u))], which for exponential sizes Y is 1/(1 + c·b(a + u)).
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxcred.models.counterparty import affine
 from jaxcred.models.counterparty.model import Intensity, JumpIntensities
+from jaxcred.models.counterparty.shift import Shift
 
 Ages = Float[Array, "jumps times paths"]
 
@@ -31,7 +32,7 @@ def name_survival(
     The first axis is after none of the jumps, the first, the first two, and so on.
     """
     lags = lags[:, None]
-    to_come = name.common_jump * affine.loading_integral(name, lags, name.common_jump)
+    to_come = affine.jump_integral(name, lags, name.common_jump)
     no_jump = affine.log_survival(name, times + lags, None) - common_rate * to_come
     # 1/(1 + c·b(age + lag)) is a ratio of two linear functions of b(age).
     loadings = affine.loading(name, lags)
@@ -40,7 +41,10 @@ def name_survival(
 
     @jax.checkpoint
     def add_jump(worth: Array, aged: Array) -> tuple[Array, Array]:
-        worth *= (1 + bend * aged) / (fresh + slope * aged)
+        factor = (1 + bend * aged) / (fresh + slope * aged)
+        if name.jump_shape is not None:
+            factor = jnp.exp(affine.log_transform(name, 1 / factor - 1))
+        worth *= factor
         return worth, keep(worth)
 
     worth = jnp.repeat(weights * jnp.exp(no_jump), ages.shape[2], 1)
@@ -50,12 +54,12 @@ def name_survival(
 
 
 def party_densities(
-    model: JumpIntensities, times: Float[Array, " times"], ages: Ages
+    model: JumpIntensities, times: Float[Array, " times"], ages: Ages, shift: Shift | None
 ) -> Float[Array, "2 jumps+1 times paths"]:
     """The density of each party's default while the other lives, after each number of jumps."""
     parties = model.parties()
-    both_live, hazards = affine.no_jump_densities(parties, times)
-    factors, rises = affine.common_jump_effect(parties, model.jump_correlation, ages)
+    both_live, hazards = affine.no_jump_densities(parties, times, shift)
+    factors, rises = affine.common_jump_effect(parties, model.further_chances(), ages)
     so_far = jnp.tri(len(ages) + 1, len(ages), -1)
     alive = jnp.exp(both_live[:, None] + jnp.einsum("nj,jtp->ntp", so_far, jnp.log(factors)))
     return alive * (hazards.T[:, None, :, None] + jnp.einsum("nj,ajtp->antp", so_far, rises))

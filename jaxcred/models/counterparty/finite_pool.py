@@ -21,6 +21,7 @@ from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.counterparty import affine, cev, quantiles, scheme
 from jaxcred.models.counterparty.book import Chunk, NettingBook, resolve_netting
+from jaxcred.models.counterparty.curves import CurveFit, resolve_curves
 from jaxcred.models.counterparty.exposure import PoolSnapshot, take_snapshot
 from jaxcred.models.counterparty.methods import Simulation
 from jaxcred.models.counterparty.model import Intensity, JumpIntensities
@@ -52,9 +53,8 @@ def _first_order_only(model: JumpIntensities) -> JumpIntensities:
 
     def moving(model: JumpIntensities) -> list[Array]:
         obligors = (model.names, model.investor, model.counterparty)
-        leaves = (
-            getattr(x, key) for x in obligors for key in Intensity._fields if key != "own_rate"
-        )
+        keys = [key for key in Intensity._fields if key not in ("own_rate", "jump_shape")]
+        leaves = (getattr(x, key) for x in obligors for key in keys)
         return [leaf for leaf in leaves if leaf is not None]
 
     return eqx.tree_at(
@@ -67,16 +67,20 @@ class _PoolInputs(NamedTuple):
     survival: Float[Array, "#names lags levels"]
     legs: Any  # their weights, today and at each date
     discounts: Float[Array, " dates"]  # times the span of time that each date stands for
+    shifts: list[Any]  # at each date
+    checks: Figures
 
 
 class _Simulated(Sampler):
     netting: Any
+    curves: CurveFit
     grid: Grid  # its blocks end at the middles of the spans
     spans: Float[np.ndarray, " dates"]
     guessed: bool = eqx.field(static=True)
 
     def prepare(self, model: JumpIntensities, market: Market) -> _PoolInputs:
-        model = _first_order_only(model)
+        fitted = self.curves.fit(model, market)
+        model = _first_order_only(fitted.model)
         names, lags = model.names.intensity(), jnp.asarray(self.netting.lags, float)
         if names.elasticity is None:
             fixed = names._replace(initial=jnp.zeros_like(names.initial))
@@ -86,29 +90,33 @@ class _Simulated(Sampler):
         else:
             survival = cev.survival_table(names, model.common_rate, lags)
         times = jnp.asarray(self.grid.edges, float)
-        legs = self.netting.leg_weights(market, times)
-        return _PoolInputs(model, survival, legs, market.discount(times[1:]) * self.spans)
+        legs = self.netting.leg_weights(market, times, fitted.names)
+        shifts = scheme.shifts_at((fitted.names, fitted.parties), times[1:])
+        discounts = market.discount(times[1:]) * self.spans
+        return _PoolInputs(model, survival, legs, discounts, shifts, fitted.checks)
 
     def run_paths(self, shared: _PoolInputs, batch: Batch, record: Callable[..., Any]) -> Any:
         """`record(intensities, snapshot, legs)` at each date."""
         clock_key, step_key = jax.random.split(batch.key)
         clocks = draws.uniform(clock_key, (batch.paths, self.netting.names))
 
-        def close(state: scheme.IntensityState, legs: Any) -> tuple[scheme.IntensityState, Any]:
-            return state, record(
-                state.names.level, take_snapshot(state, clocks, batch.scored), legs
-            )
+        def close(state: scheme.IntensityState, date: Any) -> tuple[scheme.IntensityState, Any]:
+            legs, shifts = date
+            snapshot = take_snapshot(scheme.shifted(state, shifts), clocks, batch.scored)
+            return state, record(state.names.level, snapshot, legs)
 
         step = partial(scheme.step, shared.model, self.grid.blocks)
         start = scheme.start(shared.model, *clocks.shape)
-        legs = jax.tree.map(lambda legs: legs[1:], shared.legs)
-        return scan_steps(step, start, self.grid, step_key, per_block=legs, close=close)[1]
+        dates = jax.tree.map(lambda legs: legs[1:], shared.legs), shared.shifts
+        return scan_steps(step, start, self.grid, step_key, per_block=dates, close=close)[1]
 
-    def step_change(self, model: JumpIntensities) -> Figures:
-        return {"_step_change": lax.stop_gradient(model).fastest_rate() * self.spans.max()}
+    def checks(self, shared: _PoolInputs) -> Figures:
+        change = lax.stop_gradient(shared.model).fastest_rate() * self.spans.max()
+        return shared.checks | {"_step_change": change}
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        return scheme.step_alerts(figures["_step_change"], guessed=self.guessed)
+        steps = scheme.step_alerts(figures["_step_change"], guessed=self.guessed)
+        return [*self.curves.alerts(figures), *steps]
 
 
 class _SimulatedBook(_Simulated):
@@ -117,7 +125,7 @@ class _SimulatedBook(_Simulated):
 
         def record(levels: Array, snapshot: PoolSnapshot, legs: Any) -> Float[Array, "trades 2"]:
             def claims(chunk: Chunk, legs: Array) -> Array:
-                tables = jnp.einsum("gl,nlx->gnx", legs, shared.survival) / book.names
+                tables = jnp.einsum("gnl,nlx->gnx", legs, shared.survival) / book.names
                 by_leg = snapshot.alive * jax.vmap(cev.look_up, (0, None))(tables, levels)
 
                 def claim(terms: NettingTerms) -> Array:
@@ -133,7 +141,7 @@ class _SimulatedBook(_Simulated):
             return book.map(claims, legs)
 
         claims = jnp.tensordot(shared.discounts, self.run_paths(shared, batch, record), 1)
-        return book.figures(model, claims) | self.step_change(model)
+        return book.figures(model, claims) | self.checks(shared)
 
     def derive(self, figures: Figures) -> Figures:
         message = "A simulated book has no second derivatives. Use large-pool, or one portfolio."
@@ -149,7 +157,7 @@ class _SimulatedSet(_Simulated):
 
         def values(legs: Array) -> Array:
             """Each contract's share of the value per name, at each intensity of the grid."""
-            by_leg = jnp.einsum("gl,nlx->gnx", legs, shared.survival)
+            by_leg = jnp.einsum("gnl,nlx->gnx", legs, shared.survival)
             return (netting.multipliers(model)[..., None] * by_leg).sum(0) / netting.names
 
         def record(levels: Array, snapshot: PoolSnapshot, legs: Array) -> tuple[Array, ...]:
@@ -165,10 +173,10 @@ class _SimulatedSet(_Simulated):
 
         claims, *shown = self.run_paths(shared, batch, record)
         profiles, *spread = (x[self.reported] for x in shown)
-        initial = jnp.broadcast_to(model.names.initial, netting.names)
+        initial = jnp.broadcast_to(model.names.intensity().initial, netting.names)
         today = cev.look_up(values(shared.legs[0]), initial).sum()
         figures = netting.figures(model, today, shared.discounts @ claims, profiles.T)
-        return figures | self.step_change(model) | {"_histogram": quantiles.histogram(*spread)}
+        return figures | self.checks(shared) | {"_histogram": quantiles.histogram(*spread)}
 
     def derive(self, figures: Figures) -> Figures:
         level = quantiles.quantile(figures["_histogram"], self.confidence)
@@ -187,7 +195,8 @@ def resolve_simulation(
     layout = method.pool_layout(pool_size(netting.names), int(pieces.sum()))
     spans = np.repeat(periods / pieces, pieces)
     grid = Grid(np.append(0.0, spans.cumsum() - spans / 2), 1)
+    curves = resolve_curves(model, market, netting.coupon_times[-1])
     if isinstance(netting, NettingBook):
-        return _SimulatedBook(layout._replace(together=1), netting, grid, spans, guessed)
+        return _SimulatedBook(layout._replace(together=1), netting, curves, grid, spans, guessed)
     reported = grid.blocks_ending_at(netting.profile_times)
-    return _SimulatedSet(layout, netting, grid, spans, guessed, reported, method.confidence)
+    return _SimulatedSet(layout, netting, curves, grid, spans, guessed, reported, method.confidence)

@@ -14,22 +14,32 @@ from jaxtyping import Array, Bool, Float
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
 from jaxcred.calibration.free import Free
+from jaxcred.calibration.least_squares import nested_least_squares
 from jaxcred.core.result import Result, exact
 from jaxcred.errors import InputError, JaxcredWarning, suggestion
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import padded_schedules
-from jaxcred.market.spreads import STANDARD_RECOVERY, Spreads, warn_if_overridden
+from jaxcred.market.spreads import Spreads, warn_if_overridden
 from jaxcred.models.counterparty import affine
+from jaxcred.models.counterparty.fit_levels import fit_levels
 from jaxcred.models.counterparty.legs import RemainingLegs
-from jaxcred.models.counterparty.model import IMPLIED, PARTIES, Intensity, JumpIntensities, Obligor
-from jaxcred.numerics.optimise import minimise
+from jaxcred.models.counterparty.model import (
+    PARTIES,
+    ROLES,
+    Intensity,
+    JumpIntensities,
+    Obligor,
+    with_recovery,
+)
 from jaxcred.numerics.stacking import stacked
 from jaxcred.products.portfolio import common_length
 
 _BP = 1e-4
 _DEFAULT_FREE = ("initial", "drift")
-_FITTED = [key for key in (*Intensity._fields, "recovery") if key != "elasticity"]
+_FITTED = [
+    key for key in (*Intensity._fields, "recovery") if key not in ("elasticity", "jump_shape")
+]
 #: A pull toward the start, in bp², that settles only what the quotes leave open.
 _RIDGE = 1e-6
 
@@ -50,8 +60,10 @@ def _fit_rows(
     legs: RemainingLegs,
     market: Market,
 ) -> tuple[dict[str, Array], Float[Array, "rows maturities"]]:
-    """Each row's fitted parameters and spreads, by Gauss-Newton steps."""
-    annuity, protection = jax.vmap(lambda one: one.weights(market, jnp.zeros(1))[0], 0, 1)(legs)
+    """Each row's fitted parameters and spreads. Those after the usual two are freed one by one."""
+    weights = jax.vmap(lambda one: one.weights(market, jnp.zeros(1))[0, :, 0], 0, 1)(legs)
+    annuity, protection = weights
+    usual = max(1, sum(key in _DEFAULT_FREE for key in free.names))
 
     def fit(free: Free, quoted: Array, present: Array) -> tuple[dict[str, Array], Array]:
         def spreads(point: Array) -> Array:
@@ -63,24 +75,14 @@ def _fit_rows(
             errors = jnp.where(present, spreads(point) - quoted, 0) / _BP
             return jnp.append(errors, _RIDGE**0.5 * (point - free.start()))
 
-        def curvature(point: Array) -> Array:
-            slopes = jax.jacfwd(misses)(point)
-            return slopes.T @ slopes
-
-        best = minimise(
-            lambda point: (misses(point) ** 2).sum() / 2,
-            free.start(),
-            tolerance=1e-7,
-            curvature=curvature,
-            max_move=1.0,
-        )
-        return free.values(best.point), spreads(best.point)
+        best = nested_least_squares(misses, free.start(), usual)
+        return free.values(best), spreads(best)
 
     return jax.lax.map(lambda row: fit(*row), (free, quoted, present))
 
 
 def _free_keys(free: Sequence[str]) -> dict[str, list[str]]:
-    known = [f"{role}.{key}" for role in ("names", *PARTIES) for key in _FITTED]
+    known = [f"{role}.{key}" for role in ROLES for key in _FITTED]
     if isinstance(free, str) or not free:
         raise InputError('Give a list, such as ["names.initial", "names.drift"].', key="free")
     keys: dict[str, list[str]] = {}
@@ -91,7 +93,7 @@ def _free_keys(free: Sequence[str]) -> dict[str, list[str]]:
             raise InputError(f"'{name}' cannot be fitted to spreads. {remedy}", key="free")
         role, key = name.split(".")
         keys.setdefault(role, []).append(key)
-    return keys
+    return {role: sorted(own, key=_FITTED.index) for role, own in keys.items()}
 
 
 def _assign(spreads: Spreads, free: Sequence[str] | None) -> dict[str, tuple[list[int], list[str]]]:
@@ -132,25 +134,10 @@ def _starting_point(obligor: Obligor, role: str, rows: int, keys: list[str]) -> 
     common_length(lengths | {"spreads": rows})
     by_row: dict[str, Any] = {key: np.broadcast_to(getattr(obligor, key), rows) for key in _FITTED}
     try:
-        return Free(Obligor(**by_row), keys)
+        return Free(Obligor(**by_row, jump_shape=obligor.jump_shape), keys)
     except InputError as error:
         error.key = f"{role}.{error.key}"
         raise
-
-
-def _with_recovery(obligor: Obligor, spreads: Spreads, rows: list[int]) -> Any:
-    """The obligor with the recovery that was given, or else that of its rows, or else the usual."""
-    chosen = rows if len(rows) > 1 else rows[0]
-    stated = None if spreads.recovery is None else np.asarray(spreads.recovery)[chosen]
-    if obligor.recovery in IMPLIED:
-        obligor = dataclasses.replace(obligor, recovery=IMPLIED.marked(STANDARD_RECOVERY))
-    if stated is None:
-        return obligor
-    common_length(obligor.lengths() | {"spreads": len(rows)} if len(rows) > 1 else {})
-    if obligor.recovery in IMPLIED:
-        return dataclasses.replace(obligor, recovery=IMPLIED.marked(stated))
-    warn_if_overridden(obligor.recovery, stated)
-    return obligor
 
 
 def fit_spreads(
@@ -160,21 +147,28 @@ def fit_spreads(
 
     A row labelled "investor" or "counterparty" is that party's, and the others are the names'. A
     single row is for whichever `free` names. A recovery that was given replaces the table's, with a
-    warning. `details["spreads"]` holds the fitted spreads.
+    warning. `details["spreads"]` holds the fitted spreads. A model that has spreads of its own
+    gets `fit_levels` instead.
     """
+    if model.spreads is not None:
+        return fit_levels(model, spreads, market, options)
     legs, quoted = _stacked_legs(market, spreads.maturities), np.asarray(spreads.quoted)
     fitted = np.zeros(quoted.shape)
     parameters: dict[str, Result] = {}
     for role, (rows, keys) in _assign(spreads, options.free).items():
         obligor, present = getattr(model, role), spreads.is_quoted[rows]
-        obligor = _with_recovery(obligor, spreads, rows)
+        chosen = rows if len(rows) > 1 else rows[0]
+        obligor = with_recovery(obligor, spreads, chosen)
+        if spreads.recovery is not None:
+            warn_if_overridden(obligor.recovery, np.asarray(spreads.recovery)[chosen])
         free = _starting_point(obligor, role, len(rows), keys)
         values, fitted[rows] = _fit_rows(
             free, quoted[rows], present, model.common_rate, legs, market
         )
-        values = {key: x if len(rows) > 1 else x[0] for key, x in values.items()}
-        model = dataclasses.replace(model, **{role: dataclasses.replace(obligor, **values)})
-        parameters |= {f"{role}.{key}": exact(values[key]) for key in keys}
+        found: Any = {key: x if len(rows) > 1 else x[0] for key, x in values.items()}
+        changed: Any = {role: dataclasses.replace(obligor, **found)}
+        model = dataclasses.replace(model, **changed)
+        parameters |= {f"{role}.{key}": exact(found[key]) for key in keys}
         if (quotes := present.sum(1)).min() < len(keys):
             warnings.warn(
                 f"{spreads.names[rows[quotes.argmin()]]} has fewer spreads than free parameters, "
@@ -187,9 +181,10 @@ def fit_spreads(
     row, column = np.unravel_index(np.abs(errors).argmax(), errors.shape)
     converged = bool(abs(errors[row, column]) <= tolerance)
     message = (
-        f"The best fit misses {spreads.names[row]} at {spreads.maturities[column]} by "
+        f"The best fit found misses {spreads.names[row]} at {spreads.maturities[column]} by "
         f"{errors[row, column] / _BP:.3g}bp, against a tolerance of {tolerance / _BP:.3g}bp. "
-        "Free more parameters, or lower a jump that alone explains more than the spread."
+        "Free more parameters, or lower a jump that alone explains more than the spread. For an "
+        "exact fit, give the model these as its `spreads`."
     )
     details = {"spreads": jnp.asarray(fitted)}
     return Fit(

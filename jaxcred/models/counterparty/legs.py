@@ -1,10 +1,8 @@
 """The legs of a CDS as seen from a later time, as weights on a few survival probabilities.
 
 A survival curve is smooth, so a polynomial through some Chebyshev points stands for it, whatever
-the number of coupons. The points are even in log(lag + 1/4), to follow a distressed name too.
+the number of coupons. A shift is not smooth, but it is known, so it goes into the weights.
 """
-
-import math
 
 import equinox as eqx
 import jax
@@ -15,28 +13,13 @@ from jaxtyping import Array, Float
 
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule
+from jaxcred.models.counterparty import chebyshev
+from jaxcred.models.counterparty.chebyshev import SCALE
+from jaxcred.models.counterparty.shift import Shift
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.quadrature import unit_rule
 
-_SCALE = 0.25
 _POINTS_A_PERIOD = 6
-
-
-def _chebyshev(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points on [0, 1], their barycentric weights, and the matrix from values to slopes."""
-    points = (1 - np.cos(np.pi * np.arange(count) / (count - 1))) / 2
-    weights = (-1.0) ** np.arange(count) * np.r_[0.5, np.ones(count - 2), 0.5]
-    slopes = weights / weights[:, None] / (points[:, None] - points + np.eye(count))
-    return points, weights, slopes - np.diag(slopes.sum(1))
-
-
-def _on_points(places: Array, amounts: Array, count: int) -> Float[Array, " lags"]:
-    """The weights on the Chebyshev points that add up `amounts` times a curve at `places`."""
-    points, weights, _ = _chebyshev(count)
-    gaps = places[..., None] - points
-    basis = weights / jnp.where(gaps == 0, 1e-20, gaps)
-    basis /= basis.sum(-1, keepdims=True)
-    return jnp.tensordot(amounts, basis, places.ndim)
 
 
 class RemainingLegs(eqx.Module):
@@ -54,45 +37,68 @@ class RemainingLegs(eqx.Module):
         fine: bool = True,
         horizon: float | None = None,
     ) -> None:
-        span = math.log1p((horizon or schedule.times[-1]) / _SCALE)
-        count = math.ceil(8 * span + 6 if fine else 4 * span + 2)
         self.schedule, self.continuous = schedule, continuous
-        self.lags = _SCALE * np.expm1(span * _chebyshev(max(count, 6))[0])
+        self.lags = chebyshev.nodes(horizon or schedule.times[-1], fine=fine)
 
     def weights(
-        self, market: Market, times: Float[Array, " times"]
-    ) -> Float[Array, "times 2 lags"]:
+        self, market: Market, times: Float[Array, " times"], shift: Shift | None = None
+    ) -> Float[Array, "times 2 #names lags"]:
         """The annuity and the protection per unit of loss, in money of each time.
 
-        The annuity is dirty: it holds the whole of the running period's coupon.
+        The annuity is dirty: it holds the whole of the running period's coupon. Without a `shift`,
+        one set of weights serves all the names.
         """
-        one = jax.checkpoint(lambda time: self._weights(market, time))
-        if len(times) * len(self.schedule.accruals) < 4096:
+        one = jax.checkpoint(lambda time: self._weights(market, time, shift))
+        names = 1 if shift is None else len(shift.log_survival)
+        if len(times) * len(self.schedule.accruals) * max(names, 32) < 2**17:
             return jax.vmap(one)(times)
         return lax.map(one, times, batch_size=16)
 
-    def _weights(self, market: Market, time: Float[Array, ""]) -> Float[Array, "2 lags"]:
+    def _weights(
+        self, market: Market, time: Float[Array, ""], shift: Shift | None
+    ) -> Float[Array, "2 #names lags"]:
         dates, accruals = (
             jnp.asarray(x, float) for x in (self.schedule.times, self.schedule.accruals)
         )
-        count, span = len(self.lags), jnp.log1p(self.lags[-1] / _SCALE)
-        edges = jnp.log1p(jnp.maximum(dates - time, 0) / _SCALE) / span
+        count, span = len(self.lags), jnp.log1p(self.lags[-1] / SCALE)
+        cuts, period = dates, jnp.arange(len(accruals))
+        if shift is not None:  # no quadrature should straddle a step of the hazards
+            cuts = jnp.sort(jnp.append(dates, jnp.minimum(shift.market.ends, dates[-1])))
+            period = (cuts[:-1, None] >= dates[1:-1]).sum(1)
+
+        def place_of(dates: Array) -> Array:
+            return chebyshev.place_of(jnp.maximum(dates - time, 0), self.lags)
+
+        def kept(ends: Array) -> Array:
+            """The factor by which the shift scales survival from `time` to each end."""
+            if shift is None:
+                return jnp.ones((1, *ends.shape))
+            so_far = shift.integral(time).reshape(-1, *[1] * ends.ndim)
+            return jnp.exp(so_far - shift.integral(jnp.maximum(ends, time)))
+
+        edges = place_of(cuts)
         points, shares = jnp.asarray(np.stack(unit_rule(_POINTS_A_PERIOD)), float)
         places = edges[:-1, None] + jnp.diff(edges)[:, None] * points
-        lags = _SCALE * jnp.expm1(span * places)
+        lags, basis = SCALE * jnp.expm1(span * places), chebyshev.basis(places, count)
         today = market.discount(time)
         measure = jnp.diff(edges)[:, None] * shares * market.discount(time + lags) / today
-        accrual_rate = safe_divide(accruals, jnp.diff(dates))[:, None]
+        measure, years = measure * kept(time + lags), (lags + SCALE) * span
+        accrual_rate = safe_divide(accruals, jnp.diff(dates))[period, None]
 
         def on_default(amounts: Array) -> Array:
-            weights = _on_points(places, -amounts * measure, count)
-            weights = weights @ _chebyshev(count)[2]
-            return weights.at[0].add(-weights.sum())  # a name that cannot default pays just nothing
+            weights = jnp.tensordot(-amounts * measure, basis) @ chebyshev.slopes(count)
+            # A name that cannot default pays just nothing.
+            weights = weights.at[:, 0].add(-weights.sum(1))
+            if shift is None:
+                return weights
+            return weights + jnp.tensordot(
+                amounts * measure * years * shift.rate(time + lags), basis
+            )
 
         if self.continuous:
-            annuity = _on_points(places, accrual_rate * measure * (lags + _SCALE) * span, count)
+            annuity = jnp.tensordot(accrual_rate * measure * years, basis)
         else:
             coupons = jnp.where(dates[1:] > time, accruals * market.discount(dates[1:]) / today, 0)
-            annuity = _on_points(edges[1:], coupons, count)
-            annuity += on_default(accrual_rate * (time + lags - dates[:-1, None]))
+            annuity = (coupons * kept(dates[1:])) @ chebyshev.basis(place_of(dates[1:]), count)
+            annuity += on_default(accrual_rate * (time + lags - dates[period, None]))
         return jnp.stack([annuity, on_default(jnp.ones(()))])

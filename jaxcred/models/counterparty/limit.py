@@ -23,8 +23,10 @@ from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.counterparty.book import Chunk, resolve_netting
 from jaxcred.models.counterparty.conditional import Ages, name_survival, party_densities
+from jaxcred.models.counterparty.curves import CurveFit, OnCurves, resolve_curves
+from jaxcred.models.counterparty.granularity import missed_claims, own_risk, small_pool_alert
 from jaxcred.models.counterparty.methods import LargePoolLimit
-from jaxcred.models.counterparty.model import PARTIES, JumpIntensities
+from jaxcred.models.counterparty.model import ROLES, JumpIntensities
 from jaxcred.models.counterparty.netting import NettingTerms, kink_width
 from jaxcred.numerics import draws
 from jaxcred.numerics.replicas import Batch
@@ -86,83 +88,120 @@ def _claims(owed: list[Array], weights: Float[Array, "2 jumps+1 defaults paths"]
 
 class _LimitSampler(Sampler):
     netting: Any
+    curves: CurveFit
     jumps: int = eqx.field(static=True)
 
+    def prepare(self, model: JumpIntensities, market: Market) -> tuple[OnCurves, Market]:
+        return self.curves.fit(model, market), market
+
     def draw(
-        self, model: JumpIntensities, market: Market, batch: Batch, further: Array
+        self, fitted: OnCurves, market: Market, batch: Batch, further: Array
     ) -> tuple[Array, Ages, Float[Array, "2 jumps+1 defaults paths"]]:
         """The default times and then `further` ones; the jumps' ages; the weights of the claims."""
-        time_key, age_key = jax.random.split(batch.key)
+        model, (time_key, age_key) = fitted.model, jax.random.split(batch.key)
         defaults, widths = _default_times(time_key, self.netting, batch.paths)
         times, each = jnp.append(defaults, further), -(-batch.paths // len(defaults))
         ages = times[:, None] * _shares(age_key, self.jumps, len(times), each)
         chances = _poisson(model.common_rate * defaults, self.jumps)
-        densities = party_densities(model, defaults, ages[:, : len(defaults)])
+        densities = party_densities(model, defaults, ages[:, : len(defaults)], fitted.parties)
         return (
             times,
             ages,
             densities * (chances * widths * market.discount(defaults) / each)[..., None],
         )
 
-    def missed(self, model: JumpIntensities) -> Figures:
-        mean = lax.stop_gradient(model.common_rate) * self.netting.coupon_times[-1]
-        return {"_missed": gammainc(self.jumps + 1.0, mean)}
+    def checks(self, fitted: OnCurves) -> Figures:
+        mean = lax.stop_gradient(fitted.model.common_rate) * self.netting.coupon_times[-1]
+        return fitted.checks | {"_missed": gammainc(self.jumps + 1.0, mean)}
 
     def alerts(self, figures: Figures) -> list[Alert]:
         message = (
             f"max_jumps: is {self.jumps}, and more common jumps than that have a chance of "
             "{amount:.2g}. Raise it."
         )
-        return [Alert(figures["_missed"] > _NEGLIGIBLE, message, figures["_missed"], fatal=True)]
+        alerts = [Alert(figures["_missed"] > _NEGLIGIBLE, message, figures["_missed"], fatal=True)]
+        if self.netting.names is not None:
+            alerts.append(small_pool_alert(figures["_claims"], self.netting.names))
+        return [*self.curves.alerts(figures), *alerts]
+
+
+def _legs_from_today(legs: Array, fitted: OnCurves, times: Array) -> Array:
+    """Leg weights that also hold the shift's part in a name's survival up to each time."""
+    if fitted.names is None:
+        return legs
+    return legs * jnp.exp(-fitted.names.integral(times).T)[:, None, :, None]
 
 
 class _OneLimit(_LimitSampler):
-    def sample(self, shared: tuple[JumpIntensities, Market], batch: Batch) -> Figures:
-        (model, market), netting = shared, self.netting
-        times, ages, weights = self.draw(model, market, batch, jnp.append(netting.profile_times, 0))
+    def sample(self, shared: tuple[OnCurves, Market], batch: Batch) -> Figures:
+        (fitted, market), netting, model = shared, self.netting, shared[0].model
+        times, ages, weights = self.draw(
+            fitted, market, batch, jnp.append(netting.profile_times, 0)
+        )
         lags, last = jnp.asarray(netting.lags, float), weights.shape[2]
-        legs = netting.leg_weights(market, times)
+        legs = netting.leg_weights(market, times, fitted.names)
+        by_name = jnp.moveaxis(_legs_from_today(legs, fitted, times), 2, 0)
 
         def add_name(total: Array, own: Any) -> tuple[Array, None]:
-            worth = jnp.einsum("g,tgl->lt", own[1], legs)
-            inputs = own[0], model.common_rate, lags, times, ages, worth
+            name, shares, legs = own
+            worth = jnp.einsum("g,tgl->lt", shares, by_name[0] if legs is None else legs)
+            inputs = name, model.common_rate, lags, times, ages, worth
             return total + name_survival(*inputs, lambda worth: worth.sum(0)), None
 
-        names, shares = model.names.intensity(), netting.per_name(model).T
+        shares = netting.per_name(model).T
+        each = model.names.intensity(), shares, None if fitted.names is None else by_name
         add = add_name if len(shares) == 1 else jax.checkpoint(add_name, prevent_cse=False)
-        values, _ = lax.scan(add, jnp.zeros((self.jumps + 1, *ages.shape[1:])), (names, shares))
+        values, _ = lax.scan(add, jnp.zeros((self.jumps + 1, *ages.shape[1:])), each)
         owed = _owed(netting, values, times, netting.coupon_times[-1])
         chances = _poisson(model.common_rate * times[last:-1], self.jumps)
         profiles = jnp.stack([(chances * x[:, last:-1].mean(-1)).sum(0) for x in owed])
-        figures = netting.figures(model, values[0, -1, 0], _claims(owed, weights), profiles)
-        return figures | self.missed(model)
+        claims = _claims(owed, weights)
+        figures = netting.figures(model, values[0, -1, 0], claims, profiles) | self.checks(fitted)
+        if netting.names is not None:
+            risk = own_risk(lax.stop_gradient(fitted), lags, times[:last])
+            deviation = risk.deviation(netting.multipliers(model), legs[:last]) / netting.names**0.5
+            missed = missed_claims(netting, values[:, :last], deviation, weights)
+            figures["_claims"] = lax.stop_gradient(jnp.stack([claims, missed]))
+        return figures
 
 
 class _BookLimit(_LimitSampler):
-    def sample(self, shared: tuple[JumpIntensities, Market], batch: Batch) -> Figures:
-        (model, market), book = shared, self.netting
-        times, ages, weights = self.draw(model, market, batch, jnp.zeros(0))
-        inputs = model.common_rate, jnp.asarray(book.lags, float), times, ages, jnp.ones((1, 1))
+    def sample(self, shared: tuple[OnCurves, Market], batch: Batch) -> Figures:
+        (fitted, market), book, model = shared, self.netting, shared[0].model
+        times, ages, weights = self.draw(fitted, market, batch, jnp.zeros(0))
+        lags = jnp.asarray(book.lags, float)
+        inputs = model.common_rate, lags, times, ages, jnp.ones((1, 1))
         survival = lax.map(
             lambda name: name_survival(name, *inputs, lambda worth: worth), model.names.intensity()
         )
+        risk = own_risk(lax.stop_gradient(fitted), lags, times)
 
-        def claims(chunk: Chunk) -> Float[Array, "trades 2"]:
-            by_leg = jnp.einsum("tgl,njltp->gnjtp", chunk.legs.weights(market, times), survival)
+        def claims(chunk: Chunk) -> Float[Array, "trades 2 2"]:
+            legs = chunk.legs.weights(market, times, fitted.names)
+            by_leg = jnp.einsum(
+                "tgnl,njltp->gnjtp", _legs_from_today(legs, fitted, times), survival
+            )
 
             def claim(terms: NettingTerms) -> Array:
                 values = jnp.tensordot(terms.per_name(model), by_leg, 2)
-                return _claims(_owed(terms, values, times, chunk.legs.schedule.times[-1]), weights)
+                owed = _owed(terms, values, times, chunk.legs.schedule.times[-1])
+                missed = jnp.zeros(2)
+                if book.names is not None:
+                    deviation = risk.deviation(terms.multipliers(model), legs) / book.names**0.5
+                    missed = missed_claims(terms, values, deviation, weights)
+                return jnp.stack([_claims(owed, weights), lax.stop_gradient(missed)])
 
             return jax.vmap(claim)(chunk.terms)
 
-        return book.figures(model, book.map(claims)) | self.missed(model)
+        both = book.map(claims)
+        checks = self.checks(fitted) | {"_claims": lax.stop_gradient(both)}
+        return book.figures(model, both[:, 0]) | checks
 
 
 def resolve_limit(
     model: JumpIntensities, product: Any, market: Market, method: LargePoolLimit
 ) -> Sampler:
-    for role in ("names", *PARTIES):
+    for role in ROLES:
         if getattr(model, role).elasticity is not None:
             raise InputError(
                 "is not fixed at 0.5, so the model is not affine, and large-pool cannot price it. "
@@ -178,6 +217,9 @@ def resolve_limit(
     jumps = method.max_jumps or max(16, 2 ** int(np.ceil(np.log2(mean + 5 * mean**0.5 + 3))))
     # A gradient keeps the worth of every lag after every jump: of one name, or in a book of all.
     is_book = isinstance(product, Book)
-    kept = max(np.size(x) for x in jax.tree.leaves(model.names)) if is_book else 1
+    kinds = [len(model.pool_rows()), *(np.size(x) for x in jax.tree.leaves(model.names))]
+    kept = max(kinds) if is_book else 1
     largest = int(np.clip(2**22 // (jumps * len(netting.lags) * (kept + 15)), 8, 1024))
-    return (_BookLimit if is_book else _OneLimit)(method.layout(largest=largest), netting, jumps)
+    curves = resolve_curves(model, market, netting.coupon_times[-1])
+    sampler = _BookLimit if is_book else _OneLimit
+    return sampler(method.layout(largest=largest), netting, curves, jumps)

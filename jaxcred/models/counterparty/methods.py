@@ -16,7 +16,8 @@ _MAX_NAME_STEPS = 5_000_000
 class LargePoolLimit(MonteCarlo):
     """The limit of infinitely many names, with the common jumps left random. It has no time step.
 
-    Names that differ stand for equal shares of the pool. Every elasticity must be 1/2.
+    Names that differ stand for equal shares of the pool. Every elasticity must be 1/2. It warns
+    where the pool is too small or too well hedged to be near its limit.
 
     Attributes:
         paths: Each is one default time of a party, with the ages of the common jumps before it.
@@ -30,11 +31,12 @@ class LargePoolLimit(MonteCarlo):
 
 
 class Simulation(MonteCarlo):
-    """Every name of a finite pool, for any elasticity.
+    """Every name of a finite pool or of a netting set.
 
     Attributes:
         steps_per_year: None takes 12, doubled as often as fast intensities need. Under `jit` it
-            stays 12, and a model that needs many more gives NaN.
+            stays 12, and a model that needs many more gives NaN. For a netting set it starts from
+            4, and the first year and the last quarter have at least 12.
         confidence: The quantile of the exposure that is reported as `potential_exposure`.
     """
 

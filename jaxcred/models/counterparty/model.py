@@ -6,22 +6,24 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxcred.core import fields
-from jaxcred.core.fields import Number, Numbers, OptionalNumbers, number, part
+from jaxcred.core.fields import Number, Numbers, OptionalNumber, OptionalNumbers, number, part
 from jaxcred.core.implied import Implied, Usual
 from jaxcred.core.node import Node
 from jaxcred.core.ranges import Range
-from jaxcred.core.tracing import is_traced
+from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.model import Model
-from jaxcred.errors import InputError
+from jaxcred.errors import InputError, suggestion
+from jaxcred.market.spreads import STANDARD_RECOVERY, Spreads, warn_if_overridden
 from jaxcred.products.portfolio import common_length
 
 MAX_NAMES = 10_000
 #: The recoveries that nobody gave: the default, and those of the spreads that were last fitted.
 IMPLIED = Implied()
 PARTIES = ("investor", "counterparty")
+ROLES = ("names", *PARTIES)
 _RATE_HINT = "It is a decimal, per year: 0.02 is 200bp."
 
 
@@ -36,14 +38,25 @@ class _Elasticity(Range):
 _ELASTICITY = _Elasticity(at_least=0.5, at_most=1, ndim=(0, 1))
 
 
+def _as_label(value: Any) -> str:
+    """A name's label."""
+    if not isinstance(value, str):
+        raise InputError(f"is {value!r}. Give a name from the spreads, as text.")
+    return value
+
+
 class Obligor(Node):
     """The default intensity ξ and the recovery of the names, the investor or the counterparty.
 
         dξ = (drift - reversion·ξ) dt + volatility·ξ^elasticity dW + common jumps + own jumps
 
-    Jump sizes are exponential. For the names, each parameter is one number or a list.
+    For the names, each parameter is one number or a list. Where the obligor has a curve in the
+    model's `spreads`, `initial` and `drift` may be left out. They are then as high as they can be
+    with the mean of ξ under the curve's hazard.
 
     Attributes:
+        name: For a party, its row of the model's `spreads`. By default, any row labelled
+            "investor" or "counterparty".
         count: How many names there are. A list among the parameters implies it.
         initial: The intensity ξ today.
         drift: α. Without jumps, ξ reverts to drift / reversion.
@@ -53,16 +66,24 @@ class Obligor(Node):
         common_jump: The mean rise of ξ at each of the model's common jumps.
         own_jump: The mean rise of ξ at a jump of its own.
         own_rate: How many jumps of its own it has a year.
-        recovery: The share of a claim that is paid on default. Unless you give one, a fit to
-            spreads takes theirs.
+        jump_shape: The shape k of a gamma law for the sizes of all its jumps, whose variance is
+            then their squared mean over k. None is the exponential law. It has no Greek.
+        recovery: The share of a claim that is paid on default. Unless you give one, it is that of
+            the spreads.
     """
 
+    name: str | None = fields.checked(_as_label, default=None)
     count: int | None = fields.count(default=None, at_most=MAX_NAMES)
-    initial: Numbers = number(
-        at_least=0, at_most=50, measure="per year", ndim=(0, 1), hint=_RATE_HINT
+    initial: OptionalNumbers = number(
+        default=None, at_least=0, at_most=50, measure="per year", ndim=(0, 1), hint=_RATE_HINT
     )
-    drift: Numbers = number(
-        at_least=0, at_most=50, measure="per year squared", ndim=(0, 1), hint=_RATE_HINT
+    drift: OptionalNumbers = number(
+        default=None,
+        at_least=0,
+        at_most=50,
+        measure="per year squared",
+        ndim=(0, 1),
+        hint=_RATE_HINT,
     )
     reversion: Numbers = number(at_least=0, at_most=50, ndim=(0, 1), measure="per year")
     volatility: Numbers = number(
@@ -89,6 +110,7 @@ class Obligor(Node):
         measure="per year",
         hint="It is the number of jumps a year.",
     )
+    jump_shape: float | None = fields.setting(default=None, at_least=0.1, at_most=1000)
     recovery: Numbers = number(
         default=Usual(0.4),
         at_least=0,
@@ -111,6 +133,8 @@ class Obligor(Node):
                 f"has {names:,} entries, above the limit of {MAX_NAMES:,} names. Use fewer.",
                 key=next(iter(lengths)),
             )
+        if self.jump_shape is not None and self.elasticity is not None:
+            raise InputError("needs an elasticity of 0.5. Leave one of them out.", key="jump_shape")
 
     def lengths(self) -> dict[str, int]:
         """The count, if it is given, and the length of each parameter that is a list."""
@@ -136,6 +160,7 @@ class Intensity(NamedTuple):
     own_jump: Float[Array, "*obligors"]
     own_rate: Float[Array, "*obligors"]
     elasticity: Float[Array, "*obligors"] | None
+    jump_shape: Float[Array, "*obligors"] | None = None
 
     def row(self, index: int) -> "Intensity":
         return jax.tree.map(lambda x: x[index], self)
@@ -144,7 +169,8 @@ class Intensity(NamedTuple):
 class JumpIntensities(Model):
     """A pool of names and two parties, whose intensities all jump at the same Poisson times.
 
-    Given those times, the names are independent of each other and of the parties.
+    Given those times, the names are independent of each other and of the parties. With `spreads`,
+    each intensity is ξ plus the deterministic shift that makes it reprice its curve.
 
     Attributes:
         names: The reference names.
@@ -152,7 +178,13 @@ class JumpIntensities(Model):
         counterparty: The other party. Its default gives the CVA.
         common_rate: How many common jumps there are a year.
         jump_correlation: The correlation of the two parties' sizes at a common jump, under the
-            symmetric Marshall-Olkin law.
+            Marshall-Olkin law. With a `jump_shape`, the chance that they are equal and not
+            independent.
+        jump_asymmetry: (γ_A − γ_B)/(γ_A + γ_B) of that law, where A is the investor. None is 0.
+        spreads: Par spreads by name and tenor. Every price bootstraps them, and so has Greeks to
+            them. The names are the rows that are not the parties', in order.
+        scale_jumps: With `spreads`, whether to shrink the jumps of any obligor whose curve is too
+            low for them, so that its intensity cannot turn negative. None is False.
 
     Examples:
         >>> firm = jc.Obligor(
@@ -181,6 +213,21 @@ class JumpIntensities(Model):
         at_most=1,
         hint="It is a decimal: 0.3 is 30%.",
     )
+    jump_asymmetry: OptionalNumber = number(
+        measure="as a decimal", default=None, at_least=-1, at_most=1
+    )
+    spreads: Spreads | None = part(Spreads, default=None)
+    scale_jumps: bool | None = fields.flag(default=None)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.spreads, Spreads) and all(
+            isinstance(getattr(self, role), Obligor) for role in ROLES
+        ):
+            for role, rows in self.quoted_rows().items():
+                object.__setattr__(
+                    self, role, with_recovery(getattr(self, role), self.spreads, rows)
+                )
+        super().__post_init__()
 
     def check(self) -> None:
         for party in PARTIES:
@@ -188,6 +235,80 @@ class JumpIntensities(Model):
                 if key != "count" or length != 1:
                     remedy = "Leave it out" if key == "count" else "Give one number, not a list"
                     raise InputError(f"{remedy}: the {party} is one firm.", key=f"{party}.{key}")
+        if self.investor.jump_shape != self.counterparty.jump_shape:
+            raise InputError(
+                "differs from the investor's. Give both parties the same one.",
+                key="counterparty.jump_shape",
+            )
+        if self.jump_asymmetry is not None and self.investor.jump_shape is not None:
+            raise InputError(
+                "applies to exponential jumps only. Leave it out, or the parties' jump_shape.",
+                key="jump_asymmetry",
+            )
+        self._check_curves()
+
+    def _check_curves(self) -> None:
+        if self.names.name is not None:
+            raise InputError("picks the row of a party. Leave it out here.", key="names.name")
+        if self.scale_jumps and self.spreads is None:
+            raise InputError("needs spreads. Give them, or leave it out.", key="scale_jumps")
+        quoted = self.quoted_rows()
+        for role in (role for role in ROLES if role not in quoted):
+            obligor = getattr(self, role)
+            if obligor.name is not None:
+                raise InputError("needs the model's spreads. Give them.", key=f"{role}.name")
+            other = "the model's spreads" if self.spreads is None else "its name in the spreads"
+            for key in ("initial", "drift"):
+                if getattr(obligor, key) is None:
+                    raise InputError(f"is missing. Give it, or {other}.", key=f"{role}.{key}")
+        if not 1 <= (common_length(self.lengths()) or 0 if quoted else 1) <= MAX_NAMES:
+            raise InputError(
+                f"must hold from 1 to {MAX_NAMES:,} names beside the parties.", key="spreads"
+            )
+
+    def lengths(self) -> dict[str, int]:
+        """The number of names, according to each key that states one."""
+        lists = {f"names.{key}": length for key, length in self.names.lengths().items()}
+        return lists if self.spreads is None else {"spreads": len(self.pool_rows())} | lists
+
+    def party_rows(self) -> list[int | None]:
+        """The investor's and the counterparty's rows of the spreads, where they have one."""
+        labels, rows = () if self.spreads is None else self.spreads.names, []
+        for party in PARTIES:
+            name = getattr(self, party).name
+            if labels and name is not None and name not in labels:
+                raise InputError(
+                    f"is '{name}', which is not in the spreads. {suggestion(name, labels)[:300]}",
+                    key=f"{party}.name",
+                )
+            own = (x == name if name else x.strip().lower() == party for x in labels)
+            rows.append(next((row for row, is_own in enumerate(own) if is_own), None))
+        if rows[0] is not None and rows[0] == rows[1]:
+            raise InputError("is the investor's too. Give each its own.", key="counterparty.name")
+        return rows
+
+    def pool_rows(self) -> Int[np.ndarray, " names"]:
+        """The names' rows of the spreads."""
+        taken = [row for row in self.party_rows() if row is not None]
+        return np.delete(np.arange(len(self.spreads or ())), taken)
+
+    def pool_labels(self) -> list[str] | None:
+        """The names' labels, if the model has spreads."""
+        return None if self.spreads is None else [self.spreads.names[x] for x in self.pool_rows()]
+
+    def quoted_rows(self) -> dict[str, Any]:
+        """For each role that has a curve, its row or rows of the spreads."""
+        rows = zip(ROLES, [self.pool_rows(), *self.party_rows()], strict=True)
+        return {} if self.spreads is None else {role: x for role, x in rows if x is not None}
+
+    def further_chances(self) -> Float[Array, "2"]:
+        """The chance that each party's size at a common jump goes on beyond the other's.
+
+        These are γ_B/γ₀ for the investor and γ_A/γ₀ for the counterparty. The rest is the chance
+        that the two sizes end together, which is their correlation.
+        """
+        tilt = 0.0 if self.jump_asymmetry is None else self.jump_asymmetry
+        return (1 - self.jump_correlation) / 2 * (1 + tilt * jnp.array([-1.0, 1.0]))
 
     def parties(self) -> Intensity:
         """The investor's and the counterparty's dynamics, side by side."""
@@ -199,9 +320,36 @@ class JumpIntensities(Model):
 
     def fastest_rate(self, xp: Any = jnp) -> Any:
         """The fastest rate, per year, at which anything changes. A time step must resolve it."""
-        rates = [self.common_rate / 2]
+        rates: list[Any] = [self.common_rate / 2]
         for one in (self.names, self.investor, self.counterparty):
-            rise = one.drift + self.common_rate * one.common_jump + one.own_rate * one.own_jump
+            rise = self.common_rate * one.common_jump + one.own_rate * one.own_jump
+            rise = rise if one.drift is None else rise + one.drift
             pull = one.reversion**2 + 2 * one.volatility**2
             rates += [one.initial, xp.sqrt(rise), xp.sqrt(pull), one.own_rate / 2]
-        return xp.max(xp.stack([xp.max(rate) for rate in rates]))
+        if self.spreads is not None:
+            rates.append(self.spreads.quoted / (1 - STANDARD_RECOVERY))
+        return xp.max(xp.stack([xp.max(rate) for rate in rates if rate is not None]))
+
+
+def warn_of_two_recoveries(model: JumpIntensities) -> None:
+    """Warn where a recovery that was given overrides a different one in the model's spreads."""
+    if model.spreads is not None and model.spreads.recovery is not None:
+        for role, rows in model.quoted_rows().items():
+            warn_if_overridden(
+                getattr(model, role).recovery, np.asarray(model.spreads.recovery)[rows]
+            )
+
+
+def with_recovery(obligor: Obligor, spreads: Spreads, rows: Any) -> Obligor:
+    """The obligor with the recovery that was given, or else that of its rows, or else the usual."""
+    if spreads.recovery is None or not np.size(rows):
+        stated: Any = STANDARD_RECOVERY
+    else:
+        known = None if is_traced(spreads.recovery) else concrete(spreads.recovery)
+        stated = (spreads.recovery if known is None else known)[rows]
+    lists = {key: x for key, x in obligor.lengths().items() if key != "recovery"}
+    if np.ndim(stated):
+        common_length(lists | {"spreads": len(stated)})
+    if obligor.recovery not in IMPLIED:
+        return obligor
+    return dataclasses.replace(obligor, recovery=IMPLIED.marked(stated))

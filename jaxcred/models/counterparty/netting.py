@@ -13,6 +13,7 @@ from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule, make_schedule
 from jaxcred.models.counterparty.legs import RemainingLegs
 from jaxcred.models.counterparty.model import JumpIntensities
+from jaxcred.models.counterparty.shift import Shift
 from jaxcred.numerics.gradients import ramp
 from jaxcred.products.base import Figures
 from jaxcred.products.portfolio import CDSPortfolio, common_length
@@ -55,7 +56,7 @@ class NettingTerms(eqx.Module):
         return positive(value) - (0 if self.threshold is None else positive(value - self.threshold))
 
 
-class NettingSet(NettingTerms):
+class ResolvedPortfolio(NettingTerms):
     """A portfolio on its schedule.
 
     Attributes:
@@ -89,14 +90,10 @@ class NettingSet(NettingTerms):
     def continuous(self) -> bool:
         return self.legs.continuous
 
-    def leg_weights(self, market: Market, times: Array) -> Float[Array, "times 2 lags"]:
-        return self.legs.weights(market, times)
-
-    def value_weights(
-        self, model: JumpIntensities, market: Market, times: Float[Array, " times"]
-    ) -> Float[Array, "lags times kinds"]:
-        """Weights on each name's survival to each lag, whose sum is the pool's value per name."""
-        return jnp.einsum("tgl,gn->ltn", self.leg_weights(market, times), self.per_name(model))
+    def leg_weights(
+        self, market: Market, times: Array, shift: Shift | None
+    ) -> Float[Array, "times 2 #names lags"]:
+        return self.legs.weights(market, times, shift)
 
     def figures(
         self,
@@ -122,7 +119,7 @@ def exposure_times(schedule: Schedule) -> Float[np.ndarray, " dates"]:
 
 def pool_names(model: JumpIntensities, portfolios: Sequence[CDSPortfolio]) -> int | None:
     """The size of the pool, on which every list must agree. None if nothing states it."""
-    lengths = {f"names.{key}": length for key, length in model.names.lengths().items()}
+    lengths = model.lengths()
     for row, portfolio in enumerate(portfolios):
         prefix = f"trades[{row}]." if len(portfolios) > 1 else ""
         lengths |= {prefix + key: length for key, length in portfolio.lengths().items()}

@@ -15,8 +15,6 @@ from jaxtyping import Array, Float
 from jaxcred.numerics.gradients import safe_divide
 
 _BINS = 1024
-#: The bins are even in log(exposure + ceiling / _RANGE), which makes them 0.7% wide.
-_RANGE = 1000.0
 
 Histogram = Float[Array, "2 dates bins"]
 
@@ -25,11 +23,15 @@ def histogram(
     values: Float[Array, "dates paths"],
     weights: Float[Array, "dates paths"],
     ceiling: Float[Array, " dates"],
+    span: float = 1000.0,
 ) -> Histogram:
-    """The chance that max(value, 0) falls in each bin, and each bin's part of its mean."""
+    """The chance that max(value, 0) falls in each bin, and each bin's part of its mean.
+
+    The bins are even in log(exposure + ceiling / span), which by default makes them 0.7% wide.
+    """
     values = jnp.maximum(values, 0)
     share = lax.stop_gradient(safe_divide(values, ceiling[:, None]))
-    place = jnp.ceil(jnp.log1p(_RANGE * share) / math.log1p(_RANGE) * (_BINS - 1))
+    place = jnp.ceil(jnp.log1p(span * share) / math.log1p(span) * (_BINS - 1))
     bins = jnp.minimum(place.astype(jnp.int32), _BINS - 1)
     add = jax.vmap(lambda amounts, bins: jax.ops.segment_sum(amounts, bins, _BINS))
     return jnp.stack([add(weights, bins), add(weights * values, bins)]) / values.shape[1]

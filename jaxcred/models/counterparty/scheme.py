@@ -5,8 +5,10 @@ negative. Discrete choices carry likelihood ratios. A choice that is too rare to
 jump at a rate of 0, is drawn at a floor and weighted down, so that its Greek is not lost.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jaxcred.core.tracing import concrete
 from jaxcred.engine.alerts import Alert
 from jaxcred.models.counterparty.model import Intensity, JumpIntensities
+from jaxcred.models.counterparty.shift import Shift
 from jaxcred.numerics import draws
 from jaxcred.numerics.gradients import likelihood_ratio
 from jaxcred.numerics.scan import TimeStep
@@ -32,6 +35,7 @@ _FINE, _COARSE, _UNSOUND = 0.15, 0.3, 1.0
 #: About how many events a path has, of each kind, only because of the floors.
 _EXTRA_EVENTS = 0.05
 _MOST_JUMPS_A_STEP = 14
+_PLACES = np.linspace(-17, 3.2, 2048)
 
 
 class ObligorState(NamedTuple):
@@ -49,18 +53,20 @@ class IntensityState(NamedTuple):
     weight: Float[Array, " paths"]  # their likelihood ratio
 
 
-def default_steps(model: JumpIntensities) -> int | None:
+def default_steps(model: JumpIntensities, fewest: int = _STEPS_PER_YEAR) -> int | None:
     """Steps a year that resolve the model, or None where `jit` hides its numbers."""
     known = [concrete(leaf) for leaf in jax.tree.leaves(model)]
     if any(leaf is None for leaf in known):
         return None
     fastest = jax.tree.unflatten(jax.tree.structure(model), known).fastest_rate(np)
-    return _STEPS_PER_YEAR * 2 ** math.ceil(math.log2(max(fastest / _STEPS_PER_YEAR / _FINE, 1)))
+    return fewest * 2 ** math.ceil(math.log2(max(fastest / fewest / _FINE, 1)))
 
 
-def choose_steps(model: JumpIntensities, given: int | None) -> tuple[int, bool]:
+def choose_steps(
+    model: JumpIntensities, given: int | None, fewest: int = _STEPS_PER_YEAR
+) -> tuple[int, bool]:
     """The steps a year, and whether they are a guess that only compiled code can check."""
-    steps = given or default_steps(model)
+    steps = given or default_steps(model, fewest)
     return steps or _STEPS_PER_YEAR, steps is None
 
 
@@ -82,11 +88,29 @@ def start(model: JumpIntensities, paths: int, names: int) -> IntensityState:
         zeros = jnp.zeros((paths, size))
         return ObligorState(zeros + initial, zeros, zeros + 1)
 
-    both = group(model.names.initial, names), group(model.parties().initial, 2)
+    both = group(model.names.intensity().initial, names), group(model.parties().initial, 2)
     return IntensityState(*both, jnp.zeros(paths), jnp.ones(paths))
 
 
-def _floor(chances: int | None) -> float:
+def shifts_at(shifts: Sequence[Shift | None], times: Float[Array, " times"]) -> list[Any]:
+    """For the names and the parties, any shift and its integral, as (times, 2, obligors)."""
+    return [
+        None if x is None else jnp.stack([x.rate(times).T, x.integral(times).T], 1) for x in shifts
+    ]
+
+
+def shifted(state: IntensityState, shifts: Sequence[Any]) -> IntensityState:
+    """The state of ξ + φ, from that of ξ and one time's entry of `shifts_at`."""
+    names, parties = (
+        group
+        if x is None
+        else group._replace(level=group.level + x[0], integral=group.integral + x[1])
+        for group, x in zip((state.names, state.parties), shifts, strict=True)
+    )
+    return state._replace(names=names, parties=parties)
+
+
+def event_floor(chances: int | None) -> float:
     """The least chance with which to draw an event that a path has so many `chances` of.
 
     It is a power of two, so that a uniform draw falls below it with exactly that probability.
@@ -111,17 +135,39 @@ def _event_weight(happened: Bool[Array, "..."], chance: Array, drawn: ArrayLike)
     )
 
 
-def _exponential(uniform: Array) -> Array:
-    return -jnp.log(uniform.astype(jnp.float32)).astype(float)
+@functools.cache
+def _gamma_quantiles(shape: float) -> Float[np.ndarray, " places"]:
+    """Gamma sizes of mean 1, at the quantiles of exponentials whose logarithms are `_PLACES`."""
+    from scipy.special import gammainccinv
+
+    return gammainccinv(shape, np.exp(-np.exp(_PLACES))) / shape
 
 
-def _own_jumps(one: Intensity, length: Array, uniform: Array, floor: float) -> tuple[Array, Array]:
+def jump_size(uniform: Array, shape: float | None) -> Array:
+    """A size of mean 1, in float32: exponential, or gamma if it has a `shape`."""
+    size = -jnp.log(uniform.astype(jnp.float32))
+    if shape is None:
+        return size
+    place = (jnp.log(jnp.maximum(size, 1e-12)) - float(_PLACES[0])) / float(np.diff(_PLACES)[0])
+    cell = jnp.clip(place.astype(jnp.int32), 0, len(_PLACES) - 2)
+    table = jnp.asarray(_gamma_quantiles(shape), jnp.float32)
+    return table[cell] + jnp.clip(place - cell, 0, 1) * (table[cell + 1] - table[cell])
+
+
+def summed_sizes(count: Array, size: Array) -> Array:
+    """From one size, the sum of `count`: exact for one, and in two moments for more."""
+    return count + jnp.sqrt(count) * (size - 1)
+
+
+def own_jumps(
+    one: Intensity, shape: float | None, length: Array, uniform: Array, floor: float
+) -> tuple[Array, Array]:
     """At most one jump, with the mean and the variance of their Poisson sum; and its weight."""
-    stretch = 1 + one.own_rate * length / 2
+    stretch = 1 + one.own_rate * length / (1 + 1 / (shape or 1))
     chance = _floored(one.own_rate * length / stretch, _least(floor))
     drawn = lax.stop_gradient(jnp.clip(chance, floor, 1 - 1e-6))
     happened = uniform < drawn
-    size = jnp.where(happened, _exponential(uniform / drawn), 0)
+    size = jnp.where(happened, jump_size(uniform / drawn, shape), 0)
     return one.own_jump * stretch * size, _event_weight(happened, chance, drawn)
 
 
@@ -148,6 +194,7 @@ def _diffuse(mean: Array, spread: Array, uniform: Array, floor: Array) -> tuple[
 
 def _advance(
     one: Intensity,
+    shape: float | None,
     group: ObligorState,
     common: PerObligor,
     time_step: TimeStep,
@@ -155,8 +202,8 @@ def _advance(
     steps: int | None,
 ) -> ObligorState:
     length, size = time_step.length, group.level.shape[1]
-    floor = _floor(steps and steps * size)
-    own, own_weight = _own_jumps(one, length, uniforms[0], floor)
+    floor = event_floor(steps and steps * size)
+    own, own_weight = own_jumps(one, shape, length, uniforms[0], floor)
     pull = one.reversion * length
     added = one.drift * length + own + one.common_jump * common
     mean = _floored(group.level * jnp.exp(-pull) + added * mean_decay(pull), 1e-12)
@@ -166,13 +213,13 @@ def _advance(
     )
     spread = one.volatility * jnp.sqrt(length * mean_decay(2 * pull)) * local / mean
     # The whole Greek to an initial intensity near 0 hangs on leaving 0 in the first step.
-    leaving = jnp.where(time_step.number == 0, _floor(steps and size), floor)
+    leaving = jnp.where(time_step.number == 0, event_floor(steps and size), floor)
     level, weight = _diffuse(mean, spread, uniforms[1], leaving)
     integral = group.integral + (group.level + level) * length / 2
     return ObligorState(level, integral, group.weight * own_weight * weight)
 
 
-def _common_count(mean: Array, uniform: Array, floor: float) -> tuple[Array, Array]:
+def common_count(mean: Array, uniform: Array, floor: float) -> tuple[Array, Array]:
     """A Poisson count, and its weight."""
     mean = _floored(mean, _least(floor))
     drawn = lax.stop_gradient(jnp.maximum(mean, floor))
@@ -182,16 +229,27 @@ def _common_count(mean: Array, uniform: Array, floor: float) -> tuple[Array, Arr
     return count, jnp.exp(count * jnp.log(mean / drawn) + drawn - mean)
 
 
-def _party_sizes(correlation: Array, uniforms: Array, floor: float) -> tuple[PerObligor, Array]:
-    """A Marshall-Olkin pair of unit exponentials, and its weight."""
-    drawn = lax.stop_gradient(jnp.clip(correlation, floor, 1 - floor))
-    equal = uniforms[0] < drawn
-    further = jnp.where(equal, 0, _exponential(uniforms[1]))[:, None]
-    whose = (uniforms[2] < 0.5)[:, None] == jnp.array([True, False])
-    smaller = (1 + correlation) / 2 * _exponential(uniforms[3])[:, None]
-    return smaller + whose * further, _event_weight(
-        equal, correlation, drawn
-    ) if floor else jnp.ones(())
+def _party_sizes(model: JumpIntensities, uniforms: Array, floor: float) -> tuple[PerObligor, Array]:
+    """The parties' pair of sizes at a common jump, and its weight."""
+
+    def happens(chance: Array, uniform: Array) -> tuple[Array, Array]:
+        drawn = lax.stop_gradient(jnp.clip(chance, floor, 1 - floor))
+        return uniform < drawn, _event_weight(
+            uniform < drawn, chance, drawn
+        ) if floor else jnp.ones(())
+
+    equal, weight = happens(model.jump_correlation, uniforms[0])
+    shape = model.investor.jump_shape
+    first, second = (jump_size(uniforms[row], shape).astype(float) for row in (3, 1))
+    if shape is not None:
+        return jnp.stack([first, jnp.where(equal, first, second)], 1), weight
+    is_investors = uniforms[2] < 0.5
+    if model.jump_asymmetry is not None:
+        is_investors, of_side = happens((1 - model.jump_asymmetry) / 2, uniforms[2])
+        weight *= jnp.where(equal, 1, of_side)
+    whose = is_investors[:, None] == jnp.array([True, False])
+    further = jnp.where(equal, 0, second)[:, None]
+    return (1 - model.further_chances()) * first[:, None] + whose * further, weight
 
 
 def step(
@@ -203,15 +261,17 @@ def step(
     common = draws.uniform(keys[0], (5, paths))
     for_names = draws.uniform(keys[1], (3, paths, size))
     for_parties = draws.uniform(keys[2], (2, paths, 2))
-    count, weight = _common_count(model.common_rate * time_step.length, common[4], _floor(steps))
-    pair, pair_weight = _party_sizes(model.jump_correlation, common, 2**-6 if steps else 0.0)
+    count, weight = common_count(
+        model.common_rate * time_step.length, common[4], event_floor(steps)
+    )
+    pair, pair_weight = _party_sizes(model, common, 2**-6 if steps else 0.0)
 
-    def total(size: PerObligor) -> PerObligor:
-        """From one unit exponential, the sum of `count`: exact for one, in two moments for more."""
-        return count[:, None] + jnp.sqrt(count[:, None]) * (size - 1)
-
-    sizes = total(_exponential(for_names[2]))
-    names = _advance(model.names.intensity(), state.names, sizes, time_step, for_names, steps)
-    parties = _advance(model.parties(), state.parties, total(pair), time_step, for_parties, steps)
+    shape = model.names.jump_shape
+    sizes = summed_sizes(count[:, None], jump_size(for_names[2], shape).astype(float))
+    names = _advance(
+        model.names.intensity(), shape, state.names, sizes, time_step, for_names, steps
+    )
+    shape, sizes = model.investor.jump_shape, summed_sizes(count[:, None], pair)
+    parties = _advance(model.parties(), shape, state.parties, sizes, time_step, for_parties, steps)
     weight *= jnp.where(count > 0, pair_weight, 1)
     return IntensityState(names, parties, state.jumps + count, state.weight * weight)

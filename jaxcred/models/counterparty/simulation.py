@@ -14,6 +14,7 @@ from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.counterparty import scheme
+from jaxcred.models.counterparty.curves import CurveFit, OnCurves, resolve_curves
 from jaxcred.models.counterparty.finite_pool import pool_size
 from jaxcred.models.counterparty.methods import Simulation
 from jaxcred.models.counterparty.model import PARTIES, JumpIntensities
@@ -25,17 +26,22 @@ from jaxcred.products.portfolio import common_length
 
 
 class _IntensityPaths(Sampler):
+    curves: CurveFit
     grid: Grid
     reported: np.ndarray  # the edge of the grid at each date
     names: int = eqx.field(static=True)
     guessed: bool = eqx.field(static=True)
 
-    def sample(self, shared: tuple[JumpIntensities, Market], batch: Batch) -> Figures:
-        model = shared[0]
+    def prepare(self, model: JumpIntensities, market: Market) -> OnCurves:
+        return self.curves.fit(model, market)
+
+    def sample(self, shared: OnCurves, batch: Batch) -> Figures:
+        model = shared.model
         clock_key, step_key = jax.random.split(batch.key)
         clocks = -jnp.log(draws.uniform(clock_key, (batch.paths, self.names + 2)))
 
-        def observe(state: scheme.IntensityState) -> Figures:
+        def observe(state: scheme.IntensityState, shifts: Any) -> Figures:
+            state = scheme.shifted(state, shifts)
             figures = {
                 "intensity": state.names.level,
                 "defaulted": state.names.integral > clocks[:, 2:],
@@ -50,15 +56,27 @@ class _IntensityPaths(Sampler):
             partial(scheme.step, model, None),
             scheme.start(model, batch.paths, self.names),
         )
-        _, later = scan_steps(step, start, self.grid, step_key, close=lambda x, _: (x, observe(x)))
+        shifts = scheme.shifts_at((shared.names, shared.parties), jnp.asarray(self.grid.edges))
+        first = observe(start, jax.tree.map(lambda x: x[0], shifts))
+        _, later = scan_steps(
+            step,
+            start,
+            self.grid,
+            step_key,
+            per_block=jax.tree.map(lambda x: x[1:], shifts),
+            close=lambda state, shifts: (state, observe(state, shifts)),
+        )
         change = model.fastest_rate() * jnp.diff(self.grid.edges).max() / self.grid.substeps
+        checks = shared.checks | {"_step_change": change}
         return {
-            name: jnp.concatenate([first[None], later[name]])[self.reported].swapaxes(0, 1)
-            for name, first in observe(start).items()
-        } | {"_step_change": jnp.full(batch.paths, change)}
+            name: jnp.concatenate([x[None], later[name]])[self.reported].swapaxes(0, 1)
+            for name, x in first.items()
+        } | {name: x[None] for name, x in checks.items()}
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        return scheme.step_alerts(figures["_step_change"][0], guessed=self.guessed)
+        checks = {name: x[0] for name, x in figures.items() if name[0] == "_"}
+        steps = scheme.step_alerts(checks["_step_change"], guessed=self.guessed)
+        return [*self.curves.alerts(checks), *steps]
 
 
 def resolve_paths(
@@ -69,8 +87,9 @@ def resolve_paths(
         raise InputError(
             f"{method.kind} draws no paths of the names. Use jaxcred.Simulation().", key="method"
         )
-    names = pool_size(common_length(model.names.lengths()))
+    names = pool_size(common_length(model.lengths()))
     per_year, guessed = scheme.choose_steps(model, method.steps_per_year)
     grid = make_grid(times, per_year)
     layout = method.pool_layout(names, grid.blocks)
-    return _IntensityPaths(layout, grid, grid.blocks_ending_at(times) + 1, names, guessed)
+    curves = resolve_curves(model, market, max(grid.edges[-1], 1.0))
+    return _IntensityPaths(layout, curves, grid, grid.blocks_ending_at(times) + 1, names, guessed)

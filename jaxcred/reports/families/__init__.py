@@ -15,7 +15,8 @@ class Answers(NamedTuple):
     sheets: Sequence[Sheet] = ()
     data: Mapping[str, Any] = {}
     charts: Sequence[Chart] = ()
-    shown: Sequence[str] = ()  # the Greeks that these sheets hold already
+    shown: Sequence[str] = ()  # the details and the Greeks that these sheets hold already
+    units: str = ""  # of the price, where it is not per unit of notional
 
 
 class FamilyReport(NamedTuple):

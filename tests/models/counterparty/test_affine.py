@@ -68,21 +68,30 @@ def test_survival_and_two_of_its_derivatives_solve_the_riccati_equations(name):
     np.testing.assert_allclose(curvature, (up - down) / 2e-6, rtol=1e-4, atol=1e-5)
 
 
-def solved_densities(pair, common_rate, correlation):
-    """H₂ and H₁, as complex-step slopes of the joint transform, with the paper's (47) for Φ."""
+def marshall_olkin(correlation, asymmetry=0.0):
+    """The paper's (47), for sizes scaled to a mean of 1; and the chances that the code takes."""
+    first, second = (1 - correlation) * (1 + np.array([asymmetry, -asymmetry])) / 2
+    rates = np.array([first, second]) + correlation  # with γ₀ = 1
+
+    def transform(weights):
+        p, q = weights * rates
+        top = (1 + p + q) * rates.prod() + p * q * correlation
+        return top / ((1 + p + q) * (rates[0] + p) * (rates[1] + q))
+
+    return transform, np.array([second, first])
+
+
+def solved_densities(pair, common_rate, transform, shape=1):
+    """H₂ and H₁, as complex-step slopes of the joint transform."""
     initial, drift, reversion, volatility, common, own, own_rate = np.array(pair).T
-    both = 2 * correlation / (1 + correlation)  # γ_AB, when each size has mean 1
 
     def densities(end):
         def slope(_, state):
             b = state[:2] + end
-            p, q = common * b
-            total = 2 - both + p + q
-            transform = (total + p * q * both) / (total * (1 + p) * (1 + q))
-            rise = (drift * b + own_rate * (1 - 1 / (1 + own * b))).sum()
+            rise = (drift * b + own_rate * (1 - (1 + own * b / shape) ** -shape)).sum()
             return [
                 *(1 - reversion * b - volatility**2 * b**2 / 2),
-                rise + common_rate * (1 - transform),
+                rise + common_rate * (1 - transform(common * b)),
             ]
 
         state = integrate(slope, 3)
@@ -95,19 +104,31 @@ def parties_of(*pair):
     return Intensity(*jnp.array(pair).T, None)
 
 
-@pytest.mark.parametrize("correlation", [0.0, 0.6, 1.0])
+@pytest.mark.parametrize("law", [(0.0, 0.0), (0.6, -0.7), (1.0, 0.0)])
 @pytest.mark.parametrize("other", ["no volatility", "neither", "no jump sizes", "fast"])
-def test_the_first_default_densities_solve_their_equations(other, correlation):
+def test_the_first_default_densities_solve_their_equations(other, law):
+    transform, further = marshall_olkin(*law)
     pair = [0.2, 0.04, 0.6, 0.3, 0.4, 0.2, 0.4], POINTS[other][:7]
-    found = jax.jit(affine.first_default_densities)(parties_of(*pair), 0.7, correlation, TIMES)
-    np.testing.assert_allclose(found, solved_densities(pair, 0.7, correlation), 1e-6, 1e-14)
+    found = jax.jit(affine.first_default_densities)(parties_of(*pair), 0.7, further, TIMES)
+    np.testing.assert_allclose(found, solved_densities(pair, 0.7, transform), 1e-6, 1e-14)
+
+
+@pytest.mark.slow
+def test_gamma_jumps_give_the_densities_that_solve_their_equations():
+    def transform(weights):
+        return 0.6 * (1 + weights.sum() / 3) ** -3 + 0.4 * ((1 + weights / 3) ** -3).prod()
+
+    pair = [0.2, 0.04, 0.6, 0.3, 0.8, 0.2, 0.4], [0.03, 0.01, 0.2, 0.4, 0.5, 0.1, 0.2]
+    parties = parties_of(*pair)._replace(jump_shape=jnp.full(2, 3.0))
+    found = jax.jit(affine.first_default_densities)(parties, 0.7, np.full(2, 0.2), TIMES)
+    np.testing.assert_allclose(found, solved_densities(pair, 0.7, transform, 3), 1e-6, 1e-14)
 
 
 def test_the_grid_gives_the_same_densities_with_dependent_jumps():
     pair = [0.2, 0.04, 0.6, 0.3, 0.8, 0.2, 0.4], [0.03, 0.01, 0.2, 0.4, 0.5, 0.1, 0.2]
-    grid = Grid(np.linspace(0, 3, 97), 1)
-    found = jax.jit(cev.first_default_densities)(parties_of(*pair), 1.5, 0.6, TIMES[:4], grid)
-    np.testing.assert_allclose(found, solved_densities(pair, 1.5, 0.6)[:4], rtol=1e-3)
+    grid, (transform, further) = Grid(np.linspace(0, 3, 97), 1), marshall_olkin(0.6, 0.8)
+    found = jax.jit(cev.first_default_densities)(parties_of(*pair), 1.5, further, TIMES[:4], grid)
+    np.testing.assert_allclose(found, solved_densities(pair, 1.5, transform)[:4], rtol=1e-3)
 
 
 def test_the_grid_gives_the_same_survival():

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from checks import assert_agree
@@ -9,7 +10,7 @@ from checks import assert_agree
 import jaxcred as jc
 from jaxcred.cli.pricing import profile_job
 from jaxcred.io.jobs import read_job
-from jaxcred.models.counterparty import affine
+from jaxcred.models.counterparty import affine, scheme
 from jaxcred.reports.families import report_of
 
 MARKET = jc.Market(rate=0.03)
@@ -46,6 +47,27 @@ def test_paths_stay_non_negative_and_have_the_exact_moments():
     survival = np.exp(affine.log_survival(FIRM.intensity(), 2.0, 0.3))
     for name in ("defaulted", "counterparty_defaulted"):
         assert_agree(mean_of(paths[name]), 1 - survival)
+
+
+@pytest.mark.slow
+def test_gamma_and_asymmetric_jumps_are_drawn_as_the_closed_forms_have_them():
+    party = replace(FIRM, common_jump=1.5, own_rate=0.0)
+    names = replace(FIRM, count=2, common_jump=1.0, own_jump=1.0, jump_shape=0.3)
+    model = replace(
+        MODEL, names=names, investor=party, counterparty=replace(party, common_jump=0.3),
+        common_rate=1.0, jump_correlation=0.4, jump_asymmetry=0.9,
+    )  # fmt: skip
+    paths = jc.simulate(model, [1.0], method=jc.Simulation(paths=65_536, steps_per_year=12))
+    survival = np.exp(jax.jit(affine.log_survival)(names.intensity(), 1.0, 1.0))
+    assert_agree(mean_of(paths["defaulted"][:, 0]), 1 - survival, 2e-3)
+    # The third moments of the Marshall-Olkin law tell the two parties apart.
+    sizes, _ = scheme._party_sizes(model, np.random.default_rng(0).random((4, 10**6)), 0.0)
+    first, second = 0.6 * 0.95, 0.6 * 0.05  # γ_A and γ_B, when γ₀ is 1
+    gaps = sizes[:, 0] / (first + 0.4) - sizes[:, 1] / (second + 0.4)
+    np.testing.assert_allclose(
+        [(gaps < -1e-6).mean(), (gaps > 1e-6).mean()], [first, second], atol=2e-3
+    )
+    np.testing.assert_allclose(sizes.mean(0), 1, atol=5e-3)
 
 
 def par_spreads(initial, drift, recovery, maturities):
@@ -97,6 +119,19 @@ def test_one_row_fits_the_party_that_is_freed_and_a_miss_is_flagged():
         assert fit([0.02, np.nan, np.nan]).converged
 
 
+@pytest.mark.slow
+def test_freeing_more_parameters_never_fits_worse():
+    # The jumps alone give more than the short spread, which drives `initial` to the edge.
+    start = replace(START, names=replace(CALM, common_jump=0.02))
+    spreads = jc.Spreads(names=["a"], maturities=YEARS, quoted=[[0.004, 0.001, 0.008]])
+    misses = []
+    for free in (["initial", "drift"], ["reversion", "initial", "drift"]):
+        with pytest.warns(jc.FitWarning, match="best fit found"):
+            fit = jc.calibrate(start, spreads, MARKET, free=[f"names.{x}" for x in free])
+        misses.append((fit.errors**2).sum())
+    assert misses[1] < misses[0]
+
+
 def test_a_job_takes_lists_and_its_report_draws_the_profiles(tmp_path):
     from matplotlib.figure import Figure
 
@@ -112,13 +147,16 @@ def test_a_job_takes_lists_and_its_report_draws_the_profiles(tmp_path):
     assert isinstance(job.method, jc.LargePoolLimit)
     assert job.model.names.elasticity is None
     np.testing.assert_allclose(job.product.sold() * job.product.running, [-0.01, 0.005])
-    assert family.item_names(job)["positive_exposure"] == ["0.125y", "0.375y"]
 
     profile = jc.Result(np.array([0.1, 0.2]), np.zeros(2))
     names = ("exposure_times", "positive_exposure", "negative_exposure")
-    (chart,) = family.charts(
-        job, jc.Result(0.0, 0.0, dict.fromkeys(names, profile)), profile_job(job)
-    )
+    result = jc.Result(0.0, 0.0, dict.fromkeys(names, profile))
+    answers = family.answers(job, result, None)
+    assert answers.units.startswith("Per name") and answers.sheets[0].rows[1][:2] == [
+        "0.200y",
+        "0.2",
+    ]
+    (chart,) = family.charts(job, result, profile_job(job))
     chart.draw(axes := Figure().subplots())
     assert [list(line.get_ydata()) for line in axes.lines[:2]] == [[0.1, 0.2], [-0.1, -0.2]]
 

@@ -18,7 +18,7 @@ from scipy.integrate import cumulative_trapezoid, quad
 import jaxcred as jc
 from jaxcred.models.counterparty import cev
 
-pytestmark = pytest.mark.filterwarnings("ignore:The method averaged")
+pytestmark = pytest.mark.filterwarnings("ignore:The method averaged", "ignore:A pool of 4 names")
 
 replace = dataclasses.replace
 MARKET = jc.Market(rate=0.03)
@@ -309,6 +309,14 @@ def test_prices_and_greeks_are_finite_over_the_range(method, names, party, rate,
         risk = jc.greeks(model, TRADE, MARKET, method=method)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(risk))
     assert risk.price.details["cva"].value >= -1e-12
+
+
+def test_the_limit_warns_of_a_pool_that_is_too_small_unless_its_value_is_far_from_zero():
+    with pytest.warns(jc.JaxcredWarning, match="too small or too well hedged.*simulation"):
+        jc.price(MODEL, TRADE, MARKET, method=LIMIT)
+    calm = changed(STILL, "names", initial=1e-3)
+    with warnings.catch_warnings(action="error"):
+        jc.price(calm, replace(GIFT, running=[0.05] * 4), MARKET, method=LIMIT)
 
 
 def test_too_few_jumps_or_steps_are_refused():
