@@ -115,8 +115,9 @@ def _model(section: Section) -> Model:
 
 
 def _record_pool(pool: Any) -> None:
-    if records() and getattr(pool, "recovery", None) is not None:
-        record_pool(getattr(pool, "size", None) or pool.names, pool.recovery)
+    names = getattr(pool, "size", None) or getattr(pool, "names", None)  # a large pool has none
+    if records() and names and getattr(pool, "recovery", None) is not None:
+        record_pool(names, pool.recovery)
 
 
 def _product(keys: Any, model: Model, folder: Path) -> Product:

@@ -29,6 +29,7 @@ SECOND_METHODS = {
     ],
     ("sli", "lattice"): [(jc.Particles(paths=50_000), 0.01)],
     ("ait-sahalia", "truncated"): [(jc.Backward(paths=8192), 0.002)],
+    ("ait-sahalia", "backward"): [(jc.Truncated(paths=8192), 0.01)],
 }
 
 
