@@ -1,5 +1,6 @@
 """The verbs, on a model small enough to solve by hand: one name that defaults at a flat hazard."""
 
+import warnings
 from typing import ClassVar
 
 import equinox as eqx
@@ -173,6 +174,20 @@ def test_a_fit_to_prices_recovers_the_parameter_and_names_the_idle_one(method):
     assert fit.converged
     assert_agree(fit.parameters["hazard"], 0.3)
     assert fit.parameters["hazard"].stderr < 0.01
+
+
+@pytest.mark.slow
+def test_a_price_with_little_noise_at_the_start_does_not_take_all_the_weight():
+    # At the start, the second price has a thousandth of the first one's noise.
+    trades = [SWAP, jc.Index(maturity=2.0, notional=1e-3)]
+    wanted = [
+        jc.price(MODEL, SWAP, MARKET).value,
+        jc.price(Coin(hazard=0.1), trades[1], MARKET).value,
+    ]
+    start, prices = Coin(hazard=0.05), jc.Prices(trades, wanted)
+    with warnings.catch_warnings(action="ignore"):
+        fit = jc.calibrate(start, prices, MARKET, free=["hazard", "idle"], method=TOSSES)
+    assert fit.model.hazard == pytest.approx(0.3, abs=0.02)
 
 
 def test_prices_that_no_parameter_fits_are_flagged():

@@ -27,17 +27,18 @@ class OwnRisk(NamedTuple):
     """Each name at each time, at its mean intensity."""
 
     alive: Float[Array, "times #names"]
-    variance: Float[Array, "times #names"]  # of the intensity, given the common jumps' times
+    variance: Float[Array, "times #names"]  # of the intensity, with no common jump
+    per_jump: Float[Array, "times #names"]  # what the size of each common jump adds to that
     survival: Float[Array, "2 times #names lags"]  # to each lag, and its slope in the intensity
 
-    def deviation(
+    def variances(
         self, multipliers: Float[Array, "2 #names"], legs: Float[Array, "times 2 #names lags"]
-    ) -> Float[Array, " times"]:
-        """The root mean square, over the names, of the standard deviation of a contract."""
+    ) -> Float[Array, "2 times"]:
+        """A contract's variance with no common jump, and what each adds, in the mean over names."""
         by_leg = jnp.einsum("tgnl,dtnl->dtgn", legs, self.survival)
         value, slope = (multipliers * by_leg).sum(2)
-        variance = self.alive * (slope**2 * self.variance + (1 - self.alive) * value**2)
-        return jnp.sqrt(jnp.maximum(variance, 0).mean(1))
+        calm = slope**2 * self.variance + (1 - self.alive) * value**2
+        return jnp.maximum(self.alive * jnp.stack([calm, slope**2 * self.per_jump]), 0).mean(2)
 
 
 def own_risk(
@@ -55,23 +56,24 @@ def own_risk(
     left, built = names.initial * jnp.exp(-pull), time * mean_decay(pull)
     added = (names.drift + rate * names.common_jump + names.own_rate * names.own_jump) * built
     of_size = 1.0 if names.jump_shape is None else 1 / names.jump_shape
-    jumps = rate * names.common_jump**2 * of_size
-    jumps += names.own_rate * names.own_jump**2 * (1 + of_size)
+    fading = mean_decay(2 * pull)
     variance = names.volatility**2 * built * (left + added / 2)
-    variance += jumps * time * mean_decay(2 * pull)
+    variance += names.own_rate * time * names.own_jump**2 * (1 + of_size) * fading
+    per_jump = names.common_jump**2 * of_size * fading
     fixed, loading = fixed[: len(lags)].T, loading[: len(lags)].T
     survival = jnp.exp(fixed - loading * (left + added)[..., None])
-    return OwnRisk(alive, variance, jnp.stack([survival, loading * survival]))
+    return OwnRisk(alive, variance, per_jump, jnp.stack([survival, loading * survival]))
 
 
 def missed_claims(
     terms: NettingTerms,
     values: Float[Array, "jumps times paths"],
-    deviation: Float[Array, " times"],
+    variances: Float[Array, "2 times"],
     weights: Float[Array, "2 jumps times paths"],
 ) -> Float[Array, "2"]:
-    """What noise of this standard deviation in the pool's value adds to each party's claim."""
-    width, few = deviation[:, None] + 1e-30, values[..., :_PATHS]
+    """What noise of these variances in the pool's value adds to each party's claim."""
+    variance = variances[0] + jnp.arange(len(values))[:, None] * variances[1]
+    width, few = jnp.sqrt(variance)[..., None] + 1e-30, values[..., :_PATHS]
 
     def added(value: Array) -> Array:
         """E[max(value + noise, 0)] − max(value, 0), as a parabola of the same peak and area."""

@@ -159,8 +159,8 @@ class _OneLimit(_LimitSampler):
         figures = netting.figures(model, values[0, -1, 0], claims, profiles) | self.checks(fitted)
         if netting.names is not None:
             risk = own_risk(lax.stop_gradient(fitted), lags, times[:last])
-            deviation = risk.deviation(netting.multipliers(model), legs[:last]) / netting.names**0.5
-            missed = missed_claims(netting, values[:, :last], deviation, weights)
+            variances = risk.variances(netting.multipliers(model), legs[:last]) / netting.names
+            missed = missed_claims(netting, values[:, :last], variances, weights)
             figures["_claims"] = lax.stop_gradient(jnp.stack([claims, missed]))
         return figures
 
@@ -187,8 +187,8 @@ class _BookLimit(_LimitSampler):
                 owed = _owed(terms, values, times, chunk.legs.schedule.times[-1])
                 missed = jnp.zeros(2)
                 if book.names is not None:
-                    deviation = risk.deviation(terms.multipliers(model), legs) / book.names**0.5
-                    missed = missed_claims(terms, values, deviation, weights)
+                    variances = risk.variances(terms.multipliers(model), legs) / book.names
+                    missed = missed_claims(terms, values, variances, weights)
                 return jnp.stack([_claims(owed, weights), lax.stop_gradient(missed)])
 
             return jax.vmap(claim)(chunk.terms)
