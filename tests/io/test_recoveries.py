@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcred as jc
-from jaxcred.models.counterparty.fitting import _with_recovery
+from jaxcred.models.counterparty.model import warn_of_two_recoveries, with_recovery
 from jaxcred.models.single_name.fitting import with_spreads
 
 
@@ -52,12 +52,16 @@ def test_spreads_swapped_behind_the_constructor_are_refused():
 
 def test_the_counterparty_family_has_the_same_precedence():
     dynamics = {"initial": 0.02, "drift": 0.01, "reversion": 0.5, "volatility": 0.1}
-    fitted = _with_recovery(jc.Obligor(**dynamics), spreads([0.1, 0.3]), [0, 1])
+    fitted = with_recovery(jc.Obligor(**dynamics), spreads([0.1, 0.3]), [0, 1])
     np.testing.assert_allclose(fitted.recovery, [0.1, 0.3])
     assert (
-        _with_recovery(dataclasses.replace(fitted, drift=0.02), spreads(None), [0, 1]).recovery
+        with_recovery(dataclasses.replace(fitted, drift=0.02), spreads(None), [0, 1]).recovery
         == 0.4
     )
+    given = jc.Obligor(**dynamics, recovery=0.4)
+    model = jc.JumpIntensities(
+        names=given, investor=given, counterparty=given, common_rate=0, spreads=spreads([0.1, 0.3])
+    )
     with pytest.warns(jc.JaxcredWarning, match="that was given replaces"):
-        given = _with_recovery(jc.Obligor(**dynamics, recovery=0.4), spreads([0.1, 0.3]), [0, 1])
-    assert given.recovery == 0.4
+        warn_of_two_recoveries(model)
+    assert model.names.recovery == 0.4
