@@ -193,10 +193,11 @@ def test_the_greek_to_a_switch_time_is_refused():
 
 @pytest.mark.slow
 def test_only_a_jump_that_moves_is_refused():
-    def value(function):
-        return jc.price(with_volatility(function), FIRST, MARKET, method=MONTHLY).value
+    def later(switch):  # it reads another number than the time, as a price does
+        model = with_volatility(switch)
+        return jump_guard(model, 1.0)(model).names.volatility_function.later
 
-    assert np.isnan(jax.jit(jax.grad(lambda at: value(Switch(at))))(0.5))
+    assert np.isnan(jax.jit(jax.grad(lambda at: later(Switch(at))))(0.5))
     assert jump_guard(with_volatility(FixedSwitch(0.4)), 1.0) is None
     # A steep ramp is the remedy. A bump of the switch itself, by a month each way, gives -0.29.
     risk = jc.greeks(with_volatility(Ramp(0.5)), FIRST, MARKET, method=MONTHLY)
