@@ -48,11 +48,13 @@ from .models.loss import CIR as CIR
 from .models.loss import SLI as SLI
 from .models.loss import Diffusion as Diffusion
 from .models.loss import Events as Events
+from .models.loss import JumpDiffusion as JumpDiffusion
 from .models.loss import Lattice as Lattice
 from .models.loss import LocalIntensity as LocalIntensity
 from .models.loss import LogOU as LogOU
 from .models.loss import MarkovChain as MarkovChain
 from .models.loss import Particles as Particles
+from .models.loss.least_variance import least_variance_hedge as least_variance_hedge
 from .models.short_rate import AitSahalia as AitSahalia
 from .models.short_rate import Backward as Backward
 from .models.short_rate import Truncated as Truncated

@@ -35,7 +35,8 @@ class Greeks(eqx.Module, Generic[ModelType]):
         model: The model, with each number replaced by the derivative to it.
         market: The market, likewise.
         hedge: For a loss model that is fitted to quotes, the notional of protection to sell in
-            each, in their order; a negative one is to be bought. Its details `jump_to_default` and
+            each, in their order, and then of the payer of each option that it is fitted to. A
+            negative one is to be bought. Its details `jump_to_default` and
             `hedged_jump_to_default` are the gain if one more name defaults now. Otherwise None.
     """
 
@@ -77,7 +78,7 @@ def greeks(
     pricer = resolve(inputs[0], product, inputs[1], method)
     if of in pricer.diagnostics:
         raise InputError(f"'{of}' describes the run, and has no Greeks. Pick a price.", key="of")
-    pricer = pricer.for_hedging() if of == "value" else pricer
+    pricer = pricer.for_greeks(*inputs, hedging=of == "value")
     if isinstance(pricer, Sampler):
         result, alerts, slopes = _sampled(pricer, inputs, as_key(key), of)
     else:

@@ -27,8 +27,8 @@ class Pricer(eqx.Module):
         """What to warn of or refuse, given all the figures, the unreported ones included."""
         return []
 
-    def for_hedging(self) -> Self:
-        """This pricer, with any further figures that `hedge` needs."""
+    def for_greeks(self, model: Any, market: Market, hedging: bool) -> Self:
+        """This pricer, with any further work that its Greeks need, and its `hedge` if `hedging`."""
         return self
 
     def hedge(self, figures: Figures, slopes: Any) -> Figures:

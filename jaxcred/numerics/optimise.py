@@ -128,12 +128,18 @@ class Trial(NamedTuple):
 
 
 def descend(
-    attempt: Callable[[Vector], Trial], best: Trial, *, max_move: float, max_steps: int
+    attempt: Callable[[Vector], Trial],
+    best: Trial,
+    *,
+    max_move: float,
+    max_steps: int,
+    tolerance: float = 1e-5,
 ) -> tuple[Trial, bool]:
     """Levenberg-Marquardt on the host, for misfits that come from a simulation.
 
     Those can be step functions of the point, on which no line search works. A step is instead kept
-    if the misfit falls. The second output is whether the steps died away within `max_steps`.
+    if the misfit falls. The second output is whether the steps died away within `max_steps`:
+    that is, whether a step promised less than `tolerance` times the squared misfit.
     """
     optimiser, damping, slopes = levenberg_marquardt(max_move), 1e-3, best.slopes()
     for step in range(max_steps):
@@ -142,7 +148,7 @@ def descend(
         move, _ = optimiser.update(slopes.T @ now, (), curvature=slopes.T @ slopes, damping=damping)
         change = slopes @ move
         promised = now @ now - (now + change) @ (now + change)
-        if (np.abs(change) <= best.noise).all() or not promised > 1e-5 * (now @ now) + 1e-12:
+        if (np.abs(change) <= best.noise).all() or not promised > tolerance * (now @ now) + 1e-12:
             return best, True
         trial = attempt(optax.apply_updates(best.point, move))
         if trial.misfit @ trial.misfit < now @ now and np.isfinite(trial.slopes()).all():

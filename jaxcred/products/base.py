@@ -78,6 +78,8 @@ class Book(Product):
 
     Details:
         trades: The value of each trade, in order.
+        implied_volatility: That of each trade, in a book of options under a loss model.
+        vega: Likewise, the slope of each one's value to it.
 
     Examples:
         >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)

@@ -28,6 +28,9 @@ class TrancheOption(Slice):
         (only these)
         forward: The value of buying the protection at the expiry whatever happens. It equals the
             payer less the receiver.
+        implied_volatility: The Black volatility of the forward spread, with any front-end
+            protection in it. It is 1e-6 or 10 where none between them gives the value.
+        vega: The slope of the holder's value to `implied_volatility`.
 
     Examples:
         >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)

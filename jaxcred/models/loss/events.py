@@ -17,7 +17,8 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.models.loss.default_times import DefaultTimes, histogram, no_defaults
 from jaxcred.models.loss.factors.base import Factor, FactorStep
 from jaxcred.models.loss.particle_system import ParticleInputs, ReplicaOutput
-from jaxcred.models.loss.trades import CountPaths, LossTrades
+from jaxcred.models.loss.trades import LossTrades
+from jaxcred.models.loss.valuation import CountPaths
 from jaxcred.numerics import draws
 from jaxcred.numerics.replicas import Batch
 from jaxcred.numerics.scan import TimeStep, scan_steps

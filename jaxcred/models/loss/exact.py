@@ -16,7 +16,7 @@ from jaxcred.models.loss.chain import ChainStep, Transitions
 from jaxcred.models.loss.hedging import LossPricer
 from jaxcred.models.loss.plan import make_plan
 from jaxcred.models.loss.pool import SinceStart
-from jaxcred.models.loss.trades import CountLaws
+from jaxcred.models.loss.valuation import CountLaws
 from jaxcred.products.base import Figures, Product
 
 
@@ -54,7 +54,7 @@ class ExactPricer(LossPricer, Formula):
         return self.plan.figures(found, local, model, market)
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        return self.plan.intensity.alerts()
+        return self.plan.alerts()
 
 
 def resolve_exact(model: Model, product: Product, market: Market, method: Exact) -> ExactPricer:

@@ -19,7 +19,7 @@ from jaxcred.models.loss.calibration.problem import BP, index_rows, resolve_quot
 from jaxcred.models.loss.calibration.search import FitSearch
 from jaxcred.models.loss.calibration.solve import QuoteFit, solve
 from jaxcred.models.loss.hedging import USE_BASIS
-from jaxcred.models.loss.model import LocalIntensity, parts_of, with_local
+from jaxcred.models.loss.model import LocalIntensity
 from jaxcred.models.loss.summary import describe_timing
 from jaxcred.models.single_name.model import Hazard
 
@@ -53,7 +53,7 @@ def fit_local_intensity(
 def with_quotes(model: LocalIntensity, quotes: Quotes, market: Market) -> LocalIntensity:
     """The model that these quotes define, not yet solved, with its assumptions filled in."""
     flat = 0.0 if model.basis and model.spreads is None else None
-    blank: Any = {"rate": None, "intensity": None, "times": (), "solution": None}
+    blank: Any = {"rate": None, "intensity": None, "times": (), "solution": None, "options": None}
     slope = flat if model.slope is None else model.slope
     model = dataclasses.replace(model, **blank, quotes=quotes, scale=1.0, slope=slope)
     if model.spreads is not None:
@@ -204,14 +204,3 @@ def _warn_of_strains(model: LocalIntensity, solved: QuoteFit) -> None:
 
 
 FITTERS = (Fitter(LocalIntensity, Quotes, fit_local_intensity, takes=("tolerance",)),)
-
-
-def fit_unsolved(model: Any, market: Market) -> Any:
-    """The model, with its local intensity calibrated if that holds quotes and no solution."""
-    local = parts_of(model)[0]
-    if local.quotes is None or local.solution is not None:
-        return model
-    fitted = calibrate(local, local.quotes, market).model
-    if local.scale is not None:
-        fitted = dataclasses.replace(fitted, scale=local.scale)
-    return with_local(model, fitted)

@@ -33,7 +33,7 @@ class LocalFlow(NamedTuple):
     intensity: Float[Array, "... levels"]
 
 
-def _chances(exposure: Array) -> tuple[Array, Array]:
+def staying_chances(exposure: Array) -> tuple[Array, Array]:
     """The chances of staying, for mass that was there at the start and for mass that arrives."""
     return jnp.exp(-exposure), mean_decay(exposure)
 
@@ -50,7 +50,7 @@ def _solve(log_odds_at: Any, target: Array, guess: Array, iterations: int) -> Ar
 
 def _log_odds(exposure: Array, residents: Array, arrivals: Array) -> Array:
     """Of leaving, for mass spread over the last axis."""
-    stay, settle = _chances(exposure)
+    stay, settle = staying_chances(exposure)
     passes = jnp.where(exposure < 1e-4, exposure / 2 * (1 - exposure / 3), 1 - settle)
     leaving = _total(arrivals * passes - residents * jnp.expm1(-exposure))
     return jnp.log(leaving) - jnp.log(_total(residents * stay + arrivals * settle))
@@ -127,7 +127,7 @@ def _leverages(nodes: FactorGrid, flow: LocalFlow, grid: Grid) -> tuple[Array, A
             3,
         )
         leverage = jnp.where(own.is_live, jnp.exp(solved), guess)
-        stay, settle = _chances(leverage * nodes.strength)
+        stay, settle = staying_chances(leverage * nodes.strength)
         staying = residents * stay + arrivals * settle
         return normalised((residents + arrivals - staying) @ nodes.on_default), (
             normalised(staying),
@@ -209,7 +209,7 @@ class JointLaw(NamedTuple):
 
     def _parts(self, now: TimeStep) -> tuple[Array, tuple[Array, Array]]:
         intensity, leverage = now.step
-        return _half_step(self.nodes, now, intensity), _chances(
+        return _half_step(self.nodes, now, intensity), staying_chances(
             leverage[:, None] * self.nodes.strength
         )
 

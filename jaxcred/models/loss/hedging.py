@@ -1,14 +1,17 @@
 """The hedge as a trader reads it: the notional to sell in each quoted instrument."""
 
+import dataclasses
 from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Pricer
+from jaxcred.market.market import Market
 from jaxcred.models.loss.model import parts_of
+from jaxcred.models.loss.options import implied_volatility
 from jaxcred.models.loss.plan import LossPlan
+from jaxcred.numerics.gradients import safe_divide
 from jaxcred.products.base import Figures
 
 USE_BASIS = "Use the steady fit, which carries that gap as a basis: set basis = true (--basis)."
@@ -21,25 +24,38 @@ class LossPricer(Pricer):
 
     plan: LossPlan
 
-    def for_hedging(self) -> Self:
+    def derive(self, figures: Figures) -> Figures:
+        return super().derive(figures) | implied_volatility(figures)
+
+    def for_greeks(self, model: Any, market: Market, hedging: bool) -> Self:
         if self.plan.intensity.solved is None:
             return self
-        return eqx.tree_at(lambda x: x.plan.trades, self, self.plan.trades.for_hedging())
+        intensity = self.plan.intensity.differentiable(parts_of(model)[0], market)
+        trades = self.plan.trades.for_hedging() if hedging else self.plan.trades
+        plan = dataclasses.replace(self.plan, intensity=intensity, trades=trades)
+        return dataclasses.replace(self, plan=plan)
 
     def hedge(self, figures: Figures, slopes: Any) -> Figures:
-        """A quoted instrument's own value moves with its own quote and with no other.
+        """A quoted swap's value moves with its own quote and with no other.
 
-        So the notional to sell in it is the trade's Greek to that quote, over the instrument's.
+        So the notional to sell in it is the trade's Greek to that quote, over the swap's. An option
+        is sized by its volatility in that way, and the index then takes up its delta.
         """
-        if (solved := self.plan.intensity.solved) is None:
+        solved, options = self.plan.intensity.solved, self.plan.intensity.sensitivities
+        if solved is None:
             return {}
-        quotes = parts_of(slopes)[0].quotes
-        assert quotes is not None
-        hedge = {"value": quotes.quoted / solved.per_unit}
+        local: Any = parts_of(slopes)[0]
+        if options is None:
+            notionals, jumps = local.quotes.quoted / solved.per_unit, solved.jump_to_default
+        else:
+            payers = safe_divide(local.options.volatility, options.vega)
+            swaps = (local.quotes.quoted - payers @ options.deltas) / solved.per_unit
+            notionals = jnp.concatenate([swaps, payers])
+            jumps = jnp.concatenate([solved.jump_to_default, options.jump_to_default])
+        hedge = {"value": notionals}
         if "_after_default" in figures:
             jump = figures["_after_default"] - figures["value"]
-            hedge["jump_to_default"] = jump
-            hedge["hedged_jump_to_default"] = jump - hedge["value"] @ solved.jump_to_default
+            hedge |= {"jump_to_default": jump, "hedged_jump_to_default": jump - notionals @ jumps}
         return hedge
 
     def hedge_alerts(self, hedge: Figures) -> list[Alert]:

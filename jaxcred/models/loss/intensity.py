@@ -1,17 +1,20 @@
 """From any kind of local intensity to its chain."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcred.core.tracing import require_float64
+from jaxcred.core.progress import announce
+from jaxcred.core.tracing import is_traced, require_float64
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.loss.basis import IndexBasis
+from jaxcred.models.loss.calibration.joint_solve import Sensitivities, fit_inputs, sensitivities
 from jaxcred.models.loss.calibration.problem import QuoteDates, resolve_quotes
-from jaxcred.models.loss.calibration.solve import QuoteFit, fitted_chain, solve
+from jaxcred.models.loss.calibration.solve import FittedChain, QuoteFit, fitted_chain, solve
 from jaxcred.models.loss.chain import Chain, Periods
 from jaxcred.models.loss.model import MAX_INTENSITY, MAX_SCALE, LocalIntensity
 from jaxcred.numerics.scan import SAME_TIME
@@ -23,15 +26,14 @@ class ResolvedIntensity(eqx.Module):
     problem: QuoteDates | None = None
     solved: QuoteFit | None = None
     years_past_quotes: Float[np.ndarray, ""] | None = None
+    sensitivities: Sensitivities | None = None
 
-    def chain(
-        self, local: LocalIntensity, market: Market, with_basis: bool = False
-    ) -> tuple[Chain, IndexBasis | None]:
+    def chain(self, local: LocalIntensity, market: Market, with_basis: bool = False) -> FittedChain:
         """The chain, and the index's basis if that is asked for and the model has one."""
-        basis, gone = None, local.gone
+        basis, point, gone = None, None, local.gone
         if self.problem is not None and self.solved is not None:
-            optimum = self.solved.solution
-            chain, basis = fitted_chain(self.problem, local, market, optimum, with_basis)
+            fit = (self.solved.solution, self.sensitivities)
+            chain, basis, point = fitted_chain(self.problem, local, market, *fit, with_basis)
         elif local.rate is not None:
             alive = 1 - jnp.arange(gone, local.names + 1) / local.names
             chain = Chain(local.rate * alive[None], None)
@@ -40,7 +42,16 @@ class ResolvedIntensity(eqx.Module):
         if local.scale is not None:
             scale = _by_level(jnp.broadcast_to(local.scale, (1, local.names)), gone)
             chain = chain._replace(rates=chain.rates * scale)
-        return chain, basis
+        return FittedChain(chain, basis, point)
+
+    def differentiable(self, local: LocalIntensity, market: Market) -> "ResolvedIntensity":
+        """With the derivatives of a fit to options, which are too dear to take for every price."""
+        if local.options is None or self.sensitivities is not None:
+            return self
+        assert self.problem is not None and self.solved is not None
+        announce("Differentiating the fit to the options")
+        slopes = sensitivities(self.problem, local, market, self.solved.solution)
+        return dataclasses.replace(self, sensitivities=slopes)
 
     def alerts(self) -> list[Alert]:
         if self.solved is None or self.years_past_quotes is None:
@@ -84,6 +95,8 @@ def resolve_intensity(
             solve(problem, local, market, local.solution),
             np.array(horizon - periods.ends[-1]),
         )
+        if is_traced((fit_inputs(local), market)):
+            source = source.differentiable(local, market)
         return source, periods._replace(ceiling=periods.ceiling * headroom)
     if local.rate is None and local.intensity is None:
         raise InputError(

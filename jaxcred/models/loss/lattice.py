@@ -17,7 +17,7 @@ from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.loss.exact import local_laws
 from jaxcred.models.loss.factors.grid import averaged_ramp
-from jaxcred.models.loss.factors.log_ou import LogOU
+from jaxcred.models.loss.factors.lognormal import LogFactor
 from jaxcred.models.loss.factors.markov_chain import MarkovChain
 from jaxcred.models.loss.fokker_planck import (
     JointLaw,
@@ -29,12 +29,14 @@ from jaxcred.models.loss.hedging import LossPricer
 from jaxcred.models.loss.methods import Lattice
 from jaxcred.models.loss.model import SLI
 from jaxcred.models.loss.plan import LocalOnGrid, exercised, make_plan
-from jaxcred.models.loss.trades import CountLaws
+from jaxcred.models.loss.valuation import CountLaws
 from jaxcred.products.base import Figures, Product
 
 MAX_BYTES = 6 * 2**30
 #: Short blocks keep a gradient's memory low.
 _SUBSTEPS = 6
+#: How many options share a backward pass.
+_TOGETHER = 16
 #: How far the count's law may stray from the local intensity's, in total probability.
 _STRAY = 1e-3
 
@@ -47,7 +49,8 @@ class LatticePricer(LossPricer, Formula):
         grid, levels = local.transitions.grid, local.transitions.levels
         laws = local_laws(local.transitions, trades.resets, trades.since_start)
         today = laws[0, :, :levels]
-        nodes = model.factor.nodes(self.nodes, grid.edges[-1])
+        assert local.factor is not None
+        nodes = local.factor.nodes(self.nodes, grid.edges[-1])
         found, stray = CountLaws(laws, local.options), jnp.zeros(())
         if trades.resets or trades.expiries:
             # The same steps without a factor have a known answer. Taking their error off leaves
@@ -81,7 +84,11 @@ class LatticePricer(LossPricer, Formula):
         for edge in set(trades.expiries):
             rows = np.flatnonzero(np.array(trades.expiries) == edge)
             options = options.at[rows].set(
-                lax.map(functools.partial(option, edge=edge), local.payments[rows])
+                lax.map(
+                    functools.partial(option, edge=edge),
+                    local.payments[rows],
+                    batch_size=_TOGETHER if len(rows) > 1 else None,
+                )
             )
         return CountLaws(jnp.stack([today, *map(since, trades.resets)]), options)
 
@@ -91,7 +98,7 @@ class LatticePricer(LossPricer, Formula):
             "The lattice strays from the count's law by {amount:.2g} in probability, so it is "
             "too coarse for this factor. Raise nodes and steps_per_year, or use particles."
         )
-        return [*self.plan.intensity.alerts(), Alert(~(stray < _STRAY), message, stray, fatal=True)]
+        return [*self.plan.alerts(), Alert(~(stray < _STRAY), message, stray, fatal=True)]
 
 
 def _with_exercise_boundary(
@@ -111,7 +118,12 @@ def resolve_lattice(model: SLI, product: Product, market: Market, method: Lattic
     nodes = len(model.factor.levels) if isinstance(model.factor, MarkovChain) else method.nodes
     # A gradient keeps the mass at each block's end, and several copies of it within one block.
     kept = grid.blocks + 6 * grid.substeps
-    rows = levels * len(plan.trades.resets) + 8 + (0 if isinstance(model.factor, LogOU) else nodes)
+    rows = (
+        levels * len(plan.trades.resets)
+        + 7
+        + min(len(plan.trades.expiries) or 1, _TOGETHER)
+        + (0 if isinstance(model.factor, LogFactor) else nodes)
+    )
     if (size := 8 * (kept * levels * rows * nodes + 40 * nodes**2 * grid.substeps)) > MAX_BYTES:
         raise InputError(
             f"The lattice would need {size / 2**30:,.0f} GiB, above the limit of "

@@ -29,7 +29,7 @@ class Lattice(Method):
 
     Attributes:
         steps_per_year: The fewest time steps a year.
-        nodes: The size of the grid of a `LogOU` or `CIR` factor.
+        nodes: The size of the grid of a factor that diffuses.
     """
 
     kind: ClassVar[str] = "lattice"

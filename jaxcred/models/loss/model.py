@@ -2,7 +2,7 @@
 
 import dataclasses
 import datetime
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -13,6 +13,7 @@ from jaxcred.core.fields import (
     OptionalNumber,
     OptionalNumbers,
     checked,
+    choice,
     count,
     flag,
     number,
@@ -25,6 +26,7 @@ from jaxcred.errors import InputError
 from jaxcred.market.dates import as_whens
 from jaxcred.market.quotes import Quotes
 from jaxcred.market.spreads import RECOVERY_HINT, Spreads
+from jaxcred.market.volatilities import Volatilities
 from jaxcred.models.loss.factors.base import Factor
 
 MAX_NAMES = 1000
@@ -49,6 +51,7 @@ class Solution(Node):
         softness: 0 for an exact fit, or else how many bid-ask widths of error are cheap.
         left_out: 1 for each quote that the fit ignores, because it conflicts with the others.
         index_rows: Which quotes are the index. Under `jit` the strikes cannot tell.
+        residuals: Those of a fit to options, which show whether its inputs have changed since.
     """
 
     kind: ClassVar[str] = "solution"
@@ -58,6 +61,7 @@ class Solution(Node):
     softness: Number = number(at_least=0, greek=False)
     left_out: OptionalNumbers = number(default=None, at_least=0, at_most=1, ndim=(1,), greek=False)
     index_rows: tuple[int, ...] | None = checked(_as_rows, default=None)
+    residuals: OptionalNumbers = number(default=None, ndim=(1,), greek=False)
 
 
 class LocalIntensity(Model):
@@ -88,6 +92,12 @@ class LocalIntensity(Model):
         defaults: How many names have defaulted already. X then counts the defaults from today,
             strikes stay the original ones, and a notional is the original one.
         loss: What those defaults cost, as a fraction of the original pool.
+        options: Index options that the intensity was fitted to, together with a `JumpDiffusion`.
+            `calibrate` sets this. Greeks to the quotes and the volatilities go through that fit.
+        option_coupon: The coupon of the index under those options. By default it is the one in the
+            quotes, or else 100bp, or 500bp for an index above 200bp.
+        volatility_of: Whether their volatilities are of the "spread" or of the "price". With
+            "strike", it is of whichever the strikes are.
 
     Examples:
         >>> model = jc.LocalIntensity(names=20, rate=1.0)
@@ -123,6 +133,11 @@ class LocalIntensity(Model):
     )
     defaults: int | None = count(default=None, at_least=0, at_most=MAX_NAMES - 1)
     loss: OptionalNumber = number(default=None, at_least=0, below=1, unit="pct")
+    options: Volatilities | None = part(Volatilities, default=None)
+    option_coupon: OptionalNumber = number(
+        default=None, at_least=0, below=1, unit="bp", greek=False
+    )
+    volatility_of: Literal["strike", "spread", "price"] = choice(default="strike")
 
     def check(self) -> None:
         given = [
@@ -151,6 +166,8 @@ class LocalIntensity(Model):
     def _check_timing(self) -> None:
         if self.basis and (self.rate is not None or self.intensity is not None):
             raise InputError("applies only to a fit to quotes. Remove it.", key="basis")
+        if self.options is not None and not self.basis:
+            raise InputError("need the steady fit. Set basis = true (--basis).", key="options")
         for name in ("slope", "spreads"):
             if getattr(self, name) is not None and not self.basis:
                 raise InputError(
@@ -221,7 +238,8 @@ class SLI(Model, Generic[FactorType]):
 
     Attributes:
         local: The local intensity, calibrated or not.
-        factor: A `LogOU`, a `CIR`, a `MarkovChain` or your own `Diffusion`.
+        factor: A `JumpDiffusion`, a `LogOU`, a `CIR`, a `MarkovChain` or your own
+            `Diffusion`.
 
     Examples:
         >>> factor = jc.LogOU(reversion=1.0, volatility=0.5, jump=1.0)

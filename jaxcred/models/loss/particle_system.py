@@ -24,7 +24,8 @@ from jaxcred.models.loss.interaction import (
     lookup,
 )
 from jaxcred.models.loss.plan import LocalOnGrid
-from jaxcred.models.loss.trades import CountPaths, LossTrades
+from jaxcred.models.loss.trades import LossTrades
+from jaxcred.models.loss.valuation import CountPaths
 from jaxcred.numerics import draws
 from jaxcred.numerics.gradients import likelihood_ratio
 from jaxcred.numerics.replicas import Batch

@@ -22,7 +22,7 @@ from jaxcred.models.loss.methods import Events
 from jaxcred.models.loss.model import parts_of
 from jaxcred.models.loss.particle_system import ParticleInputs, ParticleSystem, ReplicaOutput
 from jaxcred.models.loss.plan import LossPlan, exercised, make_plan
-from jaxcred.models.loss.trades import CountLaws
+from jaxcred.models.loss.valuation import CountLaws
 from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.replicas import Batch, Layout
 from jaxcred.products.base import Figures, Product
@@ -45,11 +45,11 @@ class ParticleSampler(LossPricer, Sampler):
     by_events: bool = eqx.field(static=True)
 
     def prepare(self, model: Any, market: Market) -> ParticleRun:
-        (local, factor), plan = parts_of(model), self.plan
+        local, plan = parts_of(model)[0], self.plan
         if self.by_events:
             model = refuse_gradient(model, "events gives no Greeks. Use particles or lattice.")
         on_grid = plan.local(model, market)
-        transitions = on_grid.transitions
+        transitions, factor = on_grid.transitions, on_grid.factor
         table = None if factor is None else factor.jump_table(transitions.levels)
         if self.by_events:
             return ParticleRun(
@@ -73,14 +73,14 @@ class ParticleSampler(LossPricer, Sampler):
         if self.by_events:
             paths = self.layout.replicas * self.layout.paths
             return [
-                *self.plan.intensity.alerts(),
+                *self.plan.alerts(),
                 thinning_alert(figures["_proposals"].max(), paths),
             ]
         message = (
             "The intensity is exactly 0 at some counts. Particles never default there, and so miss "
             "the Greek to it. Use exact or lattice for that Greek."
         )
-        return [*self.plan.intensity.alerts(), Alert(figures["_blind"].max() > 0, message)]
+        return [*self.plan.alerts(), Alert(figures["_blind"].max() > 0, message)]
 
 
 class ParticlePricer(ParticleSampler):
@@ -124,10 +124,14 @@ class ParticlePricer(ParticleSampler):
 
 
 def particle_layout(model: Model, plan: LossPlan, method: MonteCarlo) -> Layout:
-    grid, (local, _) = plan.timeline.grid, parts_of(model)
+    grid, (local, factor) = plan.timeline.grid, parts_of(model)
     if local.quotes is not None:
         check_entries(grid.blocks * grid.substeps * local.levels**2, "steps")
     check_entries(grid.blocks * local.levels * (local.names + 4 * grid.substeps), "steps")
+    if isinstance(method, Events) and getattr(factor, "strength_function", None) is not None:
+        raise InputError(
+            "events needs the floor and the cap as bounds. Use particles.", key="method"
+        )
     if isinstance(method, Events) and method.devices > 1:
         raise InputError(
             "must be 1: events takes one default at a time. Use particles.", key="devices"

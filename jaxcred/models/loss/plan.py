@@ -6,12 +6,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcred.engine.alerts import Alert
 from jaxcred.engine.book import ResolvedBook
 from jaxcred.engine.model import Model
 from jaxcred.market.market import Market
 from jaxcred.models.loss.basis import IndexBasis
+from jaxcred.models.loss.calibration.joint import is_as_fitted, refitted
 from jaxcred.models.loss.chain import (
     Timeline,
     Transitions,
@@ -19,18 +21,12 @@ from jaxcred.models.loss.chain import (
     make_timeline,
     make_transitions,
 )
+from jaxcred.models.loss.factors.base import Factor
 from jaxcred.models.loss.intensity import ResolvedIntensity, resolve_intensity
 from jaxcred.models.loss.model import parts_of
 from jaxcred.models.loss.pool import SinceStart
-from jaxcred.models.loss.trades import (
-    CountLaws,
-    LossTrades,
-    Recorded,
-    Valuation,
-    dates_of,
-    resolve_trades,
-    times_in,
-)
+from jaxcred.models.loss.trades import LossTrades, Recorded, dates_of, resolve_trades, times_in
+from jaxcred.models.loss.valuation import CountLaws, Valuation
 from jaxcred.products.base import Figures, Product
 
 
@@ -38,11 +34,13 @@ class LocalOnGrid(NamedTuple):
     """The local-intensity model on the grid, and each option under it."""
 
     transitions: Transitions
+    factor: Factor | None  # which follows a fit to options
     basis: IndexBasis | None
     payments: Float[Array, "options edges levels"]
     exercise: Float[Array, "options levels"]  # the value of exercising, at each count
     changes: Float[Array, "options blocks substeps levels"]  # expected in it, in each later step
     options: Float[Array, "options 2"]  # each option's value, and that of always exercising
+    terms: Figures  # each option's terms in Black's formula
 
 
 class LossPlan(eqx.Module):
@@ -51,28 +49,41 @@ class LossPlan(eqx.Module):
     intensity: ResolvedIntensity
     timeline: Timeline
     trades: LossTrades
+    fits_options: Bool[ArrayLike, ""]
 
     def local(self, model: Model, market: Market) -> LocalOnGrid:
-        local, _ = parts_of(model)
-        chain, basis = self.intensity.chain(local, market, self.trades.needs_basis)
-        transitions = make_transitions(self.timeline, chain)
+        local, factor = parts_of(model)
+        chain, basis, point = self.intensity.chain(local, market, self.trades.needs_basis)
+        transitions, factor = make_transitions(self.timeline, chain), refitted(factor, local, point)
         blocks, expiries = self.timeline.grid.blocks, np.array(self.trades.expiries, int)
-        payments = self.trades.option_payments(Valuation(local, market, basis), blocks + 1)
+        under = Valuation(local, market, basis)
+        payments = self.trades.option_payments(under, blocks + 1)
+        shared = (transitions, factor, basis, payments)
         if not len(expiries):
             empty = jnp.zeros((0, *transitions.steps.leave.shape))
-            return LocalOnGrid(
-                transitions, basis, payments, empty[:, 0, 0], empty, jnp.zeros((0, 2))
-            )
+            return LocalOnGrid(*shared, empty[:, 0, 0], empty, jnp.zeros((0, 2)), {})
         values, changes = jax.vmap(transitions.values)(payments)
         exercise = (values + payments[:, :-1])[np.arange(len(expiries)), expiries]
         changes *= (np.arange(blocks) >= expiries[:, None])[:, :, None, None]
-        options = exercised(transitions.edge_laws()[expiries], exercise)
-        return LocalOnGrid(transitions, basis, payments, exercise, changes, options)
+        laws = transitions.edge_laws()
+        options, terms = exercised(laws[expiries], exercise), self.trades.option_terms(under, laws)
+        return LocalOnGrid(*shared, exercise, changes, options, terms)
 
     def figures(
         self, found: CountLaws, local: LocalOnGrid, model: Model, market: Market
     ) -> Figures:
-        return self.trades.figures(found, Valuation(parts_of(model)[0], market, local.basis))
+        under = Valuation(parts_of(model)[0], market, local.basis)
+        return self.trades.figures(found._replace(terms=local.terms), under)
+
+    def alerts(self) -> list[Alert]:
+        message = (
+            "This model was not fitted to options, so it may price one far from the market. Check "
+            "the implied volatility, or fit an SLI model to a table of volatilities (--options)."
+        )
+        unfitted = (
+            [Alert(jnp.logical_not(self.fits_options), message)] if self.trades.expiries else []
+        )
+        return [*self.intensity.alerts(), *unfitted]
 
 
 def exercised(
@@ -92,10 +103,10 @@ def make_plan(
     dates = dates_of(product, market)
     source, timeline = _resolve(model, market, times_in(dates), steps_per_year, max_substeps)
     local, grid = parts_of(model)[0], timeline.grid
-    trades, levels = resolve_trades(product, dates, grid, local), local.levels
+    trades, levels = resolve_trades(product, dates, grid, local, market), local.levels
     check_entries(len(trades.resets) * grid.blocks * levels**2, "forward start dates")
     check_entries(len(trades.expiries) * grid.blocks * grid.substeps * levels, "options")
-    return LossPlan(source, timeline, trades)
+    return LossPlan(source, timeline, trades, is_as_fitted(parts_of(model)[1], local))
 
 
 def plan_for_paths(
@@ -103,7 +114,7 @@ def plan_for_paths(
 ) -> LossPlan:
     since_start = SinceStart(parts_of(model)[0].levels, by_pair=False)
     no_trades = LossTrades(ResolvedBook([], False), (), (), Recorded(factor=True), since_start)
-    return LossPlan(*_resolve(model, market, times, steps_per_year, 32), no_trades)
+    return LossPlan(*_resolve(model, market, times, steps_per_year, 32), no_trades, np.array(False))
 
 
 def _resolve(

@@ -8,13 +8,14 @@ from jaxcred.models.loss.methods import Events, Lattice, Particles
 from jaxcred.models.loss.model import SLI, LocalIntensity
 from jaxcred.models.loss.particles import resolve_particles
 from jaxcred.products.base import Book
+from jaxcred.products.index_option import IndexOption
 from jaxcred.products.options import TrancheOption
 from jaxcred.products.paths.base import PathTrade
 from jaxcred.products.swaps import ForwardTranche, Index, Tranche
 
 #: These depend on the law of the count at each date alone, which a factor does not change.
 _ON_ONE_DATE = (Book, Tranche, Index)
-_ON_TWO_DATES = (*_ON_ONE_DATE, ForwardTranche, TrancheOption)
+_ON_TWO_DATES = (*_ON_ONE_DATE, ForwardTranche, TrancheOption, IndexOption)
 _ALL = (*_ON_TWO_DATES, PathTrade)
 
 ROUTES = (

@@ -57,7 +57,7 @@ def _surface(
     market: Market,
     reset: int,
 ) -> tuple[Array, Array]:
-    transitions = make_transitions(timeline, resolved.chain(local, market)[0])
+    transitions = make_transitions(timeline, resolved.chain(local, market).chain)
     intensity = transitions.steps.intensity(transitions.rates[:, None])[:, 0]
     return intensity, local_laws(transitions, (reset,), SinceStart(local.levels, by_pair=False))
 

@@ -17,60 +17,20 @@ from jaxtyping import Array, Float, Int
 from jaxcred.engine.book import ResolvedBook
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule
-from jaxcred.models.loss.basis import IndexBasis
 from jaxcred.models.loss.model import LocalIntensity
-from jaxcred.models.loss.pool import SinceStart, after_default, tranche_tables
+from jaxcred.models.loss.options import BLACK_FIGURES, ResolvedOption, resolve_option
+from jaxcred.models.loss.pool import SinceStart
 from jaxcred.models.loss.schedules import GridSchedule, schedule_on_grid
+from jaxcred.models.loss.valuation import CountLaws, Valuation
 from jaxcred.numerics.gradients import weighted_mean
 from jaxcred.numerics.scan import Grid
 from jaxcred.numerics.stacking import with_blank_fields
 from jaxcred.products.base import Figures, Product, trades_of
+from jaxcred.products.index_option import IndexOption
 from jaxcred.products.legs import leg_weights
 from jaxcred.products.options import TrancheOption
 from jaxcred.products.paths.base import ObservedPaths, PathTrade
 from jaxcred.products.swaps import ForwardTranche, Index
-
-
-class CountPaths(NamedTuple):
-    """Each path at each edge of the grid. What no trade needs is None."""
-
-    count: Int[Array, "edges paths"]  # type: ignore[assignment]
-    weight: Float[Array, "edges paths"] | None = None  # likelihood ratios
-    factor: Float[Array, "edges paths"] | None = None
-    time_sum: Float[Array, "edges paths"] | None = None  # of the default times
-    last: Float[Array, "edges paths"] | None = None  # the time of the last default
-    longest: Float[Array, "edges paths"] | None = None  # gap that ended in a default
-
-    def weight_at(self, edge: Int[Array, ""]) -> Float[Array, " paths"]:
-        return jnp.ones(self.count.shape[1]) if self.weight is None else self.weight[edge]
-
-
-class CountLaws(NamedTuple):
-    """What a method computes.
-
-    Row 0 of `laws` is the law of the defaults since today. Each further row counts the defaults
-    since the start of a forward tranche whose strikes reset. `SinceStart` says what a cell is.
-    """
-
-    laws: Float[Array, "1+resets edges cells"]
-    options: Float[Array, "options 2"]  # each option's value, and that of always exercising
-    paths: CountPaths | None = None
-
-
-class Valuation(NamedTuple):
-    """What every trade is valued under."""
-
-    local: LocalIntensity
-    market: Market
-    basis: IndexBasis | None
-    defaulted: bool = False  # whether one more name defaults now
-
-    def tables(self, trade: Any) -> tuple[Array, Array, Array]:
-        """At each count, a tranche's new loss and its notional; and its notional today."""
-        loss, outstanding = tranche_tables(self.local, trade.attachment, trade.detachment)
-        if self.defaulted:
-            return after_default(loss) - loss[0], after_default(outstanding), outstanding[0]
-        return loss - loss[0], outstanding, outstanding[0]
 
 
 class ResolvedSwap(eqx.Module):
@@ -101,29 +61,6 @@ class ResolvedSwap(eqx.Module):
         paid_on = jnp.where(has_begun, today, outstanding[0])
         legs = legs._replace(protection=legs.protection + extra)
         return swap.figures(legs, self.coupons.discount_to_start(market) * paid_on)
-
-
-class ResolvedOption(eqx.Module):
-    trade: TrancheOption
-    coupons: GridSchedule
-    row: Int[np.ndarray, ""]  # of the options
-
-    def payments(self, under: Valuation, edges: int) -> Float[Array, "edges levels"]:
-        """What exercise pays the holder at each edge and count, discounted to today."""
-        option, expiry, market = self.trade, self.coupons.edge[0], under.market
-        loss, outstanding, _ = under.tables(option)
-        weights = self.coupons.on_edges(market, edges)
-        table = jnp.outer(weights.protection, loss) - option.running * jnp.outer(
-            weights.annuity, outstanding
-        )
-        settled = option.front_end * loss - option.upfront * outstanding
-        table = table.at[expiry].add(self.coupons.discount_to_start(market) * settled)
-        return table if option.right == "payer" else -table
-
-    def figures(self, found: CountLaws, under: Valuation) -> Figures:
-        value, always = found.options[self.row]
-        forward = always if self.trade.right == "payer" else -always
-        return {"value": self.trade.position(value), "forward": self.trade.notional * forward}
 
 
 class ResolvedPathTrade(eqx.Module):
@@ -185,8 +122,18 @@ class LossTrades(eqx.Module):
         cases = (False, True)[: 1 + self.hedging]
         return jnp.concatenate([payments(under._replace(defaulted=x)) for x in cases])
 
+    def option_terms(self, under: Valuation, laws: Float[Array, "edges levels"]) -> Figures:
+        columns: Figures = {}
+        for stack in self.book.stacks:
+            if isinstance(stack.common, ResolvedOption):
+                rows, terms = stack.map(lambda x: (x.row, x.terms(under, laws)))
+                for name, own in terms.items():
+                    column = columns.get(name, jnp.zeros(len(self.expiries)))
+                    columns[name] = column.at[rows].set(own)
+        return columns
+
     def figures(self, found: CountLaws, under: Valuation) -> Figures:
-        figures = self.book.figures(lambda trade: trade.figures(found, under))
+        figures = self.book.figures(lambda trade: trade.figures(found, under), keep=BLACK_FIGURES)
         if not self.hedging:
             return figures
         found = found._replace(options=found.options[len(self.expiries) // 2 :])
@@ -207,7 +154,12 @@ def dates_of(product: Product, market: Market) -> list[Schedule | np.ndarray]:
     def dates(trade: Any) -> Schedule | np.ndarray:
         if isinstance(trade, PathTrade):
             return np.append(trade.observation_times(market), market.time_of(trade.maturity))
-        key = (trade.maturity, getattr(trade, "start", None), getattr(trade, "expiry", None))
+        key = (
+            type(trade),
+            trade.maturity,
+            getattr(trade, "start", None),
+            getattr(trade, "expiry", None),
+        )
         if key not in schedules:
             schedules[key] = trade.schedule(market)
         return schedules[key]
@@ -220,7 +172,11 @@ def times_in(dates: Sequence[Schedule | np.ndarray]) -> np.ndarray:
 
 
 def resolve_trades(
-    product: Product, dates: Sequence[Schedule | np.ndarray], grid: Grid, local: LocalIntensity
+    product: Product,
+    dates: Sequence[Schedule | np.ndarray],
+    grid: Grid,
+    local: LocalIntensity,
+    market: Market,
 ) -> LossTrades:
     """Put each trade's `dates` on the grid."""
     periods = max((len(own.accruals) for own in dates if isinstance(own, Schedule)), default=0)
@@ -240,8 +196,8 @@ def resolve_trades(
             resolved.append(ResolvedPathTrade(trade, edges, np.array(own[-1])))
             continue
         coupons = on_grid[id(own)]
-        if isinstance(trade, TrancheOption):
-            resolved.append(ResolvedOption(trade, coupons, np.array(len(expiries))))
+        if isinstance(trade, TrancheOption | IndexOption):
+            resolved.append(resolve_option(dated, coupons, len(expiries), local, market))
             expiries.append(int(coupons.edge[0]))
         else:
             row = rows.setdefault(int(coupons.edge[0]) if reset else 0, len(rows))
@@ -249,6 +205,6 @@ def resolve_trades(
                 ResolvedSwap(trade, coupons, np.array(row), since_start if reset else None)
             )
     recorded = Recorded("time_sum" in needs, "gaps" in needs, factor=bool(expiries))
-    needs_basis = any(isinstance(trade, Index) for trade in trades_of(product))
+    needs_basis = any(isinstance(trade, Index | IndexOption) for trade in trades_of(product))
     book = ResolvedBook.of(product, resolved)
     return LossTrades(book, tuple(rows)[1:], tuple(expiries), recorded, since_start, needs_basis)

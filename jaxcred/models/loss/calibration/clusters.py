@@ -139,7 +139,7 @@ class ClusterPrior(Prior):
             ]
         )
 
-    def timing_rows(self, laws: Laws, smoothing: Float[Array, ""]) -> TimingRows:
+    def timing_rows(self, point: Vector, laws: Laws, smoothing: Float[Array, ""]) -> TimingRows:
         """The expected count at each date between anchors, which must accrue as the prior's."""
         timing = self.timing
         counts = jnp.arange(laws.shape[1], dtype=float)

@@ -91,7 +91,7 @@ class ContagiousPrior(Prior):
             ]
         )
 
-    def timing_rows(self, laws: Laws, smoothing: Float[Array, ""]) -> TimingRows:
+    def timing_rows(self, point: Vector, laws: Laws, smoothing: Float[Array, ""]) -> TimingRows:
         """The changes, from period to period, in the rates of junior and of senior defaults.
 
         Each is relative to about its own average. The tilt pays smoothing/2 times their squares.

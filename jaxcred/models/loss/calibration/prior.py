@@ -50,7 +50,7 @@ class Prior(eqx.Module):
         """The intensities, and nearly the laws that they give."""
 
     @abc.abstractmethod
-    def timing_rows(self, laws: Laws, smoothing: Float[Array, ""]) -> TimingRows: ...
+    def timing_rows(self, point: Vector, laws: Laws, smoothing: Float[Array, ""]) -> TimingRows: ...
 
     def loss(self, point: Vector) -> Float[Array, ""]:
         return (self.residuals(point) ** 2).sum() / 2

@@ -13,6 +13,11 @@ from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import make_schedule
+from jaxcred.models.loss.calibration.quoted_options import (
+    QuotedOptions,
+    option_steps,
+    resolve_quoted_options,
+)
 from jaxcred.models.loss.calibration.timing import SteadyTiming, resolve_timing
 from jaxcred.models.loss.chain import Periods, Timeline, make_timeline
 from jaxcred.models.loss.model import LocalIntensity
@@ -33,7 +38,7 @@ _SHORTEST_WINDOW = 0.1
 
 
 class QuoteDates(eqx.Module):
-    """The quotes' dates, resolved. Each block of the timeline is one coupon period.
+    """The quotes' dates, resolved. Each block of the timeline is a coupon period or less.
 
     A *regime* is a stretch of time with prior parameters of its own.
     """
@@ -44,6 +49,7 @@ class QuoteDates(eqx.Module):
     regimes: int = eqx.field(static=True)
     steady: SteadyTiming | None
     conventional: Contracts | None  # of the index rows that are conventional spreads
+    options: QuotedOptions | None
 
     @property
     def timing_rows(self) -> int:
@@ -74,6 +80,8 @@ def resolve_quotes(model: LocalIntensity, market: Market) -> tuple[QuoteDates, P
             key="quotes",
         )
     ends = distinct_times(np.concatenate([schedule.times for schedule in schedules.values()]))
+    if model.options is not None:
+        ends, underlying = option_steps(model, market, ends)
     steady, regimes, ceiling = None, len(maturities), PRIOR_CEILING
     rates = np.searchsorted(maturities, ends - SAME_TIME)  # which row of rates each period uses
     if model.basis:
@@ -88,7 +96,11 @@ def resolve_quotes(model: LocalIntensity, market: Market) -> tuple[QuoteDates, P
     changes = _rate_changes(timeline.grid.edges)
     marked = tuple(itertools.compress(quotes.maturity, quotes.is_conventional or ()))
     contracts = make_contracts(Calendar.of(market), marked) if marked else None
-    return QuoteDates(timeline, stacked(coupons), changes, regimes, steady, contracts), periods
+    options = None
+    if model.options is not None:
+        options = resolve_quoted_options(model, market, underlying, timeline.grid)
+    dates = QuoteDates(timeline, stacked(coupons), changes, regimes, steady, contracts, options)
+    return dates, periods
 
 
 def _rate_changes(edges: np.ndarray) -> Float[np.ndarray, "changes edges"]:

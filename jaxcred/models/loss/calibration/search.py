@@ -15,7 +15,7 @@ from jaxcred.models.loss.calibration.conflicts import Conflict, find_conflict
 from jaxcred.models.loss.calibration.prior import SMOOTHING
 from jaxcred.models.loss.calibration.problem import QuoteDates, quote_legs
 from jaxcred.models.loss.calibration.solve import QuoteFit, cold_start, solve
-from jaxcred.models.loss.model import LocalIntensity
+from jaxcred.models.loss.model import LocalIntensity, Solution
 
 #: Quotes at the very edge of what any model can fit leave no room for a smooth term structure.
 _LESS_SMOOTHING = (1e-3, 0.5, 2.0, SMOOTHING)
@@ -51,11 +51,12 @@ class FitSearch:
     problem: QuoteDates
     model: LocalIntensity
     market: Market
+    start: Solution | None = None
 
     def attempt(self, last: QuoteFit | None = None, **settings: Any) -> QuoteFit:
         """Fit with these settings of a `Solution`, from the `last` fit or else from cold."""
         if last is None:
-            start = cold_start(self.problem, self.model, self.market)
+            start = self.start or cold_start(self.problem, self.model, self.market)
         else:
             start = last.solution
             settings["multipliers"] = (

@@ -50,6 +50,12 @@ class SteadyTiming(eqx.Module):
             curves = self.names.curves(Hazard(spreads=model.spreads), market)
             survival = jnp.exp(-curves.cumulative(self.times)).mean(0)
             return _LEAST_HAZARD * self.times - jnp.log(survival), ~curves.faults.any()
+        return self.index_hazard(model, legs, left_out)
+
+    def index_hazard(
+        self, model: LocalIntensity, legs: Any, left_out: Float[Array, " quotes"]
+    ) -> tuple[Float[Array, " edges"], Bool[Array, ""]]:
+        """The same from the index's own quotes, whether or not there are names' curves."""
         slope = 0.0 if model.slope is None else model.slope
         exposure = jnp.asarray(self.exposure).at[:, 0].add(slope * self.rise)
         if not len(self.index_rows):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxcred.core.fields import Number, number
+from jaxcred.core.fields import Number, function, number
 from jaxcred.core.node import Node
 from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
@@ -47,10 +47,13 @@ class Factor(Node):
     Attributes:
         floor: The least strength: f is Y, clipped to [floor, cap].
         cap: The greatest strength.
+        strength_function: Your own f(Y), in place of that clipping. It works entry by entry, and
+            must be positive and continuous. Give an Equinox module to get Greeks to its numbers.
     """
 
     floor: Number = number(default=1 / 3, at_least=1e-12, at_most=1e12)
     cap: Number = number(default=3.0, at_least=1e-12, at_most=1e12)
+    strength_function: Callable[..., Any] | None = function(default=None)
 
     def check(self) -> None:
         floor, cap = concrete(self.floor), concrete(self.cap)
@@ -86,12 +89,26 @@ class Factor(Node):
         return jnp.arcsinh(self.value(state) / self.floor)
 
     def strength(self, state: State) -> Float[Array, "... paths"]:
+        """f(Y)."""
+        if self.strength_function is None:
+            return self.clipped(state)
+        return self.own_strength(self.value(state))
+
+    def own_strength(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The user's f. Where it is not positive it is NaN, which the verbs refuse."""
+        assert self.strength_function is not None
+        strength = jnp.broadcast_to(self.strength_function(value), value.shape).astype(float)
+        return jnp.where(strength > 0, strength, jnp.nan)
+
+    def clipped(self, state: State) -> Float[Array, "... paths"]:
         value = self.value(state)
         above_floor = self.floor + ramp(value - self.floor, KINK_WIDTH * self.floor)
         return above_floor - ramp(value - self.cap, KINK_WIDTH * self.cap)
 
     def bounds(self) -> tuple[Array, Array]:
         """The least and the greatest strength."""
+        if self.strength_function is not None:
+            return jnp.array(1e-12), jnp.array(1e12)
         return self.floor, self.cap
 
     # A state may be a law over hidden states, with a strength for each. These three serve that.

@@ -7,22 +7,18 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, number
 from jaxcred.models.loss.factors.base import (
-    KINK_WIDTH,
     Chance,
-    Factor,
     FactorGrid,
     FactorStep,
     State,
 )
 from jaxcred.models.loss.factors.grid import Axis
-from jaxcred.numerics.gradients import ramp
+from jaxcred.models.loss.factors.lognormal import VOLATILITY_HINT, LogFactor, ou_spread
 from jaxcred.numerics.quadrature import normal_rule
 from jaxcred.numerics.special import mean_decay
 
-VOLATILITY_HINT = "It is a decimal: 0.5 is 50%."
 
-
-class LogOU(Factor):
+class LogOU(LogFactor):
     """dY = −a·Y·log Y dt + σ·Y dW + γ·Y dX, where X counts defaults.
 
     Attributes:
@@ -40,14 +36,12 @@ class LogOU(Factor):
     )
     jump: Number = number(default=0.0, at_least=0, at_most=1e3)
 
-    # The state is log Y, whose moves are Gaussian.
-
     def start(self, paths: int) -> State:
         return jnp.full(paths, jnp.log(self.initial))
 
     def _moved(self, state: State, length: Array, shock: Any) -> State:
         drift = -(self.volatility**2) / 2 * length * mean_decay(self.reversion * length)
-        spread = self.volatility * jnp.sqrt(length * mean_decay(2 * self.reversion * length))
+        spread = ou_spread(self.reversion, self.volatility, length)
         return state * jnp.exp(-self.reversion * length) + drift + spread * shock
 
     def move(
@@ -60,24 +54,9 @@ class LogOU(Factor):
     ) -> State:
         return state + defaults * jnp.log1p(self.jump)
 
-    def value(self, state: State) -> Float[Array, " paths"]:
-        # Scores of defaults in a row can carry Y past the largest float.
-        return jnp.exp(jnp.minimum(state, 80.0))
-
-    def feature(self, state: State) -> Float[Array, " paths"]:
-        return state
-
-    def _clipped(self, state: State) -> State:
-        floor, cap = jnp.log(self.floor), jnp.log(self.cap)
-        return floor + ramp(state - floor, KINK_WIDTH) - ramp(state - cap, KINK_WIDTH)
-
-    def strength(self, state: State) -> Float[Array, " paths"]:
-        # This is the particles' inner loop, where float32 is ample and much faster.
-        return jnp.exp(self._clipped(state).astype(jnp.float32)).astype(float)
-
     def nodes(self, count: int, horizon: Float[Array, ""]) -> FactorGrid:
         start, lift = jnp.log(self.initial), jnp.log1p(self.jump)
-        spread = self.volatility * jnp.sqrt(horizon * mean_decay(2 * self.reversion * horizon))
+        spread = ou_spread(self.reversion, self.volatility, horizon)
         drifted = self._moved(jnp.zeros(()), horizon, 0.0)
         width = 0.5 + spread
         axis = Axis(
@@ -94,5 +73,5 @@ class LogOU(Factor):
                 weights, axis.spread(self._moved(states, moment.length, shocks[:, None])), 1
             )[None]
 
-        strength = axis.average(lambda state: jnp.exp(self._clipped(state)))
+        strength = axis.average(self.precise_strength)
         return FactorGrid(axis.spread(start), strength, axis.spread(states + lift), moves, True)

@@ -90,6 +90,8 @@ class MarkovChain(Factor):
         return self.mix(state, jnp.arange(len(self.levels))[:, None])
 
     def strength(self, state: State) -> Float[Array, "states 1"]:
+        if self.strength_function is not None:
+            return self.own_strength(self.levels)[:, None]
         return jnp.clip(self.levels, self.floor, self.cap)[:, None]
 
     def bounds(self) -> tuple[Array, Array]:

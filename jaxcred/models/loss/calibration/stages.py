@@ -1,0 +1,95 @@
+"""The two stages of a fit, and the basis that they leave, as functions of the inputs."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from jaxcred.market.market import Market
+from jaxcred.models.loss.basis import IndexBasis
+from jaxcred.models.loss.calibration.clusters import ClusterPrior, shock_sizes
+from jaxcred.models.loss.calibration.contagious import ContagiousPrior
+from jaxcred.models.loss.calibration.joint import JointPrior
+from jaxcred.models.loss.calibration.prior import EXACT_RIDGE, Laws, Prior
+from jaxcred.models.loss.calibration.problem import BP, QuoteDates, quote_legs
+from jaxcred.models.loss.calibration.tilt import Tilt
+from jaxcred.models.loss.calibration.timing import solve_segments
+from jaxcred.models.loss.chain import Chain, base_kernels
+from jaxcred.models.loss.model import LocalIntensity, Solution
+from jaxcred.models.loss.valuation import Valuation
+
+#: The ridge of a quote that is left out.
+_IGNORED = 1e16
+#: Under the steady fit the index is a wish, with a width of this share of its spread.
+_INDEX_WIDTH = 0.2
+#: For the index's sake, the chance of losing the whole pool moves by about this many e-folds at
+#: most. An unquoted senior tail absorbs that much, and the rest is the basis.
+_INDEX_PULL = 3.0
+
+
+def prior_for(
+    problem: QuoteDates, model: LocalIntensity, market: Market, left_out: Array
+) -> tuple[Prior, Bool[Array, ""]]:
+    legs = quote_legs(problem, model, market)
+    if problem.steady is None:
+        return ContagiousPrior(problem, legs, left_out), jnp.array(True)
+    clock, holds = problem.steady.cumulative_hazard(model, legs, market, left_out)
+    if problem.options is not None:
+        own = (
+            clock
+            if model.spreads is None
+            else problem.steady.index_hazard(model, legs, left_out)[0]
+        )
+        under = Valuation(model, market, None)
+        return JointPrior(problem, legs, left_out, clock, own, under), holds
+    return ClusterPrior(problem, legs, left_out, clock, shock_sizes(model.levels - 1)), holds
+
+
+def tilt_for(
+    prior: Prior, point: Array, model: LocalIntensity, settings: Solution
+) -> tuple[Array, Tilt]:
+    """The prior's intensities at `point`, and the problem of tilting them."""
+    assert model.quotes is not None
+    problem, legs, bid_ask = prior.dates, prior.legs, model.quotes.bid_ask
+    rates, laws = prior.chain(point)
+    per_bp, timing = legs.per_bp(laws), prior.timing_rows(point, laws, settings.smoothing)
+    widths = jnp.ones_like(per_bp) if bid_ask is None else jnp.where(bid_ask > 0, bid_ask / BP, 1.0)
+    ridge, limit = EXACT_RIDGE + (settings.softness * widths) ** 2, None
+    if problem.steady is not None and problem.options is not None:
+        # A tilt towards the index would move the tail of the count's law, and the options with it.
+        ridge = ridge.at[problem.steady.index_rows].set(_IGNORED)
+    elif problem.steady is not None:
+        rows = problem.steady.index_rows
+        ridge = ridge.at[rows].set((_INDEX_WIDTH * legs.legs(laws)[0] / per_bp)[rows] ** 2)
+        limit = jnp.full(len(ridge) + len(timing.ridge), jnp.inf)
+        limit = limit.at[rows].set((_INDEX_PULL * per_bp)[rows] / legs.loss[rows, -1])
+    return rates, Tilt(
+        base_kernels(problem.timeline, rates),
+        jnp.asarray(problem.timeline.kernel[:-1]),
+        jnp.concatenate([legs.payments() / per_bp[:, None, None], timing.payments]),
+        jnp.concatenate([ridge + _IGNORED * prior.left_out, timing.ridge]),
+        limit,
+    )
+
+
+def tilted_chain(rates: Array, tilt: Tilt, multipliers: Array) -> Chain:
+    weights = tilt.weights(multipliers)[1]
+    untilted = jnp.ones_like(weights[0])  # past the quotes
+    return Chain(rates, jnp.vstack([weights, untilted]))
+
+
+def fitted_basis(prior: Prior, market: Market, laws: Laws) -> tuple[IndexBasis | None, Array]:
+    """The basis that makes each index quote worth 0, and its weights in each quote's protection."""
+    problem, legs, timing = prior.dates, prior.legs, prior.dates.steady
+    if timing is None or not len(rows := timing.index_rows):
+        return None, jnp.zeros_like(legs.on_loss)
+
+    def on_edges(spreads: Array, row: ArrayLike) -> Array:
+        coupons = jax.tree.map(lambda x: jnp.asarray(x)[row], problem.coupons)
+        weights = IndexBasis(timing.index_ends, spreads).weights(coupons.schedule, market)
+        return jax.ops.segment_sum(weights, coupons.edge, len(laws))
+
+    each = jax.vmap(jax.vmap(on_edges, (0, None)), (None, 0))(jnp.eye(len(rows)), rows)
+    annuities = jnp.einsum("rse,re->rs", each, legs.outstanding[rows] @ laws.T)
+    spreads = solve_segments(annuities, -legs.values(laws)[rows], prior.left_out[rows])
+    weights = jnp.zeros_like(legs.on_loss).at[rows].set(jnp.einsum("rse,s->re", each, spreads))
+    return IndexBasis(timing.index_ends, spreads), weights

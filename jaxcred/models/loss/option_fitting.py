@@ -1,0 +1,150 @@
+"""`calibrate` for the SLI model: one factor and one local intensity for tranches and options."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxcred.calibration.calibrate import calibrate
+from jaxcred.calibration.fit import Fit, FitOptions
+from jaxcred.calibration.fitters import Fitter
+from jaxcred.core.progress import announce
+from jaxcred.core.result import Result
+from jaxcred.engine.price import price
+from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.market.market import Market
+from jaxcred.market.volatilities import Volatilities
+from jaxcred.models.loss.calibration.joint import FITTED, factor_at, start_from
+from jaxcred.models.loss.calibration.joint_solve import search_optimum
+from jaxcred.models.loss.calibration.prior import SMOOTHING
+from jaxcred.models.loss.calibration.problem import index_rows, resolve_quotes
+from jaxcred.models.loss.calibration.quoted_options import payers
+from jaxcred.models.loss.calibration.search import FitSearch
+from jaxcred.models.loss.factors.jump_diffusion import JumpDiffusion
+from jaxcred.models.loss.fitting import TOLERANCE, describe_fit, fit_local_intensity
+from jaxcred.models.loss.methods import Lattice
+from jaxcred.models.loss.model import SLI, LocalIntensity, Solution, parts_of, with_local
+from jaxcred.models.loss.summary import summarise_fit
+from jaxcred.products.base import Book
+
+#: The options count as fitted while their rms error is below this share of the mean volatility.
+_OPTION_TOLERANCE = 0.1
+#: The standard coupons of investment grade and of high yield, and the spread that parts them.
+_COUPONS, _HIGH_YIELD = (0.01, 0.05), 0.02
+
+
+def fit_options(model: SLI, table: Volatilities, market: Market, options: FitOptions) -> Fit[SLI]:
+    """Fit the factor, and the local intensity's own quotes. docs/options.md lists the `details`."""
+    quotes, factor = model.local.quotes, model.factor
+    if quotes is None or not index_rows(model.local):
+        raise InputError(
+            "must hold the index's quote, and any of its tranches, to be fitted to options. Give "
+            "LocalIntensity(quotes=...).",
+            key="local",
+        )
+    if not isinstance(factor, JumpDiffusion) or factor.strength_function is not None:
+        raise InputError(
+            "must be a JumpDiffusion, with no f of your own, to be fitted to volatilities. Fit "
+            "another factor to Prices.",
+            key="factor",
+        )
+    market = market.on_date(table.trade_date, "the volatilities")
+    # The steady fit is quick, and finds any quote that conflicts with the others.
+    steady = fit_local_intensity(
+        dataclasses.replace(model.local, basis=True), quotes, market, options
+    )
+    assert steady.model.solution is not None
+    left_out, coupon = steady.model.solution.left_out, _coupon(steady.model, market)
+    local = dataclasses.replace(steady.model, options=table, option_coupon=coupon, solution=None)
+    problem, _ = resolve_quotes(local, market)
+    best = search_optimum(problem, local, market, left_out, start_from(factor, problem.regimes))
+    start = Solution(
+        prior=best.point[None],
+        multipliers=np.zeros(len(quotes) + problem.timing_rows),
+        smoothing=SMOOTHING,
+        softness=0.0,
+        left_out=left_out,
+        residuals=best.misfit,
+    )
+    search = FitSearch(problem, local, market, start)
+    solved = search.exact(search.attempt())
+    solved = solved if solved.converged else search.best(solved)
+    reason = steady.message.rpartition("The fit misses")[0]
+    tolerance = options.tolerance or TOLERANCE
+    fit = describe_fit(search, solved, tolerance, steady.details["arbitrage_free"], reason)
+    fitted = SLI(fit.model, factor_at(np.asarray(best.point)))
+    volatilities = _volatilities(fitted, market)
+    errors = volatilities - np.asarray(table.volatility)
+    rms = float(np.sqrt(np.mean(errors**2)))
+    parameters, unidentified = _uncertainty(fitted.factor, best.slopes())
+    message = " ".join(filter(None, [fit.message, _shortfall(table, errors, rms, best.found)]))
+    details = {
+        "volatilities": volatilities,
+        "volatility_errors": errors,
+        "rms_volatility_error": rms,
+        "unidentified": unidentified,
+    }
+    return Fit(fitted, fit.errors, not message, message, parameters, fit.details | details)
+
+
+def _coupon(model: LocalIntensity, market: Market) -> Any:
+    """The stated coupon, or else the one in the index's quotes, or else the standard one."""
+    quotes, summary = model.quotes, summarise_fit(model, market)
+    assert quotes is not None and summary is not None
+    stated = [x for row in index_rows(model) if (x := float(quotes.coupon[row])) > 0]
+    if model.option_coupon is not None:
+        return model.option_coupon
+    return (
+        stated[0]
+        if stated
+        else _COUPONS[int(max(x.quoted for x in summary.index_rows) > _HIGH_YIELD)]
+    )
+
+
+def _volatilities(model: SLI, market: Market) -> np.ndarray:
+    """Those that the finished model gives, by the method that a user would price with."""
+    announce("Pricing the options")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxcredWarning)  # the fit's own message covers these
+        result = price(model, Book(payers(model.local)), market, method=Lattice())
+    return np.asarray(result.details["implied_volatility"].value)
+
+
+def _uncertainty(factor: Any, slopes: np.ndarray) -> tuple[dict[str, Result], list[str]]:
+    """Standard errors from the market alone, and the parameters that could double unnoticed."""
+    evidence = slopes[: -len(FITTED)]
+    spread = np.sqrt(np.diag(np.linalg.inv(evidence.T @ evidence + 1e-6 * np.eye(slopes.shape[1]))))
+    parameters = {
+        f"factor.{name}": Result(getattr(factor, name), getattr(factor, name) * spread[at])
+        for at, name in enumerate(FITTED)
+    }
+    return parameters, [name for at, name in enumerate(parameters) if spread[at] > np.log(2)]
+
+
+def _shortfall(table: Volatilities, errors: np.ndarray, rms: float, settled: bool) -> str:
+    if rms > _OPTION_TOLERANCE * float(table.volatility.mean()):
+        worst = int(np.argmax(np.abs(errors)))
+        return (
+            f"The options are missed by {100 * rms:.1f} volatility points rms, and "
+            f"{table.label(worst)} by {100 * errors[worst]:+.1f}. Check the table's date, the "
+            "index's coupon, and whether the volatilities are of the spread or the price."
+        )
+    return "" if settled else "The search for the factor did not settle, so its Greeks are unsure."
+
+
+OPTION_FITTER = Fitter(SLI, Volatilities, fit_options, takes=("tolerance",))
+
+
+def fit_unsolved(model: Any, market: Market) -> Any:
+    """The model, calibrated if its local intensity holds quotes and no solution."""
+    local = parts_of(model)[0]
+    if local.quotes is None or local.solution is not None:
+        return model
+    if local.options is None:
+        model = with_local(model, calibrate(local, local.quotes, market).model)
+    else:
+        model = calibrate(model, local.options, market).model
+    if local.scale is None:
+        return model
+    return with_local(model, dataclasses.replace(parts_of(model)[0], scale=local.scale))
