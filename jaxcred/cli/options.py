@@ -54,6 +54,7 @@ Where = Annotated[
 _OTHER_TABLES = {
     "curve": ("zero_rate", "discount_factor", "rate", "par_rate"),
     "spreads": ("spreads", "recovery"),
+    "options": ("strike", "strike_price", "volatility"),
 }
 
 

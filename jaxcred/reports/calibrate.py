@@ -1,4 +1,4 @@
-"""Describe a local intensity's fit to quotes."""
+"""Describe a loss model's fit to quotes."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,10 +7,12 @@ import numpy as np
 
 from jaxcred.calibration.fit import Fit
 from jaxcred.market.quotes import Quotes
+from jaxcred.models.loss.model import parts_of
 from jaxcred.models.loss.profile import LossProfile
 from jaxcred.models.loss.summary import FitSummary
 from jaxcred.reports.families.loss import fit_data, model_charts
 from jaxcred.reports.hedge import basis_sheet
+from jaxcred.reports.options import option_data, option_sheets, smile_charts
 from jaxcred.reports.outcome import Outcome, Sheet
 
 
@@ -38,7 +40,9 @@ def fit_outcome(
     inputs: Mapping[str, str],
     profile: Callable[[], LossProfile],
 ) -> Outcome:
-    quotes, errors = fit.model.quotes, 1e4 * np.asarray(fit.errors)
+    local, factor = parts_of(fit.model)
+    quotes, errors = local.quotes, 1e4 * np.asarray(fit.errors)
+    assert quotes is not None
     rows, largest = _rows(quotes, errors), float(np.abs(errors).max())
     sheet = Sheet(
         "Fit to the quotes",
@@ -61,4 +65,12 @@ def fit_outcome(
     if summary is not None:
         data |= fit_data(summary)
         sheets.append(basis_sheet(summary))
-    return Outcome("Local intensity", inputs, data, sheets, lambda: model_charts(profile()))
+    if factor is None:
+        return Outcome("Local intensity", inputs, data, sheets, lambda: model_charts(profile()))
+    return Outcome(
+        "Stochastic local intensity",
+        inputs,
+        data | option_data(fit),
+        [*sheets, *option_sheets(fit)],
+        lambda: [*smile_charts(fit), *model_charts(profile())],
+    )

@@ -8,6 +8,7 @@ import numpy as np
 import jaxcred as jc
 from experiments.benchmarks.harness import Answer, Case, priced
 from experiments.common import OUTPUT
+from jaxcred.io.jobs import read_job
 
 MARKET = jc.Market(rate=0.0)
 LOCAL = jc.LocalIntensity(names=125, rate=2.5)
@@ -58,9 +59,41 @@ def cdx() -> tuple[jc.Quotes, jc.Market]:
     return jc.read_quotes(columns), jc.Market(trade_date="2007-01-31", rate=0.05)
 
 
-def calibration() -> Case:
-    quotes, market = cdx()
-    return Case(lambda: Answer(jc.calibrate(jc.LocalIntensity(), quotes, market).errors))
+def calibration(basis: bool = False) -> Case:
+    (quotes, market), model = cdx(), jc.LocalIntensity(basis=basis)
+    return Case(lambda: Answer(jc.calibrate(model, quotes, market).errors))
+
+
+def six_maturities() -> Case:
+    """The steady fit of 36 quotes. They are the prices of the fit to CDX IG 7, so they agree."""
+    (quotes, market), model = cdx(), jc.LocalIntensity(basis=True)
+    fitted = jc.calibrate(model, quotes, market).model
+    strikes = np.asarray([quotes.attachment[:6], quotes.detachment[:6]]).T
+    rows = [(f"{years}Y", low, high) for years in (2, 3, 4, 5, 7, 10) for low, high in strikes]
+
+    def legs(running: float) -> np.ndarray:
+        book = [
+            jc.Tranche(maturity=when, attachment=low, detachment=high, running=running)
+            for when, low, high in rows
+        ]
+        return np.asarray(jc.price(fitted, jc.Book(book), market).details["trades"].value)
+
+    maturity, low, high = zip(*rows, strict=True)
+    columns = {
+        "maturity": maturity,
+        "attachment_pct": 100 * np.array(low),
+        "detachment_pct": 100 * np.array(high),
+        "running_bp": 100 * legs(0.0) / (legs(0.0) - legs(0.01)),
+    }
+    table = jc.read_quotes(columns)
+    return Case(lambda: Answer(jc.calibrate(model, table, market).errors))
+
+
+def joint_fit() -> Case:
+    """The example's six quotes and six options, from the default factor."""
+    job = read_job(Path(jc.__file__).parent / "examples" / "sli-index-option.toml")
+    arguments = (job.model, job.model.local.options, job.market)
+    return Case(lambda: Answer(jc.calibrate(*arguments).details["volatilities"]))
 
 
 def calibrated_forward(paths: int = 100_000, **options) -> Case:
@@ -93,6 +126,9 @@ CASES = {
         jc.Lattice(),
     ),
     "calibrate_18_quotes": calibration,
+    "steady_18_quotes": lambda: calibration(basis=True),
+    "steady_36_quotes": six_maturities,
+    "joint_fit": joint_fit,
     "calibrated_forward": calibrated_forward,
     "calibrated_forward_500k": lambda: calibrated_forward(500_000, memory_only=True),
     "book_of_1": lambda: book(1),

@@ -1,19 +1,20 @@
 """`jaxcred calibrate`."""
 
+import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
-from jaxcred.cli import options
+from jaxcred.cli import options as flags
 from jaxcred.cli.runner import run
 
 
 def command(
     context: typer.Context,
     quotes: Annotated[Path, typer.Argument(metavar="QUOTES", help="A table of quotes.")],
-    names: options.Names = 125,
-    recovery: options.Recovery = 0.4,
+    names: flags.Names = 125,
+    recovery: flags.Recovery = 0.4,
     basis: Annotated[
         bool,
         typer.Option("--basis", help="The steady fit, for hedging: the index keeps a basis."),
@@ -33,62 +34,88 @@ def command(
     loss_pct: Annotated[
         float | None, typer.Option(help="What they cost, in percent of the original pool.")
     ] = None,
-    trade_date: options.TradeDate = None,
-    rate: options.Rate = None,
-    curve: options.CurveFile = None,
-    currency: options.Currency = None,
-    out: options.Out = None,
-    report: options.Report = None,
-    as_json: options.Json = False,
-    sheet: options.Sheet = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    date_order: options.DateOrder = None,
-    unit: options.Unit = None,
-    duplicates: options.Duplicates = None,
-    columns: options.Columns = None,
-    where: options.Where = None,
+    options: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Index option volatilities: fit an SLI model to both."),
+    ] = None,
+    option_coupon_bp: Annotated[
+        float | None, typer.Option(help="The coupon of the options' index. [default: the quotes']")
+    ] = None,
+    volatility_of: Annotated[
+        str, typer.Option(help="What the volatilities are of: spread, price, or as the strike.")
+    ] = "strike",
+    trade_date: flags.TradeDate = None,
+    rate: flags.Rate = None,
+    curve: flags.CurveFile = None,
+    currency: flags.Currency = None,
+    out: flags.Out = None,
+    report: flags.Report = None,
+    as_json: flags.Json = False,
+    sheet: flags.Sheet = None,
+    encoding: flags.Encoding = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    unit: flags.Unit = None,
+    duplicates: flags.Duplicates = None,
+    columns: flags.Columns = None,
+    where: flags.Where = None,
 ) -> None:
-    """Fit a local intensity to index and tranche quotes."""
+    """Fit a local intensity to index and tranche quotes; with --options, an SLI model."""
 
     def work() -> Any:
         import jaxcred as jc
         from jaxcred.errors import located
         from jaxcred.io.tables.record import record_pool
+        from jaxcred.models.loss.model import parts_of
         from jaxcred.models.loss.profile import loss_profile
         from jaxcred.models.loss.summary import summarise_fit
         from jaxcred.reports.calibrate import fit_outcome
         from jaxcred.reports.outcome import describe_market
 
-        table = jc.read_quotes(quotes, **options.reading(context))
+        table = jc.read_quotes(quotes, **flags.reading(context))
         record_pool(names, recovery)
-        market = jc.Market(**options.market_keys(context))
+        market = jc.Market(**flags.market_keys(context))
         dated = market.on_date(table.trade_date, "the quotes")
         model = jc.LocalIntensity(
             names=names,
             recovery=recovery,
-            basis=basis,
+            basis=basis or options is not None,
             slope=slope,
             spreads=None
             if spreads is None
-            else options.read_other(context, "spreads", jc.read_spreads),
+            else flags.read_other(context, "spreads", jc.read_spreads),
             tail_recovery=tail_recovery,
             defaults=defaults,
             loss=None if loss_pct is None else loss_pct / 100,
+            option_coupon=None if option_coupon_bp is None else option_coupon_bp / 1e4,
+            volatility_of=cast(Any, volatility_of),
         )
-        with located(str(quotes)):
-            fit = jc.calibrate(model, table, market)
+        fit: Any
+        if options is None:
+            if option_coupon_bp is not None or volatility_of != "strike":
+                raise jc.InputError("--option-coupon-bp and --volatility-of need --options FILE.")
+            with located(str(quotes)):
+                fit = jc.calibrate(model, table, market)
+        else:
+            surface = flags.read_other(context, "options", jc.read_volatilities)
+            start = jc.SLI(dataclasses.replace(model, quotes=table), jc.JumpDiffusion())
+            with located(f"{quotes} and {options}"):
+                fit = jc.calibrate(start, surface, market)
+        local = parts_of(fit.model)[0]
         if out is not None:
             jc.save(fit.model, out)
         pool = f"{names} names, recovery {100 * recovery:g}%"
         pool += "" if tail_recovery is None else f", falling to {100 * tail_recovery:g}%"
-        pool += f", {fit.model.gone} of them gone" if fit.model.gone else ""
+        pool += f", {local.gone} of them gone" if local.gone else ""
         inputs = {"quotes": str(quotes), "pool": pool, "market": describe_market(dated)}
-        return fit_outcome(
-            fit,
-            summarise_fit(fit.model, dated),
-            inputs,
-            lambda: loss_profile(fit.model, None, dated),
-        )
+        inputs |= {} if options is None else {"options": str(options)}
+        summary = summarise_fit(local, dated)
+        return fit_outcome(fit, summary, inputs, lambda: loss_profile(local, None, dated))
 
-    run(work, as_json=as_json, report=report, reads=[quotes, spreads, curve], writes=[out])
+    run(
+        work,
+        as_json=as_json,
+        report=report,
+        reads=[quotes, spreads, options, curve],
+        writes=[out],
+    )

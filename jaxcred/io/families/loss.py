@@ -1,11 +1,13 @@
 """The loss models in job files."""
 
 import dataclasses
+from typing import Any
 
 from jaxcred.io.quotes import read_quotes
 from jaxcred.io.saved import load
 from jaxcred.io.section import Section
 from jaxcred.io.spreads import read_spreads
+from jaxcred.io.volatilities import read_volatilities
 from jaxcred.models.loss import SLI, LocalIntensity
 
 #: The keys of each kind of local intensity, beside those that describe the pool.
@@ -14,6 +16,7 @@ _LOCAL_KINDS = {"calibrated": (), "independent": ("rate",), "surface": ("intensi
 
 def _saved(section: Section) -> LocalIntensity:
     model = section.read("file", load, is_table=False)
+    model = model.local if isinstance(model, SLI) else model
     if not isinstance(model, LocalIntensity):
         raise section.error("file", f"holds a {model.kind} model. Give a local intensity.")
     return model
@@ -42,8 +45,9 @@ def _local(section: Section) -> LocalIntensity:
             section.take(own[0])
         return model
     quotes = section.read("quotes", read_quotes)
-    spreads = section.read("spreads", read_spreads) if "spreads" in section else None
-    return section.build(LocalIntensity, **absent | {"quotes": quotes, "spreads": spreads})
+    readers: dict[str, Any] = {"spreads": read_spreads, "options": read_volatilities}
+    tables = {key: section.read(key, x) if key in section else None for key, x in readers.items()}
+    return section.build(LocalIntensity, **absent | tables | {"quotes": quotes})
 
 
 def _local_intensity(section: Section) -> LocalIntensity:

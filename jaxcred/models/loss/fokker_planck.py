@@ -184,7 +184,17 @@ class JointLaw(NamedTuple):
     def value(
         self, payments: Float[Array, "edges levels"], edge: int
     ) -> Float[Array, "levels nodes"]:
-        """The mean of the payments from an edge on, at each count and node: `carry`, backwards."""
+        """The mean of the payments from an edge on, at each count and node."""
+        last = jnp.broadcast_to(payments[-1][:, None], self.factor_laws.shape[1:])
+        return self.roll_back(last, payments[edge:-1], edge)
+
+    def roll_back(
+        self, value: Float[Array, "levels nodes"], payments: Float[Array, "steps levels"], edge: int
+    ) -> Float[Array, "levels nodes"]:
+        """The mean at an edge of payments at the next few, and then a value: `carry`, backwards."""
+        if not len(payments):
+            return value
+        span = slice(edge, edge + len(payments))
 
         def sweep(above: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             kept, stay, settle = inputs
@@ -200,10 +210,10 @@ class JointLaw(NamedTuple):
 
         return scan_steps(
             step,
-            jnp.broadcast_to(payments[-1][:, None], self.factor_laws.shape[1:]),
-            Grid(-self.grid.edges[edge:][::-1], self.grid.substeps),
-            per_block=payments[edge:-1][::-1],
-            per_step=(self.intensity[edge:][::-1, ::-1], self.leverage[edge:][::-1, ::-1]),
+            value,
+            Grid(-self.grid.edges[edge : span.stop + 1][::-1], self.grid.substeps),
+            per_block=payments[::-1],
+            per_step=(self.intensity[span][::-1, ::-1], self.leverage[span][::-1, ::-1]),
             close=lambda value, payment: (value + payment[:, None], None),
         )[0]
 

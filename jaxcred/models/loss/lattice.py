@@ -61,8 +61,7 @@ class LatticePricer(LossPricer, Formula):
                 self._found(x, local, today) for x in (solution, solve_without_factor(flow, grid))
             )
             found = jax.tree.map(lambda exact, full, plain: exact + (full - plain), found, *both)
-            carried = solution.carry(today[0][:, None] * solution.factor_laws[0], 0)
-            stray = lax.stop_gradient(jnp.abs(carried - today[1:]).sum(-1).max())
+            stray = stray_of(solution, today)
         return self.plan.figures(found, local, model, market) | {"_stray": stray}
 
     def _found(
@@ -99,6 +98,12 @@ class LatticePricer(LossPricer, Formula):
             "too coarse for this factor. Raise nodes and steps_per_year, or use particles."
         )
         return [*self.plan.alerts(), Alert(~(stray < _STRAY), message, stray, fatal=True)]
+
+
+def stray_of(solution: JointLaw, laws: Float[Array, "edges levels"]) -> Float[Array, ""]:
+    """The most probability by which the lattice's law of the count misses the exact `laws`."""
+    carried = solution.carry(laws[0][:, None] * solution.factor_laws[0], 0)
+    return lax.stop_gradient(jnp.abs(carried - laws[1:]).sum(-1).max())
 
 
 def _with_exercise_boundary(

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcred.core.node import kinds_of
@@ -149,6 +150,8 @@ def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
     local, names = parts_of(job.model)[0], {}
     if local.quotes is not None:
         names["model.local.quotes"] = [local.quotes.label(row) for row in range(len(local.quotes))]
+    if (table := local.options) is not None:
+        names["model.local.options"] = [f"payer {table.label(row)}" for row in range(len(table))]
     if local.spreads is not None:
         names["model.local.spreads"] = list(local.spreads.names)
     return names
@@ -158,21 +161,26 @@ def _answers(job: Job, priced: Result | Greeks, summary: FitSummary | None) -> A
     sheets, charts, shown = [], [], []
     data: dict[str, Any] = {}
     if isinstance(priced, Greeks) and (hedge := priced.hedge) is not None:
-        labels, deltas = (
-            _item_names(job)["model.local.quotes"],
-            _per_bp(parts_of(priced.model)[0].quotes),
-        )
-        sheets, charts = [hedge_sheet(hedge, labels, deltas)], [hedge_chart(hedge, labels)]
+        names, shown = _item_names(job), ["model.local.quotes", "model.local.options"]
+        labels = [label for key in shown for label in names.get(key, ())]
+        deltas, payers = _per_tick(parts_of(priced.model)[0]), len(names.get(shown[1], ()))
+        sheets, charts = [hedge_sheet(hedge, labels, deltas, payers)], [hedge_chart(hedge, labels)]
         sheets += [default_sheet(hedge)] if hedge.details else []
-        data, shown = {"hedge": hedge, **hedge.details}, ["model.local.quotes"]
+        data = {"hedge": hedge, **hedge.details}
     if summary is not None:
         sheets.insert(1, basis_sheet(summary))
         data |= fit_data(summary)
     return Answers(sheets, data, charts, shown)
 
 
-def _per_bp(quotes: Any) -> Result:
-    return Result(1e-4 * quotes.quoted.value, 1e-4 * quotes.quoted.stderr)
+def _per_tick(local: Any) -> Result:
+    """The Greeks to 1bp of each quote, and then to one point of each volatility."""
+    parts = [(1e-4, local.quotes.quoted)]
+    parts += [] if local.options is None else [(1e-2, local.options.volatility)]
+    return Result(
+        jnp.concatenate([tick * x.value for tick, x in parts]),
+        jnp.concatenate([tick * x.stderr for tick, x in parts]),
+    )
 
 
 def fit_data(summary: FitSummary) -> dict[str, Any]:
@@ -187,6 +195,10 @@ _WORDS = {
     "protection_leg": "protection leg",
     "expected_loss": "expected loss",
     "model.local.quotes": "quotes",
+    "model.local.options": "volatilities",
+    "implied_volatility": "implied volatility",
+    "forward_bp": "forward spread, bp",
+    "forward_price": "forward price",
     "model.local.recovery": "recovery",
     "model.local.tail_recovery": "recovery in the tail",
     "model.local.loss_pct": "loss so far, %",

@@ -135,7 +135,7 @@ class JointPrior(Prior):
         )
         rates = alive[:, None] * hazards
 
-        def sweep(arrivals: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        def sweep(arrivals: Array, inputs: Any) -> tuple[Array, Any]:
             residents, stay, settle = inputs
             staying = residents * stay + arrivals * settle
             leaving = residents + arrivals - staying
@@ -167,6 +167,7 @@ class JointPrior(Prior):
         """
         under, times = self.under, jnp.asarray(self.timing.times)
         (loss, outstanding, _), coupon = under.tables(None), under.local.option_coupon
+        assert coupon is not None
         discounts = under.market.discount((times[1:] + times[:-1]) / 2)
         premiums = (coupon * 365 / 360 * jnp.diff(times) / 2)[:, None] * outstanding
 

@@ -37,4 +37,4 @@ class LogFactor(Factor):
 
 def ou_spread(reversion: ArrayLike, volatility: ArrayLike, time: ArrayLike) -> Float[Array, "..."]:
     """The standard deviation of an Ornstein-Uhlenbeck process after this time."""
-    return volatility * jnp.sqrt(time * mean_decay(2 * jnp.multiply(reversion, time)))
+    return jnp.sqrt(time * mean_decay(2 * jnp.multiply(reversion, time))) * volatility
