@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcred.errors import InputError, suggestion
 from jaxcred.io.tables import cells
-from jaxcred.io.tables.grid import Grid
+from jaxcred.io.tables.body import Body
 from jaxcred.io.tables.options import flag, stated_pairs
 from jaxcred.io.tables.record import listed
 from jaxcred.io.tables.roles import Role, Title, parse_title, role_of
@@ -43,14 +43,14 @@ class Column:
 class Columns:
     """The roles of a table's columns. Asking for a role marks its columns as used."""
 
-    def __init__(self, grid: Grid, roles: Sequence[Role]) -> None:
-        self.grid, self.roles = grid, roles
-        self.all = [Column(at, text, parse_title(text)) for at, text in enumerate(grid.header)]
+    def __init__(self, body: Body, roles: Sequence[Role]) -> None:
+        self.body, self.roles = body, roles
+        self.all = [Column(at, text, parse_title(text)) for at, text in enumerate(body.header)]
         self.dismissed: set[Role] = set()
         # What `--columns` says of titles that may yet turn up in groups, by their keys.
         self._pending: dict[str, tuple[str, str]] = {}
         self._matched: set[str] = set()
-        for name, header in stated_pairs(grid.options, "columns"):
+        for name, header in stated_pairs(body.options, "columns"):
             self._state(name, header)
         for column in self.all:
             column.role = role_of(column.title, roles)
@@ -60,7 +60,7 @@ class Columns:
         spellings: list[Callable[[str], str]] = [str, str.casefold, lambda x: parse_title(x).key]
         for spell in spellings:
             wanted = spell(header)
-            found = [c for c in self.all if wanted and spell(self.grid.header[c.index]) == wanted]
+            found = [c for c in self.all if wanted and spell(self.body.header[c.index]) == wanted]
             if len(found) > 1:
                 numbers = " or ".join(str(column.index + 1) for column in found)
                 raise InputError(f"has {len(found)} columns '{header}'. Name one as {numbers}.")
@@ -78,9 +78,9 @@ class Columns:
         is_figure = (
             cells.looks_numeric(header) and parse_title(header).words and not header.isdecimal()
         )
-        column = None if is_figure and header not in self.grid.header else self.named(header)
+        column = None if is_figure and header not in self.body.header else self.named(header)
         if column is None and (is_figure or parse_tenor(header) or cells.looks_like_date(header)):
-            column = Column(self.grid.add_constant(header), header, parse_title(""))
+            column = Column(self.body.add_constant(header), header, parse_title(""))
             self.all.append(column)
         if column is None:
             self._pending[parse_title(header).key] = name, header
@@ -109,7 +109,7 @@ class Columns:
                 continue
             if (found := label_of(column.text)) is None:
                 continue
-            own = label_of(self.grid.header[column.index]) if column.is_stated else None
+            own = label_of(self.body.header[column.index]) if column.is_stated else None
             title = parse_title(found[1])
             unit = title.unit or (parse_title(own[1]).unit if own else None)
             unit = unit or (column.title.unit if column.is_stated and not own else None)
@@ -149,7 +149,7 @@ class Columns:
                 raise InputError(
                     f"has only one side of the {role.name}. Add the other, or take it as it is "
                     f"with {self.remedy(role, column)}.",
-                    key=self.grid.title(column.index),
+                    key=self.body.title(column.index),
                 )
             chosen = whole
         for side, column in chosen.items():
@@ -171,8 +171,8 @@ class Columns:
             )
             if is_another_form and rank(first) != rank(other):
                 continue
-            if self.grid.cells(first.index) != self.grid.cells(other.index):
-                both = " and ".join(f"'{self.grid.title(c.index)}'" for c in (first, other))
+            if self.body.cells(first.index) != self.body.cells(other.index):
+                both = " and ".join(f"'{self.body.title(c.index)}'" for c in (first, other))
                 raise InputError(
                     f"has two columns that could be the {role.name}: {both}. Keep one, or set "
                     f"{self.remedy(role, first)} or {self.remedy(role, other)}."
@@ -180,15 +180,15 @@ class Columns:
         return first
 
     def _form(self, column: Column) -> tuple[bool, bool]:
-        first = next(iter(self.grid.sample(column.index)), "")
+        first = next(iter(self.body.sample(column.index)), "")
         return cells.looks_like_date(first), cells.looks_numeric(first)
 
     def _could_be(self, role: Role, column: Column) -> bool:
         """Whether a column's cells suit a role."""
-        sample = self.grid.sample(column.index)
+        sample = self.body.sample(column.index)
         if role.holds != "numbers" or not sample:
             return bool(sample)
-        if not self.grid.mostly(column.index, cells.looks_numeric):
+        if not self.body.mostly(column.index, cells.looks_numeric):
             return False
         digits = (re.search(r"\d+", x) if isinstance(x, str) else [abs(x)] for x in sample)
         size = np.median([float(found[0]) for found in digits if found])
@@ -196,8 +196,8 @@ class Columns:
 
     def header(self, column: Column) -> str:
         """How `--columns` can name a column."""
-        text = self.grid.header[column.index]
-        return text if text and self.grid.header.count(text) == 1 else str(column.index + 1)
+        text = self.body.header[column.index]
+        return text if text and self.body.header.count(text) == 1 else str(column.index + 1)
 
     def remedy(self, role: Role, column: Column) -> str:
         """The flag that gives a column a role. A bid brings its ask."""
@@ -213,7 +213,7 @@ class Columns:
         """Refuse a `--columns` that names no column."""
         for key, (_, header) in self._pending.items():
             if key not in self._matched:
-                titles = suggestion(header, filter(None, self.grid.header))[:300]
+                titles = suggestion(header, filter(None, self.body.header))[:300]
                 raise InputError(
                     f"names '{header}', which is no column. {titles} A figure for every row needs "
                     "its unit or a point, as in coupon=100bp.",
@@ -222,7 +222,7 @@ class Columns:
 
     def unused(self) -> list[Column]:
         """The columns that hold something, and that nothing has read."""
-        return [c for c in self.all if c.use is None and self.grid.sample(c.index)]
+        return [c for c in self.all if c.use is None and self.body.sample(c.index)]
 
     def account(self) -> list[str]:
         """Refuse what cannot be left unread, and say what became of each column."""
@@ -236,10 +236,10 @@ class Columns:
                 self._look_into(column)
         uses: dict[tuple[str, str | None], list[str]] = {}
         for column in self.all:
-            if column.use and self.grid.sample(column.index):
-                uses.setdefault((column.use, column.unit), []).append(self.grid.title(column.index))
+            if column.use and self.body.sample(column.index):
+                uses.setdefault((column.use, column.unit), []).append(self.body.title(column.index))
         read = ", ".join(_phrase(titles, *use) for use, titles in uses.items())
-        left = listed([self.grid.title(column.index) for column in unused], 40)
+        left = listed([self.body.title(column.index) for column in unused], 40)
         return [read, f"unused: {left}"] if unused else [read]
 
     def _look_into(self, column: Column) -> None:
@@ -253,7 +253,7 @@ class Columns:
             return
         served = [c for c in self.all if c.use and c.role and c.role.hint == role.hint]
         beside = [other for other in served if other.group == column.group]
-        title, leave = self.grid.title(column.index), flag("columns", "unused", self.header(column))
+        title, leave = self.body.title(column.index), flag("columns", "unused", self.header(column))
         if not beside and (column.group is not None or not served):
             raise InputError(
                 f"may hold the {role.name}. If so, set {self.remedy(role, column)}. If not, set "
@@ -261,12 +261,12 @@ class Columns:
                 key=title,
             )
         is_harmless = any(map(_VERSION.fullmatch, words)) or any(
-            other.is_stated or self.grid.cells(other.index) == self.grid.cells(column.index)
+            other.is_stated or self.body.cells(other.index) == self.body.cells(column.index)
             for other in beside
         )
         if beside and not is_harmless:
-            self.grid.warn(
-                f"column '{title}' is left unused, beside '{self.grid.title(beside[0].index)}'. "
+            self.body.warn(
+                f"column '{title}' is left unused, beside '{self.body.title(beside[0].index)}'. "
                 f"Set {self.remedy(role, column)} to use it, or {leave}."
             )
 

@@ -5,8 +5,8 @@ import re
 
 from jaxcred.errors import InputError, suggestion
 from jaxcred.io.tables import cells
+from jaxcred.io.tables.body import Body
 from jaxcred.io.tables.columns import Columns
-from jaxcred.io.tables.grid import Grid
 from jaxcred.io.tables.options import flag, stated_date, stated_pairs
 from jaxcred.io.tables.record import date_read, listed
 from jaxcred.io.tables.roles import DATE
@@ -21,37 +21,37 @@ _MAY_DATE_ROWS = re.compile(
 
 def pick_rows(columns: Columns) -> None:
     """Keep the rows that `--where` asks for. Several values for one column are alternatives."""
-    grid = columns.grid
+    body = columns.body
     wanted: dict[int, set[str]] = {}
-    for header, value in stated_pairs(grid.options, "where"):
+    for header, value in stated_pairs(body.options, "where"):
         by_role = (c for c in columns.all if c.role and c.role.name == header.lower())
         if (column := columns.named(header) or next(by_role, None)) is None:
-            near = suggestion(header, filter(None, grid.header))[:300]
+            near = suggestion(header, filter(None, body.header))[:300]
             raise InputError(f"names '{header}', which is no column. {near}", key="where")
         wanted.setdefault(column.index, set()).add(value.casefold())
         column.use = f"filter ({value})" if column.use is None else "filter"
     for at, values in wanted.items():
-        texts = list(map(cells.as_text, grid.cells(at)))
+        texts = list(map(cells.as_text, body.cells(at)))
         for value in sorted(values - set(map(str.casefold, texts))):
             known = listed(list(dict.fromkeys(texts)))
             raise InputError(
-                f"is never '{value}'. Give --where one of: {known}.", key=grid.title(at)
+                f"is never '{value}'. Give --where one of: {known}.", key=body.title(at)
             )
-        grid.keep(text.casefold() in values for text in texts)
+        body.keep(text.casefold() in values for text in texts)
 
 
 def pick_date(columns: Columns, *, may_be_stale: bool) -> datetime.date | None:
     """See `Table.pick_date`."""
-    grid, column = columns.grid, _date_column(columns)
+    body, column = columns.body, _date_column(columns)
     if column is None:
         return None
-    wanted, key = stated_date(grid.options), grid.title(column)
+    wanted, key = stated_date(body.options), body.title(column)
     try:
-        dates = grid.dates(column, optional=True)
+        dates = body.dates(column, optional=True)
     except InputError:
-        if not may_be_stale or len(set(grid.cells(column)) - {""}) > 1:
+        if not may_be_stale or len(set(body.cells(column)) - {""}) > 1:
             raise
-        return _unclear_date(grid, column, wanted)
+        return _unclear_date(body, column, wanted)
     known = sorted(set(filter(None, dates)))
     if not known:
         return None
@@ -63,46 +63,46 @@ def pick_date(columns: Columns, *, may_be_stale: bool) -> datetime.date | None:
                 f"holds several dates ({span}){none}. Pick one with --trade-date.", key=key
             )
         for row in (row for row, date in enumerate(dates) if date is None):
-            raise grid.error(row, column, "is empty, among several dates. Fill it in.")
-        grid.keep(date == wanted for date in dates)
+            raise body.error(row, column, "is empty, among several dates. Fill it in.")
+        body.keep(date == wanted for date in dates)
         return wanted
     if wanted not in (None, known[0]) and not may_be_stale:
         raise InputError(f"is {known[0]}, but the trade date is {wanted}. Use that date.", key=key)
     if (today := wanted or date_read()) not in (None, known[0]):
-        grid.warn(f"is dated {known[0]}, but is used for the trade date {today}.")
+        body.warn(f"is dated {known[0]}, but is used for the trade date {today}.")
     return known[0]
 
 
-def _unclear_date(grid: Grid, column: int, wanted: datetime.date | None) -> datetime.date | None:
+def _unclear_date(body: Body, column: int, wanted: datetime.date | None) -> datetime.date | None:
     """One date throughout picks no rows, so a doubt about its spelling need not stop the run."""
-    cell = grid.sample(column)[0]
+    cell = body.sample(column)[0]
     if (
         cells.needs_order(cell)
         and cells.looks_like_date(cell)
-        and not grid.options.get("date_order")
+        and not body.options.get("date_order")
     ):
         orders = cells.date_orders([cell]) or ("dmy", "mdy")
         if wanted in [cells.parse_date(cell, order) for order in orders]:
             return wanted
     if wanted is not None:
-        grid.warn(f"is dated '{cell}', but is used for the trade date {wanted}.")
+        body.warn(f"is dated '{cell}', but is used for the trade date {wanted}.")
     return None
 
 
 def _date_column(columns: Columns) -> int | None:
-    grid = columns.grid
+    body = columns.body
     has_date = columns.candidates(DATE) or DATE in columns.dismissed
     for column in () if has_date else columns.all:
         is_free = column.role is None and column.group is None and not column.is_dismissed
         if not is_free or _OTHER_DATES.search(column.title.key):
             continue
-        if not grid.mostly(column.index, cells.looks_like_date):
+        if not body.mostly(column.index, cells.looks_like_date):
             continue
-        varies = len(set(grid.cells(column.index))) > 1
+        varies = len(set(body.cells(column.index))) > 1
         is_index = not column.text or column.title.key == "index"  # as a DataFrame's is saved
         if is_index or (varies and _MAY_DATE_ROWS.fullmatch(column.title.key)):
             column.role = DATE
         elif varies:
             remedy = flag("columns", DATE.name, columns.header(column))
-            grid.warn(f"column '{column.text}' is left unused. If it dates the rows, set {remedy}.")
+            body.warn(f"column '{column.text}' is left unused. If it dates the rows, set {remedy}.")
     return columns.sides(DATE).get("mid")

@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcred.errors import InputError, located, suggestion
 from jaxcred.io.tables import cells
+from jaxcred.io.tables.body import Body
 from jaxcred.io.tables.columns import Columns
-from jaxcred.io.tables.grid import Grid
 from jaxcred.io.tables.header import split_rows
 from jaxcred.io.tables.options import (
     PER_UNIT,
@@ -37,8 +37,8 @@ class Figures(NamedTuple):
     columns: list[int | None]  # each group's column, for errors to name
 
 
-class Table(Grid):
-    """A grid whose columns have roles."""
+class Table(Body):
+    """A body whose columns have roles."""
 
     def __init__(
         self, name: str, header: list[str], source: Rows, options: Reading, roles: Sequence[Role]
@@ -159,7 +159,7 @@ class Table(Grid):
         """Columns of one quantity as decimals, with NaN for empty cells.
 
         A cell's own % or bp comes first, then `--unit name=...`, and then the title. With none of
-        these, the size of the numbers must leave one choice. Cells that have the same entry in
+        these, the size of the numbers must leave one choice. Body that have the same entry in
         `owners`, such as one name's spreads, count as one number in that choice: their largest.
         """
         if not columns:

@@ -22,7 +22,7 @@ Value = TypeVar("Value")
 _SAMPLE = 50
 
 
-class Grid:
+class Body:
     """Columns are given by their index from 0, and rows by their index among those still kept.
 
     Attributes:
