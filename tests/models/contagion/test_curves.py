@@ -197,8 +197,8 @@ def test_only_a_jump_that_moves_is_refused():
         model = with_volatility(switch)
         return jump_guard(model, 1.0)(model).names.volatility_function.later
 
-    assert np.isnan(jax.jit(jax.grad(lambda at: later(Switch(at))))(0.5))
-    assert jump_guard(with_volatility(FixedSwitch(0.4)), 1.0) is None
+    assert np.isnan(jax.jit(jax.grad(lambda at: later(Switch(at, jnp.array(0.4)))))(0.5))
+    assert jump_guard(with_volatility(FixedSwitch(jnp.array(0.4))), 1.0) is None
     # A steep ramp is the remedy. A bump of the switch itself, by a month each way, gives -0.29.
     risk = jc.greeks(with_volatility(Ramp(0.5)), FIRST, MARKET, method=MONTHLY)
     assert_agree(risk.model.names.volatility_function.at, -0.29, within=0.02)
