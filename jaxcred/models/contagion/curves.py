@@ -45,7 +45,7 @@ _FEW_DEFAULTS = 10
 _LARGEST_STEP = 1.0
 
 
-class CurveFit(eqx.Module):
+class BarrierFit(eqx.Module):
     """The bootstrap of the spreads, and the periods in which the curves are met exactly."""
 
     source: CurveSource
@@ -113,7 +113,7 @@ def newton_step(figures: Figures, paths: float) -> Float[Array, " cells"]:
 
 def resolve_fit(
     model: Contagion, market: Market, method: FirmScheme, horizon: float
-) -> CurveFit | None:
+) -> BarrierFit | None:
     """The fit up to the horizon, or None for a model without spreads."""
     if model.spreads is None:
         return None
@@ -129,4 +129,4 @@ def resolve_fit(
             parts = math.ceil((end - ends[-1]) / _LONGEST_PERIOD)
             ends.extend(np.linspace(ends[-1], end, parts + 1)[1:])
     paths = min(max(method.paths, _FEWEST_PILOT_PATHS), _MOST_PILOT_NUMBERS // len(model.rows))
-    return CurveFit(source, np.array(ends[1:]), paths + -paths % 32)
+    return BarrierFit(source, np.array(ends[1:]), paths + -paths % 32)

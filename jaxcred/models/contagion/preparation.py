@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.market.market import Market
-from jaxcred.models.contagion.curves import CurveFit
+from jaxcred.models.contagion.curves import BarrierFit
 from jaxcred.models.contagion.dynamics import FirmDynamics, make_dynamics, model_alerts
 from jaxcred.models.contagion.methods import FirmScheme
 from jaxcred.models.contagion.model import Contagion
@@ -21,7 +21,7 @@ class PreparedFirms(NamedTuple):
 
 
 def prepare_firms(
-    model: Contagion, market: Market, grid: Grid, fit: CurveFit | None
+    model: Contagion, market: Market, grid: Grid, fit: BarrierFit | None
 ) -> PreparedFirms:
     dynamics, checks = make_dynamics(model.without_curves(), market, grid)
     if fit is None:
@@ -32,7 +32,7 @@ def prepare_firms(
     )
 
 
-def firm_alerts(checks: Figures, fit: CurveFit | None) -> list[Alert]:
+def firm_alerts(checks: Figures, fit: BarrierFit | None) -> list[Alert]:
     if fit is None:
         return model_alerts(checks)
     noiseless = Alert(

@@ -17,7 +17,7 @@ from jaxcred.engine.routes import Route
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import padded_schedules
-from jaxcred.models.contagion.curves import CurveFit, newton_step, resolve_fit
+from jaxcred.models.contagion.curves import BarrierFit, newton_step, resolve_fit
 from jaxcred.models.contagion.dynamics import why_no_greeks
 from jaxcred.models.contagion.functions import jump_guard
 from jaxcred.models.contagion.legs import BasketTerms, SimulatedFirms
@@ -118,7 +118,7 @@ class _Baskets(Sampler):
     book: ResolvedBook  # each swap with its row among the `contracts` or the `singles`
     contracts: BasketTerms | None
     singles: NameSwaps | None
-    fit: CurveFit | None
+    fit: BarrierFit | None
     period_blocks: Int[np.ndarray, " periods"] | None
     grid: Grid
     guard: JumpGuard | None

@@ -11,7 +11,7 @@ from jaxcred.engine.model import Method
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.contagion.curves import CurveFit, resolve_fit
+from jaxcred.models.contagion.curves import BarrierFit, resolve_fit
 from jaxcred.models.contagion.methods import Bridge, FirmScheme
 from jaxcred.models.contagion.model import Contagion
 from jaxcred.models.contagion.paths import FirmState, PathSettings, simulate_firms
@@ -48,7 +48,7 @@ def resolve_paths(
 class _FirmPaths(Sampler):
     grid: Grid
     edges: Int[np.ndarray, " dates"]  # which of the grid's edges each date is
-    fit: CurveFit | None
+    fit: BarrierFit | None
     scheme: type[FirmScheme] = eqx.field(static=True)
 
     def prepare(self, model: Contagion, market: Market) -> PreparedFirms:
