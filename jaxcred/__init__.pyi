@@ -1,3 +1,5 @@
+from .books.result import Risk as Risk
+from .books.run import risk as risk
 from .calibration.calibrate import calibrate as calibrate
 from .calibration.fit import Fit as Fit
 from .calibration.prices import Prices as Prices
@@ -15,7 +17,9 @@ from .io.history import read_rates as read_rates
 from .io.quotes import read_quotes as read_quotes
 from .io.saved import load as load
 from .io.saved import save as save
+from .io.scenarios import read_scenarios as read_scenarios
 from .io.spreads import read_spreads as read_spreads
+from .io.trades import read_trades as read_trades
 from .io.volatilities import read_volatilities as read_volatilities
 from .market.curve import Curve as Curve
 from .market.history import RateHistory as RateHistory

@@ -25,18 +25,21 @@ class Alert(eqx.Module):
     fatal: bool = eqx.field(static=True, default=False)
     labels: tuple[str, ...] = eqx.field(static=True, default=())
 
-    def report(self) -> None:
-        """Raise or warn, if the alert is known on the host to be active."""
+    def text(self) -> str | None:
+        """The message, if the alert is known on the host to be active."""
         if not concrete(self.active):
-            return
+            return None
         amount = concrete(self.amount)
         if amount is not None and amount.ndim:
             label, amount = ", ".join(self.labels[at] for at in np.flatnonzero(amount)), None
         else:
             label = self.labels[int(amount)] if self.labels and amount is not None else ""
-        message = self.message.format(
-            amount=np.nan if amount is None else amount.item(), label=label
-        )
+        return self.message.format(amount=np.nan if amount is None else amount.item(), label=label)
+
+    def report(self) -> None:
+        """Raise or warn, if the alert is known on the host to be active."""
+        if (message := self.text()) is None:
+            return
         if self.fatal:
             raise InputError(message)
         warnings.warn(message, JaxcredWarning, stacklevel=5)

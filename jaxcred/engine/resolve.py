@@ -10,7 +10,7 @@ from jaxcred.engine.pricers import Pricer
 from jaxcred.engine.routes import Route, products_of, routes_of
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.products.base import Product, trades_of
+from jaxcred.products.base import Book, Product, trades_of
 
 
 def checked_inputs(model: ModelType, market: Any, method: Any) -> tuple[ModelType, Market]:
@@ -54,6 +54,8 @@ def resolve(model: Model, product: Any, market: Market, method: Method | None) -
         raise InputError(
             f"is of type {type(product).__name__}, not a product.{hint}", key="product"
         )
+    if isinstance(product, Book) and len(set(product.models or ()) - {None}) > 1:
+        raise InputError("has trades for several models. Use jaxcred.risk.", key="product")
     revalidate(product)
     product = floats_as_arrays(product)
     methods, trades = methods_for(model, product), trades_of(product)

@@ -21,7 +21,7 @@ from jaxcred.io.saved import load
 from jaxcred.io.section import Section
 from jaxcred.io.tables.options import stated_date
 from jaxcred.io.tables.record import record_pool, recording, records
-from jaxcred.io.trades import read_trades
+from jaxcred.io.trades import read_book
 from jaxcred.market.market import Market
 from jaxcred.models import FAMILIES
 from jaxcred.numerics.draws import as_key
@@ -52,6 +52,16 @@ class Job:
                 raise
 
 
+def open_job(path: FilePath) -> tuple[str, Section]:
+    """A job's text, and its tables."""
+    text, _ = decode(read_bytes(path))
+    try:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"is not valid TOML: {error}. Correct that line.") from None
+    return text, Section("", tables, Path(path).parent)
+
+
 def read_job(
     path: FilePath, *, market: dict[str, Any] | None = None, method: dict[str, Any] | None = None
 ) -> Job:
@@ -60,19 +70,14 @@ def read_job(
     A model that is given by quotes is not fitted here: see `fit_own_quotes`.
     """
     with located(str(path)):
-        text, _ = decode(read_bytes(path))
-        try:
-            tables = tomllib.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"is not valid TOML: {error}. Correct that line.") from None
-        root = Section("", tables, Path(path).parent)
+        text, root = open_job(path)
         for_market, for_method = (root.take(name, {}) for name in ("market", "method"))
         for_model, for_product = root.table("model"), root.take("product")
         root.close()
-        the_market = _market(Section("market", for_market, root.folder), market or {})
+        the_market = read_market(Section("market", for_market, root.folder), market or {})
         for_model.trade_date = the_market.trade_date
         with recording():
-            model = _model(for_model)
+            model = read_model(for_model)
             _record_pool(getattr(model, "local", model))
         the_market = the_market.on_date(model.trade_date, "the model")
         product = _product(for_product, model, root.folder)
@@ -81,7 +86,7 @@ def read_job(
         return Job(str(path), text, the_market, model, product, the_method, seed)
 
 
-def _market(section: Section, given: dict[str, Any]) -> Market:
+def read_market(section: Section, given: dict[str, Any]) -> Market:
     if "rate" in given or "curve" in given:
         given = {"rate": None, "curve": None} | given
     for key in given:
@@ -95,7 +100,7 @@ def _market(section: Section, given: dict[str, Any]) -> Market:
     return section.build(Market, **given)
 
 
-def _model(section: Section) -> Model:
+def read_model(section: Section) -> Model:
     kinds = {kind: kind for kind in FAMILIES}
     if "file" not in section or "factor" in section:
         kind = section.kind(kinds)
@@ -135,7 +140,7 @@ def _product(keys: Any, model: Model, folder: Path) -> Product:
         rows = {k: x for k, x in kinds.items() if not _parts_of(x)} if cls is Book else None
         rows = rows or {x.kind: x for x in _parts_of(cls)}
         names = getattr(getattr(model, "spreads", None), "names", None)
-        reader = functools.partial(read_trades, kinds=rows, names=names)
+        reader = functools.partial(read_book, kinds=rows, names=names)
         book = section.read("trades" if "trades" in section else "file", reader)
         return section.build(cls, trades=book.trades, ids=book.ids)
 

@@ -5,30 +5,36 @@ nothing here, and a table, a job and Python refuse the same things in the same w
 """
 
 import dataclasses
-import difflib
 import math
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 from jaxcred.core.fields import Choice, job_key
-from jaxcred.core.node import kinds_of
 from jaxcred.core.ranges import UNITS, Range
-from jaxcred.errors import InputError, suggestion
+from jaxcred.errors import InputError, located, suggestion
 from jaxcred.io.tables import cells
-from jaxcred.io.tables.options import Reading, flag
+from jaxcred.io.tables.options import Reading
+from jaxcred.io.tables.record import listed
 from jaxcred.io.tables.roles import UNIT_WORDS, Role
 from jaxcred.io.tables.table import Table, open_table
 from jaxcred.io.tables.units import Units
+from jaxcred.io.tables.unknown import refuse_unknown_columns
 from jaxcred.market.dates import as_when, parse_tenor
-from jaxcred.products.base import MAX_TRADES, Book, Product, Trade
+from jaxcred.market.expiries import as_expiry, parse_month
+from jaxcred.products.base import MAX_TRADES, Book, Product
+from jaxcred.products.desk import DESK_PRODUCTS
+from jaxcred.products.faults import TradeFault, bad_trades, nearest_name
 
 ID = Role("id", "(trade|deal)(id|ref|reference|number|no)? ticket", holds="labels")
 PRODUCT = Role("product", "kind (product|trade|instrument)type instrument type", holds="labels")
+MODEL = Role("model", "pool", holds="labels")
 
 #: What trading systems call some of the keys.
 _OTHER_TITLES = {
     "name": "(reference|ref)?entity(name)? ticker issuer obligor",
     "maturity": "maturitydate enddate tenor",
+    "expiry": "(option)?(expiry|expiration)(date)?",
     "running": "(fixed|running)?coupon(rate)? fixedrate runningspread",
     "notional": "notionalamount",
     "side": "direction buysell",
@@ -39,60 +45,118 @@ _SIZES = {
     "bp": {"decimal": (1e-5, 0.25), "percent": (0.25, 10), "bp": (5, math.inf)},
     "pct": {"decimal": (0, 1), "percent": (0, math.inf)},
 }
+_DATES = (as_when, as_expiry)
 _TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
-_MOST_SHOWN = 50
 
 Field = dataclasses.Field[Any]
 
 
-def read_trades(
+def read_trades(source: Any, **options: Unpack[Reading]) -> Book:
+    """Read a book from a file, a DataFrame or a dictionary of columns, with a trade in each row.
+
+    The columns are `id`, `product` and that product's job keys, such as `name`, `maturity`,
+    `running_bp`, `notional` and `side`. A product is a cds, forward-cds, index, tranche, basket,
+    index-option or cds-option. An empty cell leaves its key out. A `model` column says which of
+    the models of `risk` prices each trade. One error lists every row that cannot be used.
+    """
+    return _whole(source, *read_desk_rows(source, **options))
+
+
+def read_book(
     source: Any,
-    kinds: Mapping[str, type[Product]] | None = None,
+    kinds: Mapping[str, type[Product]],
     names: Sequence[str] | None = None,
     **options: Unpack[Reading],
 ) -> Book:
-    """Read a table of trades as a book, whose `ids` are the table's.
-
-    An empty cell leaves its key out. One error lists every row that cannot be used.
+    """Read the trades of one model.
 
     Args:
         source: A file, a DataFrame or a dictionary of columns.
-        kinds: The products that a row may be, by kind. None allows every single trade.
+        kinds: The products that a row may be, by kind.
         names: The labels that a `name` may be, if they are known.
         options: As for every reader. A trade date picks no rows here.
     """
-    every: Any = kinds_of(Trade) if kinds is None else kinds
-    keys = {kind: _keys(cls) for kind, cls in every.items()}
+    book = _whole(source, *_read_rows(source, kinds, names, options, for_desk=False))
+    return Book(book.trades, ids=book.ids)
+
+
+def read_desk_rows(source: Any, **options: Unpack[Reading]) -> tuple[Book | None, list[TradeFault]]:
+    """The rows that can be read, and the faults of the others, which a risk run adds to."""
+    return _read_rows(source, DESK_PRODUCTS, None, options, for_desk=True)
+
+
+def _whole(source: Any, book: Book | None, faults: list[TradeFault]) -> Book:
+    if book is None or faults:
+        with located(os.fspath(source) if isinstance(source, str | os.PathLike) else "table"):
+            raise bad_trades(faults)
+    return book
+
+
+def _read_rows(
+    source: Any,
+    kinds: Mapping[str, type[Product]],
+    names: Sequence[str] | None,
+    options: Reading,
+    *,
+    for_desk: bool,
+) -> tuple[Book | None, list[TradeFault]]:
+    keys = {kind: _keys(cls) for kind, cls in kinds.items()}
     fields = {key: field for own in keys.values() for key, field in own.items()}
     roles = {key: _role(key, field) for key, field in fields.items()}
-    with open_table(source, (ID, PRODUCT, *roles.values()), options) as table:
+    labels = (ID, PRODUCT, MODEL) if for_desk else (ID, PRODUCT)
+    with open_table(source, (*labels, *roles.values()), options, worded=True) as table:
         if len(table.rows) > MAX_TRADES:
             raise InputError(f"has {len(table.rows):,} trades. Give at most {MAX_TRADES:,}.")
         _match_units(table, fields, roles)
-        _refuse_unknown_columns(table, ["id", "product", *roles])
+        refuse_unknown_columns(table, [*(x.name for x in labels), *roles], "key of these products")
         table.faults = {}
-        products = table.texts(table.require(PRODUCT))
-        column = table.find(ID)
-        given = [""] * len(products) if column is None else table.texts(column)
-        ids = [text or f"row {row.line}" for text, row in zip(given, table.rows, strict=True)]
+        products, lines = table.texts(table.require(PRODUCT)), [row.line for row in table.rows]
+        ids = [text or f"row {line}" for text, line in zip(_texts(table, ID), lines, strict=True)]
+        models = _texts(table, MODEL) if for_desk else []
         values = {
             key: _values(table, role, fields[key]) for key, role in roles.items() if table.has(role)
         }
         faults = {row: [f"{x.key} {x.message}"] for (row, _), x in table.faults.items()}
-        maker, trades, first_with = _TradeMaker(every, keys, names), [], dict[str, int]()
+        maker, trades, first_with = _TradeMaker(kinds, keys, names), {}, dict[str, int]()
         for row, kind in enumerate(products):
             if (earlier := first_with.setdefault(ids[row], row)) != row:
-                line = table.rows[earlier].line
-                faults.setdefault(row, []).append(f"id is that of row {line} too. Change one.")
+                cause = f"id is that of row {lines[earlier]} too. Change one."
+                faults.setdefault(row, []).append(cause)
             elif row not in faults:
                 filled = {key: x[row] for key, x in values.items() if x[row] is not None}
                 try:
-                    trades.append(maker.trade(kind, filled))
+                    trades[row] = maker.trade(kind, filled)
                 except InputError as error:
                     faults[row] = [" ".join(filter(None, (error.key, error.message)))]
-        if faults:
-            raise _bad_rows(table, given, faults)
-        return Book(trades, ids=ids)
+        if for_desk:
+            _warn_of_defaults(table, trades, values, ids)
+    unread = [TradeFault(lines[row], ids[row], " ".join(own)) for row, own in faults.items()]
+    if not trades:
+        return None, unread
+    book = Book(
+        list(trades.values()),
+        ids=[ids[row] for row in trades],
+        models=[models[row] or None for row in trades] if any(models) else None,
+        rows=[lines[row] for row in trades],
+    )
+    return book, unread
+
+
+def _texts(table: Table, role: Role) -> list[str]:
+    column = table.find(role)
+    return [""] * len(table.rows) if column is None else table.texts(column)
+
+
+def _warn_of_defaults(
+    table: Table, trades: dict[int, Any], values: dict[str, list[Any]], ids: list[str]
+) -> None:
+    """In a book of real trades, an empty cell in these columns is likelier a slip than a choice."""
+    for key, taken in (("notional", "1"), ("side", "buy"), ("running_bp", "0")):
+        own = values.get(key, [None] * len(ids))
+        empty = [row for row in trades if own[row] is None]
+        empty = [row for row in empty if key != "running_bp" or trades[row].kind != "cds-option"]
+        if empty:
+            table.warn(f"{key} is not given for {listed([ids[x] for x in empty])}, so is {taken}.")
 
 
 def _keys(cls: type[Product]) -> dict[str, Field]:
@@ -107,7 +171,7 @@ def _role(key: str, field: Field) -> Role:
     if isinstance(clean, Range):
         sizes = _SIZES.get(field.metadata.get("unit") or "", {})
         return Role(key, titles, Units(field.name, sizes, _ANY_SIZE))  # type: ignore[arg-type]
-    return Role(key, titles, holds="maturities" if clean is as_when else "labels")
+    return Role(key, titles, holds="maturities" if clean in _DATES else "labels")
 
 
 def _match_units(table: Table, fields: dict[str, Field], roles: dict[str, Role]) -> None:
@@ -117,20 +181,6 @@ def _match_units(table: Table, fields: dict[str, Field], roles: dict[str, Role])
             unit = UNIT_WORDS.get(field.metadata.get("unit") or "")
             if (column.title.key, column.title.unit) == (field.name.replace("_", ""), unit):
                 column.role = roles[key]
-
-
-def _refuse_unknown_columns(table: Table, known: list[str]) -> None:
-    """Most keys have defaults, so a column that went unread would change the trades in silence."""
-    unknown = [c for c in table.columns.unused() if c.role is None and not c.is_dismissed]
-    if unknown:
-        table.columns.check_stated()
-        lines = [
-            f"column '{table.title(c.index)}' is no key of these products. "
-            + suggestion(c.text, known)
-            for c in unknown
-        ]
-        leave = flag("columns", "unused", ",unused=".join(map(table.columns.header, unknown)))
-        raise InputError("\n  ".join([*lines, f"To leave such columns unread, set {leave}."]))
 
 
 def _values(table: Table, role: Role, field: Field) -> list[Any]:
@@ -154,13 +204,15 @@ def _parse(table: Table, cell: cells.Cell, field: Field, is_label: bool) -> Any:
     text, clean = cells.as_text(cell), field.metadata.get("clean")
     if is_label:
         return text
-    if clean is as_when and (tenor := parse_tenor(text)):
+    if clean is as_expiry and (month := parse_month(text)):
+        return month
+    if clean in _DATES and (tenor := parse_tenor(text)):
         return tenor
-    if clean is as_when and cells.looks_like_date(cell):
+    if clean in _DATES and cells.looks_like_date(cell):
         return table.date(cell)
     if cells.looks_numeric(cell):
         number, _ = cells.parse_number(cell, table.options.get("decimal"), point_is_usual=True)
-        is_day_number = clean is as_when and number > 10_000  # as a spreadsheet holds a date
+        is_day_number = clean in _DATES and number > 10_000  # as a spreadsheet holds a date
         return table.date(cell) if is_day_number else number
     return text.lower() if isinstance(clean, Choice) else _TRUTHS.get(text.lower(), text)
 
@@ -207,7 +259,8 @@ class _TradeMaker:
             if (value := field.default) is None:
                 return None
         elif field.name == "name" and self.names is not None and value not in self.names:
-            raise InputError(f"is '{value}', which has no curve. {_nearest(value, self.names)}")
+            remedy = nearest_name(value, self.names, "Add its spreads, or remove the row.")
+            raise InputError(f"is '{value}', which has no curve. {remedy}")
         clean = field.metadata["clean"]
         try:
             return clean(value)
@@ -215,21 +268,3 @@ class _TradeMaker:
             if unit := field.metadata.get("unit"):  # the same refusal, in the column's own unit
                 clean(value * UNITS[unit], UNITS[unit])
             raise
-
-
-def _nearest(name: str, names: Mapping[str, None]) -> str:
-    by_case = {known.casefold(): known for known in names}
-    near = difflib.get_close_matches(name.casefold(), by_case, n=1)
-    return f"Did you mean '{by_case[near[0]]}'?" if near else "Add its spreads, or remove the row."
-
-
-def _bad_rows(table: Table, ids: list[str], faults: dict[int, list[str]]) -> InputError:
-    lines = [
-        f"row {table.rows[row].line}{f' ({ids[row]})' if ids[row] else ''}: {' '.join(faults[row])}"
-        for row in sorted(faults)
-    ]
-    if len(lines) == 1:
-        return InputError(lines[0])
-    more = [f"and {len(lines) - _MOST_SHOWN:,} more."] if len(lines) > _MOST_SHOWN else []
-    count = f"{len(lines):,} trades cannot be used:"
-    return InputError("\n  ".join([count, *lines[:_MOST_SHOWN], *more]))

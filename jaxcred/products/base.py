@@ -1,5 +1,6 @@
 """What all contracts share."""
 
+import operator
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Literal
@@ -62,10 +63,25 @@ def as_ids(ids: Any) -> tuple[str, ...]:
     return labels
 
 
-def check_ids(ids: Sequence[str] | None, trades: Sequence[Product]) -> None:
+def _as_models(labels: Any) -> tuple[str | None, ...]:
+    """A list of labels, any of which may be None."""
+    if isinstance(labels, str) or not isinstance(labels, Iterable):
+        raise InputError(f"is {labels!r}. Give a list with a label, or None, for each trade.")
+    return tuple(None if label is None else str(label) for label in labels)
+
+
+def _as_rows(rows: Any) -> tuple[int, ...]:
+    """A list of whole numbers."""
+    try:
+        return tuple(map(operator.index, rows))
+    except TypeError:
+        raise InputError("must list a whole number for each trade.") from None
+
+
+def check_ids(ids: Sequence[Any] | None, trades: Sequence[Product], key: str = "ids") -> None:
     if ids is not None and len(ids) != len(trades):
         raise InputError(
-            f"has {len(ids):,} labels for {len(trades):,} trades. Give one each.", key="ids"
+            f"has {len(ids):,} labels for {len(trades):,} trades. Give one each.", key=key
         )
 
 
@@ -75,6 +91,9 @@ class Book(Product):
     Attributes:
         trades: The trades. One method must price them all.
         ids: A label for each trade, such as the `id` column of a table of trades.
+        models: For `risk` under several models, the label of each trade's own. None leaves the
+            choice to it.
+        rows: The line of each trade in its table, which an error names.
 
     Details:
         trades: The value of each trade, in order.
@@ -91,9 +110,12 @@ class Book(Product):
     kind: ClassVar[str] = "book"
     trades: Sequence[Product] = checked(_as_trades, static=False, kw_only=False, parts=Product)
     ids: Sequence[str] | None = checked(as_ids, default=None)
+    models: Sequence[str | None] | None = checked(_as_models, default=None)
+    rows: Sequence[int] | None = checked(_as_rows, default=None)
 
     def check(self) -> None:
-        check_ids(self.ids, self.trades)
+        for key in ("ids", "models", "rows"):
+            check_ids(getattr(self, key), self.trades, key)
 
 
 def trades_of(product: Product) -> Sequence[Any]:

@@ -22,6 +22,8 @@ th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e1e5
 .warning { background: #fff4dc; border-left: 4px solid #d98e04; padding: .5rem .8rem }
 .grid { display: grid; gap: 0 2rem;
   grid-template-columns: repeat(auto-fit, minmax(min(100%, 480px), 1fr)) }
+.wide { grid-column: 1 / -1; overflow-x: auto; font-size: .8rem }
+.wide td, .wide th { padding: .2rem .35rem; white-space: nowrap }
 figure { margin: 0 } img { width: 100%; max-width: 640px }
 pre { background: #f5f7f9; padding: .8rem; margin: 0;
   white-space: pre-wrap; overflow-wrap: anywhere }
@@ -45,6 +47,7 @@ def render_report(outcome: Outcome, cautions: Sequence[str]) -> str:
         + "</td></tr>"
         for name, text in outcome.inputs.items()
     )
+    sheets = outcome.sheets if outcome.full_sheets is None else outcome.full_sheets()
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -53,7 +56,7 @@ def render_report(outcome: Outcome, cautions: Sequence[str]) -> str:
 <title>{escape(outcome.title)}</title><style>{_STYLE}</style></head><body>
 <h1>{escape(outcome.title)}</h1>
 {"".join(f'<p class="warning">{escape(caution)}</p>' for caution in cautions)}
-<div class="grid">{"".join(map(_sheet, outcome.sheets))}</div>
+<div class="grid">{"".join(map(_sheet, sheets))}</div>
 <div class="grid">{"".join(map(_chart, outcome.charts()))}</div>
 <h2>Inputs</h2><table>{inputs}</table>
 <footer><p>Made by jaxcred {version("jaxcred")}.</p></footer>
@@ -76,7 +79,8 @@ def _sheet(sheet: Sheet) -> str:
     if len(sheet.rows) > _LONG:
         table = f'<div class="long">{table}</div>'
         note += f" Scroll for all {len(sheet.rows):,} rows."
-    return f'<section><h2>{escape(sheet.title)}</h2>{table}<p class="note">{note}</p></section>'
+    section = '<section class="wide">' if sheet.is_wide else "<section>"
+    return f'{section}<h2>{escape(sheet.title)}</h2>{table}<p class="note">{note}</p></section>'
 
 
 def _chart(chart: Chart) -> str:

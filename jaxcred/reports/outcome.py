@@ -21,6 +21,7 @@ class Sheet:
     rows: Sequence[Sequence[str]]
     note: str = ""
     labels: int = 1
+    is_wide: bool = False  # whether it needs the whole width of a report
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,13 +35,17 @@ class Chart:
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """`data` is what `--json` prints. `charts` is called only for a report."""
+    """`data` is what `--json` prints. `charts` is called only for a report.
+
+    A report shows `full_sheets`, if the terminal has room only for a part of them.
+    """
 
     title: str
     inputs: Mapping[str, str]
     data: Mapping[str, Any]
     sheets: Sequence[Sheet]
     charts: Callable[[], Sequence[Chart]]
+    full_sheets: Callable[[], Sequence[Sheet]] | None = None
 
 
 def plain(value: Any) -> Any:

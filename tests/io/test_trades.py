@@ -5,14 +5,14 @@ import pytest
 
 import jaxcred as jc
 from jaxcred.io.jobs import read_job
-from jaxcred.io.trades import read_trades
+from jaxcred.io.trades import read_book
 
 KINDS = {cls.kind: cls for cls in (jc.CDS, jc.Index, jc.Tranche, jc.Basket)}
 
 
 def read(tmp_path, text, **options):
     (tmp_path / "trades.csv").write_text(text)
-    return read_trades(tmp_path / "trades.csv", KINDS, ["ALDER", "BEECH", "007"], **options)
+    return read_book(tmp_path / "trades.csv", KINDS, ["ALDER", "BEECH", "007"], **options)
 
 
 def test_rows_become_what_the_constructors_make(tmp_path):

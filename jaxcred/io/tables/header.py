@@ -18,8 +18,11 @@ class Parts(NamedTuple):
     skipped: list[Row]  # rows that hold no data, but might have
 
 
-def split_rows(rows: list[Row], score: HeaderScore) -> Parts:
-    """The header is the early row that `score` rates highest, if any rates above 0."""
+def split_rows(rows: list[Row], score: HeaderScore, *, worded: bool = False) -> Parts:
+    """The header is the early row that `score` rates highest, if any rates above 0.
+
+    In a `worded` table a row of data need hold no number.
+    """
     scores = [header_score(row, score) for row in rows[:HEADER_ROWS]]
     at = scores.index(max(scores)) if any(scores) else -1
     if at < 0:
@@ -33,7 +36,7 @@ def split_rows(rows: list[Row], score: HeaderScore) -> Parts:
     data = []
     skipped = [row for row in rows[: max(at, 0)] if sum(map(cells.looks_numeric, row.cells)) > 1]
     for row in rows[max(at, 0) + len(heads) :]:
-        if row.cells in heads or _is_note(row, len(header)):
+        if row.cells in heads or (_is_note(row, len(header)) and not (worded and _is_entry(row))):
             skipped.append(row)
         elif any(map(cells.looks_numeric, row.cells[len(header) :])):
             raise InputError(
@@ -80,6 +83,12 @@ def _joined(upper: list[str], lower: list[str] | None = None) -> list[str]:
         above = own or (above if is_subtitle else "")
         titles.append(f"{above} {below}".strip() if is_subtitle or not below else below)
     return titles
+
+
+def _is_entry(row: Row) -> bool:
+    """Whether a row is too full to be a remark. "#1001" is a label, and "#T1" a comment."""
+    filled = [cell for cell in row.cells if cell != ""]
+    return len(filled) > 2 and not re.match(r"#(?!\d)", str(filled[0]))
 
 
 def _is_note(row: Row, width: int) -> bool:

@@ -244,11 +244,17 @@ class Table(Body):
 
 @contextmanager
 def open_table(
-    source: Any, roles: Sequence[Role], options: Reading, score: HeaderScore | None = None
+    source: Any,
+    roles: Sequence[Role],
+    options: Reading,
+    score: HeaderScore | None = None,
+    *,
+    worded: bool = False,
 ) -> Iterator[Table]:
     """Read a table, and name its file in every error raised while it is open.
 
-    The header is the early row that names the most roles, or that `score` rates highest.
+    The header is the early row that names the most roles, or that `score` rates highest. In a
+    `worded` table a row of data need hold no number.
     """
     check_reading(options)
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "table"
@@ -261,7 +267,7 @@ def open_table(
 
     with located(name):
         loaded = load_rows(source, rate, options)
-        header, data, skipped = split_rows(loaded.rows, rate)
+        header, data, skipped = split_rows(loaded.rows, rate, worded=worded)
         table = Table(name, header, loaded._replace(rows=data), options, roles)
         if skipped:
             texts = [

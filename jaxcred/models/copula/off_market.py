@@ -13,7 +13,7 @@ from jaxcred.models.copula.base_tranches import BaseTranches, resolve_base_tranc
 from jaxcred.models.copula.defaults import loss_so_far
 from jaxcred.models.copula.legs import IndexPricer
 from jaxcred.models.copula.model import BaseCorrelation, loading_of
-from jaxcred.models.copula.skew import InterpolatedSkew, Skew, resolve_skew
+from jaxcred.models.copula.skew import FourStrikes, InterpolatedSkew, Skew, resolve_skew
 from jaxcred.models.copula.swaps import CopulaPricer
 from jaxcred.models.copula.traded import resolve_pool
 from jaxcred.numerics.gradients import safe_divide
@@ -22,10 +22,15 @@ from jaxcred.products.base import Figures
 from jaxcred.products.swaps import Index, Tranche
 
 #: The width of the neighbouring tranches that a price is compared with.
-_NEIGHBOUR = 0.01
+NEIGHBOUR = 0.01
 #: Expected losses, per unit of a tranche, that differ by less than this count as equal.
 NEGLIGIBLE = 1e-5
 _ADVICE = "Treat the price with care, or use a model that fits all quotes, such as local-intensity."
+
+
+def with_neighbours(low: Any, high: Any) -> FourStrikes:
+    outer = lax.stop_gradient(jnp.clip(jnp.array([low - NEIGHBOUR, high + NEIGHBOUR]), 0, 1))
+    return jnp.array([outer[0], low, high, outer[1]])
 
 
 class _OffMarketPricer(CopulaPricer):
@@ -40,8 +45,7 @@ class _OffMarketPricer(CopulaPricer):
             self.swap.attachment,
             self.swap.detachment,
         )
-        outer = lax.stop_gradient(jnp.clip(jnp.array([low - _NEIGHBOUR, high + _NEIGHBOUR]), 0, 1))
-        strikes = jnp.array([outer[0], low, high, outer[1]])
+        strikes = with_neighbours(low, high)
         correlations, notes = self.skew.correlations(model, market, curves, strikes)
 
         # The tranche's own strikes take a column per date, and its neighbours' only the last.
@@ -107,7 +111,7 @@ def resolve_off_market(
 ) -> Formula:
     source, schedule = resolve_pool(model, tranche, market), tranche.schedule(market)
     strikes = [tranche.attachment, tranche.detachment, *quoted_strikes(model)]
-    base_tranches = resolve_base_tranches(model, strikes, method, margin=_NEIGHBOUR)
+    base_tranches = resolve_base_tranches(model, strikes, method, margin=NEIGHBOUR)
     skew = resolve_skew(model, tranche, market, method, base_tranches)
     if isinstance(skew, InterpolatedSkew) and skew.sequence is not None:
         # All maturities then share a compilation, and a book solves the quotes once.

@@ -1,0 +1,32 @@
+"""The one error that lists every trade of a book that cannot be used."""
+
+import difflib
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from jaxcred.errors import InputError
+
+
+class TradeFault(NamedTuple):
+    row: int  # the line of the table, or else the trade's place in the book, from 1
+    id: str
+    cause: str
+
+
+def bad_trades(faults: Iterable[TradeFault]) -> InputError:
+    """Every trade is named. Those with one cause share a line."""
+    ordered, by_cause = sorted(faults), dict[str, list[str]]()
+    for row, label, cause in ordered:
+        place = f"row {row}"
+        by_cause.setdefault(cause, []).append(place if label == place else f"{place} ({label})")
+    lines = [f"{', '.join(places)}: {cause}" for cause, places in by_cause.items()]
+    if len(ordered) == 1:
+        return InputError(lines[0])
+    return InputError("\n  ".join([f"{len(ordered):,} trades cannot be used:", *lines]))
+
+
+def nearest_name(name: str, names: Iterable[str], otherwise: str) -> str:
+    """The remedy for an unknown name, among more names than a message could list."""
+    by_case = {known.casefold(): known for known in names}
+    near = difflib.get_close_matches(name.casefold(), by_case, n=1)
+    return f"Did you mean '{by_case[near[0]]}'?" if near else otherwise
