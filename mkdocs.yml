@@ -39,6 +39,7 @@ nav:
       - Contagion: contagion.md
       - Large pools: large-pool.md
       - Short rates: short-rates.md
+  - Risk on a book: risk.md
   - Gradients: gradients.md
   - Files and commands: files.md
   - Tables: tables.md

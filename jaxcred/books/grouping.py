@@ -9,9 +9,9 @@ import numpy as np
 from jaxcred.books.days import FixedWhen, fixed_dates, seen_later
 from jaxcred.books.discounting import QuotedRates
 from jaxcred.books.factors import RiskModel
-from jaxcred.books.pools import PoolTrades
-from jaxcred.books.positions import Causes, Positions
+from jaxcred.books.pools import PooledTrades
 from jaxcred.books.single_names import SingleNames
+from jaxcred.books.trade_group import Causes, TradeGroup
 from jaxcred.engine.resolve import checked_inputs
 from jaxcred.engine.routes import routes_of
 from jaxcred.errors import InputError, JaxcredWarning, located
@@ -119,7 +119,7 @@ class Desk:
 
     def groups(
         self, book: Book, dates: Sequence[Dates | None], causes: Causes, ids: Sequence[str] | None
-    ) -> list[Positions]:
+    ) -> list[TradeGroup]:
         """The trades that can be priced so far. `causes` gets the others."""
         labels = book.models or [None] * len(book.trades)
         known: dict[Any, Any] = {}
@@ -137,7 +137,7 @@ class Desk:
                 causes[place] = f"{causes.get(place, '')} {chosen}".strip()
             elif own is not None:
                 members.setdefault(chosen[0], []).append((place, trade, own, chosen[1]))
-        groups: list[Positions] = []
+        groups: list[TradeGroup] = []
         for (label, is_cds), each in members.items():
             places, trades, days, rows = map(list, zip(*each, strict=True))
             shared = (self.models[label], self.rates, places, trades)
@@ -145,7 +145,7 @@ class Desk:
                 if is_cds:
                     groups.append(SingleNames(*shared, rows, [x["maturity"] for x in days]))
                 else:
-                    groups.append(PoolTrades(*shared, days, ids))
+                    groups.append(PooledTrades(*shared, days, ids))
                     _warn_of_one_name(self.models[label], trades, ids)
         return groups
 

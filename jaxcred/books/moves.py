@@ -8,9 +8,9 @@ from jaxtyping import Float
 
 from jaxcred.books.factors import KINDS, FactorList, Levels
 from jaxcred.books.grouping import Desk
-from jaxcred.books.positions import Positions
+from jaxcred.books.trade_group import TradeGroup
 from jaxcred.errors import InputError, JaxcredWarning
-from jaxcred.market.scenarios import Shift
+from jaxcred.market.scenarios import ScenarioRow
 from jaxcred.market.volatilities import MAX_VOLATILITY
 from jaxcred.models.copula.model import MAX_CORRELATION
 from jaxcred.products.faults import nearest_name
@@ -29,10 +29,10 @@ _HIGHEST = {"recovery": 0.999, "correlation": MAX_CORRELATION, "volatility": MAX
 class Scenarios:
     """A table of shifts, checked against a desk's names and tenors."""
 
-    def __init__(self, shifts: Sequence[Shift], desk: Desk) -> None:
-        if not isinstance(shifts, Sequence) or not all(isinstance(x, Shift) for x in shifts):
+    def __init__(self, shifts: Sequence[ScenarioRow], desk: Desk) -> None:
+        if not isinstance(shifts, Sequence) or not all(isinstance(x, ScenarioRow) for x in shifts):
             raise InputError("must be what read_scenarios returns.", key="scenarios")
-        self.shifts: dict[str, list[Shift]] = {}
+        self.shifts: dict[str, list[ScenarioRow]] = {}
         for shift in shifts:
             self.shifts.setdefault(shift.scenario, []).append(shift)
         self._models = {label: x.names for label, x in desk.models.items()} if shifts else {}
@@ -41,7 +41,7 @@ class Scenarios:
             raise InputError("\n  ".join(lines))
         self._forwards = [self._shifted_rates(label, desk) for label in self.shifts]
 
-    def _faults(self, shift: Shift, desk: Desk) -> list[str]:
+    def _faults(self, shift: ScenarioRow, desk: Desk) -> list[str]:
         name, tenor, sources = shift.name, shift.tenor, desk.models.values()
         if name is not None and not any(name in own for own in self._models.values()):
             known = set().union(*self._models.values())
@@ -80,7 +80,7 @@ class Scenarios:
             raise InputError(f"scenario '{label}': no discount curve has these rates. Shift less.")
         return forwards
 
-    def levels(self, group: Positions) -> Levels:
+    def levels(self, group: TradeGroup) -> Levels:
         """A row of levels for each scenario."""
         levels = {kind: np.tile(x, (len(self.shifts), 1)) for kind, x in group.levels.items()}
         levels["forward"] = np.array(self._forwards)
@@ -120,7 +120,7 @@ def _check_range(kind: str, factors: FactorList, levels: np.ndarray, label: str)
         )
 
 
-def one_cause_at_a_time(today: Positions, yesterday: Sequence[Positions]) -> Levels:
+def one_cause_at_a_time(today: TradeGroup, yesterday: Sequence[TradeGroup]) -> Levels:
     """Yesterday's levels of today's factors, and then a row in which each cause alone has moved."""
     now, before = today.levels, {"forward": today.rates.forwards_like(yesterday[0].rates)}
     own = [x for x in yesterday if x.source.label == today.source.label]

@@ -20,8 +20,8 @@ from jaxtyping import Array, Float
 from jaxcred.books.days import FixedWhen, has_come, model_on, seen_later
 from jaxcred.books.discounting import ForwardCurve, QuotedRates
 from jaxcred.books.factors import KINDS, FactorList, Levels, RiskModel, changed, with_levels
-from jaxcred.books.positions import GroupRisk, Positions, Slopes, in_blocks
 from jaxcred.books.shapes import HeldSkew, base_tranches_for, held_skew, resolve_alike
+from jaxcred.books.trade_group import GroupRisk, Slopes, TradeGroup, in_blocks
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.market import Market
@@ -68,7 +68,7 @@ def _scenarios(levels: Levels, inputs: _Inputs) -> Any:
     return eqx.filter_vmap(lambda own: _priced(own, inputs))(levels)
 
 
-class PoolTrades(Positions):
+class PooledTrades(TradeGroup):
     """Any trades but single-name CDS. Those that differ only in size and side are one unit."""
 
     def __init__(

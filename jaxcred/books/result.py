@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcred.books.positions import GroupRisk, Positions
+from jaxcred.books.trade_group import GroupRisk, TradeGroup
 
 Columns = dict[str, np.ndarray]
 
@@ -40,7 +40,7 @@ class Risk:
 
     def frames(self) -> dict[str, Any]:
         """The tables as DataFrames. This needs pandas, which jaxcred does not install."""
-        import pandas  # type: ignore[import-untyped]
+        import pandas
 
         return {name: pandas.DataFrame(columns) for name, columns in self.tables.items()}
 
@@ -53,7 +53,7 @@ class _Entries:
     """The slopes of all groups to one kind of factor. A label has one code in every model."""
 
     def __init__(
-        self, kind: str, unit: float, found: Sequence[tuple[Positions, GroupRisk]], *codes: Any
+        self, kind: str, unit: float, found: Sequence[tuple[TradeGroup, GroupRisk]], *codes: Any
     ) -> None:
         columns = [[np.zeros(0, int)] * 3 + [np.zeros(0)]]
         for group, figures in found:
@@ -80,7 +80,7 @@ def _labels(codes: dict[str, int]) -> np.ndarray:
 
 
 def name_tables(
-    found: Sequence[tuple[Positions, GroupRisk]], ids: np.ndarray, tenors: Sequence[str]
+    found: Sequence[tuple[TradeGroup, GroupRisk]], ids: np.ndarray, tenors: Sequence[str]
 ) -> tuple[Columns, Columns, Columns]:
     """CS01, jump to default and recovery risk: by trade, by name, and by both."""
     codes: dict[str, int] = {}
@@ -113,7 +113,7 @@ def name_tables(
 
 
 def point_tables(
-    kind: str, figure: str, found: Sequence[tuple[Positions, GroupRisk]], ids: np.ndarray
+    kind: str, figure: str, found: Sequence[tuple[TradeGroup, GroupRisk]], ids: np.ndarray
 ) -> tuple[Float[np.ndarray, " trades"], Columns, Columns]:
     """The risk to correlations or volatilities: by trade, by point, and by both."""
     name_codes, point_codes = dict[str, int](), dict[str, int]()

@@ -8,7 +8,6 @@ from jaxtyping import Float
 
 from jaxcred.books.grouping import Desk, days_earlier
 from jaxcred.books.moves import CAUSES, Scenarios, one_cause_at_a_time
-from jaxcred.books.positions import Causes, GroupRisk, Positions
 from jaxcred.books.result import (
     ADDITIVE,
     BASIS_POINT,
@@ -18,12 +17,13 @@ from jaxcred.books.result import (
     name_tables,
     point_tables,
 )
+from jaxcred.books.trade_group import Causes, GroupRisk, TradeGroup
 from jaxcred.core.progress import announce
 from jaxcred.core.tracing import full_precision, is_traced, require_float64
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError, located
 from jaxcred.market.market import Market
-from jaxcred.market.scenarios import Shift
+from jaxcred.market.scenarios import ScenarioRow
 from jaxcred.products.base import Book, Product
 from jaxcred.products.faults import TradeFault, bad_trades
 
@@ -35,7 +35,7 @@ def risk(
     book: Product,
     market: Market | None = None,
     *,
-    scenarios: Sequence[Shift] = (),
+    scenarios: Sequence[ScenarioRow] = (),
     yesterday: tuple[Models, Market] | None = None,
 ) -> Risk:
     """The value and the risks of a book, for each trade and in total.
@@ -77,7 +77,7 @@ class _Ledger:
         self.causes: Causes = {}
         self._broken: set[int] = set()
 
-    def stop_if_any(self, today: Sequence[Positions], before: Sequence[Positions] = ()) -> None:
+    def stop_if_any(self, today: Sequence[TradeGroup], before: Sequence[TradeGroup] = ()) -> None:
         causes = dict.fromkeys(self._broken, "has no finite figure. Check its units and sizes.")
         causes |= {at: f"Yesterday: {x}" for group in before for at, x in group.causes.items()}
         causes |= {at: x for group in today for at, x in group.causes.items()}
@@ -86,7 +86,7 @@ class _Ledger:
         if faults or self.unread:
             raise bad_trades([*self.unread, *faults])
 
-    def gather(self, groups: Sequence[Positions], figures: Iterable[np.ndarray]) -> np.ndarray:
+    def gather(self, groups: Sequence[TradeGroup], figures: Iterable[np.ndarray]) -> np.ndarray:
         """The figures of each group along their last axis, in the order of the book."""
         joined = np.concatenate(list(figures), -1)
         joined = joined[..., np.argsort(np.concatenate([group.places for group in groups]))]
@@ -103,7 +103,7 @@ def run_risk(
     models: Models,
     book: Book,
     market: Market | None,
-    shifts: Sequence[Shift] = (),
+    shifts: Sequence[ScenarioRow] = (),
     yesterday: tuple[Models, Market] | None = None,
     unread: Iterable[TradeFault] = (),
 ) -> Risk:
@@ -173,7 +173,7 @@ def _earlier_desk(yesterday: Any, desk: Desk) -> tuple[Desk | None, int]:
 
 
 def _risk_tables(
-    found: Sequence[tuple[Positions, GroupRisk]], desk: Desk, book: Book, ledger: _Ledger
+    found: Sequence[tuple[TradeGroup, GroupRisk]], desk: Desk, book: Book, ledger: _Ledger
 ) -> tuple[dict[str, Columns], list[str]]:
     groups, ids = [group for group, _ in found], np.array(ledger.ids, object)
     times = {label: time for group in groups for label, time in group.source.tenors.items()}
@@ -214,8 +214,8 @@ def _risk_tables(
 
 
 def _explain(
-    groups: Sequence[Positions],
-    before: Sequence[Positions],
+    groups: Sequence[TradeGroup],
+    before: Sequence[TradeGroup],
     days: int,
     trades: Columns,
     ledger: _Ledger,

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from jaxcred.books.days import FixedWhen, has_come, model_on, most_pieces, padded, seen_later
 from jaxcred.books.discounting import ForwardCurve, QuotedRates
 from jaxcred.books.factors import Levels, RiskModel
-from jaxcred.books.positions import GroupRisk, Positions, Slopes, in_blocks
+from jaxcred.books.trade_group import GroupRisk, Slopes, TradeGroup, in_blocks
 from jaxcred.market.market import Market
 from jaxcred.models.single_name.curves import HazardCurves, as_traded, bootstrap, resolve_spreads
 from jaxcred.products.conversion import Converter
@@ -89,7 +89,7 @@ def _column(trades: Sequence[Any], name: str) -> Float[np.ndarray, " trades"]:
     return np.array([known[id(x)] for x in arrays])
 
 
-class SingleNames(Positions):
+class SingleNames(TradeGroup):
     """Standard CDS on the names of one model, each at its `row` and with its fixed maturity."""
 
     def __init__(

@@ -11,7 +11,7 @@ from jaxcred.io.scenarios import read_scenarios
 from jaxcred.io.section import Section
 from jaxcred.io.trades import read_desk_rows
 from jaxcred.market.market import Market
-from jaxcred.market.scenarios import Shift
+from jaxcred.market.scenarios import ScenarioRow
 from jaxcred.products.base import Book
 from jaxcred.products.desk import DESK_PRODUCTS
 from jaxcred.products.faults import TradeFault, bad_trades
@@ -24,7 +24,7 @@ class RiskJob:
     market: Market
     book: Book
     unread: list[TradeFault]  # the rows of the table that are not in the book
-    scenarios: tuple[Shift, ...]
+    scenarios: tuple[ScenarioRow, ...]
 
 
 def read_risk_job(path: FilePath, market: dict[str, Any]) -> RiskJob:

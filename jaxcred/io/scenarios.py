@@ -13,7 +13,7 @@ from jaxcred.io.tables.table import Table, open_table
 from jaxcred.io.tables.units import Units
 from jaxcred.io.tables.unknown import refuse_unknown_columns
 from jaxcred.market.dates import parse_tenor
-from jaxcred.market.scenarios import Shift
+from jaxcred.market.scenarios import ScenarioRow
 
 MAX_SCENARIOS = 1000
 #: A move can have any size, so that only a title or a cell can tell its unit.
@@ -46,7 +46,7 @@ _TITLES = [
 ]
 
 
-def read_scenarios(source: Any, **options: Unpack[Reading]) -> tuple[Shift, ...]:
+def read_scenarios(source: Any, **options: Unpack[Reading]) -> tuple[ScenarioRow, ...]:
     """Read scenarios for `risk` from a file, a DataFrame or a dictionary of columns.
 
     The rows that share a `scenario` act together. `spread_bp`, `rate_bp`, `recovery_pct`,
@@ -75,7 +75,7 @@ def read_scenarios(source: Any, **options: Unpack[Reading]) -> tuple[Shift, ...]
         if (column := table.find(DEFAULT)) is not None:
             columns["default"] = table.parsed(column, _truth, False)
         return tuple(
-            Shift(label, **{key: column[row] for key, column in columns.items()})
+            ScenarioRow(label, **{key: column[row] for key, column in columns.items()})
             for row, label in enumerate(labels)
         )
 

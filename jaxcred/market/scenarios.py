@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Shift(NamedTuple):
+class ScenarioRow(NamedTuple):
     """One row of a table of scenarios. The rows of one scenario act together.
 
     Every move is a decimal that is added, except `spread_factor`, which multiplies first.

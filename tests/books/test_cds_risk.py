@@ -17,8 +17,8 @@ NAMES, RECOVERIES = ["Ash", "Birch", "Cedar"], np.array([0.4, 0.25, 0.4])
 # The tenors and the rates are out of order, and two names lack a tenor.
 TENORS, RATES = ["5Y", "1Y", "3Y"], {"2Y": 0.036, "6M": 0.043, "5Y": 0.037, "10Y": 0.039}
 SPREADS = 1e-4 * np.array([[120, 40, 80], [500, 300, np.nan], [np.nan, 30, 45]])
-# QuantLib watches for default a little longer if a maturity is at a weekend, and leaves out the last
-# day of a contract that has only one coupon left. There is neither here.
+# QuantLib watches for default a little longer if a maturity is at a weekend, and leaves out the
+# last day of a contract that has only one coupon left. There is neither here.
 TRADES = [
     (0, datetime.date(2029, 6, 20), 0.01, 1e7),
     (0, datetime.date(2027, 12, 20), 0.01, -4e6),
@@ -145,7 +145,8 @@ def test_the_explained_pnl_over_a_weekend():
     close(parts["spreads"], value(spreads=SPREADS) - value(), 2)
     close(parts["rates"], value(shift=0) - value(), 2)
     close(parts["recoveries"], value(recoveries=RECOVERIES) - value(), 2)
-    assert 1 < abs(parts["remainder"]) < 0.01 * abs(parts["spreads"])
+    alone = value(spreads=SPREADS) + value(shift=0) + value(recoveries=RECOVERIES)
+    close(parts["remainder"], value(TODAY, SPREADS, 0, RECOVERIES) - alone + 2 * value(), 5)
 
 
 def test_another_number_of_trades_on_another_day_compiles_nothing():

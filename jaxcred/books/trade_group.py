@@ -31,7 +31,7 @@ class GroupRisk(NamedTuple):
     slopes: dict[str, Slopes]
 
 
-class Positions(abc.ABC):
+class TradeGroup(abc.ABC):
     """The trades of a book that one model prices in one way.
 
     Each method notes in `causes` the trades that it cannot price, whose figures then mean nothing.
