@@ -1,5 +1,6 @@
 """The verb `calibrate`."""
 
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter, fitter_for, register_fitters
 from jaxcred.calibration.prices import Prices, fit_prices
+from jaxcred.core.closures import without_closures
 from jaxcred.core.progress import announce
 from jaxcred.core.tracing import full_precision, is_traced, require_float64
 from jaxcred.engine.model import Method, Model, ModelType
@@ -53,14 +55,11 @@ def calibrate(
         True 2.0
     """
     require_float64("Calibration")
-    if is_traced((model, data, market)):
-        raise InputError(
-            "calibrate cannot run under jit, vmap or grad. Calibrate first, then transform price: "
-            "its derivatives to quotes already go through the fit."
-        )
+    _refuse_tracing((model, data, market))
     if tolerance is not None and not (isinstance(tolerance, float | int) and 0 < tolerance < 1e30):
         raise InputError(f"is {tolerance!r}. Give a positive number.", key="tolerance")
     model, market = checked_inputs(model, market, method)
+    _refuse_tracing(model)  # whose functions may close over traced numbers
     market = market if market.trade_date is None else market.solved()
     announce("Calibrating")
     fitter, options = fitter_for(model, data), FitOptions(free, method, tolerance, as_key(key))
@@ -68,4 +67,12 @@ def calibrate(
     fit = fitter.fit(model, data, market, options)
     if not fit.converged:
         warnings.warn(fit.message, FitWarning, stacklevel=3)
-    return fit
+    return dataclasses.replace(fit, model=without_closures(fit.model))
+
+
+def _refuse_tracing(inputs: Any) -> None:
+    if is_traced(inputs):
+        raise InputError(
+            "calibrate cannot run under jit, vmap or grad. Calibrate first, then transform price: "
+            "its derivatives to quotes already go through the fit."
+        )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.core.closures import unwrapped
 from jaxcred.core.ranges import Range
 from jaxcred.errors import InputError, suggestion
 from jaxcred.numerics.markov import balanced
@@ -17,7 +18,7 @@ from jaxcred.numerics.markov import balanced
 
 def _parameters(module: Any, prefix: str = "") -> Iterator[tuple[str, Mapping[str, Any]]]:
     for field in dataclasses.fields(module):
-        value = getattr(module, field.name)
+        value = unwrapped(getattr(module, field.name))
         if isinstance(value, eqx.Module):
             yield from _parameters(value, f"{prefix}{field.name}.")
         elif eqx.is_inexact_array(value) and field.metadata.get("greek", True) is not False:
@@ -27,7 +28,7 @@ def _parameters(module: Any, prefix: str = "") -> Iterator[tuple[str, Mapping[st
 def parameter_of(module: Any, name: str) -> Any:
     """The attribute at a dotted name, such as "factor.volatility"."""
     for step in name.split("."):
-        module = getattr(module, step)
+        module = unwrapped(getattr(module, step))
     return module
 
 

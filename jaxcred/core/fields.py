@@ -167,8 +167,17 @@ def part(
     )
 
 
-def function(*, default: Any = MISSING, kw_only: bool = True) -> Any:
-    """A user's own function, or a callable Equinox module whose numbers then get Greeks."""
+def function(
+    *,
+    called_with: Callable[[Any, Any], tuple[Any, ...]],
+    default: Any = MISSING,
+    kw_only: bool = True,
+) -> Any:
+    """A user's own function, or a callable Equinox module whose numbers then get Greeks.
+
+    `called_with(owner, context)` gives arguments of the kind that the function takes, on which
+    `core.closures` traces it. The context is the whole model, or for a product the market.
+    """
 
     def clean(value: Any) -> Any:
         """A function, or a callable Equinox module."""
@@ -177,7 +186,7 @@ def function(*, default: Any = MISSING, kw_only: bool = True) -> Any:
         is_pytree = isinstance(value, eqx.Module | jax.tree_util.Partial)
         return value if is_pytree else jax.tree_util.Partial(value)
 
-    return checked(clean, default=default, static=False, kw_only=kw_only, function=True)
+    return checked(clean, default=default, static=False, kw_only=kw_only, function=called_with)
 
 
 def markov_matrix(*, row_sum: float, default: Any = MISSING, ndim: tuple[int, ...] = (2,)) -> Any:

@@ -138,11 +138,11 @@ def _nodes(tree: PyTree) -> Iterator[Node]:
     for leaf in jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, Node)):
         if isinstance(leaf, Node):
             yield leaf
-            yield from _nodes([vars(leaf)[name] for name in _holders(type(leaf))])
+            yield from _nodes([vars(leaf)[name] for name in holders(type(leaf))])
 
 
 @functools.cache
-def _holders(cls: Any) -> list[str]:
+def holders(cls: Any) -> list[str]:
     """The fields that can hold other inputs."""
     leaves = (field for field in dataclasses.fields(cls) if not field.metadata.get("static"))
     return [field.name for field in leaves if not isinstance(field.metadata.get("clean"), Range)]

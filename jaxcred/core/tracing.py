@@ -23,8 +23,9 @@ def is_traced(tree: PyTree) -> bool:
 def concrete(value: Any) -> np.ndarray | None:
     """The value on the host, or None where `jit` or `vmap` hides it. `grad` alone does not."""
     if isinstance(value, jax.core.Tracer):
-        value = value.to_concrete_value()
-    return None if value is None else np.asarray(value)
+        # Without its derivatives, what only `grad` has traced is a plain array again.
+        value = jax.lax.stop_gradient(value)
+    return None if value is None or isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
 def floats_as_arrays(tree: Tree) -> Tree:

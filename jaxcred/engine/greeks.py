@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxcred.core.closures import without_closures
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result, exact, standard_error
 from jaxcred.core.tracing import full_precision
@@ -85,7 +86,7 @@ def greeks(
         assert isinstance(pricer, Formula)
         announce("Pricing, with Greeks")
         result, alerts, slopes = _exact(pricer, inputs, of)
-    return check_output(Greeks(result, *slopes), alerts, (inputs, product))
+    return check_output(Greeks(result, *without_closures(slopes)), alerts, (inputs, product))
 
 
 def _pick(figures: Figures, of: str) -> Float[Array, ""]:

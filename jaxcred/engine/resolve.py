@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxcred.core.closures import with_closures
 from jaxcred.core.node import revalidate
 from jaxcred.core.tracing import floats_as_arrays
 from jaxcred.engine.book import join_formulas
@@ -25,7 +26,9 @@ def checked_inputs(model: ModelType, market: Any, method: Any) -> tuple[ModelTyp
             f"is {method!r}. Give a method, such as jaxcred.Particles().", key="method"
         )
     revalidate((model, market))
-    return floats_as_arrays(model), market.on_date(model.trade_date, "the model")
+    return with_closures(floats_as_arrays(model), model), market.on_date(
+        model.trade_date, "the model"
+    )
 
 
 def _routes(model: Model, trade: Product) -> dict[type[Method], Route]:
@@ -57,7 +60,7 @@ def resolve(model: Model, product: Any, market: Market, method: Method | None) -
     if isinstance(product, Book) and len(set(product.models or ()) - {None}) > 1:
         raise InputError("has trades for several models. Use jaxcred.risk.", key="product")
     revalidate(product)
-    product = floats_as_arrays(product)
+    product = with_closures(floats_as_arrays(product), market)
     methods, trades = methods_for(model, product), trades_of(product)
     method = methods[0]() if method is None else method
     if type(method) not in methods:

@@ -28,6 +28,11 @@ _USUAL_BARRIER, _USUAL_VOLATILITY = 0.5, 0.2
 _PER_FIRM = ("value", "barrier", "volatility", "drift", "recovery")
 
 
+def _arguments(group: "FirmValue", model: Any) -> tuple[Any, ...]:
+    """A time and a number of defaults, and the firms' values if the group's functions see them."""
+    return (0.0, 0.0, np.ones(model.firms)) if group.sees_values else (0.0, 0.0)
+
+
 class FirmValue(Node):
     """The reference names, or the writer. Each number is one for all, or a list with one per firm.
 
@@ -67,8 +72,8 @@ class FirmValue(Node):
     recovery: OptionalNumbers = number(
         measure="as a decimal", default=None, at_least=0, at_most=1, ndim=(0, 1), hint=DECIMAL
     )
-    volatility_function: Callable[..., Any] | None = function(default=None)
-    drift_function: Callable[..., Any] | None = function(default=None)
+    volatility_function: Callable[..., Any] | None = function(default=None, called_with=_arguments)
+    drift_function: Callable[..., Any] | None = function(default=None, called_with=_arguments)
     sees_values: bool | None = flag(default=None)
     name: str | int | None = checked(as_name, default=None)
 

@@ -75,8 +75,12 @@ class LargePool(Model):
     recovery: Number = number(
         measure="as a decimal", default=0.4, at_least=0, below=1, hint=_DECIMAL
     )
-    volatility_function: Callable[..., Any] | None = function(default=None)
-    drift_function: Callable[..., Any] | None = function(default=None)
+    volatility_function: Callable[..., Any] | None = function(
+        default=None, called_with=lambda *_: (0.0,)
+    )
+    drift_function: Callable[..., Any] | None = function(
+        default=None, called_with=lambda *_: (0.0,)
+    )
     index_spreads: Spreads | None = part(Spreads, default=None)
     index_coupon: OptionalNumber = number(
         default=None, above=0, below=5, unit="bp", hint=SPREAD_HINT

@@ -121,7 +121,9 @@ class AitSahalia(Model):
         at_most=MAX_YEARS,
         hint="Give years, or leave it out for no delay.",
     )
-    delay_volatility: Callable[[Any], Any] | None = function(default=None)
+    delay_volatility: Callable[[Any], Any] | None = function(
+        default=None, called_with=lambda *_: (0.0,)
+    )
     history: OptionalNumbers = number(
         measure="as a decimal", default=None, above=0, at_most=MAX_RATE, ndim=(0, 1), hint=RATE_HINT
     )

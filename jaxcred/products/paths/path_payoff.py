@@ -32,7 +32,9 @@ class PathPayoff(PathTrade):
     """
 
     kind: ClassVar[str] = "path-payoff"
-    payoff: Callable[[Float[Array, " dates"]], Float[Array, ""]] = function()
+    payoff: Callable[[Float[Array, " dates"]], Float[Array, ""]] = function(
+        called_with=lambda trade, market: (trade.observation_times(market),)
+    )
     dates: Any = checked(as_whens, default=None)
 
     def observation_times(self, market: Market) -> Float[np.ndarray, " dates"]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, function, number
@@ -53,7 +54,9 @@ class Factor(Node):
 
     floor: Number = number(default=1 / 3, at_least=1e-12, at_most=1e12)
     cap: Number = number(default=3.0, at_least=1e-12, at_most=1e12)
-    strength_function: Callable[..., Any] | None = function(default=None)
+    strength_function: Callable[..., Any] | None = function(
+        default=None, called_with=lambda *_: (np.ones(2),)
+    )
 
     def check(self) -> None:
         floor, cap = concrete(self.floor), concrete(self.cap)

@@ -4,10 +4,14 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, function, number
 from jaxcred.models.loss.factors.base import Chance, Factor, FactorStep, State
+
+#: A time, and the count and Y of two paths.
+_PLACE = (0.0, np.zeros(2, int), np.ones(2))
 
 
 class Diffusion(Factor):
@@ -25,9 +29,11 @@ class Diffusion(Factor):
 
     kind: ClassVar[str] = "diffusion"
     initial: Number = number(default=1.0)
-    drift: Callable[..., Any] = function()
-    volatility: Callable[..., Any] = function()
-    on_default: Callable[..., Any] | None = function(default=None)
+    drift: Callable[..., Any] = function(called_with=lambda *_: _PLACE)
+    volatility: Callable[..., Any] = function(called_with=lambda *_: _PLACE)
+    on_default: Callable[..., Any] | None = function(
+        default=None, called_with=lambda *_: (*_PLACE, np.ones(2, int))
+    )
 
     def start(self, paths: int) -> State:
         return jnp.full(paths, self.initial)
