@@ -11,7 +11,7 @@ from jaxcred.books.discounting import QuotedRates
 from jaxcred.books.factors import RiskModel
 from jaxcred.books.pools import PooledTrades
 from jaxcred.books.single_names import SingleNames
-from jaxcred.books.trade_group import Causes, TradeGroup
+from jaxcred.books.trade_group import Causes, TradeGroup, terms_of
 from jaxcred.engine.resolve import checked_inputs
 from jaxcred.engine.routes import routes_of
 from jaxcred.errors import InputError, JaxcredWarning, located
@@ -103,7 +103,7 @@ class Desk:
         known: dict[Any, Any] = {}
         dates = []
         for place, trade in enumerate(book.trades):
-            own = vars(trade)
+            own = terms_of(trade)
             key = (type(trade), own.get("maturity"), own.get("expiry"), own.get("start"))
             if key not in known:
                 try:
@@ -125,7 +125,7 @@ class Desk:
         known: dict[Any, Any] = {}
         members: dict[tuple[str, bool], list[tuple[int, Any, Any, int]]] = {}
         for place, (trade, label, own) in enumerate(zip(book.trades, labels, dates, strict=True)):
-            key = (type(trade), vars(trade).get("name"), label)
+            key = (type(trade), terms_of(trade).get("name"), label)
             if (chosen := known.get(key)) is None:
                 try:
                     source = self._choose(trade, label)

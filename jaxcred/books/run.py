@@ -17,7 +17,7 @@ from jaxcred.books.result import (
     name_tables,
     point_tables,
 )
-from jaxcred.books.trade_group import Causes, GroupRisk, TradeGroup
+from jaxcred.books.trade_group import Causes, GroupRisk, TradeGroup, terms_of
 from jaxcred.core.progress import announce
 from jaxcred.core.tracing import full_precision, is_traced, require_float64
 from jaxcred.engine.model import Model
@@ -201,10 +201,10 @@ def _risk_tables(
     labels = np.empty(ledger.size, object)
     for group in groups:
         labels[group.places] = group.source.label
-    terms = [vars(trade) for trade in book.trades]
+    terms = [terms_of(trade) for trade in book.trades]
     trades = {
         "id": ids,
-        "product": np.array([trade.kind for trade in book.trades], object),
+        "product": np.array([type(trade).kind for trade in book.trades], object),
         "model": labels,
         "name": np.array(["" if x.get("name") is None else str(x["name"]) for x in terms], object),
         "notional": ledger.gather(groups, (x.size for x in groups)),

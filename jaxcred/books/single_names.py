@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from jaxcred.books.days import FixedWhen, has_come, model_on, most_pieces, padded, seen_later
 from jaxcred.books.discounting import ForwardCurve, QuotedRates
 from jaxcred.books.factors import Levels, RiskModel
-from jaxcred.books.trade_group import GroupRisk, Slopes, TradeGroup, in_blocks
+from jaxcred.books.trade_group import GroupRisk, Slopes, TradeGroup, in_blocks, terms_of
 from jaxcred.market.market import Market
 from jaxcred.models.single_name.curves import HazardCurves, as_traded, bootstrap, resolve_spreads
 from jaxcred.products.conversion import Converter
@@ -84,7 +84,7 @@ def _quote_slopes(own: Any, spreads: Array, coupon: Any, contracts: Contracts, s
 
 def _column(trades: Sequence[Any], name: str) -> Float[np.ndarray, " trades"]:
     """The trades of a table share the arrays of their repeated terms, which are read once."""
-    arrays = [vars(trade)[name] for trade in trades]
+    arrays = [terms_of(trade)[name] for trade in trades]
     known = {key: float(x) for key, x in {id(x): x for x in arrays}.items()}
     return np.array([known[id(x)] for x in arrays])
 
@@ -104,7 +104,7 @@ class SingleNames(TradeGroup):
         super().__init__(source, rates, places)
         self.rows, self.shape = np.array(rows), source.model.spreads.quoted.shape
         self.running, self.upfront = _column(trades, "running"), _column(trades, "upfront")
-        is_bought = np.array([trade.side == "buy" for trade in trades])
+        is_bought = np.array([terms_of(trade)["side"] == "buy" for trade in trades])
         self.size = np.where(is_bought, 1.0, -1.0) * _column(trades, "notional")
         self.by_maturity: dict[FixedWhen, list[int]] = {}
         for trade, maturity in enumerate(maturities):
@@ -143,7 +143,7 @@ class SingleNames(TradeGroup):
         }
         pieces = most_pieces([quotes.contracts, *live.values()])
         for maturity, contract in live.items():
-            contract = jax.device_put(padded(contract, pieces))
+            contract = padded(contract, pieces)
             for trades, count in in_blocks(np.array(self.by_maturity[maturity]), _TRADES_PER_BLOCK):
                 yield trades, count, contract
 

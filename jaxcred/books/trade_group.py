@@ -1,7 +1,7 @@
 """What a run asks of a group of trades that share a model."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -69,6 +69,11 @@ class TradeGroup(abc.ABC):
         """Say why the trades at these indices cannot be priced, unless that is known."""
         for place in self.places[trades].tolist():
             self.causes.setdefault(place, cause)
+
+
+def terms_of(trade: Any) -> dict[str, Any]:
+    """A trade's fields. Equinox's own access to attributes is slow enough to count in a book."""
+    return object.__getattribute__(trade, "__dict__")
 
 
 def in_blocks(rows: Int[np.ndarray, " rows"], size: int) -> list[tuple[np.ndarray, int]]:

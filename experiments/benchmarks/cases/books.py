@@ -21,7 +21,7 @@ RATES |= {"4Y": 3.65, "5Y": 3.70, "6Y": 3.76, "7Y": 3.81, "10Y": 3.93, "12Y": 3.
 MATURITIES = [datetime.date(y, m, 20) for y in range(2025, 2036) for m in (3, 6, 9, 12)][2:-2]
 #: QuantLib's bootstrap steps its hazard a few days after each maturity, which moves a little of
 #: each CS01 to the next tenor. These are the gaps allowed in a value, a CS01 and an IR01.
-GAPS = (5000, 500, 5)
+GAPS = (1000, 300, 1)
 
 
 def spreads():
@@ -110,4 +110,8 @@ def scaling():
     return Case(base, peers={f"{size:,} trades": timed(size) for size in (1000, 100_000)})
 
 
-CASES = {"10000_cds": against_quantlib, "scaling": scaling}
+CASES = {
+    "10000_cds": against_quantlib,
+    "scaling": scaling,
+    "100000_cds": lambda: Case(ours(100_000), memory_only=True),
+}
