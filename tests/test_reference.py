@@ -48,7 +48,7 @@ def test_help_shows_inherited_arguments_with_their_unit_range_and_default():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["price", "greeks", "calibrate", "simulate", *public(Model), *public(Product)]
+    "name", ["price", "greeks", "calibrate", "simulate", "risk", *public(Model), *public(Product)]
 )
 def test_the_example_of_each_verb_model_and_product_runs(name):
     text = getattr(jc, name).__doc__

@@ -58,7 +58,7 @@ def risk(
         >>> trade = jc.CDS(name="Ash", maturity="5Y", running=0.01, notional=10_000_000)
         >>> result = jc.risk(model, trade, jc.Market(trade_date="2025-04-14", rate=0.04))
         >>> print(f"{result.totals['cs01']:,.0f}")
-        4,460
+        4,457
     """
     if not isinstance(book, Product):
         hint = " Put a list of trades in a jaxcred.Book." if isinstance(book, list) else ""

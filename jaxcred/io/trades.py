@@ -116,6 +116,7 @@ def _read_rows(
         values = {
             key: _values(table, role, fields[key]) for key, role in roles.items() if table.has(role)
         }
+        _refuse_gaps(table, [roles[key] for key in values], for_desk)
         faults = {row: [f"{x.key} {x.message}"] for (row, _), x in table.faults.items()}
         maker, trades, first_with = _TradeMaker(kinds, keys, names), {}, dict[str, int]()
         for row, kind in enumerate(products):
@@ -145,6 +146,17 @@ def _read_rows(
 def _texts(table: Table, role: Role) -> list[str]:
     column = table.find(role)
     return [""] * len(table.rows) if column is None else table.texts(column)
+
+
+def _refuse_gaps(table: Table, roles: list[Role], for_desk: bool) -> None:
+    """A cell that shows a failure, or no size among sizes, must not pass for a default."""
+    for role in roles:
+        own = table.cells(table.require(role))
+        bad = {cell for cell in set(own) if cells.has_failed(cell)}
+        if for_desk and role.name == "notional":
+            bad |= set(filter(cells.is_missing, set(own)))
+        if bad:
+            table.refuse(role, [cell in bad for cell in own], "but needs a value. Fill it in.")
 
 
 def _warn_of_defaults(

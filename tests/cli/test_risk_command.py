@@ -69,11 +69,14 @@ def test_rows_that_cannot_be_read_are_listed_with_those_that_cannot_be_priced(tm
         assert words in run.stderr
 
 
-def test_an_empty_notional_is_not_taken_in_silence():
+def test_a_gap_in_a_trade_never_passes_in_silence():
     table = {"id": ["A", "B"], "product": ["index"] * 2, "maturity": ["5Y"] * 2}
-    table |= {"running_bp": [100] * 2, "side": ["buy"] * 2, "notional": [1e6, None]}
-    with pytest.warns(jc.JaxcredWarning, match="notional is not given for B"):
-        jc.read_trades(table)
+    table |= {"running_bp": [100] * 2, "side": ["buy"] * 2, "notional": [1e6] * 2}
+    with pytest.warns(jc.JaxcredWarning, match="side is not given for B"):
+        jc.read_trades(table | {"side": ["sell", None]})
+    both = r"(?s)\(A\): running_bp.*\(B\): notional is empty"
+    with pytest.warns(jc.JaxcredWarning), pytest.raises(jc.InputError, match=both):
+        jc.read_trades(table | {"running_bp": ["#REF!", 100], "notional": [1e6, None]})
 
 
 @pytest.mark.parametrize(
@@ -83,6 +86,7 @@ def test_an_empty_notional_is_not_taken_in_silence():
         ("spread_pct", 10, "spread_factor"),
         ("spread_bp", "10%", "spread_factor"),
         ("spraed_bp", 10, "Did you mean 'spread_bp'"),
+        ("spread_bp", "#REF!", "no move"),
         ("spread_factor", -1, "above 0"),
     ],
 )

@@ -49,7 +49,9 @@ def command(
         if out is not None:
             check_suffix(out)
         read = read_risk_job(job, options.market_keys(context))
-        shifts = read.scenarios if scenarios is None else read_scenarios(scenarios)
+        shifts = read.scenarios
+        if scenarios is not None:
+            shifts = options.read_other(context, "scenarios", read_scenarios)
         earlier = None if yesterday is None else read_earlier_day(yesterday)
         with located(str(job)):
             risk = run_risk(read.models, read.book, read.market, shifts, earlier, read.unread)

@@ -88,7 +88,7 @@ def _joined(upper: list[str], lower: list[str] | None = None) -> list[str]:
 def _is_entry(row: Row) -> bool:
     """Whether a row is too full to be a remark. "#1001" is a label, and "#T1" a comment."""
     filled = [cell for cell in row.cells if cell != ""]
-    return len(filled) > 2 and not re.match(r"#(?!\d)", str(filled[0]))
+    return len(filled) > 1 and not re.match(r"#(?!\d)", str(filled[0]))
 
 
 def _is_note(row: Row, width: int) -> bool:
