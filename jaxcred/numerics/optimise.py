@@ -127,6 +127,10 @@ class Trial(NamedTuple):
     found: Any  # whatever else the caller wants back
 
 
+#: A step that changes the squared misfit by less than this share is near the optimum.
+_NEAR = 0.02
+
+
 def descend(
     attempt: Callable[[Vector], Trial],
     best: Trial,
@@ -134,25 +138,44 @@ def descend(
     max_move: float,
     max_steps: int,
     tolerance: float = 1e-5,
+    is_smooth: bool = False,
 ) -> tuple[Trial, bool]:
     """Levenberg-Marquardt on the host, for misfits that come from a simulation.
 
     Those can be step functions of the point, on which no line search works. A step is instead kept
     if the misfit falls. The second output is whether the steps died away within `max_steps`:
     that is, whether a step promised less than `tolerance` times the squared misfit.
+
+    Where misfits stay large at the optimum, their own curvature slows the last steps. If they are
+    smooth, it is learnt from how their slopes change.
     """
     optimiser, damping, slopes = levenberg_marquardt(max_move), 1e-3, best.slopes()
+    bend = np.zeros((len(best.point), len(best.point)))
     for step in range(max_steps):
         announce(f"Calibrating, step {step + 1}")
-        now = best.misfit
-        move, _ = optimiser.update(slopes.T @ now, (), curvature=slopes.T @ slopes, damping=damping)
+        now, curvature = best.misfit, slopes.T @ slopes
+        used = bend * (np.linalg.eigvalsh(curvature + bend)[0] > 0) if is_smooth else bend
+        move, _ = optimiser.update(slopes.T @ now, (), curvature=curvature + used, damping=damping)
         change = slopes @ move
-        promised = now @ now - (now + change) @ (now + change)
+        promised = now @ now - (now + change) @ (now + change) - move @ used @ move
         if (np.abs(change) <= best.noise).all() or not promised > tolerance * (now @ now) + 1e-12:
             return best, True
         trial = attempt(optax.apply_updates(best.point, move))
+        if is_smooth and abs(trial.misfit @ trial.misfit / (now @ now) - 1) < _NEAR:
+            bend = _learn_bend(bend, np.asarray(move), best, trial)
         if trial.misfit @ trial.misfit < now @ now and np.isfinite(trial.slopes()).all():
             best, slopes, damping = trial, trial.slopes(), damping / 10
         else:
             damping = max(10 * damping, 1e-3)
     return best, False
+
+
+def _learn_bend(bend: np.ndarray, move: np.ndarray, before: Trial, after: Trial) -> np.ndarray:
+    """A secant update of Σ misfit·(its Hessian), by Dennis, Gay and Welsch (1981)."""
+    old, new = np.asarray(before.slopes()), np.asarray(after.slopes())
+    wanted, turn = (new - old).T @ after.misfit, new.T @ after.misfit - old.T @ before.misfit
+    if not (along := turn @ move) > 0:
+        return bend
+    gap = wanted - bend @ move
+    both = np.outer(gap, turn)
+    return bend + (both + both.T) / along - (gap @ move) * np.outer(turn, turn) / along**2

@@ -52,6 +52,7 @@ class Solution(Node):
         left_out: 1 for each quote that the fit ignores, because it conflicts with the others.
         index_rows: Which quotes are the index. Under `jit` the strikes cannot tell.
         residuals: Those of a fit to options, which show whether its inputs have changed since.
+        offsets: What the finished model adds to each volatility that such a fit sees.
     """
 
     kind: ClassVar[str] = "solution"
@@ -62,6 +63,7 @@ class Solution(Node):
     left_out: OptionalNumbers = number(default=None, at_least=0, at_most=1, ndim=(1,), greek=False)
     index_rows: tuple[int, ...] | None = checked(_as_rows, default=None)
     residuals: OptionalNumbers = number(default=None, ndim=(1,), greek=False)
+    offsets: OptionalNumbers = number(default=None, ndim=(1,), greek=False)
 
 
 class LocalIntensity(Model):

@@ -4,6 +4,8 @@ import dataclasses
 import warnings
 from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcred.calibration.calibrate import calibrate
@@ -15,7 +17,7 @@ from jaxcred.engine.price import price
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.market import Market
 from jaxcred.market.volatilities import Volatilities
-from jaxcred.models.loss.calibration.joint import FITTED, factor_at, start_from
+from jaxcred.models.loss.calibration.joint import FITTED, factor_at, start_from, volatility_unit
 from jaxcred.models.loss.calibration.joint_solve import search_optimum
 from jaxcred.models.loss.calibration.prior import SMOOTHING
 from jaxcred.models.loss.calibration.problem import index_rows, resolve_quotes
@@ -26,10 +28,13 @@ from jaxcred.models.loss.fitting import TOLERANCE, describe_fit, fit_local_inten
 from jaxcred.models.loss.methods import Lattice
 from jaxcred.models.loss.model import SLI, LocalIntensity, Solution, parts_of, with_local
 from jaxcred.models.loss.summary import summarise_fit
+from jaxcred.numerics.optimise import Trial
 from jaxcred.products.base import Book
 
 #: The options count as fitted while their rms error is below this share of the mean volatility.
 _OPTION_TOLERANCE = 0.1
+#: The rough fit stops at this gain in its misfit. It moves a volatility by this share at most.
+_ROUGH, _LARGEST_OFFSET = 3e-3, 0.15
 #: The standard coupons of investment grade and of high yield, and the spread that parts them.
 _COUPONS, _HIGH_YIELD = (0.01, 0.05), 0.02
 
@@ -58,23 +63,36 @@ def fit_options(model: SLI, table: Volatilities, market: Market, options: FitOpt
     left_out, coupon = steady.model.solution.left_out, _coupon(steady.model, market)
     local = dataclasses.replace(steady.model, options=table, option_coupon=coupon, solution=None)
     problem, _ = resolve_quotes(local, market)
-    best = search_optimum(problem, local, market, left_out, start_from(factor, problem.regimes))
-    start = Solution(
-        prior=best.point[None],
-        multipliers=np.zeros(len(quotes) + problem.timing_rows),
-        smoothing=SMOOTHING,
-        softness=0.0,
-        left_out=left_out,
-        residuals=best.misfit,
-    )
-    search = FitSearch(problem, local, market, start)
-    solved = search.exact(search.attempt())
-    solved = solved if solved.converged else search.best(solved)
     reason = steady.message.rpartition("The fit misses")[0]
-    tolerance = options.tolerance or TOLERANCE
-    fit = describe_fit(search, solved, tolerance, steady.details["arbitrage_free"], reason)
-    fitted = SLI(fit.model, factor_at(np.asarray(best.point)))
-    volatilities = _volatilities(fitted, market)
+    verdict = (options.tolerance or TOLERANCE, steady.details["arbitrage_free"], reason)
+
+    def finish(problem: Any, best: Trial) -> tuple[Fit, SLI, np.ndarray]:
+        """Tilt the optimum to the tranches, and price the options as a user would."""
+        start = Solution(
+            prior=best.point[None],
+            multipliers=np.zeros(len(quotes) + problem.timing_rows),
+            smoothing=SMOOTHING,
+            softness=0.0,
+            left_out=left_out,
+            residuals=best.misfit,
+            offsets=problem.options.offsets,
+        )
+        search = FitSearch(problem, local, market, start)
+        solved = search.exact(search.attempt())
+        fit = describe_fit(search, solved if solved.converged else search.best(solved), *verdict)
+        fitted = SLI(fit.model, factor_at(np.asarray(best.point)))
+        return fit, fitted, _volatilities(fitted, market)
+
+    # The search sees the options through long time steps, and before the tilt. So a rough fit first
+    # measures what those two add to each volatility, and the real one allows for that.
+    first = start_from(factor, problem.regimes)
+    rough = search_optimum(problem, local, market, left_out, first, _ROUGH)
+    seen = table.volatility + volatility_unit(table) * rough.misfit[: len(table)]
+    limit = _LARGEST_OFFSET * table.volatility
+    offsets = jnp.clip(finish(problem, rough)[2] - seen, -limit, limit)
+    problem = eqx.tree_at(lambda x: x.options.offsets, problem, offsets)
+    best = search_optimum(problem, local, market, left_out, rough.point)
+    fit, fitted, volatilities = finish(problem, best)
     errors = volatilities - np.asarray(table.volatility)
     rms = float(np.sqrt(np.mean(errors**2)))
     parameters, unidentified = _uncertainty(fitted.factor, best.slopes())
@@ -103,7 +121,6 @@ def _coupon(model: LocalIntensity, market: Market) -> Any:
 
 
 def _volatilities(model: SLI, market: Market) -> np.ndarray:
-    """Those that the finished model gives, by the method that a user would price with."""
     announce("Pricing the options")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxcredWarning)  # the fit's own message covers these

@@ -21,6 +21,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcred.core.tracing import is_traced
+from jaxcred.market.volatilities import Volatilities
 from jaxcred.models.loss.calibration.clusters import capped, flow_rates, timing_ridge
 from jaxcred.models.loss.calibration.prior import Laws, Prior, TimingRows
 from jaxcred.models.loss.calibration.quoted_options import QuotedOptions
@@ -61,6 +62,11 @@ def parameters(regimes: int) -> int:
 def start_from(factor: JumpDiffusion, regimes: int) -> Float[np.ndarray, " parameters"]:
     logs = np.log(np.maximum([getattr(factor, name) for name in FITTED], 1e-2))
     return np.pad(logs, (0, parameters(regimes) - len(FITTED)))
+
+
+def volatility_unit(table: Volatilities) -> Any:
+    """The error in a volatility that counts as one unit of misfit."""
+    return _VOLATILITY_SCALE * table.volatility.mean()
 
 
 def factor_at(point: Any) -> JumpDiffusion:
@@ -213,7 +219,7 @@ class JointPrior(Prior):
         return gap * jnp.hypot(market, least) / (vega + _LEAST_PREMIUM / table.volatility)
 
     def residuals(self, point: Vector) -> Float[Array, " residuals"]:
-        """The last `len(FITTED)` hold the factor near its usual values. The rest are evidence."""
+        """The options come first. The last `len(FITTED)` hold the factor near its usual values."""
         forward, table = self._forward(point), self.under.local.options
         assert table is not None
         misfits = self.legs.log_misfits(forward.masses.sum(2), _SPREAD_FLOOR)
@@ -221,7 +227,7 @@ class JointPrior(Prior):
         usual = jnp.append(_USUAL, jnp.log(_TOP_HAZARD * self.timing.times[-1] / self.clock[-1]))
         return jnp.concatenate(
             [
-                self._volatility_errors(forward) / (_VOLATILITY_SCALE * table.volatility.mean()),
+                (self._volatility_errors(forward) + self.options.offsets) / volatility_unit(table),
                 (1 - self.left_out) * misfits / scales,
                 point[len(FITTED) : -self.dates.regimes] / _STEP_SCALE,
                 point[-self.dates.regimes :],

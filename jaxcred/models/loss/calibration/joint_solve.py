@@ -25,7 +25,7 @@ from jaxcred.numerics.stacking import with_blank_fields
 
 _MAX_STEPS = 80
 #: The search stops once a step promises less than this share of the misfit.
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-9
 
 
 def fit_inputs(model: LocalIntensity) -> LocalIntensity:
@@ -42,7 +42,12 @@ def _slopes(
 
 
 def search_optimum(
-    problem: QuoteDates, model: LocalIntensity, market: Market, left_out: Any, start: Any
+    problem: QuoteDates,
+    model: LocalIntensity,
+    market: Market,
+    left_out: Any,
+    start: Any,
+    tolerance: float = _TOLERANCE,
 ) -> Trial:
     """Levenberg-Marquardt from `start`. The trial's `found` says whether its steps died away."""
     inputs = (problem, fit_inputs(model), market, jnp.asarray(left_out))
@@ -55,7 +60,7 @@ def search_optimum(
     if not (np.isfinite(first.misfit).all() and np.isfinite(first.slopes()).all()):
         raise InputError("gives no finite prices to start from. Use its defaults.", key="factor")
     best, settled = descend(
-        attempt, first, max_move=0.7, max_steps=_MAX_STEPS, tolerance=_TOLERANCE
+        attempt, first, max_move=0.7, max_steps=_MAX_STEPS, tolerance=tolerance, is_smooth=True
     )
     return best._replace(found=settled)
 

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcred.engine.book import ResolvedBook
@@ -33,6 +34,7 @@ class QuotedOptions(eqx.Module):
     maturities: Int[np.ndarray, " indices"]  # their edges
     lengths: Float[np.ndarray, " distinct"]  # of the time steps
     length: Int[np.ndarray, " steps"]  # which of those each step has
+    offsets: Float[Array, " options"]  # see `Solution`
 
     def terms(
         self, under: Valuation, hazard: Float[Array, " edges"]
@@ -101,4 +103,8 @@ def resolve_quoted_options(
     maturities, index = np.unique(ends, return_inverse=True)
     lengths, length = np.unique(np.diff(grid.edges).round(10), return_inverse=True)
     book = ResolvedBook.of(Book(options), resolved)
-    return QuotedOptions(book, expiry, index, maturities, lengths, length)
+    offsets = None if model.solution is None else model.solution.offsets
+    if offsets is None or len(offsets) != len(options):
+        offsets = np.zeros(len(options))
+    offsets = lax.stop_gradient(jnp.asarray(offsets))
+    return QuotedOptions(book, expiry, index, maturities, lengths, length, offsets)

@@ -12,8 +12,11 @@ from jaxcred.models.loss.factors.base import Chance, FactorGrid, FactorStep, Sta
 from jaxcred.models.loss.factors.grid import Axis
 from jaxcred.models.loss.factors.lognormal import VOLATILITY_HINT, LogFactor, ou_spread
 from jaxcred.numerics import draws
-from jaxcred.numerics.quadrature import normal_rule, unit_rule
+from jaxcred.numerics.quadrature import unit_rule
 from jaxcred.numerics.special import mean_decay
+
+#: The lattice rounds the corners of the clipping over this much log Y, which is far below a cell.
+_CORNER = 0.03
 
 
 class JumpDiffusion(LogFactor):
@@ -71,6 +74,14 @@ class JumpDiffusion(LogFactor):
     ) -> State:
         return state
 
+    def _rounded_strength(self, state: State) -> Float[Array, " paths"]:
+        """f(Y), with the corners of the clipping rounded so that a fit of them is smooth."""
+        if self.strength_function is not None:
+            return self.strength(state)
+        floor, cap = jnp.log(self.floor), jnp.log(self.cap)
+        above_floor, above_cap = (jnp.logaddexp(0, (state - x) / _CORNER) for x in (floor, cap))
+        return jnp.exp(floor + _CORNER * (above_floor - above_cap))
+
     def nodes(self, count: int, horizon: Float[Array, ""]) -> FactorGrid:
         start, spread = jnp.log(self.initial), ou_spread(self.reversion, self.volatility, horizon)
         # Long jumps are cut off at the top, where Y is so high that the pool is lost either way.
@@ -87,8 +98,7 @@ class JumpDiffusion(LogFactor):
             lambda state: jnp.arcsinh(state / width),
             lambda flat: width * jnp.sinh(flat),
         )
-        states, (shocks, weights) = axis.states(), normal_rule(5)
-        points, shares = unit_rule(4)
+        states, (points, shares) = axis.states(), unit_rule(4)
         inside = states[:-1, None] + jnp.diff(states)[:, None] * points
         landings = axis.spread(inside)
 
@@ -100,10 +110,10 @@ class JumpDiffusion(LogFactor):
             return (-jnp.diff(beyond) @ cells).at[:, -1].add(beyond[:, -1])
 
         def moves(moment: FactorStep) -> Array:
-            moved = self._diffused(states, moment.length, shocks[:, None])
-            diffusion = jnp.tensordot(weights, axis.spread(moved), 1)
+            deviation = ou_spread(self.reversion, self.volatility, moment.length)
+            diffusion = axis.spread_normal(self._diffused(states, moment.length, 0.0), deviation)
             chance, size = self._jump(moment.length)
             return ((1 - chance) * diffusion + chance * diffusion @ after_jump(size))[None]
 
-        strength = axis.average(self.precise_strength)
+        strength = axis.average(self._rounded_strength)
         return FactorGrid(axis.spread(start), strength, jnp.asarray(np.eye(count)), moves, True)
