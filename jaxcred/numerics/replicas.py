@@ -16,6 +16,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxcred.core.progress import announce
 from jaxcred.core.tracing import is_traced
 from jaxcred.errors import InputError
+from jaxcred.numerics.philox import shardable
 
 Tree = TypeVar("Tree")
 
@@ -106,6 +107,8 @@ def map_replicas(
     Under a caller's transformation this is one `lax.map`. Otherwise the host launches the groups,
     which keeps every core busy, reports progress and lets Ctrl-C through.
     """
+    if layout.devices == 1 and _may_be_sharded((args, each)):
+        each = shardable(each)
     if is_traced((args, each)):
         return _traced_map(run, args, each, layout.together)
     arrays, rest = eqx.partition((args, each), eqx.is_array)
@@ -113,10 +116,15 @@ def map_replicas(
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     frozen = _StaticCall(run, structure, *_hashable(rest), layout.together)
     x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
+    device = jax.default_device.value
 
     def launch(first: int) -> Tree:
         # Scoped settings do not reach other threads.
-        with jax.enable_x64(x64), jax.default_matmul_precision(precision):
+        with (
+            jax.enable_x64(x64),
+            jax.default_matmul_precision(precision),
+            jax.default_device(device),
+        ):
             return jax.device_get(_run_group(frozen, leaves, first))
 
     starts = range(0, layout.replicas, layout.together)
@@ -131,6 +139,15 @@ def map_replicas(
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
+
+
+def _may_be_sharded(tree: PyTree) -> bool:
+    """Whether the caller may spread the program over devices, which a trace may not show."""
+    if jax.device_count() > 1 and is_traced(tree):
+        return True
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
+    return not all(mesh.empty for mesh in meshes)
 
 
 class _StaticCall(NamedTuple):
