@@ -2,6 +2,8 @@ from .books.result import Risk as Risk
 from .books.run import risk as risk
 from .calibration.calibrate import calibrate as calibrate
 from .calibration.fit import Fit as Fit
+from .calibration.free import from_unconstrained as from_unconstrained
+from .calibration.free import to_unconstrained as to_unconstrained
 from .calibration.prices import Prices as Prices
 from .core.result import Result as Result
 from .engine.greeks import Greeks as Greeks

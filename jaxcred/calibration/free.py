@@ -12,6 +12,8 @@ from jaxtyping import Array, Float
 
 from jaxcred.core.closures import unwrapped
 from jaxcred.core.ranges import Range
+from jaxcred.core.tracing import concrete, floats_as_arrays
+from jaxcred.engine.model import Model, ModelType
 from jaxcred.errors import InputError, suggestion
 from jaxcred.numerics.markov import balanced
 
@@ -41,15 +43,18 @@ class _Bounds(NamedTuple):
     moves: tuple[int, ...] = ()  # the flat indices of its positive entries off the diagonal
 
 
-def _slot(name: str, value: np.ndarray, metadata: Mapping[str, Any]) -> _Bounds:
+def _slot(name: str, value: np.ndarray | None, metadata: Mapping[str, Any]) -> _Bounds:
+    """`value` is None where a caller's `jit` hides it."""
     if (row_sum := metadata.get("row_sum")) is not None:
+        if value is None:
+            raise InputError("is hidden by jit. Close over the model instead.", key=name)
         moves = np.flatnonzero(value * (1 - np.eye(value.shape[-1])) > 0)
         return _Bounds(0.0, np.inf, row_sum, tuple(moves.tolist()))
     inside = metadata.get("clean")
     limits = inside.bounds() if isinstance(inside, Range) else {}
     low = limits.get("above", limits.get("at_least", -np.inf))
     high = limits.get("below", limits.get("at_most", np.inf))
-    if np.isin(value, (low, high)).any():
+    if value is not None and np.isin(value, (low, high)).any():
         raise InputError("starts at the edge of its range. Start inside it.", key=name)
     return _Bounds(low, high)
 
@@ -77,7 +82,7 @@ class Free(eqx.Module):
                 )
         self.model, self.names = model, tuple(dict.fromkeys(names))
         self.slots = tuple(
-            _slot(name, np.asarray(parameter_of(model, name)), known[name]) for name in self.names
+            _slot(name, concrete(parameter_of(model, name)), known[name]) for name in self.names
         )
 
     def _given(self, name: str, slot: _Bounds) -> Float[Array, "..."]:
@@ -91,11 +96,14 @@ class Free(eqx.Module):
             [_unconstrained(jnp.ravel(self._given(n, s)), s.low, s.high) for n, s in pairs]
         )
 
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each parameter's part of the vector."""
+        pairs = zip(self.names, self.slots, strict=True)
+        return {name: jnp.shape(self._given(name, slot)) for name, slot in pairs}
+
     def split(self, vector: Float[Array, " parameters"]) -> dict[str, Float[Array, "..."]]:
         """A vector cut up by name, in the parameters' own shapes."""
-        shapes = [
-            jnp.shape(self._given(*pair)) for pair in zip(self.names, self.slots, strict=True)
-        ]
+        shapes = self.shapes().values()
         parts = jnp.split(vector, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1])
         return {n: p.reshape(s) for n, p, s in zip(self.names, parts, shapes, strict=True)}
 
@@ -117,6 +125,58 @@ class Free(eqx.Module):
             self.model,
             list(self.values(vector).values()),
         )
+
+
+def to_unconstrained(model: Model, free: Sequence[str]) -> dict[str, Float[Array, "..."]]:
+    """Some of a model's parameters, in a form in which an optimiser may move them anywhere.
+
+    A parameter with one bound becomes the log of its distance from it, and one with two a logit.
+    A Markov matrix becomes the logs of its positive entries off the diagonal, row by row.
+
+    Args:
+        model: The model to start from. No free parameter may be at the edge of its range.
+        free: The parameters, by dotted name, such as "factor.volatility".
+
+    Examples:
+        >>> model = jc.LocalIntensity(names=20, rate=1.0, recovery=0.5)
+        >>> print(f"{jc.to_unconstrained(model, ['recovery'])['recovery']:.1f}")
+        0.0
+    """
+    chosen = _chosen(model, free)
+    return chosen.split(chosen.start())
+
+
+def from_unconstrained(
+    model: ModelType, parameters: Mapping[str, Float[Array, "..."]]
+) -> ModelType:
+    """The model that unconstrained parameters stand for: the inverse of `to_unconstrained`.
+
+    `jax.jit`, `jax.vmap` and `jax.grad` may wrap it. Each parameter stays within its own range, but
+    a condition across several, such as a floor below a cap, can still fail.
+
+    Args:
+        model: The model that `to_unconstrained` was given. It holds whatever is not free.
+        parameters: What `to_unconstrained` returned, with any new values.
+
+    Examples:
+        >>> model = jc.LocalIntensity(names=20, rate=1.0)
+        >>> print(f"{jc.from_unconstrained(model, {'recovery': 0.0}).recovery:.1f}")
+        0.5
+    """
+    if not isinstance(parameters, Mapping):
+        raise InputError("must be the dictionary that to_unconstrained gives.", key="parameters")
+    chosen, parts = _chosen(model, list(parameters)), []
+    for name, shape in chosen.shapes().items():
+        if (part := jnp.asarray(parameters[name], float)).shape != shape:
+            raise InputError(f"has shape {part.shape}. Give the shape {shape}.", key=name)
+        parts.append(part.ravel())
+    return chosen.build(jnp.concatenate(parts))
+
+
+def _chosen(model: Any, free: Sequence[str]) -> Free:
+    if not isinstance(model, Model):
+        raise InputError(f"is of type {type(model).__name__}, not a model.", key="model")
+    return Free(floats_as_arrays(model), free)
 
 
 def _constrained(free: Array, low: float, high: float) -> Array:
