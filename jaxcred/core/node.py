@@ -103,6 +103,10 @@ class Node(eqx.Module, metaclass=_Documented):
     def check(self) -> None:
         """Checks across fields. Read values through `concrete`, and skip those that are traced."""
 
+    def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
+        """What `check` skips, as conditions that must hold. Where one fails, figures are NaN."""
+        yield from ()
+
     def _cleaned(self) -> Iterator[tuple[str, Any]]:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
@@ -172,6 +176,10 @@ def revalidate(tree: PyTree) -> None:
 
 
 def in_range(tree: PyTree) -> Bool[Array, ""]:
-    """Whether every number lies in its range, for traced code, which cannot raise."""
-    checks = [inside.holds(value).all() for n in _nodes(tree) for _, inside, value in _ranges(n)]
+    """Whether all numbers lie in range and agree, for traced code, which cannot raise."""
+    checks = []
+    for node in _nodes(tree):
+        checks += [inside.holds(value).all() for _, inside, value in _ranges(node)]
+        if id(node) not in _CHECKED and is_traced(node):
+            checks += map(jnp.all, node.traced_checks())
     return jnp.array([True, *checks]).all()

@@ -92,22 +92,23 @@ def refuse_gradient(
             are NaN instead.
     """
 
+    # The rule runs after an enclosing `jit` has been traced, so it must not close over `when`.
     @jax.custom_jvp
-    def guarded(leaf: Array) -> Array:
+    def guarded(leaf: Array, when: Array | None) -> Array:
         return leaf
 
     @guarded.defjvp
     def _slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
         if order == 1:
             raise InputError(message)
-        (leaf,), (tangent,) = primals, tangents
+        (leaf, when), (tangent, _) = primals, tangents
         return leaf, tangent * (1 + 0 * refuse_gradient(leaf, message, order=order - 1, when=when))
 
     def guard(leaf: Any) -> Any:
         if not (isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)):
             return leaf
         if when is None or order > 1:
-            return guarded(leaf)
+            return guarded(leaf, when)
         # The root has an infinite slope at 0, and 0 times that is NaN.
         return leaf + 0 * jnp.sqrt(jnp.where(when, leaf - lax.stop_gradient(leaf), 1.0))
 

@@ -6,7 +6,7 @@ entry moves that rate and keeps the row's sum, and the Greek to the diagonal is 
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
@@ -39,6 +39,13 @@ def check_matrix(matrix: Float[Array, "... states states"], row_sum: float, key:
             f"{'zero' if row_sum == 0 else 'one'}: correct its diagonal.",
             key=key,
         )
+
+
+def has_valid_moves(matrix: Float[Array, "... states states"], row_sum: float) -> Bool[Array, ""]:
+    """`check_matrix` for traced code. The given diagonal is never read, so it may be stale."""
+    is_diagonal = np.eye(matrix.shape[-1], dtype=bool)
+    lowest_diagonal = -np.inf if row_sum == 0 else -1e-6
+    return (balanced(matrix, row_sum) >= np.where(is_diagonal, lowest_diagonal, 0.0)).all()
 
 
 def balanced(

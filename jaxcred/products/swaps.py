@@ -1,10 +1,11 @@
 """Credit swaps on a pool: the index, tranches and baskets."""
 
 import datetime
+from collections.abc import Iterator
 from typing import ClassVar, Literal
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.fields import Number, checked, choice, count, flag, number
 from jaxcred.core.tracing import concrete
@@ -116,6 +117,9 @@ class Slice(Swap):
 
     def check(self) -> None:
         check_strikes(self.attachment, self.detachment)
+
+    def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
+        yield self.attachment < self.detachment
 
 
 def check_strikes(attachment: Float[Array, ""], detachment: Float[Array, ""]) -> None:

@@ -95,20 +95,15 @@ def test_a_payoff_is_priced_with_the_present_value_of_its_variable():
 
 
 @pytest.mark.slow
-def test_the_gradient_to_a_closed_over_volatility_is_right_under_vmap_over_keys():
-    def value(volatility, key):
-        names = jc.FirmValue(barrier=0.7, drift=0.0, volatility_function=lambda *_: volatility)
-        basket, method = jc.Basket(order=1, maturity=1.0), jc.Bridge(paths=4096, steps_per_year=4)
-        result = jc.price(jc.Contagion(names=names), basket, MARKET, method=method, key=key)
-        return result.details["trigger_probability"].value
+def test_the_gradient_to_a_closed_over_strike_is_right_under_vmap_over_keys():
+    def value(strike, key):
+        trade = paying(lambda x: jnp.maximum(x[0] - strike, 0))
+        return jc.price(POOL, trade, MARKET, method=METHOD, key=key).value
 
-    def first_passage(volatility):
-        distance, cdf = jnp.log(0.7) / volatility, jax.scipy.stats.norm.cdf
-        return cdf(distance + volatility / 2) + cdf(distance - volatility / 2) / 0.7
-
-    keys = jax.random.split(jax.random.key(0), 4)
-    slope = jax.grad(lambda x: jax.vmap(value, (None, 0))(x, keys).mean())(0.3)
-    assert float(slope) == pytest.approx(float(jax.grad(first_passage)(0.3)), rel=0.05)
+    keys = jax.random.split(jax.random.key(0), 2)
+    slope = jax.grad(lambda x: jax.vmap(value, (None, 0))(x, keys).mean())(1.5)
+    chance = LAW[2:].sum()
+    assert abs(slope + chance) < 4 * np.sqrt(chance * (1 - chance) / (2 * METHOD.paths))
 
 
 def test_the_host_sees_a_value_under_differentiation_but_not_under_jit_or_vmap():

@@ -1,10 +1,11 @@
 """The parts of a contagion model: a group of firms, and a stochastic short rate."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
+from jaxtyping import Array, Bool
 
 from jaxcred.core.fields import (
     Number,
@@ -113,6 +114,10 @@ class FirmValue(Node):
                 "firm has already defaulted. Start it above its barrier.",
                 key="value",
             )
+
+    def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
+        if self.barrier is not None:
+            yield self.value > self.barrier
 
     def completed(self, **given: Any) -> "FirmValue":
         """With what a firm that has a curve may leave out."""

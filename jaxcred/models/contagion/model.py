@@ -1,12 +1,14 @@
 """Firm values that default at a barrier, and whose volatilities rise with each default."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.fields import (
     Number,
@@ -224,6 +226,17 @@ class Contagion(Model):
         if given is None:
             return None
         return given.astype(float) if given.ndim else np.where(np.eye(self.firms), 1.0, given)
+
+    def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
+        firms = self.firms if self.spreads is None else len(self.name_rows) + len(self.groups) - 1
+        tolerance, identity = matrix_tolerance(), np.eye(firms, dtype=bool)
+        with_rate = jnp.full(firms, 0.0 if self.rate is None else self.rate.correlation)
+        for given in self.correlations.values():
+            matrix = given if given.ndim else jnp.where(identity, 1.0, given)
+            yield jnp.abs(jnp.where(identity, matrix - 1, matrix - matrix.T)) <= tolerance
+            if is_traced((given, self.rate)):
+                rest = lax.stop_gradient(matrix - jnp.outer(with_rate, with_rate))
+                yield jnp.linalg.eigvalsh(rest) >= -tolerance
 
     def _check_correlation(self, key: str) -> None:
         if (matrix := self.known_correlation(key)) is None:

@@ -1,19 +1,21 @@
 """The one-factor copulas, and base correlations."""
 
 import datetime
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.fields import Number, OptionalNumbers, flag, number, part
-from jaxcred.core.tracing import concrete
+from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError
 from jaxcred.market.quotes import Quotes
 from jaxcred.models.single_name.pool import Pool, Seasoning
+from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.student import MAX_DEGREES
 from jaxcred.products.swaps import STRIKE_HINT
 
@@ -21,11 +23,29 @@ MAX_CORRELATION = 0.999
 #: Strikes are compared as whole multiples of the inverse of this.
 _PER_UNIT = 10**12
 _HINT = "A correlation is a decimal: 0.3 is 30%."
+_NEAR_ZERO = 1e-3
+_ROOT = (
+    f"The second derivative in a correlation below {_NEAR_ZERO:g} is lost in the error of the "
+    f"integral. Take it at {_NEAR_ZERO:g}, or take differences of first derivatives."
+)
 
 
 def loading_of(correlation: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The square root, taken just above 0 so that the Greek at 0 is the one-sided slope."""
     return jnp.sqrt(correlation + lax.stop_gradient(jnp.maximum(1e-10 - correlation, 0)))
+
+
+def guarded_correlation(correlation: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The correlation, with its second derivative refused near 0: by an error, or NaN under `jit`.
+
+    The root magnifies the error of the integral there, to about 1e-6 / correlation.
+    """
+    if not is_traced(correlation):
+        return correlation
+    if (known := concrete(correlation)) is None:
+        return refuse_gradient(correlation, _ROOT, order=2, when=(correlation < _NEAR_ZERO).any())
+    is_near = (known < _NEAR_ZERO).any()
+    return refuse_gradient(correlation, _ROOT, order=2) if is_near else correlation
 
 
 class FactorCopula(Pool):
@@ -57,8 +77,9 @@ class FactorCopula(Pool):
 
     @property
     def loadings(self) -> Float[Array, "rows 1"]:
-        given = self.loading if self.correlation is None else loading_of(self.correlation)
-        return jnp.reshape(given, (-1, 1))  # type: ignore[arg-type]
+        if self.correlation is None:
+            return jnp.reshape(self.loading, (-1, 1))  # type: ignore[arg-type]
+        return loading_of(guarded_correlation(self.correlation)).reshape(-1, 1)
 
 
 class GaussianCopula(FactorCopula):
@@ -181,6 +202,11 @@ class BaseCorrelation(Pool):
         strikes = concrete(self.detachment)
         if strikes is not None and (np.diff(strikes) <= 0).any():
             raise InputError("must rise. Put the strikes in order.", key="detachment")
+
+    def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
+        yield from super().traced_checks()
+        if self.detachment is not None:
+            yield jnp.diff(self.detachment) > 0
 
     def _check_mapping(self) -> None:
         index = self.mapped_from

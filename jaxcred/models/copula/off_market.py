@@ -12,7 +12,7 @@ from jaxcred.market.market import Market
 from jaxcred.models.copula.base_tranches import BaseTranches, resolve_base_tranches
 from jaxcred.models.copula.defaults import loss_so_far
 from jaxcred.models.copula.legs import IndexPricer
-from jaxcred.models.copula.model import BaseCorrelation, loading_of
+from jaxcred.models.copula.model import BaseCorrelation, guarded_correlation, loading_of
 from jaxcred.models.copula.skew import FourStrikes, InterpolatedSkew, Skew, resolve_skew
 from jaxcred.models.copula.swaps import CopulaPricer
 from jaxcred.models.copula.traded import resolve_pool
@@ -54,7 +54,7 @@ class _OffMarketPricer(CopulaPricer):
         times = jnp.concatenate(
             [self.schedule.times[-1:], *[self.schedule.times] * 2, self.schedule.times[-1:]]
         )
-        loadings = loading_of(correlations)[None, strike_of]
+        loadings = loading_of(guarded_correlation(correlations))[None, strike_of]
         (lost,), (repaid,), overruns = self.base_tranches.amounts(
             model, curves.cumulative(times), loadings, strikes[None, strike_of]
         )

@@ -24,7 +24,7 @@ from jaxcred.models.copula.base_tranches import (
 from jaxcred.models.copula.defaults import base_left
 from jaxcred.models.copula.factor import make_latent
 from jaxcred.models.copula.legs import pool_legs, resolve_index
-from jaxcred.models.copula.model import FactorCopula
+from jaxcred.models.copula.model import FactorCopula, guarded_correlation
 from jaxcred.models.copula.recursion import LossGrid, level_law, within_limits
 from jaxcred.models.single_name.sources import resolve_curves
 from jaxcred.models.single_name.swaps import HazardPricer
@@ -125,6 +125,8 @@ def _pay_by_name(
 
 def resolve_swaps(model: FactorCopula, product: Product, market: Market, method: Any) -> Formula:
     trades = trades_of(product)
+    if model.correlation is not None:
+        guarded_correlation(model.correlation)  # raises here, where the pricer could only give NaN
     tranches = _resolve_tranches(
         model, [x for x in trades if isinstance(x, Tranche)], market, method
     )

@@ -1,10 +1,10 @@
 """A large pool of firms whose volatilities revert fast."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.fields import Number, OptionalNumber, function, number, part
 from jaxcred.core.tracing import concrete, is_traced
@@ -109,6 +109,9 @@ class LargePool(Model):
                 f"{noise / reversion**0.5:.3g}, above the limit of {MAX_SPREAD:g}. {_DECIMAL}",
                 key="vol_of_vol",
             )
+
+    def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
+        yield self.vol_of_vol <= MAX_SPREAD * self.reversion**0.5
 
     @property
     def speed(self) -> Float[Array, ""]:

@@ -28,7 +28,7 @@ from jaxcred.models.loss.fokker_planck import (
 from jaxcred.models.loss.hedging import LossPricer
 from jaxcred.models.loss.methods import Lattice
 from jaxcred.models.loss.model import SLI
-from jaxcred.models.loss.plan import LocalOnGrid, exercised, make_plan
+from jaxcred.models.loss.plan import LocalOnGrid, exercised, make_plan, warn_of_a_fast_factor
 from jaxcred.models.loss.valuation import CountLaws
 from jaxcred.products.base import Figures, Product
 
@@ -135,4 +135,5 @@ def resolve_lattice(model: SLI, product: Product, market: Market, method: Lattic
             f"{MAX_BYTES // 2**30}. Use fewer nodes or steps_per_year, or use particles.",
             key="method",
         )
+    warn_of_a_fast_factor(model, product, plan)
     return LatticePricer(plan, method.nodes)

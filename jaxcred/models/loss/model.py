@@ -2,10 +2,12 @@
 
 import dataclasses
 import datetime
+from collections.abc import Iterator
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcred.core.fields import (
     Number,
@@ -207,6 +209,13 @@ class LocalIntensity(Model):
                 f"is {100 * loss:g}%, but the quotes say {100 * stated:g}%. Correct one of them.",
                 key="loss",
             )
+
+    def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
+        if (loss := self.past_loss) is None:
+            return
+        yield jnp.asarray(loss) <= self.gone / self.names + 1e-9
+        if self.quotes is not None and self.quotes.loss is not None:
+            yield jnp.abs(loss - self.quotes.loss) <= 1e-4
 
     @property
     def gone(self) -> int:

@@ -21,7 +21,7 @@ from jaxcred.models.loss.interaction import tabulate_defaults
 from jaxcred.models.loss.methods import Events
 from jaxcred.models.loss.model import parts_of
 from jaxcred.models.loss.particle_system import ParticleInputs, ParticleSystem, ReplicaOutput
-from jaxcred.models.loss.plan import LossPlan, exercised, make_plan
+from jaxcred.models.loss.plan import LossPlan, exercised, make_plan, warn_of_a_fast_factor
 from jaxcred.models.loss.valuation import CountLaws
 from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.replicas import Batch, Layout
@@ -149,4 +149,5 @@ def resolve_particles(
     model: Model, product: Product, market: Market, method: MonteCarlo
 ) -> Sampler:
     plan = make_plan(model, product, market, method.steps_per_year or STEPS_PER_YEAR)
+    warn_of_a_fast_factor(model, product, plan)
     return ParticlePricer(particle_layout(model, plan, method), plan, isinstance(method, Events))

@@ -27,7 +27,8 @@ from jaxcred.models.loss.model import parts_of
 from jaxcred.models.loss.pool import SinceStart
 from jaxcred.models.loss.trades import LossTrades, Recorded, dates_of, resolve_trades, times_in
 from jaxcred.models.loss.valuation import CountLaws, Valuation
-from jaxcred.products.base import Figures, Product
+from jaxcred.products.base import Figures, Product, trades_of
+from jaxcred.products.paths.base import PathTrade
 
 
 class LocalOnGrid(NamedTuple):
@@ -107,6 +108,25 @@ def make_plan(
     check_entries(len(trades.resets) * grid.blocks * levels**2, "forward start dates")
     check_entries(len(trades.expiries) * grid.blocks * grid.substeps * levels, "options")
     return LossPlan(source, timeline, trades, is_as_fitted(parts_of(model)[1], local))
+
+
+def warn_of_a_fast_factor(model: Model, product: Product, plan: LossPlan) -> None:
+    """Warn where the factor forgets its state within a step, during which a scheme holds it still.
+
+    With z its rate times the step, what the factor adds to a price is too large by a share of about
+    (z/2)·coth(z/2) − 1. That is z²/12 at first, and of first order in the step once z passes 1.
+    """
+    factor, trades, grid = parts_of(model)[1], plan.trades, plan.timeline.grid
+    on_paths = any(isinstance(trade, PathTrade) for trade in trades_of(product))
+    if factor is None or not (trades.resets or trades.expiries or on_paths):
+        return  # the law of the count on one date does not depend on the factor
+    rate, step = factor.relaxation_rate(), np.diff(grid.edges).max() / grid.substeps
+    message = (
+        f"The factor forgets its state at a rate of {rate:,.0f} a year, which is within one time "
+        f"step, so its effect on the price is overstated. Raise steps_per_year to {rate:,.0f} at "
+        "the least, and to three times that for an error of 1% in that effect."
+    )
+    Alert(bool(rate * step > 1.01), message).report()
 
 
 def plan_for_paths(

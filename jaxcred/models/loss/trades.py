@@ -193,7 +193,7 @@ def resolve_trades(
         if not isinstance(own, Schedule):
             needs.update(trade.needs)
             edges = grid.blocks_ending_at(own) + 1
-            resolved.append(ResolvedPathTrade(trade, edges, np.array(own[-1])))
+            resolved.append(ResolvedPathTrade(trade.guarded(), edges, np.array(own[-1])))
             continue
         coupons = on_grid[id(own)]
         if isinstance(trade, TrancheOption | IndexOption):

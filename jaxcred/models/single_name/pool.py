@@ -1,11 +1,12 @@
 """A pool of names with deterministic hazard curves, which the desk's models share."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.fields import (
     OptionalNumber,
@@ -28,6 +29,7 @@ from jaxcred.market.spreads import (
     Spreads,
 )
 from jaxcred.models.single_name.pool_checks import (
+    CHANCES_SLACK,
     check_quotes,
     check_recovery_law,
     check_seasoning,
@@ -206,6 +208,13 @@ class Pool(Model):
             raise InputError(
                 "is one number, but the names differ. Give one per name.", key="jump_to_default"
             )
+
+    def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
+        if self.recovery_levels is not None and self.recovery_chances is not None:
+            yield self.recovery_levels.max() > self.recovery_levels.min()
+            yield abs(self.recovery_chances.sum() - 1) <= CHANCES_SLACK
+        if self.is_defined and (loss := self.seasoning.loss) is not None:
+            yield loss <= 1 - self.outstanding + 1e-9
 
     def _check_recovery(self) -> None:
         """`eqx.tree_at` skips the constructor, and so can leave the recovery of other spreads."""

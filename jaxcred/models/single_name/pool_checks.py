@@ -9,6 +9,8 @@ from jaxcred.errors import InputError
 from jaxcred.market.spreads import MAX_TENORS
 
 _MOST_LEVELS = 10
+#: How far from 1 the rounded chances of the recovery's levels may add up to.
+CHANCES_SLACK = 0.011
 
 
 def check_recovery_law(pool: Any) -> None:
@@ -22,7 +24,7 @@ def check_recovery_law(pool: Any) -> None:
         raise InputError(
             f"must hold from 2 to {_MOST_LEVELS} different levels.", key="recovery_levels"
         )
-    if total is not None and abs(total.sum() - 1) > 0.011:
+    if total is not None and abs(total.sum() - 1) > CHANCES_SLACK:
         raise InputError(f"add up to {total.sum():g}, and not to 1.", key="recovery_chances")
 
 

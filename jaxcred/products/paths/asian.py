@@ -1,12 +1,20 @@
 """A call on the average default count."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcred.core.fields import Number, number
+from jaxcred.core.tracing import is_traced
+from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.products.paths.base import ObservedPaths, PathTrade
+
+_KINK = (
+    "The second derivative of an asian in its strike would miss the payoff's kink. "
+    "Take differences of first derivatives, over strikes at least 0.2 apart."
+)
 
 
 class Asian(PathTrade):
@@ -27,4 +35,11 @@ class Asian(PathTrade):
 
     def payoffs(self, paths: ObservedPaths) -> Float[Array, " paths"]:
         # A default at time t adds T − t to the integral of the count.
-        return jnp.maximum(paths.defaults - paths.time_sum / paths.maturity - self.strike, 0)
+        excess = paths.defaults - paths.time_sum / paths.maturity - self.strike
+        # At a strike of 0, a path with no default would sit on the kink, and get half a slope.
+        return jnp.where(paths.defaults > 0, jnp.maximum(excess, 0), 0.0)
+
+    def guarded(self) -> Self:
+        if not is_traced(self.strike):
+            return self
+        return eqx.tree_at(lambda x: x.strike, self, refuse_gradient(self.strike, _KINK, order=2))

@@ -1,7 +1,7 @@
 """What a contract on the path of the default count sees, and what it must supply."""
 
 import abc
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -41,6 +41,10 @@ class PathTrade(Trade):
     @abc.abstractmethod
     def payoffs(self, paths: ObservedPaths) -> Float[Array, " paths"]:
         """What each path pays, per unit of notional."""
+
+    def guarded(self) -> Self:
+        """This trade, refusing any second derivative in its numbers that would miss a kink."""
+        return self
 
     def observation_times(self, market: Market) -> Float[np.ndarray, " dates"]:
         """The times at which the payoff reads the count, beside the maturity."""

@@ -1,12 +1,12 @@
 """What the methods need of a factor."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, function, number
 from jaxcred.core.node import Node
@@ -65,6 +65,9 @@ class Factor(Node):
                 f"is {floor:g}, above the cap of {cap:g}. Lower it, or raise the cap.", key="floor"
             )
 
+    def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
+        yield self.floor <= self.cap
+
     @abc.abstractmethod
     def start(self, paths: int) -> State: ...
 
@@ -79,6 +82,11 @@ class Factor(Node):
         self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any
     ) -> State:
         """The state after a number of defaults, which may be 0. `table` is from `jump_table`."""
+
+    def relaxation_rate(self) -> float:
+        """How fast Y forgets its state, per year. It is 0 where the host cannot tell."""
+        known = concrete(getattr(self, "reversion", None))
+        return 0.0 if known is None else float(known)
 
     def jump_table(self, levels: int) -> Any:
         return None

@@ -1,18 +1,21 @@
 """The discrete factor."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, Numbers, OptionalNumbers, count, markov_matrix, number
+from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.models.loss.factors.base import Chance, Factor, FactorGrid, FactorStep, State
 from jaxcred.numerics import draws
 from jaxcred.numerics.gradients import safe_divide
-from jaxcred.numerics.markov import MAX_STATES, balanced, check_matrix
+from jaxcred.numerics.markov import MAX_STATES, balanced, check_matrix, has_valid_moves
 
 
 class MarkovChain(Factor):
@@ -50,6 +53,12 @@ class MarkovChain(Factor):
         if self.state >= states:
             raise InputError(f"is {self.state}. Give a state from 0 to {states - 1}.", key="state")
 
+    def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
+        yield from super().traced_checks()
+        yield has_valid_moves(self.generator, 0)
+        if self.on_default is not None:
+            yield has_valid_moves(self.on_default, 1)
+
     # A path's state is the law of the chain given that path's defaults. Drawing the chain instead
     # would add noise, and miss the Greek to any rate that is zero.
 
@@ -59,6 +68,13 @@ class MarkovChain(Factor):
     def _moves(self, length: Array) -> Float[Array, "counts states states"]:
         generators = balanced(self.generator, 0).reshape(-1, *self.generator.shape[-2:])
         return jax.scipy.linalg.expm(generators * length)
+
+    def relaxation_rate(self) -> float:
+        if (known := concrete(self.generator)) is None:
+            return 0.0
+        # The rate of leaving a state, plus the fastest of coming back. It is exact for two states.
+        moves = known * (1 - np.eye(len(self.levels)))
+        return float((moves.sum(-1) + moves.max(-2)).max())
 
     def _on_default(self) -> Float[Array, "states states"]:
         return (
