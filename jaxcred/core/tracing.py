@@ -1,7 +1,8 @@
 """The line between host code, which may raise, and traced code, which may not."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -37,12 +38,26 @@ def floats_as_arrays(tree: Tree) -> Tree:
     )
 
 
+@contextlib.contextmanager
+def standard_rules() -> Iterator[None]:
+    """JAX's default rules, which the pricers are written for, whatever checks a caller has on."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_key_reuse(False),
+    ):
+        yield
+
+
 def full_precision(verb: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
-    """GPUs and TPUs would otherwise round the inputs of a float32 matrix product to 3 digits."""
+    """Run a verb under `standard_rules`, and with matrix products in full precision.
+
+    GPUs and TPUs would otherwise round the inputs of a float32 matrix product to 3 digits.
+    """
 
     @functools.wraps(verb)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Tree:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), standard_rules():
             return verb(*args, **kwargs)
 
     return wrapped

@@ -14,7 +14,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxcred.core.progress import announce
-from jaxcred.core.tracing import is_traced
+from jaxcred.core.tracing import is_traced, standard_rules
 from jaxcred.errors import InputError
 from jaxcred.numerics.philox import shardable
 
@@ -124,6 +124,7 @@ def map_replicas(
             jax.enable_x64(x64),
             jax.default_matmul_precision(precision),
             jax.default_device(device),
+            standard_rules(),
         ):
             return jax.device_get(_run_group(frozen, leaves, first))
 

@@ -171,3 +171,17 @@ def test_unconstrained_parameters_stay_in_range_wherever_an_optimiser_takes_them
 def test_unusable_free_parameters_are_refused(call, message):
     with pytest.raises(jc.InputError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_callers_strict_checks_leave_a_price_as_it_is():
+    def value():
+        return jc.price(jc.Hazard(hazard=0.02), jc.CDS(maturity=1.0), MARKET).value, asian(0.5)
+
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.debug_key_reuse(True),
+    ):
+        first, second = value(), value()
+    assert first == second == value()
