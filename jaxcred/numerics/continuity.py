@@ -56,7 +56,8 @@ def moves_a_jump(module: Any, probe: Callable[[Any], Array]) -> Bool[Array, ""]:
 
 def held_fixed(tree: Tree) -> Tree:
     """`stop_gradient` for a tree that may hold other things than arrays."""
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+    # Under `grad` at a Python float, `stop_gradient` gives that float back, which is no array.
+    return jax.tree.map(lambda x: jnp.asarray(lax.stop_gradient(x)) if eqx.is_array(x) else x, tree)
 
 
 class JumpGuard(eqx.Module):

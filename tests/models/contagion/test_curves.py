@@ -191,6 +191,15 @@ def test_the_greek_to_a_switch_time_is_refused():
         jc.greeks(with_volatility(Switch(0.5)), FIRST, MARKET, method=MONTHLY)
 
 
+def test_the_gradient_to_a_switch_time_that_a_function_closes_over_is_refused():
+    def value(at):
+        model = with_volatility(lambda time, defaults: jnp.where(time < at, 0.2, 0.4))
+        return jc.price(model, FIRST, MARKET, method=MONTHLY).value
+
+    with pytest.raises(jc.InputError, match="such as a switch time"):
+        jax.grad(value)(0.5)
+
+
 @pytest.mark.slow
 def test_only_a_jump_that_moves_is_refused():
     def later(switch):  # it reads another number than the time, as a price does
