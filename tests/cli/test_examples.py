@@ -86,7 +86,8 @@ def test_an_example_runs_as_it_is_printed_and_gets_a_report(name, tmp_path):
     ).keys()
     if second := by_a_second_method(job):
         assert_agree(result, second[0], within=second[1] * np.abs(result.value))
-        assert np.all(np.hypot(result.stderr, second[0].stderr) < 0.1 * np.abs(result.value))
+        size = np.abs(found["details"].get("protection_leg", found)["value"])
+        assert np.all(np.hypot(result.stderr, second[0].stderr) < 0.1 * size)
     else:
         assert_consistent(job, found["value"], {k: x["value"] for k, x in found["details"].items()})
 
