@@ -155,6 +155,7 @@ def test_standard_errors_match_the_spread_over_seeds_and_nothing_recompiles():
     assert 0.55 < ratios.mean() < 1.6
 
 
+@pytest.mark.filterwarnings("ignore:The factor forgets its state")
 @pytest.mark.slow
 @settings(max_examples=8)
 @given(
