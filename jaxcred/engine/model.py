@@ -18,6 +18,11 @@ class Model(Node):
         """The date that the model was fitted on, if it holds only for that date."""
         return None
 
+    @property
+    def _preferred_method(self) -> str | None:
+        """The kind of a method that is the default wherever it prices the product."""
+        return None
+
 
 ModelType = TypeVar("ModelType", bound=Model)
 

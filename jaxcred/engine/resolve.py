@@ -48,7 +48,8 @@ def methods_for(model: Model, product: Product) -> list[type[Method]]:
     """The methods that price this product, or every trade of this book; the default first."""
     one_of_each = {type(trade): trade for trade in trades_of(product)}.values()
     routes = [_routes(model, trade) for trade in one_of_each]
-    return [method for method in routes[0] if all(method in own for own in routes)]
+    methods = [method for method in routes[0] if all(method in own for own in routes)]
+    return sorted(methods, key=lambda method: method.kind != model._preferred_method)
 
 
 def resolve(model: Model, product: Any, market: Market, method: Method | None) -> Pricer:

@@ -27,7 +27,7 @@ SECOND_METHODS = {
         (jc.Lattice(steps_per_year=12, nodes=24), 0.02),
         (jc.Events(paths=16_384, steps_per_year=12), 0.01),
     ],
-    ("sli", "lattice"): [(jc.Particles(paths=50_000), 0.01)],
+    ("sli", "lattice"): [(jc.Particles(paths=200_000), 0.01)],
     ("ait-sahalia", "truncated"): [(jc.Backward(paths=8192), 0.002)],
     ("ait-sahalia", "backward"): [(jc.Truncated(paths=8192), 0.01)],
 }

@@ -92,12 +92,15 @@ class LatticePricer(LossPricer, Formula):
         return CountLaws(jnp.stack([today, *map(since, trades.resets)]), options)
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        stray = figures["_stray"]
-        message = (
-            "The lattice strays from the count's law by {amount:.2g} in probability, so it is "
-            "too coarse for this factor. Raise nodes and steps_per_year, or use particles."
-        )
-        return [*self.plan.alerts(), Alert(~(stray < _STRAY), message, stray, fatal=True)]
+        return [*self.plan.alerts(), stray_alert(figures["_stray"])]
+
+
+def stray_alert(stray: Float[Array, ""]) -> Alert:
+    message = (
+        "The lattice strays from the count's law by {amount:.2g} in probability, so it is "
+        "too coarse for this factor. Raise nodes and steps_per_year, or use particles."
+    )
+    return Alert(~(stray < _STRAY), message, stray, fatal=True)
 
 
 def stray_of(solution: JointLaw, laws: Float[Array, "edges levels"]) -> Float[Array, ""]:

@@ -269,6 +269,11 @@ class SLI(Model, Generic[FactorType]):
     def trade_date(self) -> datetime.date | None:
         return self.local.trade_date
 
+    @property
+    def _preferred_method(self) -> str | None:
+        # Rare jumps make a simulation noisy.
+        return "lattice" if self.factor.kind == "jump-diffusion" else None
+
 
 def parts_of(model: Model) -> tuple[LocalIntensity, Factor | None]:
     if isinstance(model, SLI):

@@ -23,6 +23,7 @@ from jaxcred.models.loss.interaction import (
     leave_chances,
     lookup,
 )
+from jaxcred.models.loss.leveraged import Leverage
 from jaxcred.models.loss.plan import LocalOnGrid
 from jaxcred.models.loss.trades import LossTrades
 from jaxcred.models.loss.valuation import CountPaths
@@ -41,6 +42,7 @@ class ParticleInputs(NamedTuple):
     laws: Float[Array, "edges levels"] | None  # the exact ones, where a reset needs them
     defaults: DefaultsInStep | None
     defaults_table: Int[Array, "blocks substeps"] | None
+    leverage: Leverage | None = None  # in place of the interaction
 
 
 class ReplicaOutput(NamedTuple):
@@ -86,7 +88,7 @@ class ParticleSystem(NamedTuple):
 
     def run(self) -> ReplicaOutput:
         transitions = self.inputs.local.transitions
-        grid, steps = transitions.grid, transitions.steps
+        grid, steps, leverage = transitions.grid, transitions.steps, self.inputs.leverage
         edges = jnp.asarray(grid.edges, float)
         half = jnp.diff(edges) / grid.substeps / 2
         intensity = steps.intensity(transitions.rates[:, None])
@@ -101,7 +103,7 @@ class ParticleSystem(NamedTuple):
         per_step = (
             steps,
             intensity,
-            self.inputs.defaults_table,
+            self.inputs.defaults_table if leverage is None else leverage.exposures,
             jnp.moveaxis(self.inputs.local.changes, 0, 2),
         )
         start = self._start()
@@ -158,6 +160,9 @@ class ParticleSystem(NamedTuple):
             moment = FactorStep(now.time - lag, lag + now.length / 2, counts.count, intensity)
             state, chosen = factor.move(state, moment, shock, jax.random.fold_in(now.key, 1))
             counts = _weighted(counts, chosen)
+            if (leverage := self.inputs.leverage) is not None:
+                count, chance = leverage.step(table, counts.count, factor.strength(state), draw)
+                return self._landed(particles, _weighted(counts, chance), state, count, now)
             chances, mean_strength = leave_chances(counts, factor, state, step.leave, self.batch)
             counts, chance = (
                 counts._replace(mean_strength=mean_strength),
@@ -185,9 +190,20 @@ class ParticleSystem(NamedTuple):
                     1 - chance,
                 ),
             )
+        return self._landed(particles, counts, state, count, now)
+
+    def _landed(
+        self,
+        particles: ParticleState,
+        counts: ParticleCounts,
+        state: Any,
+        count: Array,
+        now: TimeStep,
+    ) -> ParticleState:
+        defaults = count - counts.count
         history = particles.history.record(defaults, *self._default_times(defaults, now))
         return particles._replace(
-            counts=counts._replace(count=count, just_defaulted=leaves),
+            counts=counts._replace(count=count, just_defaulted=defaults > 0),
             factor=state,
             history=history,
         )
@@ -265,7 +281,7 @@ class ParticleSystem(NamedTuple):
 
         since = (
             jax.vmap(law_since)(particles.at_reset)
-            if factor is None
+            if factor is None or self.inputs.leverage is not None
             else jax.vmap(cells.from_joint)(particles.joint)
         )
         laws = jnp.vstack([law_since(0), since])

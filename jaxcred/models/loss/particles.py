@@ -18,6 +18,8 @@ from jaxcred.models.loss.events import Thinning, thinning_alert
 from jaxcred.models.loss.exercise import option_value, regressed
 from jaxcred.models.loss.hedging import LossPricer
 from jaxcred.models.loss.interaction import tabulate_defaults
+from jaxcred.models.loss.lattice import stray_alert
+from jaxcred.models.loss.leveraged import solve_leverage, takes_leverage
 from jaxcred.models.loss.methods import Events
 from jaxcred.models.loss.model import parts_of
 from jaxcred.models.loss.particle_system import ParticleInputs, ParticleSystem, ReplicaOutput
@@ -55,6 +57,11 @@ class ParticleSampler(LossPricer, Sampler):
             return ParticleRun(
                 ParticleInputs(on_grid, factor, table, None, None, None), model, market
             )
+        if takes_leverage(model):
+            leverage = solve_leverage(on_grid, plan.trades.expiries)
+            laws = transitions.edge_laws()
+            inputs = ParticleInputs(on_grid, factor, table, laws, None, None, leverage)
+            return ParticleRun(inputs, model, market)
         laws = transitions.edge_laws() if factor is not None and plan.trades.resets else None
         landing = tabulate_defaults(transitions, tilted=local.quotes is not None)
         return ParticleRun(ParticleInputs(on_grid, factor, table, laws, *landing), model, market)
@@ -63,9 +70,10 @@ class ParticleSampler(LossPricer, Sampler):
         """The simulation, and the figures that `alerts` needs."""
         if not self.by_events:
             is_blind = batch.scored & (inputs.local.transitions.rates[:, :-1] == 0).any()
-            return ParticleSystem(inputs, self.plan.trades, batch).run(), {
-                "_blind": is_blind.astype(float)
-            }
+            checks = {"_blind": is_blind.astype(float)}
+            if inputs.leverage is not None:
+                checks["_stray"] = inputs.leverage.stray
+            return ParticleSystem(inputs, self.plan.trades, batch).run(), checks
         thinning = Thinning(inputs, self.plan.trades, batch, self.layout.replicas * batch.paths)
         return thinning.run(), {"_proposals": thinning.proposals()}
 
@@ -80,7 +88,8 @@ class ParticleSampler(LossPricer, Sampler):
             "The intensity is exactly 0 at some counts. Particles never default there, and so miss "
             "the Greek to it. Use exact or lattice for that Greek."
         )
-        return [*self.plan.alerts(), Alert(figures["_blind"].max() > 0, message)]
+        alerts = [*self.plan.alerts(), Alert(figures["_blind"].max() > 0, message)]
+        return alerts + ([stray_alert(figures["_stray"].max())] if "_stray" in figures else [])
 
 
 class ParticlePricer(ParticleSampler):
@@ -101,6 +110,8 @@ class ParticlePricer(ParticleSampler):
         )
         if not len(expiries):
             return local.options
+        if inputs.leverage is not None:
+            return inputs.leverage.options(local, paths, expiries)
         if (factor := inputs.factor) is None:
             return exercised(outcome.laws[0, expiries, : local.transitions.levels], local.exercise)
 

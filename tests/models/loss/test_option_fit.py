@@ -79,19 +79,25 @@ def test_greeks_are_those_of_fitting_again_and_the_hedge_is_of_a_sane_size(fit):
 
 
 def test_particles_agree_with_the_lattice_on_the_fitted_model(fit):
-    exact = jc.price(fit.model, OPTION, MARKET, method=jc.Lattice())
-    found = jc.price(fit.model, OPTION, MARKET, method=jc.Particles())
-    assert_agree(found, exact, within=0.02 * exact.value)
+    book = jc.Book([OPTION, dataclasses.replace(JOB.product, expiry="Aug25", notional=1.0)])
+    exact = jc.price(fit.model, book, MARKET).details["trades"]
+    found = jc.price(fit.model, book, MARKET, method=jc.Particles(paths=200_000)).details["trades"]
+    assert not exact.stderr.any() and (found.stderr < 0.08 * exact.value).all()
+    assert_agree(found, exact, errors=3)
 
 
-def test_particles_agree_with_the_lattice_on_the_factors_greeks():
-    exact = jc.greeks(SMALL, PAYER, FLAT, method=jc.Lattice(steps_per_year=24))
-    found = jc.greeks(SMALL, PAYER, FLAT, method=jc.Particles(paths=100_000, steps_per_year=24))
+@pytest.mark.parametrize(("leveraged", "paths"), [(False, 100_000), (True, 400_000)])
+def test_particles_agree_with_the_lattice_on_the_factors_greeks(leveraged, paths, monkeypatch):
+    # A calibrated pool would take the lattice's leverage by itself, but costs far more to compile.
+    monkeypatch.setattr("jaxcred.models.loss.particles.takes_leverage", lambda _: leveraged)
+    exact = jc.greeks(SMALL, PAYER, FLAT, method=jc.Lattice(steps_per_year=12))
+    found = jc.greeks(SMALL, PAYER, FLAT, method=jc.Particles(paths=paths, steps_per_year=24))
     assert_agree(found.price, exact.price, within=0.01 * exact.price.value)
     for name in ("reversion", "volatility", "jump_rate", "jump_size", "cap"):
         ours, theirs = (getattr(x.model.factor, name) for x in (found, exact))
         assert_agree(ours, theirs, within=0.03 * abs(theirs.value))
         assert ours.stderr < 0.35 * abs(theirs.value)
+    assert_agree(found.model.local.rate, exact.model.local.rate, within=1e-4)
 
 
 def test_payer_less_receiver_is_the_forward_and_an_unfitted_model_says_so():

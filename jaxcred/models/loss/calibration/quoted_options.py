@@ -106,5 +106,5 @@ def resolve_quoted_options(
     offsets = None if model.solution is None else model.solution.offsets
     if offsets is None or len(offsets) != len(options):
         offsets = np.zeros(len(options))
-    offsets = lax.stop_gradient(jnp.asarray(offsets))
-    return QuotedOptions(book, expiry, index, maturities, lengths, length, offsets)
+    fixed = lax.stop_gradient(jnp.asarray(offsets))
+    return QuotedOptions(book, expiry, index, maturities, lengths, length, fixed)

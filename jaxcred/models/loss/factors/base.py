@@ -40,6 +40,7 @@ class FactorGrid(NamedTuple):
     on_default: Float[Array, "nodes nodes"]
     moves: Callable[[FactorStep], Float[Array, "#levels nodes nodes"]]
     is_continuous: bool = False  # whether the nodes stand for a range of values
+    states: Float[Array, " nodes"] | None = None  # the factor's own, where paths need them
 
 
 class Factor(Node):

@@ -3,7 +3,6 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -116,4 +115,4 @@ class JumpDiffusion(LogFactor):
             return ((1 - chance) * diffusion + chance * diffusion @ after_jump(size))[None]
 
         strength = axis.average(self._rounded_strength)
-        return FactorGrid(axis.spread(start), strength, jnp.asarray(np.eye(count)), moves, True)
+        return FactorGrid(axis.spread(start), strength, jnp.eye(count), moves, True, states)
