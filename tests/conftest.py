@@ -17,3 +17,12 @@ def pytest_configure(config):
     folder = os.environ.setdefault("JAXCRED_CACHE", str(config.rootpath / ".jax_cache"))
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+#: The longest files start first, so that no worker is left with one at the end.
+LONGEST = ("test_option_fit.py", "test_examples.py", "test_sli.py", "test_manual.py")
+
+
+def pytest_collection_modifyitems(items):
+    order = {name: at for at, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: order.get(item.path.name, len(order)))

@@ -1,6 +1,7 @@
 """Every built-in job runs, is right, gets a report, and lowers for accelerators."""
 
 import dataclasses
+import functools
 from importlib.resources import files
 
 import jax
@@ -33,6 +34,7 @@ SECOND_METHODS = {
 }
 
 
+@functools.cache
 def job_of(name):
     return fitted_job(read_job(FOLDER / f"{name}.toml"))
 

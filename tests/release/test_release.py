@@ -20,6 +20,19 @@ FOLDER = Path(__file__).parent
 RELEASED = json.loads((FOLDER / "surface-1.json").read_text())
 RESULTS = json.loads((FOLDER / "results-1.json").read_text())
 NOW = current(job_key)
+#: The keys of Greeks depend on the model alone, and are slow to get. So one job asks for each.
+WITH_GREEKS = {
+    "ait-sahalia-bond",
+    "base-correlation-tranche",
+    "contagion-basket",
+    "gaussian-copula-tranche",
+    "hazard-cds",
+    "jump-intensities-cds-portfolio",
+    "large-pool-tranche",
+    "local-intensity-tranche",
+    "sli-forward-tranche",
+    "sli-tranche-option",
+}
 
 
 @pytest.mark.parametrize("name", RELEASED["names"])
@@ -45,8 +58,13 @@ def test_a_released_command_keeps_its_flags_and_their_defaults(name):
 @pytest.mark.parametrize("line", RESULTS)
 def test_a_released_command_line_keeps_its_json_keys_and_its_value(line, monkeypatch):
     monkeypatch.chdir(FOLDER)
-    old, new = RESULTS[line], command_json(*line.split())
-    assert set(old["keys"]) <= json_keys(new)
+    words, old = line.split(), RESULTS[line]
+    keys = set(old["keys"])
+    if "--greeks" in words and Path(words[1]).stem not in WITH_GREEKS:
+        words.remove("--greeks")
+        keys = {key for key in keys if "greeks" not in key}
+    new = command_json(*words)
+    assert keys <= json_keys(new)
     if "value" in old:
         found, recorded = (
             jc.Result(np.array(x["value"]), np.array(x["stderr"])) for x in (new, old)

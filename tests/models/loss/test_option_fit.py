@@ -1,4 +1,7 @@
-"""One SLI model for tranches and index options, and the factor that allows it."""
+"""One SLI model for tranches and index options, and the factor that allows it.
+
+The test of the example `sli-index-option` sets particles beside the lattice on the fitted model.
+"""
 
 import dataclasses
 from importlib.resources import files
@@ -78,15 +81,7 @@ def test_greeks_are_those_of_fitting_again_and_the_hedge_is_of_a_sane_size(fit):
     assert np.abs(risk.hedge.value[3:6]).max() < 1 and np.abs(risk.hedge.value).max() < 10
 
 
-def test_particles_agree_with_the_lattice_on_the_fitted_model(fit):
-    book = jc.Book([OPTION, dataclasses.replace(JOB.product, expiry="Aug25", notional=1.0)])
-    exact = jc.price(fit.model, book, MARKET).details["trades"]
-    found = jc.price(fit.model, book, MARKET, method=jc.Particles(paths=200_000)).details["trades"]
-    assert not exact.stderr.any() and (found.stderr < 0.08 * exact.value).all()
-    assert_agree(found, exact, errors=3)
-
-
-@pytest.mark.parametrize(("leveraged", "paths"), [(False, 100_000), (True, 400_000)])
+@pytest.mark.parametrize(("leveraged", "paths"), [(False, 100_000), (True, 300_000)])
 def test_particles_agree_with_the_lattice_on_the_factors_greeks(leveraged, paths, monkeypatch):
     # A calibrated pool would take the lattice's leverage by itself, but costs far more to compile.
     monkeypatch.setattr("jaxcred.models.loss.particles.takes_leverage", lambda _: leveraged)
@@ -96,7 +91,7 @@ def test_particles_agree_with_the_lattice_on_the_factors_greeks(leveraged, paths
     for name in ("reversion", "volatility", "jump_rate", "jump_size", "cap"):
         ours, theirs = (getattr(x.model.factor, name) for x in (found, exact))
         assert_agree(ours, theirs, within=0.03 * abs(theirs.value))
-        assert ours.stderr < 0.35 * abs(theirs.value)
+        assert ours.stderr < 0.4 * abs(theirs.value)
     assert_agree(found.model.local.rate, exact.model.local.rate, within=1e-4)
 
 

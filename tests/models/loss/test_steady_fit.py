@@ -131,7 +131,10 @@ def test_a_wrong_sign_is_named_and_left_out_and_the_rest_are_fitted():
 def test_a_search_for_conflicts_that_runs_out_of_time_means_unknown(monkeypatch):
     monkeypatch.setattr(conflicts, "_SECONDS", 0)
     quotes = bumped(QUOTES, lambda x: x.quoted, -2 * 0.04531 * np.eye(5)[2])
-    with pytest.warns(jc.FitWarning, match="whether there is one is unknown"):
+    with (
+        pytest.warns(jc.JaxcredWarning, match="has a basis of"),
+        pytest.warns(jc.FitWarning, match="whether there is one is unknown"),
+    ):
         assert jc.calibrate(STEADY, quotes, MARKET).details["arbitrage_free"] is None
 
 
