@@ -55,7 +55,9 @@ def test_a_released_command_keeps_its_flags_and_their_defaults(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("line", RESULTS)
+@pytest.mark.parametrize(
+    "line", [pytest.param(x, marks=pytest.mark.study) if x == "demo" else x for x in RESULTS]
+)
 def test_a_released_command_line_keeps_its_json_keys_and_its_value(line, monkeypatch):
     monkeypatch.chdir(FOLDER)
     words, old = line.split(), RESULTS[line]

@@ -229,6 +229,7 @@ def by_numpy(slope=0.6, rate_volatility=0.15, link=0.5, value=1.0, paths=150_000
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_euler_with_a_users_functions_and_a_stochastic_rate_matches_a_plain_simulation():
     model = jc.Contagion(
         names=jc.FirmValue(

@@ -139,6 +139,7 @@ def by_numpy(after=0.8, barrier=0.8, paths=200_000):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_coefficients_that_see_the_values_and_a_correlation_that_changes_match_a_plain_simulation():
     names = jc.FirmValue(count=3, barrier=0.8, volatility_function=leverage, sees_values=True)
     model = jc.Contagion(names=names, correlation=0.1, correlation_after_default=0.8)

@@ -352,6 +352,7 @@ def test_float32_gives_the_same_limit():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [LIMIT, SIMULATION], ids=lambda m: m.kind)
+@pytest.mark.study
 def test_a_book_of_netting_sets_is_their_sum(method):
     short = jc.CDSPortfolio(maturity=0.6, running=0.0, premium="continuous", notional=2.0)
     tight, wide = replace(TRADE, threshold=0.002), replace(GIFT, notional=3.0)

@@ -87,7 +87,7 @@ def test_the_lattice_solves_the_fokker_planck_equation():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FACTORS)
+@pytest.mark.parametrize("name", ["log-ou", "chain", pytest.param("cir", marks=pytest.mark.study)])
 def test_the_three_methods_agree(name):
     model = jc.SLI(LOCAL, FACTORS[name])
     reference = jc.greeks(model, BOOK, MARKET, method=LATTICE)
@@ -174,6 +174,7 @@ def test_particle_greeks_are_finite_at_the_edges(rate, cap, **dynamics):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_callers_own_hessian_sees_defaults_and_the_cap():
     def value(numbers, method, key):
         model = eqx.tree_at(lambda m: (m.local.rate, m.factor.jump), LOG_OU, tuple(numbers))
