@@ -59,8 +59,9 @@ class ParticleSampler(LossPricer, Sampler):
             )
         if takes_leverage(model):
             leverage = solve_leverage(on_grid, plan.trades.expiries)
-            laws = transitions.edge_laws()
-            inputs = ParticleInputs(on_grid, factor, table, laws, None, None, leverage)
+            inputs = ParticleInputs(
+                on_grid, factor, table, transitions.edge_laws(), None, None, leverage
+            )
             return ParticleRun(inputs, model, market)
         laws = transitions.edge_laws() if factor is not None and plan.trades.resets else None
         landing = tabulate_defaults(transitions, tilted=local.quotes is not None)

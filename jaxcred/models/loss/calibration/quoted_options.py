@@ -105,6 +105,6 @@ def resolve_quoted_options(
     book = ResolvedBook.of(Book(options), resolved)
     offsets = None if model.solution is None else model.solution.offsets
     if offsets is None or len(offsets) != len(options):
-        offsets = np.zeros(len(options))
+        offsets = jnp.zeros(len(options))
     fixed = lax.stop_gradient(jnp.asarray(offsets))
     return QuotedOptions(book, expiry, index, maturities, lengths, length, fixed)
