@@ -83,6 +83,7 @@ def six_maturities() -> Case:
         "maturity": maturity,
         "attachment_pct": 100 * np.array(low),
         "detachment_pct": 100 * np.array(high),
+        "upfront_pct": 0.0,
         "running_bp": 100 * legs(0.0) / (legs(0.0) - legs(0.01)),
     }
     table = jc.read_quotes(columns)
