@@ -1,6 +1,10 @@
+import gc
 import os
+from pathlib import Path
 
+import equinox as eqx
 import jax
+import pytest
 from hypothesis import settings
 
 from jaxcred.cli.runtime import favour_compile_time
@@ -26,3 +30,16 @@ LONGEST = ("test_option_fit.py", "test_examples.py", "test_sli.py", "test_manual
 def pytest_collection_modifyitems(items):
     order = {name: at for at, name in enumerate(LONGEST)}
     items.sort(key=lambda item: order.get(item.path.name, len(order)))
+
+
+#: Each compiled program holds hundreds of memory maps. Past Linux's limit of 65,530, XLA crashes.
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 35_000
+
+
+@pytest.fixture(autouse=True)
+def release_compiled_programs():
+    yield
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        eqx.clear_caches()
+        gc.collect()
