@@ -5,7 +5,9 @@ from .calibration.fit import Fit as Fit
 from .calibration.free import from_unconstrained as from_unconstrained
 from .calibration.free import to_unconstrained as to_unconstrained
 from .calibration.prices import Prices as Prices
+from .core.cache import use_cache as use_cache
 from .core.result import Result as Result
+from .core.status import Status as Status
 from .engine.greeks import Greeks as Greeks
 from .engine.greeks import greeks as greeks
 from .engine.model import Exact as Exact

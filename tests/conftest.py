@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 from jaxcred.cli.runtime import favour_compile_time
+from jaxcred.core.programs import forget_programs
 
 jax.config.update("jax_enable_x64", True)
 favour_compile_time()
@@ -17,8 +18,13 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """One compilation cache for all workers and subprocesses, kept from one run to the next."""
-    folder = os.environ.setdefault("JAXCRED_CACHE", str(config.rootpath / ".jax_cache"))
+    """One compilation cache for all workers and subprocesses, kept from one run to the next.
+
+    It is JAX's own. jaxcred's would not see what a test patches, and has tests of its own.
+    """
+    os.environ["JAXCRED_CACHE"] = "off"
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.rootpath / ".jax_cache"))
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
@@ -40,6 +46,7 @@ MAPS, MOST_MAPS = Path("/proc/self/maps"), 35_000
 def release_compiled_programs():
     yield
     if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        forget_programs()
         jax.clear_caches()
         eqx.clear_caches()
         gc.collect()

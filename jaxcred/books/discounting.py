@@ -14,12 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcred.core.programs import compiled
 from jaxcred.market.curve import Curve
 from jaxcred.market.market import Market
-from jaxcred.market.par_rates import par_flows, solve_zero_rates
+from jaxcred.market.par_rates import ParFlows, par_flows, solve_zero_rates
 from jaxcred.models.single_name.curves import maturity_label
 
-_zero_rate_slopes = jax.jit(jax.jacfwd(solve_zero_rates, argnums=1))
+
+@compiled
+def _zero_rate_slopes(flows: ParFlows, rates: Any) -> Float[Array, "points points"]:
+    return jax.jacfwd(solve_zero_rates, argnums=1)(flows, rates)
 
 
 class ForwardCurve(NamedTuple):

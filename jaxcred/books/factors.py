@@ -3,13 +3,13 @@
 import copy
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcred.books.discounting import ForwardCurve, QuotedRates
+from jaxcred.core.programs import compiled
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
@@ -207,7 +207,7 @@ def _in_spreads(model: Any, index_rows: tuple[int, ...], rates: QuotedRates) -> 
     )
 
 
-@eqx.filter_jit
+@compiled
 def _conventional(
     contracts: Contracts, curve: ForwardCurve, severity: Any, upfronts: Any, coupons: Any
 ) -> Float[Array, " rows"]:

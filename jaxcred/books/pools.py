@@ -22,6 +22,7 @@ from jaxcred.books.discounting import ForwardCurve, QuotedRates
 from jaxcred.books.factors import KINDS, FactorList, Levels, RiskModel, changed, with_levels
 from jaxcred.books.shapes import HeldSkew, base_tranches_for, held_skew, resolve_alike
 from jaxcred.books.trade_group import GroupRisk, Slopes, TradeGroup, in_blocks
+from jaxcred.core.programs import compiled
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.market import Market
@@ -58,12 +59,12 @@ def _priced(levels: Levels, inputs: _Inputs) -> tuple[Array, tuple[dict[str, Arr
     return figures["value"], (wanted, pricer.alerts(figures))
 
 
-@eqx.filter_jit
+@compiled
 def _slopes(levels: Levels, inputs: _Inputs) -> Any:
     return eqx.filter_grad(_priced, has_aux=True)(levels, inputs)
 
 
-@eqx.filter_jit
+@compiled
 def _scenarios(levels: Levels, inputs: _Inputs) -> Any:
     return eqx.filter_vmap(lambda own: _priced(own, inputs))(levels)
 

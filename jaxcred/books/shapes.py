@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxcred.books.days import most_pieces, padded
 from jaxcred.books.discounting import QuotedRates
 from jaxcred.books.factors import RiskModel, changed
+from jaxcred.core.programs import compiled
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.resolve import resolve
 from jaxcred.errors import InputError
@@ -112,7 +112,7 @@ def held_skew(
     return _solve_skew(padded(skew), pricer.source, traced, rates.curve, *strikes)
 
 
-@eqx.filter_jit
+@compiled
 def _solve_skew(skew: Skew, source: Any, model: Any, curve: Any, low: Any, high: Any) -> Any:
     curves = source.curves(model, curve)
     found, notes = skew.correlations(model, curve, curves, with_neighbours(low, high))

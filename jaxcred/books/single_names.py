@@ -21,6 +21,7 @@ from jaxcred.books.days import FixedWhen, has_come, model_on, most_pieces, padde
 from jaxcred.books.discounting import ForwardCurve, QuotedRates
 from jaxcred.books.factors import Levels, RiskModel
 from jaxcred.books.trade_group import GroupRisk, Slopes, TradeGroup, in_blocks, terms_of
+from jaxcred.core.programs import compiled
 from jaxcred.market.market import Market
 from jaxcred.models.single_name.curves import HazardCurves, as_traded, bootstrap, resolve_spreads
 from jaxcred.products.conversion import Converter
@@ -47,12 +48,20 @@ def _unit_value(
 
 
 _EACH_TRADE = ((0, 0, None), 0, None, None, None)
-_block_slopes = jax.jit(jax.vmap(jax.value_and_grad(_unit_value), _EACH_TRADE))
-_block_values = jax.jit(jax.vmap(jax.vmap(_unit_value, _EACH_TRADE), (0, None, None, None, None)))
 
 
-@jax.jit
-def _hazards(own: Any, coupon: Any, quotes: Any, starts: Array) -> tuple[Array, Array]:
+@compiled
+def _block_slopes(*block: Any) -> Any:
+    return jax.vmap(jax.value_and_grad(_unit_value), _EACH_TRADE)(*block)
+
+
+@compiled
+def _block_values(*block: Any) -> Float[Array, "scenarios trades"]:
+    return jax.vmap(jax.vmap(_unit_value, _EACH_TRADE), (0, None, None, None, None))(*block)
+
+
+@compiled
+def _hazards(own: Any, coupon: Any, quotes: Any, starts: Any) -> tuple[Array, Array]:
     """The hazards and the faults of every name, in each scenario."""
     contracts, is_quoted, windows = quotes
 
@@ -65,7 +74,7 @@ def _hazards(own: Any, coupon: Any, quotes: Any, starts: Array) -> tuple[Array, 
     return jax.vmap(solve)(*own)
 
 
-@jax.jit
+@compiled
 def _quote_slopes(own: Any, spreads: Array, coupon: Any, contracts: Contracts, starts: Any) -> Any:
     """The slopes of F by name and quote: to the hazards, severity and rates, and the spread."""
 

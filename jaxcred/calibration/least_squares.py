@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcred.calibration.free import Free
+from jaxcred.core.programs import compiled
 from jaxcred.core.result import Result
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.price import run_pricer, sample_means
@@ -160,10 +160,10 @@ def _slopes(
     return jax.jacfwd(named, has_aux=True)(point)
 
 
-_exact_slopes = eqx.filter_jit(_slopes)
+_exact_slopes = compiled(_slopes)
 
 
-@eqx.filter_jit
+@compiled
 def _chain(pricer: Pricer, detail: str, slopes: Figures, means: Figures) -> Array:
     """The slopes of a derived figure, from those of the means that it is derived from."""
     _, linear = jax.linearize(lambda means: pricer.derive(means)[detail], means)

@@ -21,7 +21,7 @@ def fit_curve(model: Model, curve: Curve, market: Market, options: FitOptions) -
     times = curve.times(market.trade_date)
     bonds = [Bond(maturity=x) for x, time in zip(curve.maturities, times, strict=True) if time > 0]
     times = times[times > 0]
-    values = np.exp(curve.log_discount(market.trade_date, times))
+    values = np.asarray(Market(trade_date=market.trade_date, curve=curve).discount(times))
     uncertainty = (options.tolerance or _ONE_BASIS_POINT) * times * values
     prices = Prices(bonds, values, uncertainty=uncertainty)
     fit = fit_prices(model, prices, market, options._replace(tolerance=None))

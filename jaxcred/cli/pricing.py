@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxcred.calibration.fitters import fit_own_quotes
 from jaxcred.core.result import Result
+from jaxcred.engine.drawn import drawing
 from jaxcred.engine.greeks import Greeks, greeks
 from jaxcred.engine.price import price
 from jaxcred.engine.routes import explain_price, profile_model
@@ -19,22 +20,25 @@ def fitted_job(job: Job) -> Job:
         return dataclasses.replace(job, model=fit_own_quotes(job.model, job.market))
 
 
-def profile_job(job: Job) -> Any:
-    """The figures behind the charts of a job's report."""
-    return profile_model(job.model, job.product, job.market, job.method, job.seed)
-
-
-def price_job(job: Job, of: str | None) -> Outcome:
+def price_job(job: Job, of: str | None, bias: bool = False) -> Outcome:
     """Price a job, with the Greeks of the figure `of` unless that is None."""
     job = fitted_job(job)
     arguments = (job.model, job.product, job.market)
+    options: Any = {"method": job.method, "key": job.seed, "bias": bias}
     priced: Result | Greeks
+    drawn: dict[str, Result] = {}
     with job.naming():
-        if of is None:
-            priced = price(*arguments, method=job.method, key=job.seed)
-        else:
-            of = "forward_spread" if of == "forward_bp" else of
-            of = of.removesuffix("_bp") if of.endswith("spread_bp") else of
-            priced = greeks(*arguments, method=job.method, key=job.seed, of=of)
+        with drawing(drawn):
+            if of is None:
+                priced = price(*arguments, **options)
+            else:
+                of = "forward_spread" if of == "forward_bp" else of
+                of = of.removesuffix("_bp") if of.endswith("spread_bp") else of
+                priced = greeks(*arguments, **options, of=of)
         explained = explain_price(*arguments, job.method, job.seed, priced)
-    return describe_price(job, priced, of, explained, lambda: profile_job(job))
+
+    def profile() -> Any:
+        with drawing(drawn):
+            return profile_model(*arguments, job.method, job.seed)
+
+    return describe_price(job, priced, of, explained, profile)

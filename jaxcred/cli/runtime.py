@@ -5,9 +5,6 @@ import os
 import sys
 import warnings
 from importlib.metadata import version
-from pathlib import Path
-
-import platformdirs
 
 from jaxcred.errors import InputError
 
@@ -17,22 +14,30 @@ _JOIN_SECONDS, _HEARTBEAT_SECONDS = 120, 20
 
 
 def start_jax() -> None:
-    """Switch on float64, and the compilation cache unless JAXCRED_CACHE is "off"."""
+    """Switch on float64, and the cache that JAXCRED_CACHE and JAXCRED_CACHE_MIB describe."""
     import jax
 
+    from jaxcred.core.cache import use_cache
+
     jax.config.update("jax_enable_x64", True)
-    folder = os.environ.get("JAXCRED_CACHE") or platformdirs.user_cache_dir("jaxcred")
-    if folder == "off":
-        jax.config.update("jax_enable_compilation_cache", False)
-        return
+    size = os.environ.get("JAXCRED_CACHE_MIB")
     try:
-        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # An entry that cannot be read or written is compiled afresh, which is all that matters.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        use_cache(max_mib=float(size)) if size else use_cache()
+    except ValueError:
+        raise InputError(f"is '{size}'. Give a size in MiB.", key="JAXCRED_CACHE_MIB") from None
+
+
+def _cache_for_several_devices() -> None:
+    """Programs on several devices are JAX's to compile, so its own cache must keep them."""
+    import jax
+
+    from jaxcred.core.cache import current_cache
+
+    if (cache := current_cache()) is not None:
+        jax.config.update("jax_compilation_cache_dir", str(cache.folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        # An entry that cannot be read or written is compiled afresh, which is all that matters.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 def favour_compile_time() -> None:
@@ -67,6 +72,8 @@ def arrange_devices(
     if 1 < each <= _MAX_CPU_DEVICES and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
         with contextlib.suppress(RuntimeError):  # too late in a running JAX; the layout says so
             jax.config.update("jax_num_cpu_devices", each)
+    if coordinator is not None or jax.device_count() > 1:
+        _cache_for_several_devices()
     if coordinator is None:
         return devices
     # The collectives' library prints to standard output, which must hold only our result.

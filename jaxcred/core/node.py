@@ -1,11 +1,12 @@
 """The base class of every input, which checks its fields when it is made."""
 
+import copy
 import dataclasses
 import functools
 import inspect
 import weakref
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform, get_args
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, dataclass_transform, get_args
 
 import equinox as eqx
 import jax
@@ -29,6 +30,8 @@ from jaxcred.core.ranges import Range
 from jaxcred.core.reference import complete_docstring
 from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError
+
+Tree = TypeVar("Tree")
 
 #: Inputs that came through their constructors with known values, and so need no second look.
 _CHECKED: "weakref.WeakValueDictionary[int, Node]" = weakref.WeakValueDictionary()
@@ -175,11 +178,34 @@ def revalidate(tree: PyTree) -> None:
         node.check()
 
 
+def range_checks(tree: PyTree) -> Iterator[tuple[Bool[Array, ""], str]]:
+    """For traced code, which cannot raise: each condition on a traced number, and its message."""
+    for node in (node for node in _nodes(tree) if id(node) not in _CHECKED and is_traced(node)):
+        owner = type(node).__name__
+        for name, inside, value in _ranges(node):
+            if is_traced(value):
+                wanted = f"a finite number {inside.limits()}".rstrip()
+                yield inside.holds(value).all(), f"{owner}: {name} must be {wanted}."
+        if checks := list(map(jnp.all, node.traced_checks())):
+            message = "its numbers contradict each other. Make it outside jit to see how."
+            yield jnp.array(checks).all(), f"{owner}: {message}"
+
+
 def in_range(tree: PyTree) -> Bool[Array, ""]:
-    """Whether all numbers lie in range and agree, for traced code, which cannot raise."""
-    checks = []
-    for node in _nodes(tree):
-        checks += [inside.holds(value).all() for _, inside, value in _ranges(node)]
-        if id(node) not in _CHECKED and is_traced(node):
-            checks += map(jnp.all, node.traced_checks())
-    return jnp.array([True, *checks]).all()
+    """Whether all traced numbers lie in range and agree."""
+    return jnp.array([True, *(holds for holds, _ in range_checks(tree))]).all()
+
+
+def without_trade_dates(tree: Tree) -> Tree:
+    """An input whose tables have forgotten their date, which would key a compilation."""
+    if not isinstance(tree, Node):
+        return tree
+    changes = {"trade_date": None} if vars(tree).get("trade_date") is not None else {}
+    for name in holders(type(tree)):
+        if (bare := without_trade_dates(old := vars(tree)[name])) is not old:
+            changes[name] = bare
+    if not changes:
+        return tree
+    node = copy.copy(tree)
+    vars(node).update(changes)
+    return node

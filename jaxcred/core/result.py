@@ -1,10 +1,14 @@
 """The one result type."""
 
+from collections.abc import Callable
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.core.status import Status
 from jaxcred.core.tracing import is_traced
 
 
@@ -13,13 +17,25 @@ class Result(eqx.Module):
 
     Attributes:
         value: The figure: a number or an array.
-        stderr: Its Monte Carlo standard error, of the same shape. It leaves out any time-step bias.
+        stderr: Its Monte Carlo standard error, of the same shape. It leaves out the `bias`.
         details: Further figures from the same run, such as `par_spread` and `annuity`.
+        bias: With `bias=True`, how far the method's steps leave `value` too high, as a `Result`
+            with an error of its own. Otherwise None.
+        status: For the result of a whole run, its errors and warnings. Otherwise None.
     """
 
     value: Float[Array, "*shape"]
     stderr: Float[Array, "*shape"]
     details: dict[str, "Result"] = eqx.field(default_factory=dict)
+    bias: "Result | None" = None
+    status: Status | None = None
+
+    def mapped(self, linear: Callable[[Any], Any]) -> "Result":
+        """This figure and its bias in another unit, or some entries of them."""
+        bias = None if self.bias is None else self.bias.mapped(linear)
+        return Result(
+            linear(np.asarray(self.value)), abs(linear(np.asarray(self.stderr))), bias=bias
+        )
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -30,6 +46,8 @@ class Result(eqx.Module):
             text += " ± " + np.array2string(
                 stderr, formatter={"all": "{:.2g}".format}, threshold=20
             )
+        if self.bias is not None:
+            text += f", bias={repr(self.bias).removeprefix('Result')}"
         return (
             f"Result({text}, details={list(self.details)})" if self.details else f"Result({text})"
         )

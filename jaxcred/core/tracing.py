@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxcred.errors import InputError
 
@@ -61,16 +61,6 @@ def full_precision(verb: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]
             return verb(*args, **kwargs)
 
     return wrapped
-
-
-def in_memory(compute: Callable[[], Array]) -> Array:
-    """`compute()`, as one kernel whose output is kept.
-
-    XLA would copy the work into every kernel that reads it. It cannot fuse across a branch, and the
-    barrier keeps it from seeing that this branch is always taken.
-    """
-    always = jax.lax.optimization_barrier(True)
-    return jax.lax.cond(always, compute, lambda: jnp.zeros_like(compute()))
 
 
 def require_float64(what: str) -> None:

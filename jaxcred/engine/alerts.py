@@ -1,13 +1,20 @@
 """Warnings and errors that compiled code detects, and that a verb reports afterwards."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcred.core.tracing import concrete
+from jaxcred.core.status import Message
+from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError, JaxcredWarning
+
+_held: ContextVar[list["Alert"] | None] = ContextVar("held", default=None)
 
 
 class Alert(eqx.Module):
@@ -16,7 +23,7 @@ class Alert(eqx.Module):
     `message` may show {amount}, or as {label} the entry of `labels` that `amount` indexes. Where
     `amount` is a list, {label} shows each entry for which it is not zero. A fatal alert raises
     `InputError`, or under a caller's `jit` turns the figures to NaN. Any other gives a
-    `JaxcredWarning`.
+    `JaxcredWarning`. Both kinds go into the result's status.
     """
 
     active: Any
@@ -30,16 +37,36 @@ class Alert(eqx.Module):
         if not concrete(self.active):
             return None
         amount = concrete(self.amount)
-        if amount is not None and amount.ndim:
-            label, amount = ", ".join(self.labels[at] for at in np.flatnonzero(amount)), None
-        else:
-            label = self.labels[int(amount)] if self.labels and amount is not None else ""
-        return self.message.format(amount=np.nan if amount is None else amount.item(), label=label)
+        return self._message.text(np.nan if amount is None else amount)
 
     def report(self) -> None:
         """Raise or warn, if the alert is known on the host to be active."""
-        if (message := self.text()) is None:
-            return
-        if self.fatal:
-            raise InputError(message)
-        warnings.warn(message, JaxcredWarning, stacklevel=5)
+        held = _held.get()
+        if held is not None and not (self.fatal and concrete(self.active)):
+            held.append(self)
+        elif (message := self.text()) is not None:
+            if self.fatal:
+                raise InputError(message)
+            warnings.warn(message, JaxcredWarning, stacklevel=6)
+
+    def finding(self) -> tuple[Any, Message, Any]:
+        """This alert for a status, which has room for only the first of a list of labels."""
+        amount = self.amount
+        if np.ndim(amount):
+            amount = (jnp if is_traced(amount) else np).argmax(amount != 0)
+        return self.active, self._message, amount
+
+    @property
+    def _message(self) -> Message:
+        return Message(self.message, self.labels, self.fatal)
+
+
+@contextlib.contextmanager
+def held_alerts() -> Iterator[list[Alert]]:
+    """Collect the alerts that are reported inside and do not raise, for the status to hold."""
+    held: list[Alert] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)

@@ -1,7 +1,7 @@
 """The verb `greeks`: one backward pass per replica, whose spread gives the standard errors."""
 
 from collections.abc import Callable
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 import equinox as eqx
 import jax
@@ -9,23 +9,26 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxcred.core.closures import without_closures
+from jaxcred.core.programs import compiled, compiled_light, side_by_side
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result, exact, standard_error
 from jaxcred.core.tracing import full_precision
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.model import Method, Model, ModelType
-from jaxcred.engine.price import sample_means
+from jaxcred.engine.price import resolve_and_run, sample_means
 from jaxcred.engine.pricers import Formula, Pricer, Sampler
-from jaxcred.engine.resolve import checked_inputs, resolve
-from jaxcred.engine.summary import check_output, means_of, summarise_exact, summarise_samples
+from jaxcred.engine.resolve import checked_inputs, undated
+from jaxcred.engine.summary import means_of, summarise_exact, summarise_samples
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.market import Market
 from jaxcred.market.spreads import Spreads
-from jaxcred.numerics.draws import as_key, replica_keys
+from jaxcred.market.undated import UndatedMarket
+from jaxcred.numerics.draws import replica_keys
 from jaxcred.numerics.replicas import map_replicas
 from jaxcred.products.base import Figures, Product
 
-Inputs = tuple[Model, Market]
+#: What is differentiated: the model, and the market's one array of numbers.
+Inputs = tuple[Model, Array | None]
 
 
 class Greeks(eqx.Module, Generic[ModelType]):
@@ -56,6 +59,7 @@ def greeks(
     method: Method | None = None,
     key: PRNGKeyArray | int = 0,
     of: str = "value",
+    bias: bool = False,
 ) -> Greeks[ModelType]:
     """The derivative of the value to every number in the model and the market.
 
@@ -68,6 +72,7 @@ def greeks(
         method: How to compute. Every pair of model and product has a default.
         key: A JAX key or a seed, for methods that simulate.
         of: A detail, such as "par_spread", to differentiate instead of the value.
+        bias: Also estimate what the method's steps add to the price and to each Greek.
 
     Examples:
         >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)
@@ -75,18 +80,30 @@ def greeks(
         >>> print(f"{risk.model.recovery.value:.3f}")
         -0.092
     """
-    inputs = checked_inputs(model, market, method)
-    pricer = resolve(inputs[0], product, inputs[1], method)
-    if of in pricer.diagnostics:
-        raise InputError(f"'{of}' describes the run, and has no Greeks. Pick a price.", key="of")
-    pricer = pricer.for_greeks(*inputs, hedging=of == "value")
-    if isinstance(pricer, Sampler):
-        result, alerts, slopes = _sampled(pricer, inputs, as_key(key), of)
-    else:
-        assert isinstance(pricer, Formula)
-        announce("Pricing, with Greeks")
-        result, alerts, slopes = _exact(pricer, inputs, of)
-    return check_output(Greeks(result, *without_closures(slopes)), alerts, (inputs, product))
+    model, market = checked_inputs(model, market, method)
+    bare, dates = undated(model, market)
+    inputs = bare, cast(UndatedMarket, dates).quoted
+
+    def run(pricer: Pricer, key: PRNGKeyArray) -> tuple[Greeks[ModelType], list[Alert]]:
+        if of in pricer.diagnostics:
+            message = f"'{of}' describes the run, and has no Greeks. Pick a price."
+            raise InputError(message, key="of")
+        pricer = pricer.for_greeks(model, market, hedging=of == "value")
+        if isinstance(pricer, Sampler):
+            result, alerts, slopes = side_by_side(lambda: _sampled(pricer, inputs, dates, key, of))
+        else:
+            assert isinstance(pricer, Formula)
+            announce("Pricing, with Greeks")
+            result, alerts, slopes = _exact(pricer, inputs, dates, of)
+        to_model, to_market, hedge = slopes
+        if bare is not model:
+            undated_structure: Any = jax.tree.structure(bare)
+            each = undated_structure.flatten_up_to(to_model)
+            to_model = jax.tree.unflatten(jax.tree.structure(model), each)
+        to_market = jax.tree.map(lambda _: to_market, market)
+        return Greeks(result, without_closures(to_model), to_market, hedge), alerts
+
+    return resolve_and_run(run, model, product, market, method, key, bias)
 
 
 def _pick(figures: Figures, of: str) -> Float[Array, ""]:
@@ -98,10 +115,10 @@ def _pick(figures: Figures, of: str) -> Float[Array, ""]:
     return figures[of]
 
 
-@eqx.filter_jit
-def _exact(pricer: Formula, inputs: Inputs, of: str) -> tuple[Result, list[Alert], Any]:
+@compiled
+def _exact(pricer: Formula, inputs: Inputs, dates: Any, of: str) -> tuple[Result, list[Alert], Any]:
     def target(inputs: Inputs) -> tuple[Array, Figures]:
-        figures = pricer.figures(inputs[0], inputs[1].solved())
+        figures = pricer.figures(inputs[0], dates.with_quoted(inputs[1]).solved())
         return _pick(figures | pricer.derive(figures), of), figures
 
     slopes, figures = eqx.filter_grad(target, has_aux=True)(inputs)
@@ -120,33 +137,46 @@ def _hedge(pricer: Pricer, figures: dict[str, Result]) -> tuple[Result | None, l
 
 
 def _sampled(
-    pricer: Sampler, inputs: Inputs, key: PRNGKeyArray, of: str
+    pricer: Sampler, inputs: Inputs, dates: Any, key: PRNGKeyArray, of: str
 ) -> tuple[Result, list[Alert], Any]:
-    shared, pullback, keys, direct = _prepare(pricer, inputs, key, of)
-    cotangents = None
-    if not direct:
-        samples = map_replicas(sample_means, (pricer, shared), keys, pricer.layout, "Simulating")
-        cotangents = _cotangents(pricer, samples, of)
-    args, each = (pricer, shared, pullback, of), (keys, cotangents)
-    samples, slopes = map_replicas(_replica, args, each, pricer.layout, "Simulating, with Greeks")
-    result, alerts = summarise_samples(pricer, samples)
-    averages, doubts = _average(pricer, samples, slopes, of)
-    return result, alerts + doubts, averages
+    shared, saved, keys = _prepare(pricer, inputs, dates, key)
+    args, layout = (pricer, inputs, dates, shared, saved, of), pricer.layout
+    samples, slopes = map_replicas(_replica, args, (keys, None), layout, "Simulating, with Greeks")
+    if slopes is None:  # the figure is derived from the means, which are known only now
+        each = keys, _cotangents(pricer, samples, of)
+        samples, slopes = map_replicas(_replica, args, each, layout, "Simulating, with Greeks")
+    return _summarise(pricer, samples, slopes, of)
 
 
 @eqx.filter_jit
-def _prepare(pricer: Sampler, inputs: Inputs, key: PRNGKeyArray, of: str) -> tuple[Any, ...]:
+def _linearised(pricer: Sampler, inputs: Inputs, dates: Any) -> tuple[Any, Callable[..., Any]]:
+    """What the replicas share, and the pullback from that to the inputs."""
+
     def split(inputs: Inputs) -> tuple[PyTree, PyTree]:
-        return eqx.partition(pricer.prepare(inputs[0], inputs[1].solved()), eqx.is_inexact_array)
+        shared = pricer.prepare(inputs[0], dates.with_quoted(inputs[1]).solved())
+        return eqx.partition(shared, eqx.is_inexact_array)
 
     floats, pullback, rest = eqx.filter_vjp(split, inputs, has_aux=True)
-    shared, keys = eqx.combine(floats, rest), replica_keys(key, pricer.layout.replicas)
-    shapes = eqx.filter_eval_shape(sample_means, pricer, shared, keys[0])
-    jax.eval_shape(lambda figures: _pick(figures | pricer.derive(figures), of), shapes)
-    return shared, pullback, keys, of in shapes
+    return eqx.combine(floats, rest), pullback
 
 
-@eqx.filter_jit
+@compiled
+def _prepare(pricer: Sampler, inputs: Inputs, dates: Any, key: PRNGKeyArray) -> tuple[Any, ...]:
+    """Of the pullback only its saved arrays come out, since code cannot be kept on disk."""
+    shared, pullback = _linearised(pricer, inputs, dates)
+    saved = [leaf for leaf in jax.tree.leaves(pullback) if eqx.is_array(leaf)]
+    return shared, saved, replica_keys(key, pricer.layout.replicas)
+
+
+def _pullback(pricer: Sampler, inputs: Inputs, dates: Any, saved: list[Array]) -> Any:
+    """The pullback again, from the arrays that it saved."""
+    arrays, shapes = iter(saved), eqx.filter_eval_shape(_linearised, pricer, inputs, dates)[1]
+    return jax.tree.map(
+        lambda x: next(arrays) if isinstance(x, jax.ShapeDtypeStruct) else x, shapes
+    )
+
+
+@compiled_light
 def _cotangents(pricer: Sampler, samples: Figures, of: str) -> Figures:
     """The slope of a derived figure in the means, beside each replica's share of its noise."""
     means, deviations = means_of({name: jnp.asarray(x, float) for name, x in samples.items()})
@@ -158,27 +188,36 @@ def _cotangents(pricer: Sampler, samples: Figures, of: str) -> Figures:
 
 
 def _replica(
-    pricer: Sampler, shared: Any, pullback: Callable[..., Any], of: str, own: Any
+    pricer: Sampler, inputs: Inputs, dates: Any, shared: Any, saved: list[Array], of: str, own: Any
 ) -> tuple[Figures, Any]:
-    """One replica's figures, and its slopes: first for the mean, last for the spread."""
+    """One replica's figures, and its slopes: first for the mean, last for the spread.
+
+    A figure that is derived from the means has no slopes until its cotangents are given.
+    """
     key, cotangents = own
 
     def target(shared: Any) -> tuple[Any, Figures]:
         figures = sample_means(pricer, shared, key)
-        return figures[of] if cotangents is None else {
-            k: jnp.asarray(x, float) for k, x in figures.items()
-        }, figures
+        if cotangents is None:
+            return figures.get(of), figures
+        return {name: jnp.asarray(x, float) for name, x in figures.items()}, figures
 
     output, back, figures = eqx.filter_vjp(target, shared, has_aux=True)
+    jax.eval_shape(lambda figures: _pick(figures | pricer.derive(figures), of), figures)
+    if output is None:
+        return figures, None
+    pullback = _pullback(pricer, inputs, dates, saved)
     if cotangents is None:
         (slopes,) = pullback(*back(jnp.ones_like(output)))
         return figures, jax.tree.map(lambda x: x[None], slopes)
     return figures, jax.lax.map(lambda cotangent: pullback(*back(cotangent))[0], cotangents)
 
 
-@eqx.filter_jit
-def _average(pricer: Sampler, samples: Figures, slopes: PyTree, of: str) -> tuple[Any, list[Alert]]:
-    """The Greeks to the model and to the market, and the hedge."""
+@compiled_light
+def _summarise(
+    pricer: Sampler, samples: Figures, slopes: PyTree, of: str
+) -> tuple[Result, list[Alert], Any]:
+    """The price and its alerts; and the Greeks to the model and to the market, and the hedge."""
 
     def average(x: Float[Array, "replicas uses *shape"]) -> Result:
         return Result(x[:, 0].mean(0), standard_error(x[:, -1] - x[0, -1]))
@@ -194,5 +233,6 @@ def _average(pricer: Sampler, samples: Figures, slopes: PyTree, of: str) -> tupl
     averages = jax.tree.map(average_part, slopes, is_leaf=lambda x: isinstance(x, Spreads))
     hedge_of = jax.vmap(jax.vmap(pricer.hedge, (None, 0)))
     each = hedge_of(samples, slopes[0]) if of == "value" else {}
-    hedge, alerts = _hedge(pricer, jax.tree.map(average, each))
-    return (*averages, hedge), alerts
+    hedge, doubts = _hedge(pricer, jax.tree.map(average, each))
+    result, alerts = summarise_samples(pricer, samples)
+    return result, alerts + doubts, (*averages, hedge)

@@ -1,7 +1,9 @@
 """The base classes of models and of methods."""
 
+import dataclasses
 import datetime
-from typing import ClassVar, TypeVar
+import math
+from typing import Any, ClassVar, Self, TypeVar
 
 from jaxcred.core.fields import count
 from jaxcred.core.node import Node
@@ -29,6 +31,15 @@ ModelType = TypeVar("ModelType", bound=Model)
 
 class Method(Node):
     """A way to compute a price."""
+
+    #: The bias falls with this power of the step, and is measured on steps this many times as fine.
+    order: ClassVar[float] = 1.0
+    refinement: ClassVar[int] = 4
+
+    def refined(self, steps_per_year: float) -> Self:
+        """The method for the run that measures the bias, after one that took these steps."""
+        finer: Any = {"steps_per_year": math.ceil(self.refinement * steps_per_year - 1e-6)}
+        return dataclasses.replace(self, **finer)
 
 
 class Exact(Method):

@@ -2,17 +2,19 @@
 
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
+from jaxcred.core.programs import compiled, side_by_side
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result
 from jaxcred.core.tracing import full_precision, is_traced
-from jaxcred.engine.alerts import Alert
+from jaxcred.engine.alerts import Alert, held_alerts
+from jaxcred.engine.bias import Output, Run, run_with_bias
 from jaxcred.engine.model import Method, Model
 from jaxcred.engine.pricers import Formula, Pricer, Sampler
-from jaxcred.engine.resolve import checked_inputs, resolve
-from jaxcred.engine.summary import check_output, summarise_exact, summarise_samples
+from jaxcred.engine.resolve import checked_inputs, default_method, resolve, undated
+from jaxcred.engine.summary import check_run, summarise_exact, summarise_samples
+from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.numerics.draws import as_key, replica_keys
 from jaxcred.numerics.replicas import Batch, map_replicas, on_devices
@@ -27,11 +29,13 @@ def price(
     *,
     method: Method | None = None,
     key: PRNGKeyArray | int = 0,
+    bias: bool = False,
 ) -> Result:
     """The value of a product, with its standard error and its details.
 
     This is a pure function: `jax.jit`, `jax.vmap`, `jax.grad` and `jax.hessian` may wrap it. Under
     `jit` or `vmap` it cannot raise on a number that is out of range, and returns NaN instead.
+    The result's `status` then says why.
 
     Args:
         model: The dynamics.
@@ -39,6 +43,8 @@ def price(
         market: The trade date and the discounting, where the product needs them.
         method: How to compute. Every pair of model and product has a default.
         key: A JAX key or a seed, for methods that simulate.
+        bias: Also estimate what the method's steps add to each figure, from a second run with
+            finer ones. That takes five to ten times as long.
 
     Examples:
         >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)
@@ -47,30 +53,65 @@ def price(
         0.0370 ± 0.0000
     """
     model, market = checked_inputs(model, market, method)
-    pricer = resolve(model, product, market, method)
-    result, alerts = run_pricer(pricer, model, market, as_key(key))
-    return check_output(result, alerts, (model, product, market))
+
+    def run(pricer: Pricer, key: PRNGKeyArray) -> tuple[Result, list[Alert]]:
+        return run_pricer(pricer, model, market, key)
+
+    return resolve_and_run(run, model, product, market, method, key, bias)
+
+
+def resolve_and_run(
+    run: Run[Output],
+    model: Model,
+    product: Product,
+    market: Market,
+    method: Method | None,
+    key: PRNGKeyArray | int,
+    bias: bool,
+) -> Output:
+    """What `price` and `greeks` do around the run itself."""
+    if not isinstance(bias, bool):
+        raise InputError(f"is {bias!r}. Give True or False.", key="bias")
+    with held_alerts() as held:
+        pricer = resolve(model, product, market, method)
+    if bias:
+
+        def resolve_finer(finer: Method) -> Pricer:
+            with held_alerts():  # the first run has warned already
+                return resolve(model, product, market, finer)
+
+        method = method or default_method(model, product)
+        output, alerts = run_with_bias(run, resolve_finer, pricer, method, as_key(key))
+    else:
+        output, alerts = run(pricer, as_key(key))
+    return check_run(output, held + alerts, (model, product, market))
 
 
 def run_pricer(
     pricer: Pricer, model: Model, market: Market, key: PRNGKeyArray
 ) -> tuple[Result, list[Alert]]:
-    if isinstance(pricer, Sampler):
+    pricer = pricer if is_traced((model, market)) else pricer.without_greeks()
+    model, market = undated(model, market)
+    if not isinstance(pricer, Sampler):
+        assert isinstance(pricer, Formula)
+        announce("Pricing")
+        return _evaluate(pricer, model, market)
+
+    def simulate() -> tuple[Result, list[Alert]]:
         shared, keys = prepare(pricer, model, market, key)
         run = sample_means if is_traced((pricer, shared)) else unscored_means
         samples = map_replicas(run, (pricer, shared), keys, pricer.layout, "Simulating")
         return summarise_samples(pricer, samples)
-    assert isinstance(pricer, Formula)
-    announce("Pricing")
-    return _evaluate(pricer, model, market)
+
+    return side_by_side(simulate)
 
 
-@eqx.filter_jit
+@compiled
 def _evaluate(pricer: Formula, model: Model, market: Market) -> tuple[Result, list[Alert]]:
     return summarise_exact(pricer, pricer.figures(model, market.solved()))
 
 
-@eqx.filter_jit
+@compiled
 def prepare(pricer: Sampler, model: Model, market: Market, key: PRNGKeyArray) -> tuple[Any, Any]:
     return pricer.prepare(model, market.solved()), replica_keys(key, pricer.layout.replicas)
 

@@ -4,10 +4,12 @@ import abc
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.market.market import Market
 from jaxcred.numerics.replicas import Batch, Layout
+from jaxcred.numerics.scan import Grid
 from jaxcred.products.base import Figures
 
 
@@ -26,6 +28,15 @@ class Pricer(eqx.Module):
     def alerts(self, figures: Figures) -> list[Alert]:
         """What to warn of or refuse, given all the figures, the unreported ones included."""
         return []
+
+    def steps_per_year(self) -> float | None:
+        """How many time steps it takes in a year, on average; None if they cause no bias."""
+        parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Grid))
+        return max((x.steps_per_year for x in parts if isinstance(x, Grid)), default=None)
+
+    def without_greeks(self) -> Self:
+        """This pricer, less any work that only a derivative needs."""
+        return self
 
     def for_greeks(self, model: Any, market: Market, hedging: bool) -> Self:
         """This pricer, with any further work that its Greeks need, and its `hedge` if `hedging`."""

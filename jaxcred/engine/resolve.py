@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxcred.core.closures import with_closures
-from jaxcred.core.node import revalidate
+from jaxcred.core.node import revalidate, without_trade_dates
 from jaxcred.core.tracing import floats_as_arrays
 from jaxcred.engine.book import join_formulas
 from jaxcred.engine.model import Method, Model, ModelType
@@ -50,6 +50,15 @@ def methods_for(model: Model, product: Product) -> list[type[Method]]:
     routes = [_routes(model, trade) for trade in one_of_each]
     methods = [method for method in routes[0] if all(method in own for own in routes)]
     return sorted(methods, key=lambda method: method.kind != model._preferred_method)
+
+
+def default_method(model: Model, product: Product) -> Method:
+    return methods_for(model, product)[0]()
+
+
+def undated(model: ModelType, market: Market) -> tuple[ModelType, Market]:
+    """The inputs as compiled code takes them. The pricer holds all that their dates mean."""
+    return without_trade_dates(model), market.undated()
 
 
 def resolve(model: Model, product: Any, market: Market, method: Method | None) -> Pricer:

@@ -6,15 +6,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, Shaped
 
+from jaxcred.core.programs import compiled_light
 from jaxcred.core.tracing import full_precision
 from jaxcred.engine.model import Method, Model, MonteCarlo
 from jaxcred.engine.price import prepare, sample
 from jaxcred.engine.pricers import Sampler
-from jaxcred.engine.resolve import checked_inputs
+from jaxcred.engine.resolve import checked_inputs, undated
 from jaxcred.engine.routes import simulate_model
 from jaxcred.engine.summary import check_output
 from jaxcred.errors import InputError
@@ -62,19 +62,24 @@ def simulate(
     model, market = refuse_gradient(
         (model, market), "Simulated paths have no derivatives. Differentiate price instead."
     )
-    sampler = simulate_model(model, times, market, method)
-    shared, keys = prepare(sampler, model, market, as_key(key))
-    shapes = eqx.filter_eval_shape(_paths, sampler, shared, keys[0]).values()
-    if (size := len(keys) * sum(math.prod(shape.shape) for shape in shapes)) > MAX_NUMBERS:
+    sampler = simulate_model(model, times, market, method).without_greeks()
+    shared, keys = prepare(sampler, *undated(model, market), as_key(key))
+    if (size := len(keys) * _numbers_in_a_replica(sampler, shared, keys)) > MAX_NUMBERS:
         raise InputError(
             f"and dates ask for {size:,} numbers, above the limit of {MAX_NUMBERS:,}. Use fewer.",
             key="paths",
         )
     stacked = map_replicas(_paths, (sampler, shared), keys, sampler.layout, "Simulating")
     wanted = None if method is None else method.paths
-    paths = jax.tree.map(lambda x: jnp.asarray(x.reshape(-1, *x.shape[2:])[:wanted]), stacked)
-    reported = {name: x for name, x in paths.items() if name[0] != "_"}
+    paths = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:wanted], stacked)
+    reported = {name: jax.device_put(x) for name, x in paths.items() if name[0] != "_"}
     return check_output(reported, sampler.alerts(paths), (model, market))
+
+
+@compiled_light
+def _numbers_in_a_replica(sampler: Sampler, shared: Any, keys: PRNGKeyArray) -> int:
+    shapes = eqx.filter_eval_shape(_paths, sampler, shared, keys[0])
+    return sum(math.prod(shape.shape) for shape in shapes.values())
 
 
 def _paths(sampler: Sampler, shared: Any, key: PRNGKeyArray) -> Any:

@@ -1,22 +1,27 @@
 """From a pricer's raw figures to a checked result."""
 
+import dataclasses
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcred.core.node import in_range
+from jaxcred.core.node import range_checks
+from jaxcred.core.programs import compiled_light
 from jaxcred.core.result import Result, exact, standard_error
-from jaxcred.core.tracing import is_traced
+from jaxcred.core.status import status_of
+from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.alerts import Alert
+from jaxcred.engine.drawn import DRAWN, figures_drawn
 from jaxcred.engine.pricers import Pricer
 from jaxcred.errors import InputError
 from jaxcred.products.base import Figures
 
 Tree = TypeVar("Tree")
+
+_CHECK_SIZES = "Check their units and sizes, or use more steps."
 
 
 def means_of(samples: Figures) -> tuple[Figures, Figures]:
@@ -29,7 +34,11 @@ def means_of(samples: Figures) -> tuple[Figures, Figures]:
 def _result(pricer: Pricer, results: dict[str, Result]) -> tuple[Result, list[Alert]]:
     alerts = pricer.alerts({name: result.value for name, result in results.items()})
     main = results["value"]
-    details = {name: x for name, x in results.items() if name != "value" and name[0] != "_"}
+    details = {
+        name: x
+        for name, x in results.items()
+        if name != "value" and (name[0] != "_" or name.startswith(DRAWN))
+    }
     return Result(main.value, main.stderr, details), alerts
 
 
@@ -38,7 +47,7 @@ def summarise_exact(pricer: Pricer, figures: Figures) -> tuple[Result, list[Aler
     return _result(pricer, {name: exact(jnp.asarray(x, float)) for name, x in figures.items()})
 
 
-@eqx.filter_jit
+@compiled_light
 def summarise_samples(pricer: Pricer, samples: Figures) -> tuple[Result, list[Alert]]:
     """Means with standard errors, which reach derived figures by the delta method."""
     means, deviations = means_of({name: jnp.asarray(x, float) for name, x in samples.items()})
@@ -54,17 +63,41 @@ def check_output(output: Tree, alerts: list[Alert], inputs: Any) -> Tree:
     A caller's `jit` or `vmap` leaves no way to raise. There, a fatal alert or an input out of range
     turns every figure and its gradient to NaN.
     """
+    return _checked(output, alerts, inputs)[0]
+
+
+def check_run(output: Tree, alerts: list[Alert], inputs: Any) -> Tree:
+    """`check_output` for a price or its Greeks, whose result then carries the status."""
+    output, alerts = _checked(output, alerts, inputs)
+    result: Any = getattr(output, "price", output)
+    details = {name: x for name, x in result.details.items() if name[0] != "_"}
+    figures_drawn().update(
+        {name.removeprefix(DRAWN): x for name, x in result.details.items() if name[0] == "_"}
+    )
+    status = status_of([alert.finding() for alert in alerts])
+    finished: Any = Result(result.value, result.stderr, details, result.bias, status)
+    return finished if result is output else dataclasses.replace(output, price=finished)  # type: ignore[type-var]
+
+
+def _checked(output: Tree, alerts: list[Alert], inputs: Any) -> tuple[Tree, list[Alert]]:
+    """Second come the alerts that may apply."""
+    # Reading a flag waits for the device, so each is read once.
+    alerts = [x for x in alerts if (known := concrete(x.active)) is None or known]
     for alert in alerts:
         alert.report()
-    if is_traced(output):
-        unsound = [alert.active for alert in alerts if alert.fatal]
-        sound = in_range(inputs) & ~jnp.array([False, *unsound]).any()
-        return jax.tree.map(lambda x: x * jnp.where(sound, 1, jnp.nan).astype(x.dtype), output)
-    for path, leaf in jax.tree.leaves_with_path(output):
-        if not np.isfinite(np.asarray(leaf)).all():
-            name = jax.tree_util.keystr(path, simple=True, separator=".")
-            raise InputError(
-                f"These inputs give no finite figure for {name}. "
-                "Check their units and sizes, or use more steps."
-            )
-    return output
+    if not is_traced(output):
+        for index, leaf in enumerate(jax.tree.leaves(output)):
+            if not np.isfinite(np.asarray(leaf)).all():
+                path = jax.tree.leaves_with_path(output)[index][0]
+                name = jax.tree_util.keystr(path, simple=True, separator=".")
+                raise InputError(f"These inputs give no finite figure for {name}. {_CHECK_SIZES}")
+        return output, alerts
+    faults = [Alert(~holds, message, fatal=True) for holds, message in range_checks(inputs)]
+    valid = ~jnp.array([False, *(fault.active for fault in faults)]).any()
+    # What an invalid input leads to says nothing more.
+    alerts = faults + [dataclasses.replace(x, active=valid & x.active) for x in alerts]
+    sound = ~jnp.array([False, *(alert.active for alert in alerts if alert.fatal)]).any()
+    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(output)]).all()
+    message = f"These inputs give no finite figure, or a refused derivative. {_CHECK_SIZES}"
+    output = jax.tree.map(lambda x: x * jnp.where(sound, 1, jnp.nan).astype(x.dtype), output)
+    return output, [*alerts, Alert(sound & ~finite, message, fatal=True)]

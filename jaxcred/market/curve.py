@@ -4,9 +4,8 @@ import datetime
 import functools
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Float
 
 from jaxcred.core.fields import OptionalNumbers, checked, number
 from jaxcred.core.node import Node
@@ -82,18 +81,6 @@ class Curve(Node):
         if times.max() == 0:
             raise InputError("has no point after the trade date. Add one.", key="curve")
         return times
-
-    def log_discount(
-        self, trade_date: datetime.date | None, time: ArrayLike
-    ) -> Float[Array, "..."]:
-        times = self.times(trade_date)
-        order = np.argsort(times)[int(times.min() == 0) :]
-        if self.discount_factors is not None:
-            logs = jnp.log(self.discount_factors)
-        else:
-            logs = -jnp.asarray(self.zero_rates) * times
-        knots, logs = np.append(0.0, times[order]), jnp.append(0.0, logs[order])
-        return jnp.interp(jnp.asarray(time, float), knots, logs, "extrapolate", "extrapolate")
 
 
 @functools.lru_cache(maxsize=64)

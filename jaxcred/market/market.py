@@ -5,7 +5,6 @@ import datetime
 import warnings
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
@@ -24,6 +23,7 @@ from jaxcred.market.dates import (
     years_between,
 )
 from jaxcred.market.par_rates import CURRENCIES, ParFlows, as_currency, par_flows, solve_zero_rates
+from jaxcred.market.undated import UndatedMarket
 
 
 def _as_holidays(values: Any) -> tuple[datetime.date, ...]:
@@ -113,7 +113,7 @@ class Market(Node):
     def solved(self) -> "Market":
         """This market, with any curve of par rates solved for its zero rates. It is traceable.
 
-        The verbs call it once in each price. `discount` would otherwise solve them at every call.
+        `discount` would otherwise solve them at every call.
         """
         if self.curve is None or self.curve.par_rates is None:
             return self
@@ -167,15 +167,21 @@ class Market(Node):
 
     def discount(self, time: ArrayLike) -> Float[Array, "..."]:
         """The discount factor to each model time."""
-        if (curve := self.solved().curve) is not None:
-            return jnp.exp(curve.log_discount(self.trade_date, time))
-        if self.rate is None:
-            raise InputError(
-                "is missing, and this needs discounting. Give a flat rate (--rate 0.03) "
-                "or a curve (--curve FILE).",
-                key="market.rate",
-            )
-        return jnp.exp(-self.rate * jnp.asarray(time, float))
+        return self.undated().solved().discount(time)
+
+    def undated(self) -> Any:
+        """The `UndatedMarket` that stands for this one in compiled code."""
+        if (curve := self.curve) is None:
+            return UndatedMarket(self.rate, "rate")
+        if curve.par_rates is not None:
+            times = np.array(self.rate_steps)
+            flows = self._par_flows(curve)[1]
+            return UndatedMarket(curve.par_rates, "par_rates", times, flows.order, flows)
+        # With a trade date, `check` has been through the curve's times already.
+        times = curve.times(None) if self.trade_date is None else np.array(self.rate_steps)
+        order = np.argsort(times)[int(times.min() == 0) :]
+        kind: Any = "zero_rates" if curve.discount_factors is None else "discount_factors"
+        return UndatedMarket(getattr(curve, kind), kind, times, order)
 
     def date_of(self, when: When, key: str = "maturity") -> datetime.date | None:
         """The date of a date or a standard tenor; None for a number of years."""

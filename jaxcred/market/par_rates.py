@@ -18,6 +18,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
+from jaxcred.core.programs import compiled
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.calendars import business_calendar
 from jaxcred.market.dates import When, tenor_length, years_between
@@ -175,6 +176,7 @@ def par_flows(
         if end in ends[:row]:
             raise InputError(f"has two rates that end on {end}. Keep one.", key="curve")
     days = sorted({day for schedule in schedules for day in schedule})
+    days += days[-1:] * (-len(days) % 32)  # which pay nothing, and keep the shape from day to day
     order = np.argsort(np.array(ends, "datetime64[D]"))
     accruals, notionals = np.zeros((2, len(ends), len(days)))
     for at, row in enumerate(order):
@@ -188,8 +190,8 @@ def par_flows(
     return ends, ParFlows(order, times, interpolation, accruals, notionals)
 
 
-@jax.jit
-def solve_zero_rates(flows: ParFlows, rates: Float[Array, " points"]) -> Float[Array, " points"]:
+@compiled
+def solve_zero_rates(flows: ParFlows, rates: Any) -> Float[Array, " points"]:
     """The zero rate to each maturity, in the order given; NaN where no curve reaches it."""
     rates = rates[flows.order]
     amounts = rates[:, None] * flows.accruals + flows.notionals

@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxcred.core.tracing import in_memory
 from jaxcred.errors import InputError
+from jaxcred.numerics.branches import in_memory
 
 MAX_SEED = 2**32 - 1
 

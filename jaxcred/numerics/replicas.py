@@ -7,21 +7,24 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxcred.core.programs import compiled_hot, is_rehearsal
 from jaxcred.core.progress import announce
 from jaxcred.core.tracing import is_traced, standard_rules
 from jaxcred.errors import InputError
+from jaxcred.numerics.branches import without_branches
 from jaxcred.numerics.philox import shardable
 
 Tree = TypeVar("Tree")
 
 _AXIS = "paths"
 _MAX_THREADS = 8
+#: How many of the largest replicas an accelerator takes at once.
+_ACCELERATOR_ROOM = 64
 
 
 class Batch(NamedTuple):
@@ -44,6 +47,7 @@ class Layout(NamedTuple):
     paths: int
     devices: int
     together: int
+    branchless: bool = False  # for an accelerator: see `numerics.branches`
 
 
 def split_paths(paths: int, devices: int = 1, *, largest: int = 4096, fewest: int = 32) -> Layout:
@@ -61,8 +65,12 @@ def split_paths(paths: int, devices: int = 1, *, largest: int = 4096, fewest: in
     each = max(2, -(-paths // (replicas * devices)))
     # XLA halves a kernel over two cores, and stops vectorising it if the halves are uneven.
     each += -each % 16 if each > 256 else 0
-    # A CPU wants its arrays in cache. An accelerator wants them large.
-    room = min(largest, 4096) if jax.default_backend() == "cpu" else 256 * largest
+    if jax.default_backend() != "cpu":  # which wants large arrays: as many replicas as fit
+        fitting = [n for n in range(1, min(replicas, 4096) + 1) if replicas % n == 0]
+        together = max(n for n in fitting if n == 1 or n * each <= _ACCELERATOR_ROOM * largest)
+        return Layout(replicas, each, devices, together, branchless=True)
+    # A CPU wants its arrays in cache, and a group for each core.
+    room = min(largest, 4096)
     fitting = [n for n in (2, 4, 8, 16, 32) if replicas % (2 * n) == 0 and n * each <= room]
     return Layout(replicas, each, devices, max(fitting, default=1))
 
@@ -82,14 +90,18 @@ def on_devices(
     Differentiate this from outside only: inside the map, `psum` has the wrong transpose.
     """
     if layout.devices == 1:
-        return run(shared, Batch(key, layout.paths, 1, scored))
+        with without_branches(layout.branchless):
+            return run(shared, Batch(key, layout.paths, 1, scored))
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
     def run_shard(arrays: PyTree, key: PRNGKeyArray) -> Tree:
         # Philox needs an instruction that JAX 0.10 cannot lower inside `shard_map`.
         threefry = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
         own = jax.random.fold_in(threefry, lax.axis_index(_AXIS))
-        output = run(eqx.combine(arrays, rest), Batch(own, layout.paths, layout.devices, scored))
+        with without_branches(layout.branchless):
+            output = run(
+                eqx.combine(arrays, rest), Batch(own, layout.paths, layout.devices, scored)
+            )
         return lax.pmean(output, _AXIS) if mean else lax.all_gather(output, _AXIS, tiled=True)
 
     mesh = Mesh(np.array(jax.devices()[: layout.devices]), (_AXIS,), axis_types=(AxisType.Auto,))
@@ -111,10 +123,10 @@ def map_replicas(
         each = shardable(each)
     if is_traced((args, each)):
         return _traced_map(run, args, each, layout.together)
-    arrays, rest = eqx.partition((args, each), eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-    leaves = [jnp.asarray(leaf) for leaf in leaves]
-    frozen = _StaticCall(run, structure, *_hashable(rest), layout.together)
+    if is_rehearsal():
+        group = _run_group(run, args, each, layout.together, np.int32(0))
+        return jax.tree.map(lambda x: x.update(shape=(layout.replicas, *x.shape[1:])), group)
+    args, each = jax.tree.map(_on_device, (args, each))
     x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
     device = jax.default_device.value
 
@@ -126,7 +138,7 @@ def map_replicas(
             jax.default_device(device),
             standard_rules(),
         ):
-            return jax.device_get(_run_group(frozen, leaves, first))
+            return jax.device_get(_run_group(run, args, each, layout.together, np.int32(first)))
 
     starts = range(0, layout.replicas, layout.together)
     alone = layout.devices > 1 or jax.default_backend() != "cpu"
@@ -151,17 +163,9 @@ def _may_be_sharded(tree: PyTree) -> bool:
     return not all(mesh.empty for mesh in meshes)
 
 
-class _StaticCall(NamedTuple):
-    run: Callable[..., Any]
-    structure: Any
-    others: tuple[Any, ...]
-    other_structure: Any
-    together: int
-
-
-def _hashable(tree: PyTree) -> tuple[tuple[Any, ...], Any]:
-    leaves, structure = jax.tree.flatten(tree)
-    return tuple(leaves), structure
+def _on_device(leaf: Any) -> Any:
+    """Once, and not in every launch."""
+    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > 1000 else leaf
 
 
 def _vmapped(run: Callable[..., Tree], args: tuple[Any, ...], group: PyTree, together: int) -> Tree:
@@ -172,14 +176,12 @@ def _vmapped(run: Callable[..., Tree], args: tuple[Any, ...], group: PyTree, tog
     return jax.tree.map(lambda leaf: leaf[None], output)
 
 
-@jax.jit(static_argnums=0)
-def _run_group(frozen: _StaticCall, leaves: list[Any], first: int) -> Any:
-    args, each = eqx.combine(
-        jax.tree.unflatten(frozen.structure, leaves),
-        jax.tree.unflatten(frozen.other_structure, frozen.others),
-    )
-    group = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, frozen.together), each)
-    return _vmapped(frozen.run, args, group, frozen.together)
+@compiled_hot
+def _run_group(
+    run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, together: int, first: Any
+) -> Tree:
+    group = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, together), each)
+    return _vmapped(run, args, group, together)
 
 
 @eqx.filter_jit

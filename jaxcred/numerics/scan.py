@@ -31,6 +31,11 @@ class Grid(eqx.Module):
     def blocks(self) -> int:
         return len(self.edges) - 1
 
+    @property
+    def steps_per_year(self) -> float:
+        """On average."""
+        return self.blocks * self.substeps / float(np.ptp(self.edges))
+
     def blocks_ending_at(self, times: Any) -> Int[np.ndarray, "..."]:
         """Which block ends at each of the times that the grid was made for; -1 for time 0."""
         return np.searchsorted(self.edges, np.asarray(times) - SAME_TIME) - 1

@@ -27,8 +27,8 @@ def _rows(quotes: Quotes, errors: np.ndarray) -> list[dict[str, Any]]:
         "maturity": quotes.maturity,
         "attachment_pct": _tidy(quotes.attachment, 1e2),
         "detachment_pct": _tidy(quotes.detachment, 1e2),
-        "upfront_pct": _tidy(quotes.upfront, 1e2),
-        "running_bp": _tidy(quotes.running, 1e4),
+        "upfront_pct": _tidy(np.where(quotes.is_upfront, quotes.quoted, 0.0), 1e2),
+        "running_bp": _tidy(np.where(quotes.is_upfront, quotes.coupon, quotes.quoted), 1e4),
         "error_bp": errors.tolist(),
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

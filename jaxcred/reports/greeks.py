@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 
 import equinox as eqx
+import numpy as np
 
 from jaxcred.core.fields import job_key
 from jaxcred.core.ranges import UNITS
@@ -27,8 +28,16 @@ def _named(module: eqx.Module, prefix: str) -> Iterator[tuple[str, Result]]:
         if isinstance(value, Result):
             per_unit = UNITS[field.metadata.get("unit")]
             if field.metadata.get("by_row"):  # a whole row moves at once
-                summed = Result(value.value.sum(-1), (value.stderr**2).sum(-1) ** 0.5)
-                value = value.details.get("whole_curve", summed)
-            yield name, Result(value.value / per_unit, value.stderr / per_unit)
+                value = value.details.get("whole_curve") or _summed(value)
+            yield name, _in_unit(value, per_unit)
         elif isinstance(value, eqx.Module):
             yield from _named(value, name)
+
+
+def _summed(rows: Result) -> Result:
+    bias = None if rows.bias is None else _summed(rows.bias)
+    return Result(np.asarray(rows.value).sum(-1), np.linalg.norm(rows.stderr, axis=-1), bias=bias)
+
+
+def _in_unit(greek: Result, per_unit: float) -> Result:
+    return greek.mapped(lambda x: x / per_unit)

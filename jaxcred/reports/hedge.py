@@ -7,21 +7,28 @@ import numpy as np
 from jaxcred.core.result import Result
 from jaxcred.models.loss.summary import FitSummary
 from jaxcred.reports.charts import bar_chart
-from jaxcred.reports.outcome import Chart, Sheet, figure_sheet, with_error
+from jaxcred.reports.outcome import (
+    Chart,
+    Sheet,
+    bias_text,
+    figure_sheet,
+    with_error,
+    without_empty_columns,
+)
 
 
 def hedge_sheet(hedge: Result, labels: Sequence[str], deltas: Result, options: int = 0) -> Sheet:
     """`deltas` are the Greeks to the quotes. The last `options` rows are payer options."""
     rows = []
     for row, label in enumerate(labels):
-        notional, error = float(hedge.value[row]), float(hedge.stderr[row])
+        notional, error = (np.asarray(x).item(row) for x in (hedge.value, hedge.stderr))
         size, noise = with_error(abs(notional), error)
         delta = f"{float(deltas.value[row]):+,.4g}"
+        bias = bias_text(hedge if notional > 0 else hedge.mapped(np.negative), row)
         action = "sell" if notional > 0 else "buy"
-        rows.append([label, action, size if noise else f"{abs(notional):,.4f}", noise, delta])
-    columns = ["quote", "trade", "notional", "std. error", "per tick"]
-    if not any(row[3] for row in rows):
-        columns, *rows = ([*row[:3], row[4]] for row in (columns, *rows))
+        rows.append([label, action, size if noise else f"{abs(notional):,.4f}", noise, bias, delta])
+    columns = ["quote", "trade", "notional", "std. error", "bias", "per tick"]
+    columns, rows = without_empty_columns(columns, rows)
     tick = "1bp of the quote" + ", or per volatility point" * bool(options)
     what = "protection" + ", or payer options," * bool(options)
     note = f"The {what} to trade. The last column is the trade's change in value per {tick}."

@@ -51,7 +51,8 @@ class Outcome:
 def plain(value: Any) -> Any:
     """For `json.dumps(default=...)`. A `Result` becomes a figure."""
     if isinstance(value, Result):
-        return {"value": value.value, "stderr": value.stderr}
+        bias = {} if value.bias is None else {"bias": value.bias}
+        return {"value": value.value, "stderr": value.stderr} | bias
     return value.isoformat() if isinstance(value, datetime.date) else np.asarray(value).tolist()
 
 
@@ -71,7 +72,7 @@ def figure_sheet(
     note: str = "",
     item_names: Mapping[str, Sequence[str]] | None = None,
 ) -> Sheet:
-    """One row per number, with a column of standard errors if any figure has one."""
+    """One row per number, with columns of standard errors and of biases if any figure has one."""
     rows = []
     for name, figure in figures.items():
         values, errors = np.asarray(figure.value), np.asarray(figure.stderr)
@@ -82,12 +83,27 @@ def figure_sheet(
                 [
                     f"{name} [{item}]" if index else name,
                     *with_error(values.item(index), errors.item(index)),
+                    bias_text(figure, index),
                 ]
             )
-    width = 3 if any(row[2] for row in rows) else 2
     return Sheet(
-        title, ["figure", "value", "std. error"][:width], [row[:width] for row in rows], note
+        title, *without_empty_columns(["figure", "value", "std. error", "bias"], rows), note
     )
+
+
+def without_empty_columns(
+    columns: list[str], rows: list[list[str]]
+) -> tuple[list[str], list[list[str]]]:
+    kept = [at for at in range(len(columns)) if not rows or any(row[at] for row in rows)]
+    return [columns[at] for at in kept], [[row[at] for at in kept] for row in rows]
+
+
+def bias_text(figure: Result, index: Any) -> str:
+    """The bias of one entry of a figure, with its own standard error; or nothing."""
+    if figure.bias is None:
+        return ""
+    bias, stderr = (np.asarray(x).item(index) for x in (figure.bias.value, figure.bias.stderr))
+    return " ± ".join(with_error(bias, stderr)) if stderr else f"{bias:z.2g}"
 
 
 def describe_market(market: Market) -> str:

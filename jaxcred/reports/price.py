@@ -15,7 +15,7 @@ from jaxcred.products.swaps import CreditTrade
 from jaxcred.reports.charts import bar_chart
 from jaxcred.reports.families import report_of
 from jaxcred.reports.greeks import named_greeks
-from jaxcred.reports.outcome import Chart, Outcome, Sheet, describe_market, figure_sheet
+from jaxcred.reports.outcome import Chart, Outcome, Sheet, describe_market, figure_sheet, plain
 
 _UNITS = (
     "Per unit of notional and to the buyer, unless the job says otherwise. "
@@ -27,7 +27,7 @@ def _in_job_units(name: str, figure: Result) -> tuple[str, Result]:
     """A detail that is a spread is shown in basis points."""
     if name.endswith("spread"):
         key = "forward" if name == "forward_spread" else name
-        return f"{key}_bp", Result(figure.value * 1e4, figure.stderr * 1e4)
+        return f"{key}_bp", figure.mapped(lambda x: x * 1e4)
     return name, figure
 
 
@@ -44,7 +44,7 @@ def describe_price(
     if job.market.curve is not None:
         items["market.curve"] = [str(maturity) for maturity in job.market.curve.maturities]
     details = dict(_in_job_units(*item) for item in result.details.items())
-    data = {"value": result.value, "stderr": result.stderr, "details": details}
+    data = {**plain(result), "details": details}
     # The times of a profile are already in the names of its rows.
     shown = {name: x for name, x in details.items() if not name.endswith("_times")}
     shown = dict(sorted(shown.items(), key=lambda item: np.ndim(item[1].value)))

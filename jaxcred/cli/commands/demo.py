@@ -34,8 +34,9 @@ def command(
 
 def _work(*, with_report: bool) -> Any:
     import jaxcred as jc
-    from jaxcred.cli.pricing import fitted_job, price_job, profile_job
+    from jaxcred.cli.pricing import fitted_job, price_job
     from jaxcred.io.jobs import read_job
+    from jaxcred.models.loss.profile import loss_profile
     from jaxcred.models.loss.summary import summarise_fit
     from jaxcred.reports.calibrate import fit_outcome
     from jaxcred.reports.outcome import figure_sheet
@@ -48,12 +49,12 @@ def _work(*, with_report: bool) -> Any:
         jc.calibrate(local, local.quotes, job.market),
         summarise_fit(local, job.market),
         {},
-        lambda: profile_job(job),
+        lambda: loss_profile(local, job.product, job.market),
     )
 
     def side_work() -> jc.Result:
         if with_report:  # only to compile what the report will call
-            profile_job(job)
+            fitted.charts()
         return jc.price(local, job.product, job.market)
 
     # Much of compiling uses one core, so the rest compiles beside the Greeks.

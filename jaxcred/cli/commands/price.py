@@ -18,6 +18,9 @@ def command(
         str | None,
         typer.Option(metavar="DETAIL", help="Take the Greeks of a detail, not the value."),
     ] = None,
+    bias: Annotated[
+        bool, typer.Option("--bias", help="Estimate the steps' bias, from a run with finer ones.")
+    ] = False,
     seed: Annotated[int | None, typer.Option(help="The random seed.")] = None,
     paths: Annotated[int | None, typer.Option(help="The total number of paths.")] = None,
     devices: Annotated[int | None, typer.Option(help="How many devices share the paths.")] = None,
@@ -47,7 +50,7 @@ def command(
         flags = {"seed": seed, "paths": paths, "devices": shared_by if devices is None else devices}
         method = {name: value for name, value in flags.items() if value is not None}
         read = read_job(job, market=options.market_keys(context), method=method)
-        return price_job(read, of or ("value" if greeks else None))
+        return price_job(read, of or ("value" if greeks else None), bias)
 
     run(work, as_json=as_json, report=report, reads=[job, curve], silent=bool(process_id))
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcred.core.programs import compiled
 from jaxcred.errors import InputError
 from jaxcred.models.contagion.firms import FirmValue
 from jaxcred.models.contagion.model import Contagion
@@ -53,7 +54,7 @@ def jump_guard(model: Contagion, horizon: float) -> JumpGuard | None:
     return JumpGuard.of(_jumps(held_fixed(model), jnp.asarray(horizon, float)), _JUMP)
 
 
-@eqx.filter_jit
+@compiled
 def _jumps(model: Contagion, horizon: Array) -> Bool[Array, ""]:
     counts, first = jnp.array([0.0, 1.0, 2.0, model.names.size]), model.per_firm("value")[:, None]
 

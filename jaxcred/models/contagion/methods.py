@@ -117,6 +117,7 @@ class Euler(FirmScheme):
     """
 
     kind: ClassVar[str] = "euler"
+    order: ClassVar[float] = 0.5
     default_at: ClassVar[float] = 1.0
     near: ClassVar[float] = 5.0
 

@@ -4,7 +4,6 @@ import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
+from jaxcred.core.programs import compiled
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
@@ -87,7 +87,7 @@ def _slices(model: BaseCorrelation, rows: tuple[int, ...]) -> Float[np.ndarray, 
     return np.interp(np.arange(_SLICES * len(rows) + 1) / _SLICES, np.arange(len(knots)), knots)
 
 
-@eqx.filter_jit
+@compiled
 def _solve(
     model: BaseCorrelation,
     market: Market,

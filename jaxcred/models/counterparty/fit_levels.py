@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcred.calibration.fit import Fit, FitOptions
+from jaxcred.core.programs import compiled
 from jaxcred.core.result import exact
 from jaxcred.engine.summary import check_output
 from jaxcred.errors import InputError
@@ -65,7 +65,7 @@ def fit_levels(
     )
 
 
-@eqx.filter_jit
+@compiled
 def _solve(curves: CurveFit, model: JumpIntensities, market: Market) -> tuple[OnCurves, Array]:
     assert curves.source is not None and model.spreads is not None
     _, misses = curves.source.solve(hazard_model(model), market)

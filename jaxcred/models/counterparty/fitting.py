@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
 from jaxcred.calibration.free import Free
 from jaxcred.calibration.least_squares import nested_least_squares
+from jaxcred.core.programs import compiled
 from jaxcred.core.result import Result, exact
 from jaxcred.errors import InputError, JaxcredWarning, suggestion
 from jaxcred.market.dates import When
@@ -51,7 +51,7 @@ def _stacked_legs(market: Market, maturities: Sequence[When]) -> RemainingLegs:
     return stacked([RemainingLegs(x, continuous=False, horizon=horizon) for x in schedules])
 
 
-@eqx.filter_jit
+@compiled
 def _fit_rows(
     free: Free,
     quoted: Float[np.ndarray, "rows maturities"],

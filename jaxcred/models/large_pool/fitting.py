@@ -11,6 +11,7 @@ from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
 from jaxcred.calibration.free import Free
 from jaxcred.calibration.least_squares import NOISE_BAND, Targets, least_squares
+from jaxcred.core.programs import compiled
 from jaxcred.core.result import Result, exact
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
@@ -110,9 +111,7 @@ def _as_quoted(fitted: Result, quotes: Quotes, model: LargePool, market: Market)
     """The model's figures, with those upfronts as conventional spreads again."""
     value, stderr = np.array(fitted.value), np.array(fitted.stderr)
     for row, converter in _converters(quotes, model, market).items():
-        spread = jax.jit(Converter.spread)(
-            converter, value[row] / converter.discount, quotes.coupon[row]
-        )
+        spread = _spread(converter, value[row] / converter.discount, quotes.coupon[row])
         value[row], stderr[row] = (
             spread,
             stderr[row] / _upfront(converter, spread, quotes.coupon[row])[1],
@@ -120,7 +119,10 @@ def _as_quoted(fitted: Result, quotes: Quotes, model: LargePool, market: Market)
     return Result(jnp.asarray(value), jnp.asarray(stderr))
 
 
-@jax.jit
+_spread = compiled(Converter.spread)
+
+
+@compiled
 def _upfront(converter: Converter, spread: Array, coupon: Array) -> tuple[Array, Array]:
     """The present value of the upfront, and its slope in the spread."""
     return jax.value_and_grad(lambda x: converter.upfront(x, coupon) * converter.discount)(spread)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxcred.core.programs import compiled
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.numerics.continuity import JumpGuard, has_jump, held_fixed
 from jaxcred.products.base import Figures
@@ -101,7 +102,7 @@ def jump_guard(model: LargePool) -> JumpGuard | None:
     return JumpGuard.of(_jumps(held_fixed(model)), message)
 
 
-@eqx.filter_jit
+@compiled
 def _jumps(model: LargePool) -> Bool[Array, ""]:
     functions: list[Any] = [model.volatility] + [model.drift] * (model.drift_function is not None)
     return jnp.array([has_jump(x, *_range_of_states(model), cells=4096) for x in functions]).any()

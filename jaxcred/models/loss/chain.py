@@ -140,6 +140,15 @@ class Transitions(eqx.Module):
 
         return lax.scan(block, self.start(), (self.kernel, self.steps))[1]
 
+    def by_block(self) -> "Transitions":
+        """The same chain with one step in each block, whose `leave` is not filled in."""
+        if (substeps := self.grid.substeps) == 1:
+            return self
+        bases = lax.map(partial(jnp.linalg.matrix_power, n=substeps), self.bases)
+        before, after = self.steps.before[:, :1], self.steps.after[:, -1:]
+        steps = ChainStep(before, after, jnp.full_like(before, jnp.nan))
+        return Transitions(Grid(self.grid.edges, 1), bases, self.kernel, self.rates, steps)
+
     def start(self) -> Float[Array, " levels"]:
         return jnp.zeros(self.levels).at[0].set(1)
 

@@ -1,10 +1,10 @@
 """The `exact` method: the forward equation, solved from date to date."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -21,28 +21,28 @@ from jaxcred.products.base import Figures, Product
 
 
 def local_laws(
-    transitions: Transitions, resets: tuple[int, ...], since_start: SinceStart
+    transitions: Transitions, resets: Any, since_start: SinceStart
 ) -> Float[Array, "1+resets edges cells"]:
     """The laws of the count since today and since each reset, under the local intensity."""
-    laws = transitions.edge_laws()
+    if not len(resets):
+        return since_start.from_today(transitions.edge_laws())[None]
+    blocks = transitions.by_block()
+    laws, steps = blocks.edge_laws(), jax.tree.map(lambda x: x[:, 0], blocks.steps)
     today = since_start.from_today(laws)
 
     def since(reset: Array) -> Array:
         def block(joint: Array, inputs: tuple[Array, Array, ChainStep]) -> tuple[Array, Array]:
-            index, kernel, steps = inputs
-
-            def step(joint: Array, step: ChainStep) -> tuple[Array, None]:
-                return step.forward(transitions.bases[kernel], joint), None
-
-            joint = lax.cond(index >= reset, lambda: lax.scan(step, joint, steps)[0], lambda: joint)
+            index, kernel, step = inputs
+            moved = functools.partial(step.forward, blocks.bases[kernel])
+            joint = lax.cond(index >= reset, moved, lambda joint: joint, joint)
             return joint, since_start.from_joint(joint)
 
-        inputs = (jnp.arange(len(laws) - 1), transitions.kernel, transitions.steps)
+        inputs = (jnp.arange(len(laws) - 1), blocks.kernel, steps)
         return jnp.vstack(
             [today[0], lax.scan(jax.checkpoint(block), jnp.diag(laws[reset]), inputs)[1]]
         )
 
-    return jnp.vstack([today[None], lax.map(since, np.array(resets))]) if resets else today[None]
+    return jnp.vstack([today[None], lax.map(since, jnp.asarray(resets))])
 
 
 class ExactPricer(LossPricer, Formula):
@@ -52,6 +52,9 @@ class ExactPricer(LossPricer, Formula):
             local_laws(local.transitions, trades.resets, trades.since_start), local.options
         )
         return self.plan.figures(found, local, model, market)
+
+    def steps_per_year(self) -> None:
+        return None
 
     def alerts(self, figures: Figures) -> list[Alert]:
         return self.plan.alerts()

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxcred.calibration.calibrate import calibrate
@@ -87,7 +88,7 @@ def describe_fit(
     details: dict[str, Any] = {
         "arbitrage_free": arbitrage_free,
         "dates": label_times(search.market, search.problem.timeline.grid.edges[1:]),
-        "default_count": solved.laws[1:],
+        "default_count": jax.device_put(np.asarray(solved.laws)[1:]),
         "left_out": [model.quotes.label(row) for row in _left_out(solved)],
     }
     if model.basis:
@@ -96,7 +97,7 @@ def describe_fit(
     solution = dataclasses.replace(solved.solution, index_rows=index_rows(model))
     return Fit(
         dataclasses.replace(model, solution=solution),
-        solved.errors * BP,
+        jax.device_put(errors * BP),
         not missed,
         f"{reason}The fit misses {misses}." if missed else "",
         details=details,
@@ -196,7 +197,7 @@ def _warn_of_strains(model: LocalIntensity, solved: QuoteFit) -> None:
                 f"tranches, on a quote of {spreads[row] / BP:.1f}bp. Check that quote, the senior "
                 "tranche and the recovery."
             )
-    if solved.solution.smoothing < SMOOTHING:
+    if float(solved.solution.smoothing) < SMOOTHING:
         _warn(
             "No model fits these tranches with defaults that accrue as the index curve says, so "
             "the fit departs from that timing. Its hedges may be large."

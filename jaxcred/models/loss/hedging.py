@@ -27,6 +27,12 @@ class LossPricer(Pricer):
     def derive(self, figures: Figures) -> Figures:
         return super().derive(figures) | implied_volatility(figures)
 
+    def without_greeks(self) -> Self:
+        if self.plan.intensity.solved is None:
+            return self
+        plan = dataclasses.replace(self.plan, intensity=self.plan.intensity.fixed())
+        return dataclasses.replace(self, plan=plan)
+
     def for_greeks(self, model: Any, market: Market, hedging: bool) -> Self:
         if self.plan.intensity.solved is None:
             return self

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxcred.core.progress import announce
 from jaxcred.core.tracing import is_traced, require_float64
 from jaxcred.engine.alerts import Alert
+from jaxcred.engine.resolve import undated
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.loss.calibration.joint_solve import Sensitivities, fit_inputs, sensitivities
@@ -27,11 +28,16 @@ class ResolvedIntensity(eqx.Module):
     solved: QuoteFit | None = None
     years_past_quotes: Float[np.ndarray, ""] | None = None
     sensitivities: Sensitivities | None = None
+    #: Whether no derivative will be taken, so that the fit's own chain can be used as it is.
+    is_fixed: bool = eqx.field(static=True, default=False)
 
     def chain(self, local: LocalIntensity, market: Market, with_basis: bool = False) -> FittedChain:
         """The chain, and the index's basis if that is asked for and the model has one."""
         basis, point, gone = None, None, local.gone
-        if self.problem is not None and self.solved is not None:
+        if self.is_fixed and self.solved is not None:
+            chain, basis, point = self.solved.fitted
+            basis = basis if with_basis else None
+        elif self.problem is not None and self.solved is not None:
             fit = (self.solved.solution, self.sensitivities)
             chain, basis, point = fitted_chain(self.problem, local, market, *fit, with_basis)
         elif local.rate is not None:
@@ -44,13 +50,16 @@ class ResolvedIntensity(eqx.Module):
             chain = chain._replace(rates=chain.rates * scale)
         return FittedChain(chain, basis, point)
 
+    def fixed(self) -> "ResolvedIntensity":
+        return self if self.solved is None else dataclasses.replace(self, is_fixed=True)
+
     def differentiable(self, local: LocalIntensity, market: Market) -> "ResolvedIntensity":
         """With the derivatives of a fit to options, which are too dear to take for every price."""
         if local.options is None or self.sensitivities is not None:
             return self
         assert self.problem is not None and self.solved is not None
         announce("Differentiating the fit to the options")
-        slopes = sensitivities(self.problem, local, market, self.solved.solution)
+        slopes = sensitivities(self.problem, *undated(local, market), self.solved.solution)
         return dataclasses.replace(self, sensitivities=slopes)
 
     def alerts(self) -> list[Alert]:

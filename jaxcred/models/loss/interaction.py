@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcred.core.tracing import in_memory
 from jaxcred.models.loss.chain import Transitions
 from jaxcred.models.loss.factors.base import Factor, State
+from jaxcred.numerics.branches import in_memory, is_branchless
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.replicas import Batch
 
@@ -114,9 +114,8 @@ class DefaultsInStep(NamedTuple):
     def draw(
         self, table: Int[Array, ""], count: Int[Array, " paths"], share: Float[Array, " paths"]
     ) -> Int[Array, " paths"]:
-        """Where a particle lands, for a uniform `share`. The search goes only as deep as needed."""
+        """Where a particle lands, for a uniform `share`. A CPU searches only as deep as needed."""
         levels, tails, share = self.reach.shape[1], self.tails[table], share.astype(jnp.float32)
-        further = (self.reach[table] > -_largest(-share)).sum(dtype=jnp.int32)
         row = count * (levels + 1)
 
         def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -124,6 +123,10 @@ class DefaultsInStep(NamedTuple):
             beyond = lookup(tails, row + jnp.minimum(landed + span, levels)) > share
             return jnp.where(beyond, landed + span, landed), span // 2
 
+        if is_branchless():
+            spans = 2 ** np.arange((levels - 1).bit_length(), dtype=np.int32)[::-1]
+            return functools.reduce(lambda landed, span: halve((landed, span))[0], spans, count + 1)
+        further = (self.reach[table] > -_largest(-share)).sum(dtype=jnp.int32)
         span = (1 << (32 - lax.clz(further))) // 2
         return lax.while_loop(lambda carry: carry[1] > 0, halve, (count + 1, span))[0]
 

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -26,21 +27,39 @@ def transition(exposure: Float[Array, " levels"], depth: int) -> Float[Array, "l
     result is squared back. Adding the largest rate to the diagonal first makes every term positive.
     Nothing cancels, so a probability of 1e-200 keeps its relative accuracy.
     """
-    levels = len(exposure)
+    fewest = _fewest_halvings(len(exposure))
     largest = lax.stop_gradient(exposure.max())
-    halvings = jnp.maximum(jnp.ceil(jnp.log2(jnp.maximum(largest, 1))), _fewest_halvings(levels))
-    move, stay = exposure / 2**halvings, (largest - exposure) / 2**halvings
-    identity = jnp.eye(levels)
+    further = jnp.maximum(jnp.ceil(jnp.log2(jnp.maximum(largest, 1))) - fewest, 0)
+    piece = 2 ** -(fewest + further)
+    matrix = _series(exposure * piece, (largest - exposure) * piece) * jnp.exp(-largest * piece)
 
-    def add_term(series: Array, order: Array) -> tuple[Array, None]:
-        shifted = jnp.pad(series[1:], ((0, 1), (0, 0)))
-        return identity + (stay[:, None] * series + move[:, None] * shifted) / order, None
+    def square_if_needed(matrix: Array, count: Array) -> tuple[Array, None]:
+        return lax.cond(count < further, lambda: _normalised(matrix @ matrix), lambda: matrix), None
 
-    def normalised(matrix: Array) -> Array:
-        return matrix / matrix.sum(1, keepdims=True)
+    @jax.checkpoint
+    def stiff(matrix: Array) -> Array:
+        return lax.scan(square_if_needed, matrix, jnp.arange(depth - fewest))[0]
 
-    def square(matrix: Array, count: Array) -> tuple[Array, None]:
-        return lax.cond(count < halvings, lambda: normalised(matrix @ matrix), lambda: matrix), None
+    # Few chains need more than the fewest halvings, so a gradient keeps no room for the others.
+    if depth > fewest:
+        matrix = lax.cond(further > 0, stiff, lambda matrix: matrix, matrix)
+    return _normalised(lax.scan(lambda x, _: (x @ x, None), matrix, length=fewest)[0])
 
-    series, _ = lax.scan(add_term, identity, jnp.arange(_TERMS, 0, -1.0))
-    return lax.scan(square, normalised(series), jnp.arange(depth))[0]
+
+def _series(move: Array, stay: Array) -> Float[Array, "levels levels"]:
+    """exp of the matrix with `stay` on its diagonal and `move` above, worked out on its band."""
+    levels, width = len(move), min(_TERMS + 1, len(move))
+    identity = jnp.eye(width, 1)
+
+    def add_term(band: Array, order: Array) -> tuple[Array, None]:
+        onward = jnp.pad(band[:-1, 1:], ((1, 0), (0, 1)))
+        return identity + (stay * band + move * onward) / order, None
+
+    band, _ = lax.scan(add_term, identity * jnp.ones(levels), jnp.arange(_TERMS, 0, -1.0))
+    # Read with one column fewer per row, each column becomes a diagonal. What wraps round is 0.
+    rows = jnp.pad(band.T, ((0, 0), (0, levels + 1 - width)))
+    return rows.ravel()[: levels**2].reshape(levels, levels)
+
+
+def _normalised(matrix: Array) -> Array:
+    return matrix / matrix.sum(1, keepdims=True)

@@ -62,7 +62,10 @@ class LatticePricer(LossPricer, Formula):
             )
             found = jax.tree.map(lambda exact, full, plain: exact + (full - plain), found, *both)
             stray = stray_of(solution, today)
-        return self.plan.figures(found, local, model, market) | {"_stray": stray}
+        figures = self.plan.figures(found, local, model, market) | {"_stray": stray}
+        if trades.resets and not trades.since_start.by_pair:
+            figures |= self.plan.drawn(trades.resets[0], forward_tail=found.laws[1, -1])
+        return figures
 
     def _found(
         self, solution: JointLaw, local: LocalOnGrid, laws: Float[Array, "edges levels"]

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.core.programs import compiled
 from jaxcred.core.result import Result
 from jaxcred.core.tracing import full_precision
-from jaxcred.engine.resolve import checked_inputs, resolve
-from jaxcred.engine.summary import check_output
+from jaxcred.engine.resolve import checked_inputs, resolve, undated
+from jaxcred.engine.summary import check_run
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.loss.fokker_planck import JointLaw, local_flow, solve_with_factor
@@ -85,11 +85,13 @@ def least_variance_hedge(
     edge = int(pricer.plan.timeline.grid.blocks_ending_at(horizon)) + 1
     if edge > min([edge, *pricer.plan.trades.expiries, *pricer.plan.trades.resets]):
         raise InputError("is past an expiry or a reset of strikes. Shorten it.", key="horizon")
-    hedge, stray = _regress(pricer, model, market, edge, len(instruments))
-    return check_output(hedge, pricer.alerts({"_stray": stray}), (model, book, market))
+    hedge, stray = _regress(
+        pricer.without_greeks(), *undated(model, market), edge, len(instruments)
+    )
+    return check_run(hedge, pricer.alerts({"_stray": stray}), (model, book, market))
 
 
-@eqx.filter_jit
+@compiled
 def _regress(
     pricer: LatticePricer, model: SLI, market: Market, edge: int, instruments: int
 ) -> tuple[Result, Array]:

@@ -1,6 +1,7 @@
 """The methods of the loss models, beside `Exact`."""
 
-from typing import ClassVar
+import dataclasses
+from typing import ClassVar, Self
 
 from jaxcred.core.fields import count
 from jaxcred.engine.model import Method, MonteCarlo
@@ -13,6 +14,7 @@ class Particles(MonteCarlo):
     """
 
     kind: ClassVar[str] = "particles"
+    order: ClassVar[float] = 2.0
 
 
 class Events(MonteCarlo):
@@ -35,3 +37,8 @@ class Lattice(Method):
     kind: ClassVar[str] = "lattice"
     steps_per_year: int = count(default=40, at_most=100_000)
     nodes: int = count(default=48, at_least=12, at_most=100_000)
+    order: ClassVar[float] = 2.0
+    refinement: ClassVar[int] = 2
+
+    def refined(self, steps_per_year: float) -> Self:
+        return dataclasses.replace(super().refined(steps_per_year), nodes=2 * self.nodes)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.models.loss.chain import ChainStep
 from jaxcred.models.loss.default_times import DefaultTimes, histogram, no_defaults
+from jaxcred.models.loss.excess import ExcessLaw
 from jaxcred.models.loss.factors.base import Chance, Factor, FactorStep
 from jaxcred.models.loss.interaction import (
     NEGLIGIBLE,
@@ -28,6 +29,7 @@ from jaxcred.models.loss.plan import LocalOnGrid
 from jaxcred.models.loss.trades import LossTrades
 from jaxcred.models.loss.valuation import CountPaths
 from jaxcred.numerics import draws
+from jaxcred.numerics.branches import branch, mapped
 from jaxcred.numerics.gradients import likelihood_ratio
 from jaxcred.numerics.replicas import Batch
 from jaxcred.numerics.scan import TimeStep, scan_steps
@@ -39,7 +41,7 @@ class ParticleInputs(NamedTuple):
     local: LocalOnGrid
     factor: Factor | None
     jump_table: Any
-    laws: Float[Array, "edges levels"] | None  # the exact ones, where a reset needs them
+    laws: Float[Array, "resets edges cells"] | None  # since each reset, without the factor
     defaults: DefaultsInStep | None
     defaults_table: Int[Array, "blocks substeps"] | None
     leverage: Leverage | None = None  # in place of the interaction
@@ -59,8 +61,8 @@ class ParticleState(NamedTuple):
     counts: ParticleCounts
     factor: Any
     history: DefaultTimes
-    at_reset: Int[Array, "resets paths"]  # each path's count at each forward start
-    joint: Float[Array, "resets levels levels"]  # the law of that count and the present one
+    #: For each forward start: with `laws` to add it to, an `ExcessLaw`, or else each path's count.
+    since: Any
     excess: Float[Array, "options paths"]  # what the factor has added to each exercise value
 
 
@@ -119,11 +121,14 @@ class ParticleSystem(NamedTuple):
         today = self.trades.since_start.from_today(transitions.start())
         first = (jnp.broadcast_to(today, later[0].shape[1:]), self._snapshot(start))
         laws, paths = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, later)
-        return ReplicaOutput(laws.swapaxes(0, 1), paths, end.excess)
+        laws = laws.swapaxes(0, 1)
+        if self.inputs.laws is not None:
+            laws = jnp.vstack([laws[:1], laws[1:].at[:, 0].set(0) + self.inputs.laws])
+        return ReplicaOutput(laws, paths, end.excess)
 
     def _start(self) -> ParticleState:
         paths, factor = self.batch.paths, self.inputs.factor
-        levels, resets = self.inputs.local.transitions.levels, np.array(self.trades.resets, int)
+        levels, resets = self.inputs.local.transitions.levels, len(self.trades.resets)
         state = None if factor is None else factor.start(paths)
         mean_strength = (
             1.0
@@ -137,15 +142,19 @@ class ParticleSystem(NamedTuple):
             jnp.ones(paths) if self.batch.scored else None,
             jnp.full(levels, mean_strength),
         )
-        laws = jnp.zeros((0, levels)) if self.inputs.laws is None else self.inputs.laws[resets]
+        since = jax.eval_shape(self._at_reset, count, self.batch.key)
         return ParticleState(
             counts,
             state,
             no_defaults(paths, self.trades.recorded),
-            jnp.zeros((len(resets), paths), jnp.int32),
-            jax.vmap(jnp.diag)(laws),
+            jax.tree.map(lambda x: jnp.zeros((resets, *x.shape), x.dtype), since),
             jnp.zeros((len(self.trades.expiries), paths)),
         )
+
+    def _at_reset(self, count: Int[Array, " paths"], key: PRNGKeyArray) -> Any:
+        if self.inputs.laws is None:
+            return count
+        return ExcessLaw.starting(count, self.inputs.local.transitions.levels, key)
 
     def _step(self, particles: ParticleState, now: TimeStep) -> ParticleState:
         step, intensity, table, _ = now.step
@@ -225,28 +234,20 @@ class ParticleSystem(NamedTuple):
         if not (self.trades.resets or self.trades.expiries):
             return particles
         (step, _, _, changes), counts = now.step, particles.counts
-        levels = len(step.leave)
         excess = jnp.where(local > NEGLIGIBLE, chance / jnp.maximum(local, NEGLIGIBLE) - 1, 0.0)
         excess = excess if counts.weight is None else excess * counts.weight
 
-        def advance(own: tuple[Array, Array, Array]) -> Array:
-            reset, at_reset, joint = own
+        def advance(own: tuple[Array, ExcessLaw]) -> Array:
+            reset, law = own
 
             def moved() -> Array:
-                cells = jax.ops.segment_sum(
-                    excess, at_reset * levels + counts.count, levels**2, mode="promise_in_bounds"
-                )
-                extra = cells.reshape(levels, levels) / self.batch.paths
-                return step.forward(now.block.base, joint + extra) - extra
+                return law.after(step, now.block.base, counts.count, excess).mass
 
-            return lax.cond(now.block.number >= reset, moved, lambda: joint)
+            return branch(now.block.number >= reset, moved, lambda: law.mass)
 
-        if self.trades.resets:
-            particles = particles._replace(
-                joint=lax.map(
-                    advance, (np.array(self.trades.resets), particles.at_reset, particles.joint)
-                )
-            )
+        if resets := self.trades.resets:
+            since, each = particles.since, (np.array(resets), particles.since)
+            particles = particles._replace(since=since._replace(mass=mapped(advance, each)))
         return particles._replace(excess=particles.excess + excess * changes[:, counts.count])
 
     def _close(
@@ -270,21 +271,19 @@ class ParticleSystem(NamedTuple):
                     _weighted(counts, jnp.where(is_expiry, chosen, 1.0)),
                 )
             particles = particles._replace(counts=counts, factor=state)
-        pending = (edge <= np.array(self.trades.resets, int))[:, None]
-        particles = particles._replace(
-            at_reset=jnp.where(pending, counts.count, particles.at_reset)
-        )
-        cells = self.trades.since_start
+        cells, resets = self.trades.since_start, np.array(self.trades.resets, int)
 
-        def law_since(start: Array | int) -> Array:
+        def restart(new: Array, old: Array) -> Array:
+            return jnp.where((edge <= resets).reshape(-1, *[1] * new.ndim), new, old)
+
+        def law_since(start: Any) -> Array:
+            if isinstance(start, ExcessLaw):
+                return start.by_cell(cells)
             return histogram(cells.cell(start, counts.count), counts.weight, cells.cells)
 
-        since = (
-            jax.vmap(law_since)(particles.at_reset)
-            if factor is None or self.inputs.leverage is not None
-            else jax.vmap(cells.from_joint)(particles.joint)
-        )
-        laws = jnp.vstack([law_since(0), since])
+        fresh = self._at_reset(counts.count, jax.random.fold_in(block.key, 3))
+        particles = particles._replace(since=jax.tree.map(restart, fresh, particles.since))
+        laws = jnp.vstack([law_since(0), jax.vmap(law_since)(particles.since)])
         return particles, (laws, self._snapshot(particles))
 
     def _snapshot(self, particles: ParticleState) -> CountPaths:

@@ -14,7 +14,9 @@ from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.loss.chain import check_entries
+from jaxcred.models.loss.default_times import histogram
 from jaxcred.models.loss.events import Thinning, thinning_alert
+from jaxcred.models.loss.exact import local_laws
 from jaxcred.models.loss.exercise import option_value, regressed
 from jaxcred.models.loss.hedging import LossPricer
 from jaxcred.models.loss.interaction import tabulate_defaults
@@ -59,11 +61,11 @@ class ParticleSampler(LossPricer, Sampler):
             )
         if takes_leverage(model):
             leverage = solve_leverage(on_grid, plan.trades.expiries)
-            inputs = ParticleInputs(
-                on_grid, factor, table, transitions.edge_laws(), None, None, leverage
-            )
+            inputs = ParticleInputs(on_grid, factor, table, None, None, None, leverage)
             return ParticleRun(inputs, model, market)
-        laws = transitions.edge_laws() if factor is not None and plan.trades.resets else None
+        laws = None
+        if factor is not None and plan.trades.resets:
+            laws = local_laws(transitions, plan.trades.resets, plan.trades.since_start)[1:]
         landing = tabulate_defaults(transitions, tilted=local.quotes is not None)
         return ParticleRun(ParticleInputs(on_grid, factor, table, laws, *landing), model, market)
 
@@ -97,8 +99,14 @@ class ParticlePricer(ParticleSampler):
     def sample(self, shared: ParticleRun, batch: Batch) -> Figures:
         outcome, diagnostics = self.outcome(shared.inputs, batch)
         found = CountLaws(outcome.laws, self._options(shared.inputs, outcome, batch), outcome.paths)
-        return (
-            self.plan.figures(found, shared.inputs.local, shared.model, shared.market) | diagnostics
+        local, plan = shared.inputs.local, self.plan
+        figures = plan.figures(found, local, shared.model, shared.market) | diagnostics
+        if local.factor is None:
+            return figures
+        end, levels = outcome.paths.count[-1], local.transitions.levels
+        since = histogram(end - outcome.paths.count[plan.later], None, levels)
+        return figures | plan.drawn(
+            plan.later, tail=outcome.laws[0, -1, :levels], forward_tail=since
         )
 
     def _options(

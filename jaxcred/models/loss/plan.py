@@ -1,15 +1,17 @@
 """What all methods resolve on the host, and the deterministic work that they all start from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.book import ResolvedBook
+from jaxcred.engine.drawn import DRAWN
 from jaxcred.engine.model import Model
 from jaxcred.market.market import Market
 from jaxcred.models.loss.basis import IndexBasis
@@ -25,7 +27,14 @@ from jaxcred.models.loss.factors.base import Factor
 from jaxcred.models.loss.intensity import ResolvedIntensity, resolve_intensity
 from jaxcred.models.loss.model import parts_of
 from jaxcred.models.loss.pool import SinceStart
-from jaxcred.models.loss.trades import LossTrades, Recorded, dates_of, resolve_trades, times_in
+from jaxcred.models.loss.trades import (
+    LossTrades,
+    Recorded,
+    dates_of,
+    later_start,
+    resolve_trades,
+    times_in,
+)
 from jaxcred.models.loss.valuation import CountLaws, Valuation
 from jaxcred.products.base import Figures, Product, trades_of
 from jaxcred.products.paths.base import PathTrade
@@ -51,6 +60,7 @@ class LossPlan(eqx.Module):
     timeline: Timeline
     trades: LossTrades
     fits_options: Bool[ArrayLike, ""]
+    later: Int[np.ndarray, ""]  # the edge from which a report shows the defaults to come
 
     def local(self, model: Model, market: Market) -> LocalOnGrid:
         local, factor = parts_of(model)
@@ -75,6 +85,12 @@ class LossPlan(eqx.Module):
     ) -> Figures:
         under = Valuation(parts_of(model)[0], market, local.basis)
         return self.trades.figures(found._replace(terms=local.terms), under)
+
+    def drawn(self, start: Any, **laws: Float[Array, " levels"]) -> Figures:
+        """For a report's charts: the tails of laws, of which some count from the edge `start`."""
+        tails = {name: lax.cumsum(law, reverse=True) for name, law in laws.items()}
+        tails["start"] = jnp.asarray(self.timeline.grid.edges)[start]
+        return {DRAWN + name: lax.stop_gradient(x) for name, x in tails.items()}
 
     def alerts(self) -> list[Alert]:
         message = (
@@ -107,7 +123,9 @@ def make_plan(
     trades, levels = resolve_trades(product, dates, grid, local, market), local.levels
     check_entries(len(trades.resets) * grid.blocks * levels**2, "forward start dates")
     check_entries(len(trades.expiries) * grid.blocks * grid.substeps * levels, "options")
-    return LossPlan(source, timeline, trades, is_as_fitted(parts_of(model)[1], local))
+    later = np.abs(grid.edges[:-1] - later_start(product, times_in(dates))).argmin()
+    fits_options = is_as_fitted(parts_of(model)[1], local)
+    return LossPlan(source, timeline, trades, fits_options, np.array(later))
 
 
 def warn_of_a_fast_factor(model: Model, product: Product, plan: LossPlan) -> None:
@@ -134,7 +152,8 @@ def plan_for_paths(
 ) -> LossPlan:
     since_start = SinceStart(parts_of(model)[0].levels, by_pair=False)
     no_trades = LossTrades(ResolvedBook([], False), (), (), Recorded(factor=True), since_start)
-    return LossPlan(*_resolve(model, market, times, steps_per_year, 32), no_trades, np.array(False))
+    resolved = _resolve(model, market, times, steps_per_year, 32)
+    return LossPlan(*resolved, no_trades, np.array(False), np.array(0))
 
 
 def _resolve(

@@ -76,10 +76,11 @@ def summarise_price(
     step = _OTHER_SLOPE if slope + _OTHER_SLOPE <= 1 else -_OTHER_SLOPE
     greek: Any = parts_of(priced.model)[0].slope if isinstance(priced, Greeks) else None
     if isinstance(priced, Greeks) and priced.hedge is not None and greek is not None:
-        change = Result(step * greek.value, abs(step) * greek.stderr)
+        change = greek.mapped(lambda x: step * x)
     else:
         now = priced.price if isinstance(priced, Greeks) else priced
         other = with_local(model, dataclasses.replace(local, slope=slope + step))
         then = price(other, product, market, method=method, key=seed)
-        change = Result(then.value - now.value, (then.stderr**2 + now.stderr**2) ** 0.5)
+        values, errors = np.array([(x.value, x.stderr) for x in (then, now)]).T
+        change = Result(values[0] - values[1], np.hypot(*errors))
     return summary._replace(other_slope=slope + step, change=change)

@@ -171,6 +171,12 @@ def times_in(dates: Sequence[Schedule | np.ndarray]) -> np.ndarray:
     return np.concatenate([own.times if isinstance(own, Schedule) else own for own in dates])
 
 
+def later_start(product: Product | None, times: np.ndarray) -> float:
+    """From when a report shows the defaults to come: a forward start, or else half way."""
+    start, horizon = float(times.min()), float(times.max())
+    return start if 0 < start < horizon and not hasattr(product, "payoff") else horizon / 2
+
+
 def resolve_trades(
     product: Product,
     dates: Sequence[Schedule | np.ndarray],

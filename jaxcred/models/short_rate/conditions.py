@@ -1,10 +1,10 @@
 """When the model is known to have a positive solution that reverts, and Greeks."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxcred.core.programs import compiled
 from jaxcred.engine.alerts import Alert
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.numerics.continuity import JumpGuard, has_jump, held_fixed
@@ -14,7 +14,7 @@ from jaxcred.products.rates import MAX_RATE
 _MOST_DELAY_VARIANCE = 1.25
 
 
-@eqx.filter_jit
+@compiled
 def model_alerts(model: AitSahalia, with_reversion: bool = True) -> list[Alert]:
     """Warnings for parameters that break the thesis's conditions.
 
@@ -73,7 +73,7 @@ def jump_guard(model: AitSahalia) -> JumpGuard | None:
     return JumpGuard.of(_jumps(held_fixed(model)), message)
 
 
-@eqx.filter_jit
+@compiled
 def _jumps(model: AitSahalia) -> Bool[Array, ""]:
     low, high = jnp.log(model.initial / 100), jnp.log(jnp.minimum(20 * model.initial, MAX_RATE))
     return has_jump(lambda log: model.delay_variance(jnp.exp(log)[None]), low, high, cells=4096)

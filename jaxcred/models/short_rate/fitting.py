@@ -22,6 +22,7 @@ from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
 from jaxcred.calibration.free import Free
 from jaxcred.calibration.yield_curve import fit_curve
+from jaxcred.core.programs import compiled
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result
 from jaxcred.errors import InputError, JaxcredWarning
@@ -59,7 +60,7 @@ class _Likelihood(eqx.Module):
         return -run_filter(self.free.build(point), self.rates, self.length).log_likelihood
 
 
-@eqx.filter_jit
+@compiled
 def _derivatives(loss: _Likelihood, point: Any) -> tuple[Array, Vector, Array]:
     def slope(point: Vector) -> tuple[Vector, Any]:
         value, gradient = jax.value_and_grad(loss)(point)
@@ -69,7 +70,7 @@ def _derivatives(loss: _Likelihood, point: Any) -> tuple[Array, Vector, Array]:
     return value, gradient, hessian
 
 
-@eqx.filter_jit
+@compiled
 def _descend(loss: _Likelihood, point: Any, basis: Any, tolerance: Any) -> Vector:
     def whitened(move: Vector) -> Array:
         value = loss(point + basis @ move)
@@ -197,7 +198,7 @@ def check_history(history: RateHistory, unknowns: int, displacement: Any) -> Non
         )
 
 
-@eqx.filter_jit
+@compiled
 def _describe(loss: _Likelihood, point: Any, basis: Any) -> tuple[AitSahalia, Any, Any]:
     model, slopes = loss.free.build(point), jax.jacfwd(loss.free.values)(point)
     parameters = {

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcred.core.programs import compiled
 from jaxcred.engine.alerts import Alert
 from jaxcred.market.market import Market
 from jaxcred.models.short_rate import delay, events
@@ -123,7 +124,7 @@ def make_plan(
     return RatePlan(scheme, grid, np.append(starts, grid.edges[-1]), rows, alerts), layout
 
 
-@eqx.filter_jit
+@compiled
 def _known_alerts(model: AitSahalia, scheme: RateScheme, length: Any, reach: Any) -> list[Alert]:
     terms, rate = model.coefficients, lax.stop_gradient(model.initial)
     _, slope = jax.jvp(lambda x: terms.drift(x, jnp.log(x)), (rate,), (jnp.ones_like(rate),))

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxcred.core.programs import compiled
 from jaxcred.core.tracing import is_traced
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.book import ResolvedBook
@@ -135,7 +135,7 @@ def _barriers(options: Sequence[BarrierOption]) -> Barriers:
     return Barriers(*(_stacked(column)[:, None] for column in columns))
 
 
-@eqx.filter_jit
+@compiled
 def _option_alerts(
     barriers: Barriers, plan: RatePlan, model: AitSahalia, market: Market
 ) -> list[Alert]:

@@ -5,13 +5,13 @@ import functools
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
+from jaxcred.core.programs import compiled
 from jaxcred.errors import JaxcredWarning
 from jaxcred.market.market import Market
 from jaxcred.market.spreads import (
@@ -75,7 +75,7 @@ def _without_expired(data: Spreads, market: Market) -> Spreads:
     return part_of(data, [True] * len(data), is_live)
 
 
-@eqx.filter_jit
+@compiled
 def _solve(
     source: Bootstrapped, model: Any, market: Market
 ) -> tuple[HazardCurves, jax.Array, jax.Array]:

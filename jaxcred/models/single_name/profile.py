@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from jaxcred.calibration.fit import Fit
+from jaxcred.core.programs import compiled
 from jaxcred.market.market import Market
 from jaxcred.models.single_name.curves import CurveSource, HazardCurves
 from jaxcred.models.single_name.sources import resolve_curves
@@ -47,7 +47,7 @@ def bootstrap_profile(fit: Fit) -> CurveProfile:
     return _profile(fit.model.labels, HazardCurves(times, hazards, 0 * hazards), float(times[-1]))
 
 
-@eqx.filter_jit
+@compiled
 def _solve(source: CurveSource, model: Any, market: Market) -> HazardCurves:
     return source.curves(model, market)
 

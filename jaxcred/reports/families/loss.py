@@ -1,10 +1,11 @@
 """Pictures of a loss model: its fit, its intensity and its loss distributions."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from jaxcred.core.node import kinds_of
@@ -27,21 +28,21 @@ _EXACT_BP = 0.01
 
 
 def model_charts(profile: LossProfile) -> list[Chart]:
-    start, horizon, counts = profile.start, profile.times[-1], profile.counts
+    start, horizon = profile.start, profile.times[-1]
     charts = [
         _intensity_chart(profile.times, profile.intensity, profile.laws),
         _default_rate_chart(profile.times, profile.laws),
         _loss_chart(
             f"Loss by year {horizon:.3g}",
             profile.laws[-1],
-            None if counts is None else counts[:, 1],
+            profile.tail_with_factor,
             100 * profile.loss,
             "The factor leaves this law as it is.",
         ),
         _loss_chart(
             f"Loss between years {start:.3g} and {horizon:.3g}",
             profile.forward_law,
-            None if counts is None else np.diff(counts)[:, 0],
+            profile.forward_tail_with_factor,
             100 * profile.loss,
             "This law is what the factor changes.",
         ),
@@ -104,35 +105,21 @@ def _default_rate_chart(edges: np.ndarray, laws: np.ndarray) -> Chart:
 
 
 def _loss_chart(
-    title: str, law: np.ndarray, counts: np.ndarray | None, losses: np.ndarray, note: str
+    title: str, law: np.ndarray, tail: Result | None, losses: np.ndarray, note: str
 ) -> Chart:
-    def tail(chances: np.ndarray) -> np.ndarray:
-        return np.cumsum(chances[::-1])[::-1]
+    is_simulated = tail is not None and np.asarray(tail.stderr).any()
 
     def draw(axes: Any) -> None:
-        exact = tail(law)
+        exact = np.cumsum(law[::-1])[::-1]
         reach = max(2, int((exact > 1e-5).sum()))
         axes.semilogy(losses, np.maximum(exact, 1e-12), label="without the factor (exact)")
-        if counts is not None:
-            found = tail(np.bincount(counts, minlength=len(law))) / len(counts)
-            seen, error = found > 0, 2 * np.sqrt(found * (1 - found).clip(0) / len(counts))
-            axes.plot(
-                losses[seen],
-                found[seen],
-                ".",
-                markersize=4,
-                color="C1",
-                label=f"with the factor ({len(counts):,} particles)",
-            )
-            axes.fill_between(
-                losses[seen],
-                (found - error)[seen],
-                (found + error)[seen],
-                color="C1",
-                alpha=0.2,
-                linewidth=0,
-            )
-            reach = max(reach, int(seen.sum()))
+        if tail is not None:
+            found, error = np.asarray(tail.value), 2 * np.asarray(tail.stderr)
+            seen = found > (0 if is_simulated else 1e-5)
+            at, found, error = losses[seen], found[seen], error[seen]
+            axes.plot(at, found, ".", markersize=4, color="C1", label="with the factor")
+            axes.fill_between(at, found - error, found + error, color="C1", alpha=0.2, linewidth=0)
+            reach = max(reach, len(at))
             axes.legend()
         axes.set(
             xlabel="loss, % of the pool",
@@ -141,9 +128,8 @@ def _loss_chart(
             xlim=(0, losses[reach - 1]),
         )
 
-    return Chart(
-        title, draw, "" if counts is None else f"{note} The band is about two standard errors."
-    )
+    band = " The dots are the price's own paths, within two standard errors." * bool(is_simulated)
+    return Chart(title, draw, "" if tail is None else note + band)
 
 
 def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
@@ -177,10 +163,8 @@ def _per_tick(local: Any) -> Result:
     """The Greeks to 1bp of each quote, and then to one point of each volatility."""
     parts = [(1e-4, local.quotes.quoted)]
     parts += [] if local.options is None else [(1e-2, local.options.volatility)]
-    return Result(
-        jnp.concatenate([tick * x.value for tick, x in parts]),
-        jnp.concatenate([tick * x.stderr for tick, x in parts]),
-    )
+    each = (greek.mapped(functools.partial(np.multiply, tick)) for tick, greek in parts)
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *each)
 
 
 def fit_data(summary: FitSummary) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import pytest
 from checks import assert_agree
 
 import jaxcred as jc
-from jaxcred.cli.pricing import profile_job
+from jaxcred.engine.routes import profile_model
 from jaxcred.io.jobs import read_job
 from jaxcred.models.counterparty import affine, scheme
 from jaxcred.reports.families import report_of
@@ -156,7 +156,9 @@ def test_a_job_takes_lists_and_its_report_draws_the_profiles(tmp_path):
         "0.200y",
         "0.2",
     ]
-    (chart,) = family.charts(job, result, profile_job(job))
+    (chart,) = family.charts(
+        job, result, profile_model(job.model, job.product, job.market, job.method, job.seed)
+    )
     chart.draw(axes := Figure().subplots())
     assert [list(line.get_ydata()) for line in axes.lines[:2]] == [[0.1, 0.2], [-0.1, -0.2]]
 

@@ -13,12 +13,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcred.core.tracing import in_memory
 from jaxcred.models.counterparty import affine, scheme
 from jaxcred.models.counterparty.curves import OnCurves
 from jaxcred.models.counterparty.model import Intensity
 from jaxcred.models.counterparty.netting_set.plan import Timetable
 from jaxcred.numerics import draws
+from jaxcred.numerics.branches import in_memory
 from jaxcred.numerics.quadrature import unit_rule
 from jaxcred.numerics.special import mean_decay
 

@@ -22,7 +22,7 @@ _NEAR = 4.5 / 365
 _MOST_PERIODS_A_YEAR = 16
 #: Exposures grow like the root of the time, and at the end the last coupon can turn their sign. So
 #: the first year and the last quarter have at least this many dates a year.
-_AT_THE_ENDS = 12
+AT_THE_ENDS = 12
 _MOST_PIECES = 5_000_000
 
 
@@ -136,7 +136,7 @@ def make_timetable(
     edges = _edges(terms, hazard_steps, margin_period)
     # The slack is for quarters of 92 days.
     is_end = (edges[:-1] < 1) | (edges[1:] > edges[-1] - 0.2)
-    density = np.where(is_end, max(per_year, _AT_THE_ENDS), per_year)
+    density = np.where(is_end, max(per_year, AT_THE_ENDS), per_year)
     pieces = np.ceil(0.95 * np.diff(edges) * density).astype(int)
     spans = np.repeat(np.diff(edges) / pieces, pieces)
     closeouts = spans.cumsum() - spans / 2

@@ -84,6 +84,9 @@ class _SetSampler(Sampler):
     guessed: bool = eqx.field(static=True)
     confidence: float = eqx.field(static=True)
 
+    def steps_per_year(self) -> float:
+        return max(1 / float(self.timetable.spans.mean()), plan.AT_THE_ENDS)
+
     def prepare(self, model: JumpIntensities, market: Market) -> _SetInputs:
         fitted, timetable, positions = (
             self.curves.fit(model, market),

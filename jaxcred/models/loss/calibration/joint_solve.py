@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from jaxcred.core.programs import compiled
+from jaxcred.engine.resolve import undated
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.loss.calibration.joint import JointPrior
@@ -33,9 +35,9 @@ def fit_inputs(model: LocalIntensity) -> LocalIntensity:
     return with_blank_fields(model, "solution", "scale")
 
 
-@eqx.filter_jit
+@compiled
 def _slopes(
-    problem: QuoteDates, model: LocalIntensity, market: Market, left_out: Array, point: Vector
+    problem: QuoteDates, model: LocalIntensity, market: Market, left_out: Any, point: Any
 ) -> tuple[Array, Array]:
     prior = prior_for(problem, model, market.solved(), left_out)[0]
     return jax.jacfwd(lambda x: (prior.residuals(x),) * 2, has_aux=True)(point)
@@ -50,10 +52,10 @@ def search_optimum(
     tolerance: float = _TOLERANCE,
 ) -> Trial:
     """Levenberg-Marquardt from `start`. The trial's `found` says whether its steps died away."""
-    inputs = (problem, fit_inputs(model), market, jnp.asarray(left_out))
+    inputs = (problem, *undated(fit_inputs(model), market), np.asarray(left_out, float))
 
     def attempt(point: Vector) -> Trial:
-        slopes, residuals = jax.device_get(_slopes(*inputs, jnp.asarray(point, float)))
+        slopes, residuals = jax.device_get(_slopes(*inputs, np.asarray(point, float)))
         return Trial(point, residuals, 0.0, lambda: slopes, None)
 
     first = attempt(start)
@@ -74,7 +76,7 @@ class Sensitivities(NamedTuple):
     jump_to_default: Float[Array, " options"]
 
 
-@eqx.filter_jit
+@compiled
 def sensitivities(
     problem: QuoteDates, model: LocalIntensity, market: Market, optimum: Solution
 ) -> Sensitivities:

@@ -16,6 +16,8 @@ from jaxcred.numerics.optimise import Minimum, Vector, minimise
 EXACT_RIDGE = 1e-7
 #: The weight of the timing rows, unless the quotes leave no room for it.
 SMOOTHING = 8.0
+#: The prior is at its optimum once no entry of its gradient is above this.
+PRIOR_TOLERANCE = 1e-6
 
 Laws = Float[Array, "edges levels"]
 
@@ -70,5 +72,10 @@ class Prior(eqx.Module):
             return lax.cond(gain < 1e-3 * (1 + residuals @ residuals / 100), full, lambda: rough)
 
         return minimise(
-            self.loss, start, curvature=curvature, tolerance=1e-6, max_move=1.0, max_steps=150
+            self.loss,
+            start,
+            curvature=curvature,
+            tolerance=PRIOR_TOLERANCE,
+            max_move=1.0,
+            max_steps=150,
         )

@@ -93,7 +93,7 @@ def resolve_quotes(model: LocalIntensity, market: Market) -> tuple[QuoteDates, P
     coupons = [
         schedule_on_grid(schedules[when], timeline.grid, len(ends)) for when in quotes.maturity
     ]
-    changes = _rate_changes(timeline.grid.edges)
+    changes = _rate_changes(timeline.grid.edges) if steady is None else np.zeros((0, 1 + len(ends)))
     marked = tuple(itertools.compress(quotes.maturity, quotes.is_conventional or ()))
     contracts = make_contracts(Calendar.of(market), marked) if marked else None
     options = None

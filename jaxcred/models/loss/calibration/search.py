@@ -3,12 +3,13 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcred.core.programs import compiled
 from jaxcred.core.progress import announce
+from jaxcred.engine.resolve import undated
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.loss.calibration.conflicts import Conflict, find_conflict
@@ -32,12 +33,12 @@ _MOST_SUSPECTS = 6
 Rows = Bool[np.ndarray, " quotes"]
 
 
-@eqx.filter_jit
+@compiled
 def _payments(
     problem: QuoteDates, model: LocalIntensity, market: Market, laws: ArrayLike
 ) -> tuple[Array, Array]:
     """Each quote's payments and its size, in basis points of its quoted figure."""
-    legs = quote_legs(problem, model, market)
+    legs = quote_legs(problem, model, market.solved())
     laws = jnp.asarray(laws)
     per_bp = legs.per_bp(laws)
     size = (legs.running + _LEAST_SPREAD) * legs.legs(laws)[1] + jnp.abs(legs.upfront)
@@ -107,7 +108,7 @@ class FitSearch:
 
     def conflict(self, laws: Array, left_out: Rows) -> Conflict | None:
         """What conflict remains among the quotes that are kept, in basis points."""
-        payments, _ = _payments(self.problem, self.model, self.market, laws)
+        payments, _ = _payments(self.problem, *undated(self.model, self.market), laws)
         return find_conflict(np.asarray(payments), self.binding_rows & ~left_out)
 
     def quotes_at_fault(self, failed: QuoteFit) -> Rows:
@@ -120,7 +121,7 @@ class FitSearch:
         riskless = np.zeros(failed.laws.shape)
         riskless[:, 0] = 1
         payments, sizes = map(
-            np.asarray, _payments(self.problem, self.model, self.market, riskless)
+            np.asarray, _payments(self.problem, *undated(self.model, self.market), riskless)
         )
         relative = payments / sizes[:, None, None]
         left_out, holds = np.zeros(len(sizes), bool), bool(failed.curve_holds)

@@ -1,8 +1,9 @@
 """Both stages together: the search for the optimum, and the derivative of the optimum."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.core.tracing import is_traced
+from jaxcred.core.programs import compiled, compiled_light, side_by_side
+from jaxcred.core.tracing import concrete, is_traced
+from jaxcred.engine.resolve import undated
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.loss.basis import IndexBasis
@@ -24,7 +27,7 @@ from jaxcred.models.loss.calibration.joint_solve import (
     linearised,
     search_optimum,
 )
-from jaxcred.models.loss.calibration.prior import SMOOTHING, Laws, Prior
+from jaxcred.models.loss.calibration.prior import PRIOR_TOLERANCE, SMOOTHING, Laws, Prior
 from jaxcred.models.loss.calibration.problem import BP, QuoteDates, QuoteLegs, quote_legs
 from jaxcred.models.loss.calibration.stages import (
     fitted_basis,
@@ -32,16 +35,24 @@ from jaxcred.models.loss.calibration.stages import (
     tilt_for,
     tilted_chain,
 )
+from jaxcred.models.loss.calibration.tilt import TILT_TOLERANCE, Tilt
 from jaxcred.models.loss.chain import Chain, make_transitions
 from jaxcred.models.loss.model import LocalIntensity, Solution
 from jaxcred.models.loss.pool import after_default
 from jaxcred.numerics.optimise import Vector, solve_scaled
 
 
+class FittedChain(NamedTuple):
+    chain: Chain
+    basis: IndexBasis | None = None
+    point: Vector | None = None  # the optimum of a fit to options
+
+
 class QuoteFit(NamedTuple):
     """An optimum, and what it says of each quote."""
 
     solution: Solution
+    fitted: FittedChain
     converged: Bool[Array, ""]
     prior_holds: Bool[Array, ""]  # whether the first stage is at its optimum
     curve_holds: Bool[Array, ""]  # false where the index curve needs a negative hazard
@@ -60,7 +71,10 @@ def solve(
 ) -> QuoteFit:
     """Fit the model's quotes. No derivative passes through this: `fitted_chain` supplies them."""
     assert model.quotes is not None
-    bare, market, start = lax.stop_gradient((fit_inputs(model), market, start))
+    is_own = start is not None and start is model.solution
+    bare, dates = undated(fit_inputs(model), market)
+    if traced := is_traced((bare, dates, start)):
+        bare, dates, start = lax.stop_gradient((bare, dates, start))
     start = cold_start(problem, bare, market) if start is None else start
     quotes, width = len(model.quotes), (ClusterPrior if model.basis else ContagiousPrior).width
     shape = (problem.regimes, width) if model.options is None else (1, parameters(problem.regimes))
@@ -69,12 +83,17 @@ def solve(
     if shapes != (shape, quotes + problem.timing_rows, quotes):
         raise InputError("does not belong to these quotes. Calibrate again.", key="solution")
     start = dataclasses.replace(start, left_out=left_out, index_rows=None)
-    found = _search(problem, bare, market, start)
-    if model.options is None or is_traced((bare, market)) or found.prior_holds:
+    stages = functools.partial(_stages, problem, bare, dates, start)
+    if is_own and not traced:  # unless its inputs have changed, the saved optimum stands
+        found = side_by_side(lambda: stages(search=False))
+        if concrete(found.converged):
+            return found
+    found = side_by_side(lambda: stages(search=True))
+    if model.options is None or is_traced(found) or found.prior_holds:
         return found
     best = search_optimum(problem, bare, market, left_out, start.prior[0])
     start = dataclasses.replace(start, prior=best.point[None], residuals=best.misfit)
-    return _search(problem, bare, market, start)
+    return _stages(problem, bare, dates, start, search=True)
 
 
 def cold_start(problem: QuoteDates, model: LocalIntensity, market: Market) -> Solution:
@@ -83,64 +102,110 @@ def cold_start(problem: QuoteDates, model: LocalIntensity, market: Market) -> So
     return Solution(
         prior=np.full((problem.regimes, ClusterPrior.width), START)
         if model.basis
-        else _contagious_start(problem, model, market),
+        else _contagious_start(problem, *undated(fit_inputs(model), market)),
         multipliers=np.zeros(len(problem.coupons.edge) + problem.timing_rows),
         smoothing=SMOOTHING,
         softness=0.0,
     )
 
 
-@eqx.filter_jit
+@compiled_light
 def _contagious_start(problem: QuoteDates, model: LocalIntensity, market: Market) -> Array:
     return contagious_guess(problem, quote_legs(problem, model, market.solved()))
 
 
-@eqx.filter_jit
-def _search(
-    problem: QuoteDates, model: LocalIntensity, market: Market, start: Solution
+def _stages(
+    problem: QuoteDates, model: LocalIntensity, market: Market, start: Solution, search: bool
 ) -> QuoteFit:
-    assert start.left_out is not None
+    """The fit at `start`, or where a `search` from there ends.
+
+    Each stage is a program of its own. So they compile side by side, and a saved model needs none
+    of those that search.
+    """
+    prior, market, curve_holds = _prior(problem, model, market, start.left_out)
+    point, multipliers = start.prior, start.multipliers
+    first_holds = second_holds = np.array(False)
+    if search and not isinstance(prior, JointPrior):  # which is fitted on the host
+        point, first_holds = _fit_prior(prior, point)
+    rates, tilt, loss, holds = _tilt(prior, point, first_holds, model, start)
+    if search:
+        multipliers, second_holds = _fit_tilt(tilt, multipliers)
+    solution = eqx.tree_at(lambda x: (x.prior, x.multipliers), start, (point, multipliers))
+    return _describe(prior, market, rates, tilt, solution, loss, (holds, second_holds, curve_holds))
+
+
+@compiled_light
+def _prior(
+    problem: QuoteDates, model: LocalIntensity, market: Market, left_out: Any
+) -> tuple[Prior, Market, Array]:
     market = market.solved()
-    prior, curve_holds = prior_for(problem, model, market, start.left_out)
-    point, loss, prior_holds = _first_stage(prior, start)
-    rates, tilt = tilt_for(prior, point, model, start)
+    prior, curve_holds = prior_for(problem, model, market, left_out)
+    return prior, market, curve_holds
+
+
+@compiled
+def _fit_prior(prior: Prior, start: Array) -> tuple[Array, Any]:
+    best = prior.fit(start.ravel())
+    return best.point.reshape(start.shape), best.converged
+
+
+@compiled
+def _tilt(
+    prior: Prior, point: Array, holds: Any, model: LocalIntensity, start: Solution
+) -> tuple[Array, Tilt, Array, Array]:
+    """The second stage's problem; and the first's loss, and whether that is at its optimum."""
+    point = point.ravel()
+    if not isinstance(prior, JointPrior):
+        loss, gradient = jax.value_and_grad(prior.loss)(point)
+        holds |= (jnp.abs(gradient) <= PRIOR_TOLERANCE).all()
+    else:  # its optimum stands as long as its residuals do
+        residuals = prior.residuals(point)
+        loss = residuals @ residuals / 2
+        if start.residuals is not None and start.residuals.shape == residuals.shape:
+            holds = jnp.abs(residuals - start.residuals).max() < 1e-6
+    return *tilt_for(prior, point, model, start), loss, holds
+
+
+@compiled
+def _fit_tilt(tilt: Tilt, start: Array) -> tuple[Array, Any]:
     # Multipliers from another prior can be a worse start than none, whose dual is 0.
-    second = tilt.fit(jnp.where(tilt.dual(start.multipliers) < 0, start.multipliers, 0.0))
-    chain = tilted_chain(rates, tilt, second.point)
-    laws = make_transitions(problem.timeline, chain, tilt.bases).edge_laws()
-    penalty, pull, _ = tilt.penalties(second.point)
-    points = point.reshape(start.prior.shape), second.point
+    best = tilt.fit(jnp.where(tilt.dual(start) < 0, start, 0.0))
+    return best.point, best.converged
+
+
+@compiled_light
+def _describe(
+    prior: Prior,
+    market: Market,
+    rates: Array,
+    tilt: Tilt,
+    solution: Solution,
+    prior_loss: Array,
+    holds: tuple[Any, Any, Any],
+) -> QuoteFit:
+    (prior_holds, tilt_holds, curve_holds), multipliers = holds, solution.multipliers
+    dual, gradient = jax.value_and_grad(tilt.dual)(multipliers)
+    tilt_holds |= (jnp.abs(gradient) <= TILT_TOLERANCE).all()
+    chain = tilted_chain(rates, tilt, multipliers)
+    laws = make_transitions(prior.dates.timeline, chain, tilt.bases).edge_laws()
+    penalty, pull, _ = tilt.penalties(multipliers)
+    basis, weights = fitted_basis(prior, market, laws)
+    point = solution.prior[0] if isinstance(prior, JointPrior) else None
     return QuoteFit(
-        eqx.tree_at(lambda x: (x.prior, x.multipliers), start, points),
-        prior_holds & second.converged & curve_holds,
+        solution,
+        FittedChain(chain, basis, point),
+        prior_holds & tilt_holds & curve_holds,
         prior_holds,
         curve_holds,
-        loss,
-        second.point @ (second.gradient - pull) - second.loss + penalty.sum(),
+        prior_loss,
+        multipliers @ (gradient - pull) - dual + penalty.sum(),
         laws,
-        *_by_quote(prior, market, laws),
+        *_by_quote(prior.legs, weights, laws),
     )
 
 
-def _first_stage(prior: Prior, start: Solution) -> tuple[Array, Array, Array]:
-    """The prior's optimum, its loss, and whether it was reached."""
-    if not isinstance(prior, JointPrior):
-        best = prior.fit(start.prior.ravel())
-        return best.point, best.loss, best.converged
-    # This prior was fitted on the host. Its optimum stands as long as its residuals do.
-    residuals = prior.residuals(start.prior[0])
-    if start.residuals is None or start.residuals.shape != residuals.shape:
-        return start.prior[0], residuals @ residuals / 2, jnp.array(False)
-    return (
-        start.prior[0],
-        residuals @ residuals / 2,
-        jnp.abs(residuals - start.residuals).max() < 1e-6,
-    )
-
-
-def _by_quote(prior: Prior, market: Market, laws: Laws) -> tuple[Array, ...]:
-    """The last fields of a `QuoteFit`."""
-    legs, weights = prior.legs, fitted_basis(prior, market, laws)[1]
+def _by_quote(legs: QuoteLegs, weights: Array, laws: Laws) -> tuple[Array, ...]:
+    """The last fields of a `QuoteFit`. `weights` are those of the basis."""
 
     def values(legs: QuoteLegs) -> Array:
         return legs.values(laws) + (weights * (legs.outstanding @ laws.T)).sum(1)
@@ -165,12 +230,6 @@ def _implicit(loss: Callable[[Array], Array], minimum: Array) -> Array:
         return solve_scaled(jax.vmap(hessian_times)(jnp.eye(len(right))), right)
 
     return lax.custom_root(jax.grad(loss), minimum, lambda _, known: known, tangent_solve)
-
-
-class FittedChain(NamedTuple):
-    chain: Chain
-    basis: IndexBasis | None = None
-    point: Vector | None = None  # the optimum of a fit to options
 
 
 def fitted_chain(

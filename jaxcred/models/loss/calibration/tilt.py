@@ -19,6 +19,8 @@ from jaxcred.numerics.optimise import Minimum, minimise
 
 #: Weights stay within this many e-folds of 1, so that their cubes, in a Hessian, are still floats.
 _LOG_RANGE = 230.0
+#: The tilt is at its optimum once no row is missed by more than this.
+TILT_TOLERANCE = 1e-7
 
 
 class Tilt(NamedTuple):
@@ -84,4 +86,6 @@ class Tilt(NamedTuple):
         return half + half.T
 
     def fit(self, start: Float[Array, " rows"]) -> Minimum:
-        return minimise(self.dual, start, curvature=self.curvature, tolerance=1e-7, max_steps=80)
+        return minimise(
+            self.dual, start, curvature=self.curvature, tolerance=TILT_TOLERANCE, max_steps=80
+        )

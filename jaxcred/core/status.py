@@ -1,0 +1,120 @@
+"""Why a result is NaN, and what would have been warned of, in a form that passes through `jit`."""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxcred.core.tracing import is_traced
+from jaxcred.errors import InputError
+
+#: A status holds this many messages, errors first.
+_SLOTS = 8
+#: Float32 holds every whole number below this.
+_CODES = 2**24
+
+
+class Message(NamedTuple):
+    """Text that may show {amount}, or as {label} the entry of `labels` that the amount indexes."""
+
+    template: str
+    labels: tuple[str, ...]
+    fatal: bool
+
+    def text(self, amount: Any) -> str:
+        """Where `amount` is a list, {label} shows each entry for which it is not zero."""
+        if np.ndim(amount):
+            label, amount = ", ".join(self.labels[at] for at in np.flatnonzero(amount)), np.nan
+        else:
+            label = self.labels[int(amount)] if self.labels and np.isfinite(amount) else ""
+            amount = np.asarray(amount).item()
+        return self.template.format(amount=amount, label=label)
+
+
+#: The messages that this process has met. A code is negative for an error.
+_MESSAGES: dict[int, Message] = {}
+
+
+def _code(message: Message) -> int:
+    """It follows from the text, so that a code cannot take on another meaning in a later run."""
+    code, sign = zlib.crc32(repr(message).encode()), -1 if message.fatal else 1
+    while _MESSAGES.setdefault(own := sign * (code % (_CODES - 1) + 1), message) != message:
+        code += 1
+    return own
+
+
+class Status(eqx.Module):
+    """What a run would have raised or warned of, had `jit` or `vmap` not been in the way.
+
+    Read `errors` and `warnings` outside the transformation. They are lists of messages, and after
+    `vmap` a list of those for each entry. `ok` can be used inside it too.
+
+    Attributes:
+        codes: Stand for the messages. They are floats, so that a result can be differentiated.
+        amounts: The number that each message shows.
+
+    Examples:
+        >>> def run(recovery):
+        ...     model = jc.LocalIntensity(names=20, rate=1.0, recovery=recovery)
+        ...     return jc.price(model, jc.Index(maturity=2.0), jc.Market(rate=0.03))
+        >>> result = jax.jit(run)(40.0)
+        >>> print(result.value, result.status.ok, result.status.errors)
+        nan False ['LocalIntensity: recovery must be a finite number at least 0 and below 1.']
+    """
+
+    codes: Float[Array, "*batch slots"]
+    amounts: Float[Array, "*batch slots"]
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether there is no error. There may be warnings."""
+        return self.codes[..., 0] >= 0
+
+    @property
+    def errors(self) -> list[Any]:
+        return self._texts(fatal=True)
+
+    @property
+    def warnings(self) -> list[Any]:
+        return self._texts(fatal=False)
+
+    def _texts(self, fatal: bool) -> list[Any]:
+        if is_traced(self):
+            raise InputError("A status has no text inside jit or vmap. Return it, or use its ok.")
+
+        def texts(codes: np.ndarray, amounts: np.ndarray) -> list[Any]:
+            if codes.ndim > 1:
+                return list(map(texts, codes, amounts))
+            unknown = Message("A message that only the process which traced it knows.", (), fatal)
+            return [
+                _MESSAGES.get(int(code), unknown).text(int(amount) if amount % 1 == 0 else amount)
+                for code, amount in zip(codes, amounts, strict=True)
+                if code and (code < 0) == fatal
+            ]
+
+        return texts(np.asarray(self.codes), np.asarray(self.amounts))
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Status(traced)"
+        return f"Status(errors={self.errors}, warnings={self.warnings})"
+
+
+def status_of(findings: Sequence[tuple[Any, Message, Any]]) -> Status:
+    """From whether each message applies, the message, and the one number that it shows."""
+    xp: Any = jnp if is_traced([(active, amount) for active, _, amount in findings]) else np
+    # The last entry applies nowhere, and fills the slots that are left.
+    active, codes, amounts = [], [], []
+    for applies, message, amount in sorted(findings, key=lambda finding: not finding[1].fatal):
+        active.append(applies)
+        codes.append(_code(message))
+        amounts.append(amount if xp is np else lax.stop_gradient(amount))
+    flags = xp.array([*active, False], bool)
+    chosen = (xp.cumsum(flags) == np.arange(1, _SLOTS + 1)[:, None]) & flags
+    rows = (xp.array([*x, 0], jnp.result_type(float)) for x in (codes, amounts))
+    return Status(*(xp.where(chosen, row, 0).sum(-1) for row in rows))
