@@ -1,6 +1,6 @@
 """The one set of leg formulas: defaults fall at mid-period, and accrued premium is paid."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -54,18 +54,24 @@ def tranche_state(
     The pool's `loss` eats it from the bottom and the pool's `recovered` amount from the top.
     """
     width = jnp.subtract(detachment, attachment)
-    is_top = jnp.asarray(detachment) >= 1
-    lost = _share(jnp.subtract(loss, attachment) / width, 0.5, jnp.where(is_top, 1.0, 0.5))
-    repaid = _share((jnp.add(recovered, detachment) - 1) / width, jnp.where(is_top, 1.0, 0.5), 0.5)
+    is_bottom, is_top = jnp.asarray(attachment) <= 0, jnp.asarray(detachment) >= 1
+    # A strike at 0 or 1 can only move inward, and so away from a loss that stands on it.
+    lost = _share(
+        jnp.subtract(loss, attachment) / width,
+        (is_bottom, loss / width),
+        (is_top, jnp.subtract(loss, 1) / width),
+    )
+    repaid = _share((jnp.add(recovered, detachment) - 1) / width, (is_top, recovered / width))
     return lost, 1 - lost - repaid
 
 
-def _share(x: Array, slope_at_0: ArrayLike, slope_at_1: ArrayLike) -> Array:
+def _share(x: Array, at_0: tuple[Any, Any], at_1: tuple[Any, Any] = (False, 0.0)) -> Array:
     """x clipped to [0, 1].
 
     A whole number of defaults often lands exactly on a strike, where rounding would pick one side
     of the kink. The slope there is the mean of both, as a bump finds it, unless one cannot happen.
+    `at_0` and `at_1` say where that is so, and how far the share then moves from 0 or from 1.
     """
     tie = 100 * jnp.finfo(x.dtype).eps
-    clipped = jnp.where(jnp.abs(x) < tie, slope_at_0 * x, jnp.clip(x, 0, 1))
-    return jnp.where(jnp.abs(x - 1) < tie, 1 + slope_at_1 * (x - 1), clipped)
+    clipped = jnp.where(jnp.abs(x) < tie, jnp.where(*at_0, x / 2), jnp.clip(x, 0, 1))
+    return jnp.where(jnp.abs(x - 1) < tie, 1 + jnp.where(*at_1, (x - 1) / 2), clipped)
