@@ -27,7 +27,7 @@ from jaxcred.models.counterparty.methods import Simulation
 from jaxcred.models.counterparty.model import Intensity, JumpIntensities
 from jaxcred.models.counterparty.netting import NettingTerms
 from jaxcred.numerics import draws
-from jaxcred.numerics.gradients import refuse_gradient, weighted_mean
+from jaxcred.numerics.gradients import refuse_gradient, second_derivative_guard, weighted_mean
 from jaxcred.numerics.replicas import Batch
 from jaxcred.numerics.scan import Grid, scan_steps
 from jaxcred.products.base import Figures
@@ -44,22 +44,16 @@ def pool_size(names: int | None) -> int:
     return names
 
 
-def _first_order_only(model: JumpIntensities) -> JumpIntensities:
-    """Refuse second derivatives along the paths of the intensities.
+def _first_order_only(model: JumpIntensities) -> Float[Array, ""]:
+    """Zero, which refuses plain and mixed second derivatives along the paths of the intensities.
 
     Near an intensity of 0 their variance is unbounded, and `jax.hessian` has no standard error to
     show it.
     """
-
-    def moving(model: JumpIntensities) -> list[Array]:
-        obligors = (model.names, model.investor, model.counterparty)
-        keys = [key for key in Intensity._fields if key not in ("own_rate", "jump_shape")]
-        leaves = (getattr(x, key) for x in obligors for key in keys)
-        return [leaf for leaf in leaves if leaf is not None]
-
-    return eqx.tree_at(
-        moving, model, replace_fn=lambda x: refuse_gradient(x, _NO_CURVATURE, order=2)
-    )
+    obligors = (model.names, model.investor, model.counterparty)
+    keys = [key for key in Intensity._fields if key not in ("own_rate", "jump_shape")]
+    moving = [getattr(obligor, key) for obligor in obligors for key in keys]
+    return second_derivative_guard(moving, _NO_CURVATURE)
 
 
 class _PoolInputs(NamedTuple):
@@ -80,7 +74,7 @@ class _Simulated(Sampler):
 
     def prepare(self, model: JumpIntensities, market: Market) -> _PoolInputs:
         fitted = self.curves.fit(model, market)
-        model = _first_order_only(fitted.model)
+        model = fitted.model
         names, lags = model.names.intensity(), jnp.asarray(self.netting.lags, float)
         if names.elasticity is None:
             fixed = names._replace(initial=jnp.zeros_like(names.initial))
@@ -92,7 +86,7 @@ class _Simulated(Sampler):
         times = jnp.asarray(self.grid.edges, float)
         legs = self.netting.leg_weights(market, times, fitted.names)
         shifts = scheme.shifts_at((fitted.names, fitted.parties), times[1:])
-        discounts = market.discount(times[1:]) * self.spans
+        discounts = market.discount(times[1:]) * self.spans + _first_order_only(model)
         return _PoolInputs(model, survival, legs, discounts, shifts, fitted.checks)
 
     def run_paths(self, shared: _PoolInputs, batch: Batch, record: Callable[..., Any]) -> Any:
