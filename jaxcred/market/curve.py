@@ -4,8 +4,9 @@ import datetime
 import functools
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.fields import OptionalNumbers, checked, number
 from jaxcred.core.node import Node
@@ -81,6 +82,18 @@ class Curve(Node):
         if times.max() == 0:
             raise InputError("has no point after the trade date. Add one.", key="curve")
         return times
+
+    def starts_today(self, trade_date: datetime.date | None) -> Bool[Array, ""]:
+        """What `times` checks of the first discount factor, for traced code."""
+        factors = self.discount_factors
+        is_dated = any(isinstance(x, datetime.date) for x in self.maturities)
+        if factors is None or (is_dated and trade_date is None):
+            return jnp.array(True)
+        times = np.array(times_without_roll(self.maturities, trade_date))
+        is_one = jnp.abs(factors[times.argmin()] - 1) < 1e-9
+        if times.min() == 0:
+            return is_one
+        return ~(is_one & (times.min() > 7 / 365) & (factors != 1).any())
 
 
 @functools.lru_cache(maxsize=64)

@@ -3,10 +3,12 @@
 import dataclasses
 import datetime
 import warnings
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcred.core.fields import OptionalNumber, checked, number, part
 from jaxcred.core.node import Node
@@ -71,6 +73,15 @@ class Market(Node):
             self._check_par_rates(self.curve)
         elif self.curve is not None and self.trade_date is not None:
             self.curve.times(self.trade_date)
+
+    def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
+        if self.curve is None:
+            return
+        yield self.curve.starts_today(self.trade_date)
+        if self.curve.par_rates is not None and self.trade_date is not None:
+            rates = jax.lax.stop_gradient(self.curve.par_rates)
+            zero = solve_zero_rates(self._par_flows(self.curve)[1], rates)
+            yield (zero > -0.2) & (zero < 1)
 
     def _check_par_rates(self, curve: Curve) -> None:
         if self.currency is None:

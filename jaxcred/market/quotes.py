@@ -1,10 +1,11 @@
 """Index and tranche quotes."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.fields import Numbers, OptionalNumbers, checked, count, number, setting
 from jaxcred.core.node import Node
@@ -93,6 +94,12 @@ class Quotes(Node):
                     f"marks row {row} (from 0), but only an index's spread can be conventional.",
                     key="is_conventional",
                 )
+
+    def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
+        yield self.attachment < self.detachment
+        if self.is_conventional is not None:
+            is_index = (self.attachment == 0) & (self.detachment == 1)
+            yield is_index | ~np.array(self.is_conventional)
 
     def __len__(self) -> int:
         return len(self.maturity)

@@ -207,6 +207,11 @@ class BaseCorrelation(Pool):
         yield from super().traced_checks()
         if self.detachment is not None:
             yield jnp.diff(self.detachment) > 0
+        if self.quotes is not None:
+            strikes = jnp.column_stack([self.quotes.attachment, self.quotes.detachment])
+            yield jnp.abs(strikes - np.array(self.strikes)) < 1e-6
+            if self.loss is not None and self.quotes.loss is not None:
+                yield jnp.abs(self.loss - self.quotes.loss) <= 1e-3
 
     def _check_mapping(self) -> None:
         index = self.mapped_from
