@@ -39,6 +39,11 @@ def register(*routes: Route) -> None:
     _ROUTES.extend(routes)
 
 
+def all_routes() -> list[Route]:
+    """The routes of the families that have been imported."""
+    return list(_ROUTES)
+
+
 def routes_of(model: Model) -> list[Route]:
     return [route for route in _ROUTES if isinstance(model, route.model)]
 

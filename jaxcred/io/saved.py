@@ -14,6 +14,7 @@ from jaxcred.engine.model import Model
 from jaxcred.errors import InputError, located, suggestion
 from jaxcred.io.files import FilePath, decode, read_bytes, write_text
 from jaxcred.models import FAMILIES
+from jaxcred.numerics.markov import with_true_diagonal
 
 FORMAT = "jaxcred-model"
 #: Version 2 added keys to version 1 and changed none, so both are read in the same way.
@@ -60,6 +61,11 @@ def load(path: FilePath) -> Model:
 def _encode(value: Any, key: str) -> Any:
     if isinstance(value, Node) and type(value).__module__.startswith("jaxcred."):
         fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+        for field in dataclasses.fields(value):
+            if "row_sum" in field.metadata and fields[field.name] is not None:
+                fields[field.name] = with_true_diagonal(
+                    fields[field.name], field.metadata["row_sum"]
+                )
         encoded = {name: _encode(x, f"{key}.{name}") for name, x in fields.items() if x is not None}
         return (
             {"kind": vars(type(value))["kind"]} if "kind" in vars(type(value)) else {}

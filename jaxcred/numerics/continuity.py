@@ -1,4 +1,4 @@
-"""Finding the jumps of a user's function, which autodiff passes over in silence."""
+"""Finding the jumps and the kinks of a user's function, which autodiff passes over in silence."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,38 +10,55 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.core.tracing import concrete
+from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.numerics.gradients import Tree, refuse_gradient
 
 #: A jump below this share of the function's largest value goes unnoticed.
 _SMALLEST_JUMP = 1e-4
-_RESOLUTION = 1e7
+#: So fine that a square root's rise from 0 is no jump.
+_RESOLUTION = 1e12
+
+
+def _with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    return jax.jvp(lambda x: jnp.asarray(function(x), float), (x,), (jnp.ones_like(x),))
 
 
 def has_jump(
-    function: Callable[[Array], Array], low: ArrayLike, high: ArrayLike, cells: int = 256
+    function: Callable[[Array], Array],
+    low: ArrayLike,
+    high: ArrayLike,
+    cells: int = 256,
+    order: int = 0,
 ) -> Bool[Array, ""]:
     """Whether any output of a function of one number jumps between `low` and `high`.
 
     The search zooms in on the cell whose change the slopes explain least. What is left unexplained
-    then vanishes at a kink or a steep rise, and stays at a jump.
+    then vanishes at a kink or a steep rise, and stays at a jump. With an `order` of 1 the search is
+    for a jump in the slope, which is a kink.
     """
+    if order:
+        return has_jump(lambda x: _with_slope(function, x)[1], low, high, cells, order - 1)
 
     def zoom(ends: Float[Array, " 2"], _: None) -> tuple[Array, tuple[Array, Array]]:
         points = jnp.linspace(ends[0], ends[1], cells + 1)
-        both = jax.vmap(lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),)))(points)
+        both = jax.vmap(lambda x: _with_slope(function, x))(points)
         levels, slopes = (jnp.where(jnp.isfinite(x), x, 0).reshape(cells + 1, -1) for x in both)
         explained = jnp.diff(points)[:, None] * (slopes[1:] + slopes[:-1]) / 2
-        left = jnp.abs(jnp.diff(levels, axis=0) - explained).max(1)
-        return lax.dynamic_slice_in_dim(points, left.argmax(), 2), (left.max(), abs(levels).max())
+        change = jnp.diff(levels, axis=0)
+        known = jnp.isfinite(both[0]).reshape(levels.shape)
+        left = jnp.where(known[1:] & known[:-1], jnp.abs(change - explained), 0).max(1)
+        worst = left.argmax()
+        # An infinite slope leaves much unexplained even where the function hardly changes.
+        jump = jnp.minimum(left[worst], jnp.abs(change[worst]).max())
+        return lax.dynamic_slice_in_dim(points, worst, 2), (jump, abs(levels).max())
 
     zooms = int(np.ceil(np.log(_RESOLUTION) / np.log(cells)))
     _, (left, sizes) = lax.scan(zoom, jnp.array([low, high], float), length=zooms)
     return left[-1] > _SMALLEST_JUMP * sizes[0]
 
 
-def moves_a_jump(module: Any, probe: Callable[[Any], Array]) -> Bool[Array, ""]:
-    """Whether `probe(module)` jumps as the module's numbers move by a few percent."""
+def moves_a_jump(module: Any, probe: Callable[[Any], Array], order: int = 0) -> Bool[Array, ""]:
+    """Whether `probe(module)`, or its slope, jumps as its numbers move by a few percent."""
     numbers, rest = eqx.partition(module, eqx.is_inexact_array)
     # Each number moves at a pace of its own, so that no two of them cancel.
     random = np.random.default_rng(0)
@@ -51,7 +68,7 @@ def moves_a_jump(module: Any, probe: Callable[[Any], Array]) -> Bool[Array, ""]:
         moved = jax.tree.map(lambda x, pace: x + distance * pace, numbers, paces)
         return probe(eqx.combine(moved, rest))
 
-    return has_jump(along, -1.0, 1.0, cells=16)
+    return has_jump(along, -1.0, 1.0, 16, order)
 
 
 def held_fixed(tree: Tree) -> Tree:
@@ -65,20 +82,42 @@ class JumpGuard(eqx.Module):
 
     hidden: Bool[Array, ""] | None  # the finding, where the host cannot see it
     message: str = eqx.field(static=True)
+    order: int = eqx.field(static=True, default=1)  # the lowest that is refused
+    then: "JumpGuard | None" = None  # of the next order
 
     @classmethod
-    def of(cls, found: Bool[Array, ""], message: str) -> "JumpGuard | None":
-        """None where it is known that there is no jump."""
-        known = concrete(found)
-        if known is None:
-            return cls(found, message)
-        return cls(None, message) if known else None
+    def search(
+        cls, jumps: Callable[[int], Bool[Array, ""]], inputs: Any, message: str, name: str
+    ) -> "JumpGuard | None":
+        """None where it is known that there is nothing to refuse.
+
+        Args:
+            jumps: Given 0, whether the function jumps. Given 1, whether its slope does.
+            inputs: The numbers of the price. Only a caller's own transformation can take a second
+                derivative, so kinks are searched for only where one of these is traced.
+            message: The refusal of first derivatives.
+            name: The function, for the refusal of second derivatives.
+        """
+        found = jumps(0)
+        if known := concrete(found):
+            return cls(None, message)
+        guard = None
+        if is_traced(inputs):
+            kink = jumps(1)
+            refusal = (
+                f"{name} has a kink, and second derivatives would miss it. Make it smooth, or "
+                "take differences of first derivatives."
+            )
+            if (seen := concrete(kink)) is None or seen:
+                guard = cls(kink if seen is None else None, refusal, 2)
+        return cls(found, message, 1, guard) if known is None else guard
 
     def __call__(self, tree: Tree) -> Tree:
-        if self.hidden is None:
+        if self.hidden is None and self.order == 1:
             return refuse_gradient(tree, self.message)
         # Nothing may read the number that moves the jump, so every number is made to depend on it.
         numbers, rest = eqx.partition(tree, eqx.is_inexact_array)
-        total = sum(x.sum() for x in jax.tree.leaves(numbers))
-        zero = 0 * refuse_gradient(jnp.asarray(total), self.message, when=self.hidden)
-        return eqx.combine(jax.tree.map(lambda x: x + zero.astype(x.dtype), numbers), rest)
+        total = jnp.asarray(sum(x.sum() for x in jax.tree.leaves(numbers)), float)
+        zero = 0 * refuse_gradient(total, self.message, order=self.order, when=self.hidden)
+        tree = eqx.combine(jax.tree.map(lambda x: x + zero.astype(x.dtype), numbers), rest)
+        return tree if self.then is None else self.then(tree)

@@ -15,6 +15,7 @@ MAX_STATES = 64
 
 
 def check_matrix(matrix: Float[Array, "... states states"], row_sum: float, key: str) -> None:
+    """Check the parameters. The diagonal is never read, so an optimiser may leave it stale."""
     rows, columns = matrix.shape[-2:]
     if rows != columns or rows > MAX_STATES:
         raise InputError(
@@ -22,7 +23,7 @@ def check_matrix(matrix: Float[Array, "... states states"], row_sum: float, key:
         )
     if (known := concrete(matrix)) is None:
         return
-    negative = (known < 0) & ~(np.eye(rows, dtype=bool) & (row_sum == 0))
+    negative = (known < 0) & ~np.eye(rows, dtype=bool)
     if negative.any():
         index = tuple(np.argwhere(negative)[0])
         raise InputError(
@@ -30,6 +31,22 @@ def check_matrix(matrix: Float[Array, "... states states"], row_sum: float, key:
             "A move to another state cannot have a negative rate or chance.",
             key=key,
         )
+    leaving = (known * (1 - np.eye(rows))).sum(-1)
+    if row_sum and (leaving > row_sum + 1e-6).any():
+        index = tuple(np.argwhere(leaving > row_sum + 1e-6)[0])
+        raise InputError(
+            f"has a row {index[-1]} (from 0) whose moves to other states sum to "
+            f"{leaving[index]:g}. Every row must sum to one: lower them.",
+            key=key,
+        )
+
+
+def check_row_sums(
+    matrix: Float[Array, "... states states"] | None, row_sum: float, key: str
+) -> None:
+    """For a constructor: in a matrix that was typed in, a wrong diagonal shows a mistake."""
+    if (known := concrete(matrix)) is None:
+        return
     sums = known.sum(-1)
     wrong = np.abs(sums - row_sum) > 1e-6 * (1 + np.abs(known).max(-1))
     if wrong.any():
@@ -42,7 +59,7 @@ def check_matrix(matrix: Float[Array, "... states states"], row_sum: float, key:
 
 
 def has_valid_moves(matrix: Float[Array, "... states states"], row_sum: float) -> Bool[Array, ""]:
-    """`check_matrix` for traced code. The given diagonal is never read, so it may be stale."""
+    """`check_matrix` for traced code."""
     is_diagonal = np.eye(matrix.shape[-1], dtype=bool)
     lowest_diagonal = -np.inf if row_sum == 0 else -1e-6
     return (balanced(matrix, row_sum) >= np.where(is_diagonal, lowest_diagonal, 0.0)).all()
@@ -55,3 +72,10 @@ def balanced(
     identity = jnp.eye(matrix.shape[-1])
     moves = matrix * (1 - identity)
     return moves + identity * (row_sum - moves.sum(-1, keepdims=True))
+
+
+def with_true_diagonal(matrix: Float[Array, "... states states"], row_sum: float) -> np.ndarray:
+    """`balanced` on the host, for a matrix that is saved. A right one keeps every digit."""
+    known = np.asarray(matrix)
+    excess = known.sum(-1, keepdims=True) - row_sum
+    return known - np.eye(known.shape[-1]) * np.where(np.abs(excess) > 1e-9, excess, 0)

@@ -2,6 +2,7 @@
 
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +10,11 @@ import optax
 import pytest
 
 import jaxcred as jc
-from jaxcred.core.node import in_range
+from jaxcred.core.node import in_range, revalidate
 from jaxcred.engine.resolve import resolve
 from jaxcred.numerics.philox import shardable
 from jaxcred.numerics.replicas import Layout, map_replicas
+from jaxcred.products.legs import tranche_state
 
 MARKET, POOL = jc.Market(rate=0.0), jc.LocalIntensity(names=3, rate=1.5)
 FIRMS = jc.FirmValue(count=3, barrier=0.7, volatility=0.2)
@@ -29,6 +31,23 @@ def random_recovery(levels, chances):
     )
 
 
+def quotes(attachment=0.0, detachment=1.0, **keys):
+    return jc.Quotes(
+        maturity=[1.0],
+        attachment=[attachment],
+        detachment=[detachment],
+        quoted=[0.01],
+        is_upfront=[False],
+        coupon=[0.01],
+        **keys,
+    )
+
+
+def market(**curve):
+    return jc.Market(trade_date="2025-02-10", currency="USD", curve=jc.Curve(**curve))
+
+
+SEASONED = quotes(defaults=1, loss=0.05)
 #: How to make an input from one number, a value that suits its other fields, and one that does not.
 CONTRADICTIONS = {
     "strikes": (lambda x: jc.Tranche(maturity=1.0, attachment=x, detachment=0.1), 0.05, 0.1),
@@ -48,6 +67,16 @@ CONTRADICTIONS = {
         ),
         0.07,
         0.02,
+    ),
+    "quotes": (lambda x: quotes(x, 0.1), 0.05, 0.1),
+    "conventional": (lambda x: quotes(0.0, x, is_conventional=[True]), 1.0, 0.9),
+    "quoted loss": (lambda x: jc.BaseCorrelation(names=10, quotes=SEASONED, loss=x), 0.05, 0.06),
+    "today": (lambda x: market(maturities=[0.0, 1.0], discount_factors=[x, 0.9]), 1.0, 0.99),
+    "stale": (lambda x: market(maturities=[0.5, 1.0], discount_factors=[x, 0.9]), 0.95, 1.0),
+    "par rate": (
+        lambda x: market(maturities=["1Y"], par_rates=[x], instruments=["ois"]),
+        0.0,
+        -0.19,
     ),
 }
 
@@ -71,6 +100,42 @@ def test_an_attachment_above_its_detachment_has_no_price_under_vmap():
     good, bad = jax.jit(jax.vmap(value))(np.array([0.05, 0.15]))
     assert float(good) == pytest.approx(1 - np.exp(-1.5))  # the first default wipes it out
     assert np.isnan(bad)
+
+
+def test_a_generator_that_an_optimiser_has_moved_is_priced_and_saved(tmp_path):
+    moved = jnp.array([[-2.0, 2.5], [1.5, -2.0]])
+    model = eqx.tree_at(lambda x: x.factor.generator, jc.SLI(POOL, chain(2.0)), moved)
+    revalidate(model)
+    jc.save(model, tmp_path / "model.json")
+    assert jc.load(tmp_path / "model.json").factor.generator.tolist() == [[-2.5, 2.5], [1.5, -1.5]]
+    with pytest.raises(jc.InputError, match="negative"):
+        revalidate(eqx.tree_at(lambda x: x.factor.generator, model, -moved))
+
+
+def test_a_strike_at_the_end_of_the_pool_has_its_one_sided_slope():
+    def state(strikes):
+        loss = jnp.array([0.0, 0.3, 1.0])
+        return jnp.stack(tranche_state(loss, jnp.array([0.0, 0.2, 0.0]), *strikes))
+
+    whole, steps = np.array([0.0, 1.0]), np.diag([1e-7, -1e-7])
+    slopes = jax.jit(jax.jacobian(state))(whole)
+    for at, step in enumerate(steps):
+        bumped = (jax.jit(state)(whole + step) - jax.jit(state)(whole)) / step[at]
+        np.testing.assert_allclose(slopes[..., at], bumped, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_simulated_pool_refuses_a_mixed_second_derivative_along_its_paths():
+    def value(reversion, volatility):
+        firm = jc.Obligor(
+            count=1, initial=0.1, drift=0.1, reversion=reversion, volatility=volatility
+        )
+        model = jc.JumpIntensities(names=firm, investor=firm, counterparty=firm, common_rate=0.0)
+        trade, method = jc.CDSPortfolio(maturity=0.25, running=0.05), jc.Simulation(paths=64)
+        return resolve(model, trade, MARKET, method).prepare(model, MARKET).discounts.sum()
+
+    with pytest.raises(jc.InputError, match="second derivatives"):
+        jax.eval_shape(jax.grad(jax.grad(value, 0), 1), 0.5, 0.2)
 
 
 def asian(strike):

@@ -1,5 +1,6 @@
 """A user's own volatility and drift, and the jumps in them that leave a Greek undefined."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.programs import compiled
 from jaxcred.errors import InputError
+from jaxcred.market.market import Market
 from jaxcred.models.contagion.firms import FirmValue
 from jaxcred.models.contagion.model import Contagion
 from jaxcred.numerics.continuity import JumpGuard, has_jump, held_fixed, moves_a_jump
@@ -46,16 +48,17 @@ def _functions(model: Contagion) -> list[Any]:
     return [x for own in model.groups for x in (own.volatility_function, own.drift_function)]
 
 
-def jump_guard(model: Contagion, horizon: float) -> JumpGuard | None:
-    """None where no function has a jump that a Greek would have to move."""
+def jump_guard(model: Contagion, market: Market, horizon: float) -> JumpGuard | None:
+    """None where no function has a jump or a kink that a derivative would have to move."""
     has_numbers = any(map(eqx.is_inexact_array, jax.tree.leaves(_functions(model))))
     if not (has_numbers or model.sees_values):
         return None
-    return JumpGuard.of(_jumps(held_fixed(model), jnp.asarray(horizon, float)), _JUMP)
+    search = functools.partial(_jumps, held_fixed(model), jnp.asarray(horizon, float))
+    return JumpGuard.search(search, (model, market), _JUMP, "volatility_function or drift_function")
 
 
 @compiled
-def _jumps(model: Contagion, horizon: Array) -> Bool[Array, ""]:
+def _jumps(model: Contagion, horizon: Array, order: int) -> Bool[Array, ""]:
     counts, first = jnp.array([0.0, 1.0, 2.0, model.names.size]), model.per_firm("value")[:, None]
 
     def probe(groups: list[FirmValue], points: int = _TIMES, values: Array = first) -> Array:
@@ -69,10 +72,12 @@ def _jumps(model: Contagion, horizon: Array) -> Bool[Array, ""]:
 
         return jax.vmap(at)(horizon * (jnp.arange(points) + 0.5) / points)
 
-    found = moves_a_jump(model.groups, probe)
+    found = moves_a_jump(model.groups, probe, order)
     if model.sees_values:
         # The firms go from their barriers to far above their first values, each at its own pace.
         barrier = model.per_firm("barrier")[:, None]
         reach = (1 + jnp.log(first / barrier)) * jnp.linspace(2, 3, model.firms)[:, None]
-        found |= has_jump(lambda x: probe(model.groups, 8, barrier * jnp.exp(x * reach)), 0, 1)
+        found |= has_jump(
+            lambda x: probe(model.groups, 8, barrier * jnp.exp(x * reach)), 0, 1, order=order
+        )
     return found

@@ -97,7 +97,7 @@ def resolve_swaps(
         fit=fit,
         period_blocks=None if fit is None else grid.blocks_ending_at(fit.ends),
         grid=grid,
-        guard=jump_guard(firms, max(ends)),
+        guard=jump_guard(firms, market, max(ends)),
         orders=orders + never,
         scheme=type(method),
         has_writer=model.writer is not None,

@@ -92,17 +92,18 @@ def function_faults(model: LargePool) -> Figures:
 
 
 def jump_guard(model: LargePool) -> JumpGuard | None:
-    """None unless a user's function jumps. Parameters move V across such a jump."""
+    """None unless a user's function has a jump or a kink. Parameters move V across it."""
     if not _has_functions(model):
         return None
     message = (
         "volatility_function or drift_function jumps, and Greeks would miss that. "
         "Make it continuous."
     )
-    return JumpGuard.of(_jumps(held_fixed(model)), message)
+    fixed, name = held_fixed(model), "volatility_function or drift_function"
+    return JumpGuard.search(lambda order: _jumps(fixed, order), model, message, name)
 
 
 @compiled
-def _jumps(model: LargePool) -> Bool[Array, ""]:
+def _jumps(model: LargePool, order: int) -> Bool[Array, ""]:
     functions: list[Any] = [model.volatility] + [model.drift] * (model.drift_function is not None)
-    return jnp.array([has_jump(x, *_range_of_states(model), cells=4096) for x in functions]).any()
+    return jnp.array([has_jump(x, *_range_of_states(model), 4096, order) for x in functions]).any()

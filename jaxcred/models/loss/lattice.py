@@ -141,5 +141,5 @@ def resolve_lattice(model: SLI, product: Product, market: Market, method: Lattic
             f"{MAX_BYTES // 2**30}. Use fewer nodes or steps_per_year, or use particles.",
             key="method",
         )
-    warn_of_a_fast_factor(model, product, plan)
+    warn_of_a_fast_factor(model, plan)
     return LatticePricer(plan, method.nodes)

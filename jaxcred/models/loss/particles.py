@@ -169,5 +169,5 @@ def resolve_particles(
     model: Model, product: Product, market: Market, method: MonteCarlo
 ) -> Sampler:
     plan = make_plan(model, product, market, method.steps_per_year or STEPS_PER_YEAR)
-    warn_of_a_fast_factor(model, product, plan)
+    warn_of_a_fast_factor(model, plan)
     return ParticlePricer(particle_layout(model, plan, method), plan, isinstance(method, Events))

@@ -24,6 +24,8 @@ from jaxcred.models.loss.chain import (
     make_transitions,
 )
 from jaxcred.models.loss.factors.base import Factor
+from jaxcred.models.loss.factors.diffusion import Diffusion
+from jaxcred.models.loss.factors.functions import jump_guard
 from jaxcred.models.loss.intensity import ResolvedIntensity, resolve_intensity
 from jaxcred.models.loss.model import parts_of
 from jaxcred.models.loss.pool import SinceStart
@@ -36,8 +38,8 @@ from jaxcred.models.loss.trades import (
     times_in,
 )
 from jaxcred.models.loss.valuation import CountLaws, Valuation
-from jaxcred.products.base import Figures, Product, trades_of
-from jaxcred.products.paths.base import PathTrade
+from jaxcred.numerics.continuity import JumpGuard
+from jaxcred.products.base import Figures, Product
 
 
 class LocalOnGrid(NamedTuple):
@@ -61,9 +63,14 @@ class LossPlan(eqx.Module):
     trades: LossTrades
     fits_options: Bool[ArrayLike, ""]
     later: Int[np.ndarray, ""]  # the edge from which a report shows the defaults to come
+    guard: JumpGuard | None = None
 
     def local(self, model: Model, market: Market) -> LocalOnGrid:
         local, factor = parts_of(model)
+        if self.guard is not None and isinstance(factor, Diffusion):
+            factor = self.guard(factor)  # nothing else moves its paths
+        elif self.guard is not None:
+            local, factor, market = self.guard((local, factor, market))
         chain, basis, point = self.intensity.chain(local, market, self.trades.needs_basis)
         transitions, factor = make_transitions(self.timeline, chain), refitted(factor, local, point)
         blocks, expiries = self.timeline.grid.blocks, np.array(self.trades.expiries, int)
@@ -124,21 +131,22 @@ def make_plan(
     check_entries(len(trades.resets) * grid.blocks * levels**2, "forward start dates")
     check_entries(len(trades.expiries) * grid.blocks * grid.substeps * levels, "options")
     later = np.abs(grid.edges[:-1] - later_start(product, times_in(dates))).argmin()
-    fits_options = is_as_fitted(parts_of(model)[1], local)
-    return LossPlan(source, timeline, trades, fits_options, np.array(later))
+    factor, guard = parts_of(model)[1], None
+    if factor is not None and trades.feel_the_factor:
+        guard = jump_guard(factor, grid, levels, (model, market))
+    return LossPlan(source, timeline, trades, is_as_fitted(factor, local), np.array(later), guard)
 
 
-def warn_of_a_fast_factor(model: Model, product: Product, plan: LossPlan) -> None:
+def warn_of_a_fast_factor(model: Model, plan: LossPlan) -> None:
     """Warn where the factor forgets its state within a step, during which a scheme holds it still.
 
     With z its rate times the step, what the factor adds to a price is too large by a share of about
     (z/2)·coth(z/2) − 1. That is z²/12 at first, and of first order in the step once z passes 1.
     """
-    factor, trades, grid = parts_of(model)[1], plan.trades, plan.timeline.grid
-    on_paths = any(isinstance(trade, PathTrade) for trade in trades_of(product))
-    if factor is None or not (trades.resets or trades.expiries or on_paths):
-        return  # the law of the count on one date does not depend on the factor
-    rate, step = factor.relaxation_rate(), np.diff(grid.edges).max() / grid.substeps
+    factor, grid = parts_of(model)[1], plan.timeline.grid
+    if factor is None or not plan.trades.feel_the_factor:
+        return
+    rate, step = factor.relaxation_rate(grid.edges[-1]), np.diff(grid.edges).max() / grid.substeps
     message = (
         f"The factor forgets its state at a rate of {rate:,.0f} a year, which is within one time "
         f"step, so its effect on the price is overstated. Raise steps_per_year to {rate:,.0f} at "

@@ -99,6 +99,12 @@ class LossTrades(eqx.Module):
     #: Whether the book is also valued after one more default. Each option then comes twice.
     hedging: bool = eqx.field(static=True, default=False)
 
+    @property
+    def feel_the_factor(self) -> bool:
+        """Whether any trade depends on more than the law of the count on each date."""
+        on_paths = any(isinstance(x.common, ResolvedPathTrade) for x in self.book.stacks)
+        return bool(self.resets or self.expiries or on_paths)
+
     def notional(self) -> Float[Array, ""] | None:
         """The gross notional of the book, unless it holds a path trade, whose size it is not."""
         if any(isinstance(x.common, ResolvedPathTrade) for x in self.book.stacks):
@@ -199,7 +205,8 @@ def resolve_trades(
         if not isinstance(own, Schedule):
             needs.update(trade.needs)
             edges = grid.blocks_ending_at(own) + 1
-            resolved.append(ResolvedPathTrade(trade.guarded(), edges, np.array(own[-1])))
+            guarded = trade.guarded(own[:-1], local.levels)
+            resolved.append(ResolvedPathTrade(guarded, edges, np.array(own[-1])))
             continue
         coupons = on_grid[id(own)]
         if isinstance(trade, TrancheOption | IndexOption):

@@ -66,14 +66,15 @@ def model_alerts(model: AitSahalia, with_reversion: bool = True) -> list[Alert]:
 
 
 def jump_guard(model: AitSahalia) -> JumpGuard | None:
-    """None unless a user's φ jumps. Every parameter moves the delayed rate across such a jump."""
+    """None unless a user's φ has a jump or a kink. Every parameter moves the rate across it."""
     if model.delay_volatility is None:
         return None
     message = "delay_volatility jumps, and Greeks would miss that. Make it continuous."
-    return JumpGuard.of(_jumps(held_fixed(model)), message)
+    fixed = held_fixed(model)
+    return JumpGuard.search(lambda order: _jumps(fixed, order), model, message, "delay_volatility")
 
 
 @compiled
-def _jumps(model: AitSahalia) -> Bool[Array, ""]:
+def _jumps(model: AitSahalia, order: int) -> Bool[Array, ""]:
     low, high = jnp.log(model.initial / 100), jnp.log(jnp.minimum(20 * model.initial, MAX_RATE))
-    return has_jump(lambda log: model.delay_variance(jnp.exp(log)[None]), low, high, cells=4096)
+    return has_jump(lambda log: model.delay_variance(jnp.exp(log)[None]), low, high, 4096, order)

@@ -23,7 +23,7 @@ from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
 from jaxcred.market.curve import RATE_HINT
 from jaxcred.market.dates import MAX_YEARS
-from jaxcred.numerics.markov import MAX_STATES, check_matrix
+from jaxcred.numerics.markov import MAX_STATES, check_matrix, check_row_sums
 from jaxcred.products.rates import MAX_RATE
 
 MAX_POWER = 10.0
@@ -185,6 +185,10 @@ class AitSahalia(Model):
                 key="delay_volatility",
             )
         return jnp.atleast_2d(factors) ** 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_row_sums(self.generator, 0, "generator")
 
     def check(self) -> None:
         for name, needed in (

@@ -55,7 +55,7 @@ class RatePricer(Sampler):
     barriers: Barriers | None
     option_rows: Int[np.ndarray, " options"]  # which of the trades are options
     option_alerts: list[Alert]
-    refusal: JumpGuard | None  # of first derivatives
+    refusal: JumpGuard | None
     guard: Any  # zero, and raises where a second derivative would be wrong
 
     def prepare(self, model: AitSahalia, market: Market) -> RateDynamics:

@@ -119,7 +119,12 @@ class Pool(Model):
         measure="as a decimal", default=None, at_least=0, below=1, ndim=(0, 1), hint=RECOVERY_HINT
     )
     jump_to_default: OptionalNumbers = number(
-        measure="as a decimal", default=None, at_least=0, at_most=1, ndim=(0, 1)
+        measure="as a decimal",
+        default=None,
+        at_least=0,
+        at_most=1,
+        ndim=(0, 1),
+        hint="An optimiser of every leaf moves it too. Name the free ones with to_unconstrained.",
     )
     quoted_coupon: OptionalNumbers = number(
         default=None, above=0, below=5, ndim=(0, 1), unit="bp", hint=SPREAD_HINT

@@ -4,6 +4,7 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcred.core.fields import Number, number
@@ -39,7 +40,7 @@ class Asian(PathTrade):
         # At a strike of 0, a path with no default would sit on the kink, and get half a slope.
         return jnp.where(paths.defaults > 0, jnp.maximum(excess, 0), 0.0)
 
-    def guarded(self) -> Self:
+    def guarded(self, times: Float[np.ndarray, " dates"], levels: int) -> Self:
         if not is_traced(self.strike):
             return self
         return eqx.tree_at(lambda x: x.strike, self, refuse_gradient(self.strike, _KINK, order=2))

@@ -42,8 +42,11 @@ class PathTrade(Trade):
     def payoffs(self, paths: ObservedPaths) -> Float[Array, " paths"]:
         """What each path pays, per unit of notional."""
 
-    def guarded(self) -> Self:
-        """This trade, refusing any second derivative in its numbers that would miss a kink."""
+    def guarded(self, times: Float[np.ndarray, " dates"], levels: int) -> Self:
+        """This trade, refusing any derivative in its numbers that would miss a jump or a kink.
+
+        It observes the count at `times`, and that count can take `levels` values.
+        """
         return self
 
     def observation_times(self, market: Market) -> Float[np.ndarray, " dates"]:

@@ -1,19 +1,29 @@
 """A user's own payoff on the default count."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.fields import checked, function
+from jaxcred.core.programs import compiled
+from jaxcred.core.tracing import is_traced
 from jaxcred.errors import InputError
 from jaxcred.market.dates import as_whens
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import make_schedule
+from jaxcred.numerics.continuity import JumpGuard, held_fixed, moves_a_jump
 from jaxcred.products.paths.base import ObservedPaths, PathTrade
+
+_JUMP = (
+    "payoff has a jump that moves with one of its numbers, such as a threshold. The price then "
+    "jumps too, and has no derivative in that number. Bump it, or make it a static field."
+)
 
 
 class PathPayoff(PathTrade):
@@ -21,7 +31,8 @@ class PathPayoff(PathTrade):
 
     Attributes:
         payoff: From one path's counts, a float array with an entry per date, to the amount paid.
-            It may jump: the Greeks to the model do not differentiate it.
+            It may jump: the Greeks to the model do not differentiate it. The derivative to a
+            number of its own is refused if a move of a few percent would meet a jump.
         dates: When the count is observed, up to the maturity. The default is the coupon dates.
 
     Examples:
@@ -45,6 +56,19 @@ class PathPayoff(PathTrade):
             raise InputError("Give at least one date, and none after the maturity.", key="dates")
         return times
 
+    def guarded(self, times: Float[np.ndarray, " dates"], levels: int) -> Self:
+        if not is_traced(self.payoff):
+            return self
+        notional = self.notional
+        fixed, counts = held_fixed(self.payoff), _all_kinds_of_paths(times, levels)
+        for at, leaf in enumerate(jax.tree.leaves(self.payoff)):
+            if is_traced(leaf) and eqx.is_inexact_array(leaf):
+                search = functools.partial(_jumps, fixed, counts, at)
+                if guard := JumpGuard.search(search, leaf, _JUMP, "payoff"):
+                    # No derivative flows through a comparison, so the notional carries the refusal.
+                    notional += 0 * guard(leaf).sum()
+        return eqx.tree_at(lambda x: x.notional, self, notional)
+
     def payoffs(self, paths: ObservedPaths) -> Float[Array, " paths"]:
         payoffs = jax.vmap(self.payoff, 1)(paths.observed.astype(float))
         if jnp.ndim(payoffs) != 1:
@@ -52,3 +76,22 @@ class PathPayoff(PathTrade):
                 f"returns shape {jnp.shape(payoffs)[1:]}. Return one number.", key="payoff"
             )
         return jnp.asarray(payoffs, float)
+
+
+def _all_kinds_of_paths(times: np.ndarray, levels: int) -> Float[np.ndarray, "paths dates"]:
+    """Counts at these times, from pools that lose nothing to pools that lose every name."""
+    means, order = np.geomspace(0.1, 2 * levels, 2048)[:, None], np.argsort(times)
+    shares = np.diff(times[order], prepend=0) / max(times.max(), 1e-9)
+    counts = np.random.default_rng(0).poisson(means * shares).cumsum(1)
+    return np.minimum(counts, levels - 1)[:, np.argsort(order)].astype(float)
+
+
+@compiled
+def _jumps(payoff: Any, counts: Any, leaf: int, order: int) -> Bool[Array, ""]:
+    leaves, structure = jax.tree.flatten(payoff)
+
+    def probe(number: Array) -> Array:
+        moved = jax.tree.unflatten(structure, [*leaves[:leaf], number, *leaves[leaf + 1 :]])
+        return jax.vmap(moved)(counts)
+
+    return moves_a_jump(leaves[leaf], probe, order)

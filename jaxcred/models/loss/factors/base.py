@@ -84,7 +84,7 @@ class Factor(Node):
     ) -> State:
         """The state after a number of defaults, which may be 0. `table` is from `jump_table`."""
 
-    def relaxation_rate(self) -> float:
+    def relaxation_rate(self, horizon: float) -> float:
         """How fast Y forgets its state, per year. It is 0 where the host cannot tell."""
         known = concrete(getattr(self, "reversion", None))
         return 0.0 if known is None else float(known)

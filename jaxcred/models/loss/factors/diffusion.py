@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, function, number
+from jaxcred.core.programs import compiled
+from jaxcred.core.tracing import concrete
 from jaxcred.models.loss.factors.base import Chance, Factor, FactorStep, State
+from jaxcred.numerics.continuity import held_fixed
 
 #: A time, and the count and Y of two paths.
 _PLACE = (0.0, np.zeros(2, int), np.ones(2))
@@ -18,7 +22,8 @@ class Diffusion(Factor):
     """dY = drift dt + volatility dW, with a jump at defaults, stepped by Euler's scheme.
 
     Each function works entry by entry on arrays of paths. Give an Equinox module instead to get
-    Greeks to its numbers. The functions must be continuous in Y and in those numbers.
+    Greeks to its numbers. Greeks are refused unless the functions are continuous in Y and in those
+    numbers, and second derivatives unless their slopes are too.
 
     Attributes:
         initial: Y today.
@@ -45,6 +50,10 @@ class Diffusion(Factor):
         noise = self.volatility(*place) * jnp.sqrt(moment.length) * shock
         return state + self.drift(*place) * moment.length + noise, None
 
+    def relaxation_rate(self, horizon: float) -> float:
+        known = concrete(_steepest_pull(held_fixed(self), np.linspace(0, horizon, 16)))
+        return 0.0 if known is None else float(known)
+
     def after_defaults(
         self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any
     ) -> State:
@@ -53,3 +62,18 @@ class Diffusion(Factor):
         return jnp.where(
             defaults > 0, self.on_default(moment.time, moment.count, state, defaults), state
         )
+
+
+@compiled
+def _steepest_pull(factor: Diffusion, times: Float[np.ndarray, " times"]) -> Float[Array, ""]:
+    """The largest −∂drift/∂Y at the initial Y, over these times and the first few counts."""
+    counts, states = jnp.arange(3), factor.start(3)
+
+    def pull(time: Array) -> Array:
+        def drift(y: Array) -> Array:
+            return factor.drift(time, counts, y) + 0 * y
+
+        return -jax.jvp(drift, (states,), (jnp.ones_like(states),))[1]
+
+    pulls = jax.vmap(pull)(times)
+    return jnp.where(jnp.isfinite(pulls), pulls, 0).max()

@@ -15,7 +15,13 @@ from jaxcred.errors import InputError
 from jaxcred.models.loss.factors.base import Chance, Factor, FactorGrid, FactorStep, State
 from jaxcred.numerics import draws
 from jaxcred.numerics.gradients import safe_divide
-from jaxcred.numerics.markov import MAX_STATES, balanced, check_matrix, has_valid_moves
+from jaxcred.numerics.markov import (
+    MAX_STATES,
+    balanced,
+    check_matrix,
+    check_row_sums,
+    has_valid_moves,
+)
 
 
 class MarkovChain(Factor):
@@ -37,6 +43,11 @@ class MarkovChain(Factor):
     state: int = count(default=0, at_least=0, at_most=MAX_STATES - 1)
     generator: Numbers = markov_matrix(row_sum=0, ndim=(2, 3))
     on_default: OptionalNumbers = markov_matrix(row_sum=1, default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_row_sums(self.generator, 0, "generator")
+        check_row_sums(self.on_default, 1, "on_default")
 
     def check(self) -> None:
         super().check()
@@ -69,7 +80,7 @@ class MarkovChain(Factor):
         generators = balanced(self.generator, 0).reshape(-1, *self.generator.shape[-2:])
         return jax.scipy.linalg.expm(generators * length)
 
-    def relaxation_rate(self) -> float:
+    def relaxation_rate(self, horizon: float) -> float:
         if (known := concrete(self.generator)) is None:
             return 0.0
         # The rate of leaving a state, plus the fastest of coming back. It is exact for two states.
