@@ -43,8 +43,11 @@ def find_root(function: Elementwise, start: ArrayLike, low: float, high: float) 
             value, slope = jax.jvp(function, (old.point,), (jnp.ones_like(start),))
             below = jnp.where(value < 0, old.point, old.below)
             above = jnp.where(value < 0, old.above, old.point)
-            move = jnp.where(value == 0, 0.0, -value / slope)
-            newton = jnp.clip(old.point + move, low, high)
+            # Inside a scan, a second derivative goes through these steps. So even on the root, or
+            # on a bound, they must keep the slope of Newton's.
+            move = -value / jnp.where((value == 0) & ~(jnp.abs(slope) > 0), 1.0, slope)
+            newton = old.point + move
+            newton = jnp.where(newton < low, low, jnp.where(newton > high, high, newton))
             settled = jnp.abs(move) <= _LAST_STEP
             middle = (jnp.maximum(below, low) + jnp.minimum(above, high)) / 2
             point = jnp.where(settled | ((below < newton) & (newton < above)), newton, middle)

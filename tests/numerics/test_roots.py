@@ -21,3 +21,14 @@ def test_second_derivatives_hold_inside_a_scan():
         return jax.lax.scan(cube_root, x, length=2)[0]
 
     assert jax.jit(jax.hessian(ninth_root))(2.0) == pytest.approx(-8 / 81 * 2 ** (1 / 9 - 2))
+
+
+def test_a_root_in_a_scan_has_its_second_derivative_on_a_bound():
+    def last_root(target):
+        def step(_, target):
+            return None, find_root(lambda x: jnp.expm1(x) - target, 0.0, 0.0, 5.0).point
+
+        return jax.lax.scan(step, None, target[None])[1][0]
+
+    bends = jax.jit(jax.vmap(jax.hessian(last_root)))(jnp.array([0.0, 1.0]))
+    np.testing.assert_allclose(bends, [-1.0, -0.25])  # of log(1 + target)
