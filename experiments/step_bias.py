@@ -31,9 +31,8 @@ def row(name: str) -> str | None:
     if simulates:
         method = dataclasses.replace(method, paths=MORE_PATHS * method.paths)
     found = jc.price(*inputs, method=method, key=job.seed, bias=True)
-    value, stderr, bias, doubt = np.array(
-        [found.value, found.stderr, found.bias.value, found.bias.stderr]
-    )
+    figures = np.array([found.value, found.stderr, found.bias.value, found.bias.stderr])
+    value, stderr, bias, doubt = figures.reshape(4, -1)[:, -1]  # of a curve, its longest maturity
     allowed = stderr * np.sqrt(MORE_PATHS) if simulates else 1e-4 * abs(value)
     cells = (f"{steps:.0f}", f"{value:.6g}", f"{allowed:.2g}", f"{bias:.2g} ± {doubt:.1g}")
     return f"| {name} | {' | '.join(cells)} | {bias / allowed:.1f} ± {doubt / allowed:.1f} |"

@@ -10,6 +10,7 @@ from .core.result import Result as Result
 from .core.status import Status as Status
 from .engine.greeks import Greeks as Greeks
 from .engine.greeks import greeks as greeks
+from .engine.history import price_history as price_history
 from .engine.model import Exact as Exact
 from .engine.price import price as price
 from .engine.simulate import simulate as simulate

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,40 +14,40 @@ from jaxcred.core.result import Result, exact
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.model import Method
 from jaxcred.engine.pricers import Pricer
-from jaxcred.errors import InputError, located
+from jaxcred.errors import located
 
 Output = TypeVar("Output")
-Run = Callable[[Pricer, PRNGKeyArray], tuple[Output, list[Alert]]]
 
 
-def run_with_bias(
-    run: Run[Output],
-    resolve: Callable[[Method], Pricer],
-    pricer: Pricer,
+class Attempt(NamedTuple, Generic[Output]):
+    """One run of a verb."""
+
+    output: Output
+    alerts: list[Alert]
+    pricer: Pricer
+
+
+def with_bias(
+    coarse: Attempt[Output],
+    run_by: Callable[[Method, PRNGKeyArray], Attempt[Output]],
     method: Method,
     key: PRNGKeyArray,
-) -> tuple[Output, list[Alert]]:
-    """What `run` gives, with the `bias` of each result in it.
+) -> Attempt[Output]:
+    """A run, with the `bias` of each result in it.
 
     If the bias is c·hᵖ at the step h, a run at h/r differs by the share 1 − r⁻ᵖ of it. That run
     has draws of its own, so the two variances add.
     """
-    coarse, alerts = run(pricer, key)
-    if (steps := pricer.steps_per_year()) is None:
-        return _with_bias(coarse, coarse, 0.0), alerts
-    with located("The finer run for the bias"):
-        try:
-            finer = resolve(method.refined(steps))
-        except InputError as error:
-            error.message += " Or do without the bias."
-            raise
-    fine, doubts = run(finer, jax.random.fold_in(key, 1))
-    scale = 1 / (1 - method.refinement**-method.order)
-    return _with_bias(coarse, fine, scale), alerts + [x for x in doubts if x.fatal]
+    if (steps := coarse.pricer.steps_per_year()) is None:
+        return coarse._replace(output=_compared(coarse.output, coarse.output, 0.0))
+    with located("the finer run for the bias"):
+        fine = run_by(method.refined(steps), jax.random.fold_in(key, 1))
+    output = _compared(coarse.output, fine.output, 1 / (1 - method.refinement**-method.order))
+    return Attempt(output, coarse.alerts + [x for x in fine.alerts if x.fatal], coarse.pricer)
 
 
 @compiled_light
-def _with_bias(coarse: Any, fine: Any, scale: float) -> Any:
+def _compared(coarse: Any, fine: Any, scale: float) -> Any:
     def biased(own: Result, finer: Result | None, name: str = "") -> Result:
         # A profile in time has other dates on the finer grid, and so cannot be compared.
         if finer is None or np.shape(finer.value) != np.shape(own.value) or name[:1] == "_":

@@ -1,5 +1,6 @@
 """The verb `greeks`: one backward pass per replica, whose spread gives the standard errors."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, cast
 
@@ -17,7 +18,7 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.engine.model import Method, Model, ModelType
 from jaxcred.engine.price import resolve_and_run, sample_means
 from jaxcred.engine.pricers import Formula, Pricer, Sampler
-from jaxcred.engine.resolve import checked_inputs, undated
+from jaxcred.engine.resolve import undated
 from jaxcred.engine.summary import means_of, summarise_exact, summarise_samples
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.market import Market
@@ -80,30 +81,30 @@ def greeks(
         >>> print(f"{risk.model.recovery.value:.3f}")
         -0.092
     """
-    model, market = checked_inputs(model, market, method)
+    run = functools.partial(_run, of=of)
+    return resolve_and_run(run, model, product, market, method, key, bias)
+
+
+def _run(
+    pricer: Pricer, model: ModelType, market: Market, key: PRNGKeyArray, of: str
+) -> tuple[Greeks[ModelType], list[Alert]]:
+    if of in pricer.diagnostics:
+        raise InputError(f"'{of}' describes the run, and has no Greeks. Pick a price.", key="of")
+    pricer = pricer.for_greeks(model, market, hedging=of == "value")
     bare, dates = undated(model, market)
     inputs = bare, cast(UndatedMarket, dates).quoted
-
-    def run(pricer: Pricer, key: PRNGKeyArray) -> tuple[Greeks[ModelType], list[Alert]]:
-        if of in pricer.diagnostics:
-            message = f"'{of}' describes the run, and has no Greeks. Pick a price."
-            raise InputError(message, key="of")
-        pricer = pricer.for_greeks(model, market, hedging=of == "value")
-        if isinstance(pricer, Sampler):
-            result, alerts, slopes = side_by_side(lambda: _sampled(pricer, inputs, dates, key, of))
-        else:
-            assert isinstance(pricer, Formula)
-            announce("Pricing, with Greeks")
-            result, alerts, slopes = _exact(pricer, inputs, dates, of)
-        to_model, to_market, hedge = slopes
-        if bare is not model:
-            undated_structure: Any = jax.tree.structure(bare)
-            each = undated_structure.flatten_up_to(to_model)
-            to_model = jax.tree.unflatten(jax.tree.structure(model), each)
-        to_market = jax.tree.map(lambda _: to_market, market)
-        return Greeks(result, without_closures(to_model), to_market, hedge), alerts
-
-    return resolve_and_run(run, model, product, market, method, key, bias)
+    if isinstance(pricer, Sampler):
+        result, alerts, slopes = side_by_side(lambda: _sampled(pricer, inputs, dates, key, of))
+    else:
+        assert isinstance(pricer, Formula)
+        announce("Pricing, with Greeks")
+        result, alerts, slopes = _exact(pricer, inputs, dates, of)
+    to_model, to_quoted, hedge = slopes
+    if bare is not model:  # give the Greeks the model's dates again
+        structure: Any = jax.tree.structure(bare)
+        to_model = jax.tree.unflatten(jax.tree.structure(model), structure.flatten_up_to(to_model))
+    to_market = jax.tree.map(lambda _: to_quoted, market)
+    return Greeks(result, without_closures(to_model), to_market, hedge), alerts
 
 
 def _pick(figures: Figures, of: str) -> Float[Array, ""]:

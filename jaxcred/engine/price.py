@@ -1,15 +1,17 @@
 """The verb `price`."""
 
+from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
+from jaxcred.core.meshes import on_callers_mesh
 from jaxcred.core.programs import compiled, side_by_side
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result
 from jaxcred.core.tracing import full_precision, is_traced
 from jaxcred.engine.alerts import Alert, held_alerts
-from jaxcred.engine.bias import Output, Run, run_with_bias
+from jaxcred.engine.bias import Attempt, Output, with_bias
 from jaxcred.engine.model import Method, Model
 from jaxcred.engine.pricers import Formula, Pricer, Sampler
 from jaxcred.engine.resolve import checked_inputs, default_method, resolve, undated
@@ -52,19 +54,14 @@ def price(
         >>> print(f"{result.value:.4f} ± {result.stderr:.4f}")
         0.0370 ± 0.0000
     """
-    model, market = checked_inputs(model, market, method)
-
-    def run(pricer: Pricer, key: PRNGKeyArray) -> tuple[Result, list[Alert]]:
-        return run_pricer(pricer, model, market, key)
-
-    return resolve_and_run(run, model, product, market, method, key, bias)
+    return resolve_and_run(run_pricer, model, product, market, method, key, bias)
 
 
 def resolve_and_run(
-    run: Run[Output],
+    run: Callable[[Pricer, Any, Market, PRNGKeyArray], tuple[Output, list[Alert]]],
     model: Model,
     product: Product,
-    market: Market,
+    market: Market | None,
     method: Method | None,
     key: PRNGKeyArray | int,
     bias: bool,
@@ -72,26 +69,34 @@ def resolve_and_run(
     """What `price` and `greeks` do around the run itself."""
     if not isinstance(bias, bool):
         raise InputError(f"is {bias!r}. Give True or False.", key="bias")
-    with held_alerts() as held:
-        pricer = resolve(model, product, market, method)
-    if bias:
 
-        def resolve_finer(finer: Method) -> Pricer:
-            with held_alerts():  # the first run has warned already
-                return resolve(model, product, market, finer)
+    def checked_run(model: Model, product: Product, market: Any, key: PRNGKeyArray) -> Output:
+        model, market = checked_inputs(model, market, method)
 
-        method = method or default_method(model, product)
-        output, alerts = run_with_bias(run, resolve_finer, pricer, method, as_key(key))
-    else:
-        output, alerts = run(pricer, as_key(key))
-    return check_run(output, held + alerts, (model, product, market))
+        def run_by(method: Method | None, key: PRNGKeyArray) -> Attempt[Output]:
+            with held_alerts() as held:
+                pricer = resolve(model, product, market, method)
+            output, alerts = run(pricer, model, market, key)
+            return Attempt(output, held + alerts, pricer)
+
+        found = run_by(method, key)
+        if bias:
+            found = with_bias(found, run_by, method or default_method(model, product), key)
+        return check_run(found.output, found.alerts, (model, product, market))
+
+    return on_callers_mesh(checked_run, model, product, market, as_key(key))
 
 
 def run_pricer(
     pricer: Pricer, model: Model, market: Market, key: PRNGKeyArray
 ) -> tuple[Result, list[Alert]]:
     pricer = pricer if is_traced((model, market)) else pricer.without_greeks()
-    model, market = undated(model, market)
+    return run_undated(pricer, *undated(model, market), key)
+
+
+def run_undated(
+    pricer: Pricer, model: Model, market: Market, key: PRNGKeyArray
+) -> tuple[Result, list[Alert]]:
     if not isinstance(pricer, Sampler):
         assert isinstance(pricer, Formula)
         announce("Pricing")

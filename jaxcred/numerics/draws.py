@@ -50,14 +50,25 @@ def _seeded(seed: int) -> PRNGKeyArray:
 
 def replica_keys(key: PRNGKeyArray, replicas: int) -> PRNGKeyArray:
     """Independent Philox keys from a key of any kind."""
-    words = jax.random.bits(key, (replicas, 2), jnp.uint32)
+    words = jax.random.bits(jax.random.clone(key), (replicas, 2), jnp.uint32)
     return jax.random.wrap_key_data(words, impl="philox4x32")
+
+
+def split(key: PRNGKeyArray, shape: int | tuple[int, ...] = 2) -> PRNGKeyArray:
+    """`jax.random.split`, which JAX's check for reused keys lets pass.
+
+    A gradient draws again from each step's key, and a fit from the key of its last price. So every
+    function here works on a clone.
+    """
+    return jax.random.split(jax.random.clone(key), shape)
 
 
 def _words(key: PRNGKeyArray, shape: Sequence[int]) -> UInt32[Array, " padded"]:
     """Flat and padded: XLA does not vectorise a kernel that splits unevenly over the cores."""
     size = math.prod(shape)
-    return in_memory(lambda: jax.random.bits(key, (size + -size % 16,), jnp.uint32))
+    return in_memory(
+        lambda: jax.random.bits(jax.random.clone(key), (size + -size % 16,), jnp.uint32)
+    )
 
 
 def _shaped(flat: Array, shape: Sequence[int]) -> Array:

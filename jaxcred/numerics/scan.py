@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxcred.errors import InputError
+from jaxcred.numerics import draws
 
 State = TypeVar("State")
 
@@ -47,13 +48,18 @@ def distinct_times(times: Any) -> Float[np.ndarray, " distinct"]:
     return ordered[1:][np.diff(ordered) > SAME_TIME]
 
 
-def make_grid(times: Any, steps_per_year: float, *, max_substeps: int = _MAX_SUBSTEPS) -> Grid:
+def make_grid(
+    times: Any, steps_per_year: float, *, max_substeps: int = _MAX_SUBSTEPS, padded: bool = True
+) -> Grid:
     """A grid from 0 in which each of `times` ends a block, and no step exceeds 1/`steps_per_year`.
 
-    Evenly spaced times give even steps.
+    Evenly spaced times give even steps. A first coupon period shrinks day by day, and if `padded`
+    it keeps the steps of a whole one, so that the grid keeps its shape.
     """
     stops = np.append(0.0, distinct_times(times))
     needed = np.maximum(1, np.ceil(np.diff(stops) * steps_per_year - SAME_TIME)).astype(int)
+    if padded and len(needed) > 3 and needed[0] < needed[1] <= needed[2] + 1:
+        needed[0] = needed[1]
     if needed.sum() > MAX_STEPS:
         raise InputError(
             f"gives {needed.sum():,} steps, above the limit of {MAX_STEPS:,}. Use fewer.",
@@ -106,7 +112,7 @@ def scan_steps(
 
     def run_block(state: State, inputs: Any) -> tuple[State, Any]:
         index, start, length, block_key, block, steps = inputs
-        keys = None if block_key is None else jax.random.split(block_key, substeps)
+        keys = None if block_key is None else draws.split(block_key, substeps)
 
         def run_step(state: State, inputs: Any) -> tuple[State, None]:
             within, step_key, own = inputs
@@ -120,6 +126,6 @@ def scan_steps(
         )
         return recomputed(close, by_step)(state, block)
 
-    keys = None if key is None else jax.random.split(key, grid.blocks)
+    keys = None if key is None else draws.split(key, grid.blocks)
     inputs = (jnp.arange(grid.blocks), edges[:-1], jnp.diff(edges) / substeps, keys)
     return lax.scan(recomputed(run_block, not by_step), state, (*inputs, per_block, per_step))

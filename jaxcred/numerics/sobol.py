@@ -30,7 +30,7 @@ def paired_block_normals(
     Gaussian and the replicas independent, so the standard error stays honest.
     """
     half, leading = -(-paths // 2), min(blocks, _COMPONENTS)
-    shift_key, detail_key = jax.random.split(key)
+    shift_key, detail_key = draws.split(key)
     shift = jax.random.bits(shift_key, (leading, 1), jnp.uint32)
     shape = draws.normal_of(shift ^ _points(half)[:leading]).astype(float)
     angles = np.outer(np.arange(blocks) + 0.5, np.arange(leading) + 0.5) * np.pi / blocks

@@ -146,7 +146,10 @@ def make_contracts(
     cuts = distinct_times(
         np.concatenate([np.minimum(steps, ends.max()), *(t.times for t in terms)])
     )
-    edges = np.append(0.0, np.pad(cuts, (0, -len(cuts) % _BLOCK), "edge"))
+    # From day to day the curve's points move past the coupons. There is room for all of them.
+    most = len(steps) + len(terms) + max(len(each.times) for each in terms) - 2
+    room = max(len(cuts), most if calendar.rate_steps else 0)
+    edges = np.append(0.0, np.pad(cuts, (0, room - len(cuts) + -room % _BLOCK), "edge"))
     lengths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
     rows = []
     for each in terms:

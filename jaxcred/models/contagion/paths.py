@@ -10,7 +10,6 @@ number of steps, whereas that of a plain likelihood ratio does.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -99,7 +98,7 @@ def simulate_firms(
     record: Callable[[FirmState], Any],
 ) -> tuple[FirmState, Any]:
     """The last state, and `record` of the state at the end of each block."""
-    clock_key, noise_key = jax.random.split(key)
+    clock_key, noise_key = draws.split(key)
     shape, nothing, none = (
         (dynamics.model.firms, settings.paths),
         jnp.zeros(settings.paths),

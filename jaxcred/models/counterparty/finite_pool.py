@@ -91,7 +91,7 @@ class _Simulated(Sampler):
 
     def run_paths(self, shared: _PoolInputs, batch: Batch, record: Callable[..., Any]) -> Any:
         """`record(intensities, snapshot, legs)` at each date."""
-        clock_key, step_key = jax.random.split(batch.key)
+        clock_key, step_key = draws.split(batch.key)
         clocks = draws.uniform(clock_key, (batch.paths, self.netting.names))
 
         def close(state: scheme.IntensityState, date: Any) -> tuple[scheme.IntensityState, Any]:

@@ -98,7 +98,7 @@ class _LimitSampler(Sampler):
         self, fitted: OnCurves, market: Market, batch: Batch, further: Array
     ) -> tuple[Array, Ages, Float[Array, "2 jumps+1 defaults paths"]]:
         """The default times and then `further` ones; the jumps' ages; the weights of the claims."""
-        model, (time_key, age_key) = fitted.model, jax.random.split(batch.key)
+        model, (time_key, age_key) = fitted.model, draws.split(batch.key)
         defaults, widths = _default_times(time_key, self.netting, batch.paths)
         times, each = jnp.append(defaults, further), -(-batch.paths // len(defaults))
         ages = times[:, None] * _shares(age_key, self.jumps, len(times), each)

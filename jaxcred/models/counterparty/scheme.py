@@ -257,7 +257,7 @@ def step(
 ) -> IntensityState:
     """Move every intensity on. `steps` sets the floors; with None, every weight stays 1."""
     paths, size = state.names.level.shape
-    keys: PRNGKeyArray = jax.random.split(time_step.key, 3)
+    keys: PRNGKeyArray = draws.split(time_step.key, 3)
     common = draws.uniform(keys[0], (5, paths))
     for_names = draws.uniform(keys[1], (3, paths, size))
     for_parties = draws.uniform(keys[2], (2, paths, 2))

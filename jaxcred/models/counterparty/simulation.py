@@ -37,7 +37,7 @@ class _IntensityPaths(Sampler):
 
     def sample(self, shared: OnCurves, batch: Batch) -> Figures:
         model = shared.model
-        clock_key, step_key = jax.random.split(batch.key)
+        clock_key, step_key = draws.split(batch.key)
         clocks = -jnp.log(draws.uniform(clock_key, (batch.paths, self.names + 2)))
 
         def observe(state: scheme.IntensityState, shifts: Any) -> Figures:

@@ -135,11 +135,11 @@ def simulate_market(
     """
     grid, shape = stepping.grid, (market_draws.paths,)
     steps = grid.blocks * grid.substeps
-    end_key, step_key, close_key = jax.random.split(market_draws.key, 3)
+    end_key, step_key, close_key = draws.split(market_draws.key, 3)
 
     def step(state: tuple[MarketState, Own], time_step: TimeStep) -> tuple[MarketState, Own]:
         (market, own), (transition, *_) = state, time_step.block
-        lead_key, second_key, own_key = jax.random.split(time_step.key, 3)
+        lead_key, second_key, own_key = draws.split(time_step.key, 3)
         left = (steps - time_step.number).astype(float)
         lead = market.to_come / left + jnp.sqrt(1 - 1 / left) * draws.normal(lead_key, shape)
         link = model.market_correlation * transition.overlap
@@ -175,7 +175,7 @@ def simulate_market(
     order = jnp.argsort(jnp.asarray(stepping.edges))
     dates = order[jnp.searchsorted(jnp.sort(stepping.edges), jnp.arange(grid.blocks) + 1)]
     given = None if per_date is None else per_date[dates]
-    per_block = (stepping.transition(model), jax.random.split(close_key, grid.blocks), given)
+    per_block = (stepping.transition(model), draws.split(close_key, grid.blocks), given)
     return scan_steps(step, (first, own), grid, step_key, per_block=per_block, close=close_block)[1]
 
 

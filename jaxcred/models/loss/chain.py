@@ -71,7 +71,12 @@ def make_timeline(
     lengths = np.append(np.diff(grid.edges) / grid.substeps, period_end[-1] - grid.edges[-1])
     lengths[-1] = lengths[-2] if ends_period[-1] else lengths[-1]  # unused, so let it cost nothing
     period = np.append(period, period[-1])
-    pairs = np.stack([periods.regime[period], lengths.round(12)], 1)
+    # Uneven periods come from dates. On some days the first is as long as another, and it keeps a
+    # kernel of its own even then, so that the shapes stay.
+    is_first = (np.append(grid.edges[1:], np.inf) < stops[stops > 0].min() + SAME_TIME) & (
+        np.ptp(lengths) > 1e-9
+    )
+    pairs = np.stack([periods.regime[period], lengths.round(12), is_first], 1)
     _, first, kernel = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
     check_entries(len(first) * periods.levels**2, "periods")
     depth = most_halvings(periods.levels, periods.ceiling * max(lengths.max(), 0.5))

@@ -124,7 +124,7 @@ class Thinning(NamedTuple):
     def _half_move(
         self, pool: _EventParticles, start: Array, now: TimeStep, key: PRNGKeyArray
     ) -> _EventParticles:
-        shock_key, move_key, reveal_key = jax.random.split(key, 3)
+        shock_key, move_key, reveal_key = draws.split(key, 3)
         moment = FactorStep(start, now.length / 2, pool.count, now.step[0])
         state, _ = self.factor.move(
             pool.state, moment, draws.normal(shock_key, pool.count.shape), move_key
@@ -132,7 +132,7 @@ class Thinning(NamedTuple):
         return pool._replace(state=self.factor.reveal(state, reveal_key)[0])
 
     def _step(self, pool: _EventParticles, now: TimeStep) -> _EventParticles:
-        first_key, loop_key, last_key = jax.random.split(now.key, 3)
+        first_key, loop_key, last_key = draws.split(now.key, 3)
         pool = self._half_move(pool, now.time, now, first_key)
         each = jnp.stack([self._strength(pool.state), jnp.ones(len(pool.count))], 1)
         sums = jax.ops.segment_sum(each, pool.count, len(now.step[0]) + 1)
@@ -157,7 +157,7 @@ class Thinning(NamedTuple):
         self, pool: _EventParticles, sums: Array, time: Array, key: PRNGKeyArray, now: TimeStep
     ) -> _Event:
         (intensity, bound), paths = now.step, len(pool.count)
-        key, draw_key, reveal_key = jax.random.split(key, 3)
+        key, draw_key, reveal_key = draws.split(key, 3)
         wait, pick, test = draws.uniform(draw_key, (3, _WINDOW))
         picked = jnp.minimum((pick * paths).astype(jnp.int32), paths - 1)
         level = pool.count[picked]

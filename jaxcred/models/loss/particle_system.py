@@ -95,12 +95,12 @@ class ParticleSystem(NamedTuple):
         half = jnp.diff(edges) / grid.substeps / 2
         intensity = steps.intensity(transitions.rates[:, None])
         closing = FactorStep(edges[1:] - half, half, jnp.zeros(grid.blocks), intensity[:, -1])
-        step_key, block_key = jax.random.split(self.batch.key)
+        step_key, block_key = draws.split(self.batch.key)
         blocks = _Block(
             jnp.arange(grid.blocks),
             transitions.bases[transitions.kernel],
             closing,
-            jax.random.split(block_key, grid.blocks),
+            draws.split(block_key, grid.blocks),
         )
         per_step = (
             steps,
@@ -255,7 +255,7 @@ class ParticleSystem(NamedTuple):
     ) -> tuple[ParticleState, tuple[Array, CountPaths]]:
         factor, counts, edge = self.inputs.factor, particles.counts, block.number + 1
         if factor is not None:
-            shock_key, move_key, reveal_key = jax.random.split(block.key, 3)
+            shock_key, move_key, reveal_key = draws.split(block.key, 3)
             _, shock = draws.uniform_and_shock(shock_key, counts.count.shape)
             state, chosen = factor.move(
                 particles.factor, block.closing._replace(count=counts.count), shock, move_key

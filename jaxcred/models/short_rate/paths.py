@@ -232,7 +232,7 @@ class RateDynamics(eqx.Module):
         ring = self.lags and jnp.zeros((self.rows, self.lags.early.shape[-1], paths))
         key, sums = batch.key, None  # of each block's normals
         if antithetic and grid.blocks * paths <= _MAX_BLOCK_SUMS:
-            key, own = jax.random.split(key)
+            key, own = draws.split(key)
             sums = grid.substeps**0.5 * sobol.paired_block_normals(own, grid.blocks, paths)
         (end, *_), records = scan_steps(
             step,

@@ -122,12 +122,15 @@ def as_traded(
     return running, by_name(spreads, running, each, jnp.arange(spreads.shape[1]))
 
 
-def _windows(contracts: Contracts, is_quoted: np.ndarray) -> Int[np.ndarray, "contracts width+1"]:
+def _windows(
+    contracts: Contracts, is_quoted: np.ndarray, block: int
+) -> Int[np.ndarray, "contracts width+1"]:
     """For each contract, the edges up to its maturity from the earliest start of a name's step."""
     ends = np.searchsorted(contracts.edges, contracts.maturity - SAME_TIME)
     reached = np.maximum.accumulate(np.where(is_quoted, ends, 0), axis=1)
     starts = np.where(is_quoted, np.pad(reached, ((0, 0), (1, 0)))[:, :-1], ends - 1).min(0)
-    return np.minimum(starts[:, None] + np.arange((ends - starts).max() + 1), ends[:, None])
+    width = (ends - starts).max()
+    return np.minimum(starts[:, None] + np.arange(width + -width % block + 1), ends[:, None])
 
 
 def _next_quoted(is_quoted: Bool[Array, " contracts"]) -> Int[Array, " contracts"]:
@@ -255,7 +258,8 @@ def _bootstrapped(
         contracts,
         order,
         is_quoted,
-        _windows(contracts, is_quoted),
+        # A curve's points move past the coupons from day to day, so then the windows need slack.
+        _windows(contracts, is_quoted, 8 if calendar.rate_steps else 1),
         tuple(f"The {maturity_label(m)} {quote} of {name}" for name in names for m in kept),
         tuple(market.date_of(ends[column]) or ends[column] for column in order),
     )

@@ -72,7 +72,7 @@ class NameStep(NamedTuple):
             x.astype(FAST)
             for x in (*constants, names.volatility, length * share - decay * at_end, at_end)
         )
-        keys, weight = jax.random.split(key), state.weight
+        keys, weight = draws.split(key), state.weight
         uniform, shock = draws.uniform_and_shock(keys[0], state.level.shape)
         sizes = scheme.summed_sizes(jumps.astype(FAST), scheme.jump_size(uniform, self.shape))
         added = drift + common * sizes

@@ -139,7 +139,7 @@ class _SetSampler(Sampler):
     def _run_paths(self, shared: _SetInputs, batch: Batch) -> dict[str, Any]:
         """The outputs of `_close_out` at each date."""
         timetable, dates = self.timetable, len(self.timetable.spans)
-        party_key, clock_key, step_key = jax.random.split(batch.key, 3)
+        party_key, clock_key, step_key = draws.split(batch.key, 3)
         parties = shared.parties.draw(party_key, batch.paths, branches=timetable.calls is not None)
         clocks = draws.uniform(clock_key, (self.names, batch.paths)).astype(FAST)
         names = jax.tree.map(
@@ -172,7 +172,7 @@ class _SetSampler(Sampler):
         start = NamePaths(zeros + names.initial[:, None].astype(FAST), zeros, jnp.ones(batch.paths))
         lengths, keys = (
             jnp.diff(timetable.last_calls, prepend=0),
-            jax.random.split(step_key, (dates, 2)),
+            draws.split(step_key, (dates, 2)),
         )
         return lax.scan(reach_date, start, (shared.closeouts, parties, lengths, keys))[1]
 

@@ -129,7 +129,7 @@ class JointPrior(Prior):
 
     def _forward(self, point: Vector) -> _Forward:
         levels, options = self.under.local.levels, self.options
-        grid = factor_at(point).nodes(_NODES, jnp.asarray(self.timing.times)[-1])
+        grid = factor_at(point).nodes(_NODES, jnp.asarray(self.timing.times)[-1], degree=3)
         unread: Any = None
         moves = jax.vmap(lambda x: grid.moves(FactorStep(unread, x / 2, unread, unread))[0])(
             options.lengths

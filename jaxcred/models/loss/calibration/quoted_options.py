@@ -85,8 +85,12 @@ def option_steps(
             key="options",
         )
     last = max(schedule.times[0] for schedule in schedules)
-    early = make_grid(times[times <= last + SAME_TIME], _EARLY_STEPS, max_substeps=1).edges
-    late = make_grid(times[times > last + SAME_TIME] - last, _LATE_STEPS, max_substeps=1).edges
+    early = make_grid(
+        times[times <= last + SAME_TIME], _EARLY_STEPS, max_substeps=1, padded=False
+    ).edges
+    late = make_grid(
+        times[times > last + SAME_TIME] - last, _LATE_STEPS, max_substeps=1, padded=False
+    ).edges
     return np.append(early[1:], last + late[1:]), schedules
 
 

@@ -64,15 +64,17 @@ class Axis(NamedTuple):
         return sum(((offset == node) * weights[node] for node in range(4)), jnp.zeros(()))
 
     def spread_normal(
-        self, means: Float[Array, " rows"], deviation: Float[Array, ""]
+        self, means: Float[Array, " rows"], deviation: Float[Array, ""], degree: int
     ) -> Float[Array, "rows nodes"]:
         """Normal laws as weights on the nodes. What lies beyond the grid stays at its end.
 
-        Each cell's cubic is integrated exactly, so the weights are smooth in every input. A fit
-        needs that: a quadrature would leave ripples in its loss.
+        Each cell's polynomial is integrated exactly, so the weights are smooth in every input. A
+        fit needs that: a quadrature would leave ripples in its loss. The weights keep the moments
+        up to the odd `degree`. The error in the next one comes again with every step.
         """
         states, cells = self.states(), np.arange(self.size - 1)
-        near = np.clip(cells - 1, 0, self.size - 4)[:, None] + np.arange(4)
+        terms = np.arange(degree + 1)
+        near = np.clip(cells - degree // 2, 0, self.size - len(terms))[:, None] + terms
         deviation, gaps = jnp.maximum(deviation, 1e-9), jnp.diff(states)
         z = jnp.clip((states - means[:, None]) / deviation, -30, 30)
         below, density = norm.cdf(z), norm.pdf(z)
@@ -80,16 +82,17 @@ class Axis(NamedTuple):
         mean, scale = (means[:, None] - states[:-1]) / gaps, deviation / gaps
         moments = [jnp.where(z[:, :-1] > 0, -jnp.diff(norm.cdf(-z)), jnp.diff(below))]
         moments.append(mean * moments[0] - scale * jnp.diff(density))
-        for k in (1, 2):
+        for k in range(1, degree):
             moments.append(
                 mean * moments[k] + k * scale**2 * moments[k - 1] - scale * density[:, 1:]
             )
         t = (states[near] - states[:-1, None]) / gaps[:, None]
-        others = t[:, (np.arange(4)[:, None] + np.arange(1, 4)) % 4]
-        a, b, c = jnp.moveaxis(others, -1, 0)
-        powers = jnp.stack([-a * b * c, a * b + a * c + b * c, -(a + b + c), jnp.ones_like(a)])
-        cubics = powers / (t[..., None] - others).prod(-1)  # Lagrange's, by the powers of t
-        shares = sum(moment[..., None] * x for moment, x in zip(moments, cubics, strict=True))
+        others = t[:, (terms[:, None] + terms[1:]) % len(terms)]
+        powers = jnp.zeros((len(terms), *t.shape)).at[0].set(1)
+        for root in jnp.moveaxis(others, -1, 0):
+            powers = jnp.roll(powers, 1, 0) - root * powers
+        lagrange = powers / (t[..., None] - others).prod(-1)  # by the powers of t
+        shares = sum(moment[..., None] * x for moment, x in zip(moments, lagrange, strict=True))
         inside = jnp.zeros_like(z).at[:, near].add(shares)
         return inside.at[:, 0].add(below[:, 0]).at[:, -1].add(norm.cdf(-z[:, -1]))
 

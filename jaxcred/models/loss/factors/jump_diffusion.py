@@ -81,7 +81,7 @@ class JumpDiffusion(LogFactor):
         above_floor, above_cap = (jnp.logaddexp(0, (state - x) / _CORNER) for x in (floor, cap))
         return jnp.exp(floor + _CORNER * (above_floor - above_cap))
 
-    def nodes(self, count: int, horizon: Float[Array, ""]) -> FactorGrid:
+    def nodes(self, count: int, horizon: Float[Array, ""], degree: int = 5) -> FactorGrid:
         start, spread = jnp.log(self.initial), ou_spread(self.reversion, self.volatility, horizon)
         # Long jumps are cut off at the top, where Y is so high that the pool is lost either way.
         reach = (
@@ -110,7 +110,9 @@ class JumpDiffusion(LogFactor):
 
         def moves(moment: FactorStep) -> Array:
             deviation = ou_spread(self.reversion, self.volatility, moment.length)
-            diffusion = axis.spread_normal(self._diffused(states, moment.length, 0.0), deviation)
+            diffusion = axis.spread_normal(
+                self._diffused(states, moment.length, 0.0), deviation, degree
+            )
             chance, size = self._jump(moment.length)
             return ((1 - chance) * diffusion + chance * diffusion @ after_jump(size))[None]
 

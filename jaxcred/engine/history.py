@@ -1,0 +1,119 @@
+"""The verb `price_history`: many trade dates through one `scan`."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PRNGKeyArray
+
+from jaxcred.core.node import range_checks
+from jaxcred.core.programs import compiled_hot
+from jaxcred.core.result import Result
+from jaxcred.core.status import Status
+from jaxcred.core.tracing import concrete, full_precision, is_traced
+from jaxcred.engine.alerts import Alert, held_alerts
+from jaxcred.engine.model import Method, Model
+from jaxcred.engine.price import run_undated
+from jaxcred.engine.resolve import checked_inputs, resolve, undated
+from jaxcred.engine.summary import check_run
+from jaxcred.errors import InputError, JaxcredWarning, located
+from jaxcred.market.market import Market
+from jaxcred.numerics.draws import as_key
+from jaxcred.numerics.stacking import Stack, stack_alike, unstack
+from jaxcred.products.base import Product
+
+
+@full_precision
+def price_history(
+    model: Model | Sequence[Model],
+    product: Product,
+    markets: Sequence[Market],
+    *,
+    method: Method | None = None,
+    key: PRNGKeyArray | int = 0,
+) -> Result:
+    """`price` on each of many days, as one result whose arrays have a first axis over the days.
+
+    Each day's dates become arrays, and the days whose arrays have the same shapes go through one
+    `scan`: a year takes about one for each quarter. So `jax.jit` and `jax.grad` can wrap a whole
+    history, where a loop over `price` would be traced day by day. Every day uses the same draws.
+    A detail whose shape changes from day to day is left out.
+
+    Args:
+        model: The dynamics, or a list with a model for each day.
+        product: The contract. A tenor rolls with the days, and a date does not.
+        markets: Each day's market.
+        method: How to compute.
+        key: A JAX key or a seed, for methods that simulate.
+
+    Examples:
+        >>> markets = [jc.Market(trade_date=f"2025-01-{day}", rate=0.03) for day in (10, 20, 30)]
+        >>> swap = jc.Index(maturity="2026-12-20", running=0.01)
+        >>> history = jc.price_history(jc.LocalIntensity(names=20, rate=1.0), swap, markets)
+        >>> print(history.value.round(4))
+        [0.0357 0.0353 0.0348]
+    """
+    if not isinstance(markets, Sequence) or not markets:
+        raise InputError("must be a list with a market for each day.", key="markets")
+    models = model if isinstance(model, Sequence) else [model] * len(markets)
+    if len(models) != len(markets):
+        raise InputError(
+            f"has {len(models)} entries for {len(markets)} markets. Give one for each.", key="model"
+        )
+    days, places = [], []
+    for row, (own, market) in enumerate(zip(models, markets, strict=True)):
+        places.append(str(getattr(market, "trade_date", None) or f"day {row} (from 0)"))
+        with located(places[-1]):
+            days.append(_resolved_day(own, product, market, method))
+    stacks = stack_alike(days)
+    history = _joined(stacks, [_price_days(stack, as_key(key)) for stack in stacks])
+    assert history.status is not None
+    if concrete(history.status.codes) is not None:
+        _report(places, jax.tree.map(concrete, history.status))
+    return history
+
+
+def _resolved_day(model: Any, product: Product, market: Any, method: Method | None) -> Any:
+    model, market = checked_inputs(model, market, method)
+    with held_alerts() as held:
+        pricer = resolve(model, product, market, method)
+    pricer = pricer if is_traced((model, market)) else pricer.without_greeks()
+    held += [Alert(~x, text, fatal=True) for x, text in range_checks((model, product, market))]
+    return pricer, *undated(model, market), held
+
+
+@compiled_hot
+def _price_days(days: Stack, key: PRNGKeyArray) -> Result:
+    def one(member: Any) -> Result:
+        pricer, model, market, held = eqx.combine(member[0], days.common)
+        result, alerts = run_undated(pricer, model, market, key)
+        return check_run(result, held + alerts, None)
+
+    return lax.map(jax.checkpoint(one), (days.varying, days.rows))
+
+
+def _joined(stacks: Sequence[Stack], results: Sequence[Result]) -> Result:
+    def shape_in(result: Result, name: str) -> Any:
+        return name in result.details and jnp.shape(result.details[name].value)[1:]
+
+    first = results[0]
+    kept = [x for x in first.details if all(shape_in(y, x) == shape_in(first, x) for y in results)]
+    alike = [dataclasses.replace(x, details={k: x.details[k] for k in kept}) for x in results]
+    return jax.tree.map(lambda *parts: unstack(stacks, parts), *alike)
+
+
+def _report(places: Sequence[str], status: Status) -> None:
+    """Raise the first error, and give each warning once."""
+    for place, errors in zip(places, status.errors, strict=True):
+        if errors:
+            raise InputError(errors[0], place=place)
+    first: dict[str, str] = {}
+    for place, cautions in zip(places, status.warnings, strict=True):
+        first = dict.fromkeys(cautions, place) | first
+    for caution, place in first.items():
+        warnings.warn(f"From {place}: {caution}", JaxcredWarning, stacklevel=4)
