@@ -10,7 +10,7 @@ import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from importlib.metadata import version
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
@@ -73,6 +73,7 @@ class _Ready(Exception):
 _programs: "OrderedDict[Any, _Program]" = OrderedDict()
 _tracing = threading.RLock()
 _compilers = ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "jaxcred-compiler")
+_compiling: "set[Future[None]]" = set()
 #: In a rehearsal, the programs that it has met so far.
 _rehearsed: ContextVar[list[Any] | None] = ContextVar("rehearsed", default=None)
 with jax.core.eval_context():
@@ -134,7 +135,8 @@ class Compiled(Generic[Arguments, Output]):
         lowered = jax.jit(flat).lower(*inputs.shapes())
         options = _EFFORTS[self.effort] if _takes_options() else None
         program = _Program(outputs[0], Future())
-        _compilers.submit(_compile, lowered, options, program, cache, name)
+        _compiling.add(task := _compilers.submit(_compile, lowered, options, program, cache, name))
+        task.add_done_callback(_compiling.discard)
         return program
 
 
@@ -177,10 +179,16 @@ def is_rehearsal() -> bool:
     return _rehearsed.get() is not None
 
 
-def forget_programs() -> None:
-    """Release every program that is held in memory."""
+def forget_programs(function: Compiled[..., Any] | None = None) -> None:
+    """Release the programs that are held in memory: those of one function, or all."""
     with _tracing:
-        _programs.clear()
+        for key in [key for key in _programs if function in (None, key[0])]:
+            del _programs[key]
+
+
+def finish_saving() -> None:
+    """Wait until every program that has been compiled is on disk."""
+    wait(_compiling.copy())
 
 
 def _owns_programs() -> bool:

@@ -79,22 +79,21 @@ def test_help_does_not_import_jax(start):
 
 
 @pytest.mark.slow
-def test_a_second_run_compiles_nothing_and_a_damaged_cache_does_no_harm(start, job, tmp_path):
+def test_processes_share_a_cache_and_the_next_day_traces_nothing(start, job, tmp_path):
     job.write_text(
-        JOB.replace('"sli"', '"local-intensity"').replace("factor =", "#").split("[method]")[0]
+        JOB.replace("0.5", '"6M"').replace("= 1.0", '= "1Y"').replace("65536", "1024"),
     )
+    settings = {"JAX_ENABLE_COMPILATION_CACHE": "0", "JAX_LOG_COMPILES": "1"}
 
-    def run(cache):
-        return finish(
-            start("price", job, "--json", JAXCRED_CACHE=str(cache), JAX_EXPLAIN_CACHE_MISSES="1")
-        )
+    def launch(day):
+        flags = ("--trade-date", day, "--json", "--report", tmp_path / f"{day}.html")
+        return start("price", job, *flags, JAXCRED_CACHE=str(tmp_path / "cache"), **settings)
 
-    first, second = run(tmp_path / "cache"), run(tmp_path / "cache")
-    assert "PERSISTENT COMPILATION CACHE MISS" in first[1]
-    assert "PERSISTENT COMPILATION CACHE MISS" not in second[1]
-    for entry in (tmp_path / "cache").iterdir():
-        entry.write_bytes(entry.read_bytes()[:50])
-    assert first[0] == second[0] == run(tmp_path / "cache")[0] == run(job / "cannot-be-a-folder")[0]
+    today, tomorrow = map(finish, [launch("2025-02-10"), launch("2025-02-11")])
+    assert "Compiling" in today[1] and today[0] != tomorrow[0]
+    again, later = finish(launch("2025-02-11")), finish(launch("2025-02-12"))
+    assert again[0] == tomorrow[0] != later[0]
+    assert "tracing" not in again[1] + later[1]
 
 
 @pytest.mark.slow

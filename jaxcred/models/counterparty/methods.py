@@ -36,7 +36,7 @@ class Simulation(MonteCarlo):
     Attributes:
         steps_per_year: None takes 12, doubled as often as fast intensities need. Under `jit` it
             stays 12, and a model that needs many more gives NaN. For a netting set it starts from
-            4, and the first year and the last quarter have at least 12.
+            8, and the first year and the last quarter have at least 12.
         confidence: The quantile of the exposure that is reported as `potential_exposure`.
     """
 

@@ -42,7 +42,7 @@ from jaxcred.products.base import Figures
 from jaxcred.products.isda import Calendar
 from jaxcred.products.netting_set import Collateral, NettingSet
 
-_STEPS_PER_YEAR = 4
+_STEPS_PER_YEAR = 8
 _MOST_DATES, _MOST_NAME_DATES = 1500, 500_000
 #: After collateral, an exposure can be this much smaller than the largest possible.
 _HISTOGRAM_RANGE = 1e5

@@ -1,0 +1,80 @@
+"""Dates are data: a new trade date compiles nothing, and a history goes through one scan."""
+
+import datetime
+
+import jax
+import numpy as np
+import pytest
+from checks import compilations
+
+import jaxcred as jc
+from jaxcred.engine.resolve import resolve, undated
+from jaxcred.numerics.stacking import stack_alike
+
+YEAR = [datetime.date(2024, 2, 5) + datetime.timedelta(days) for days in range(0, 365, 3)]
+TENORS = ("1Y", "3Y", "5Y", "7Y", "10Y")
+SPREADS = jc.Spreads(names=["Ash", "Birch"], maturities=TENORS, quoted=np.full((2, 5), 0.01))
+CURVE = jc.Curve(maturities=("1M", "6M", "2Y", *TENORS), zero_rates=np.linspace(0.02, 0.04, 8))
+POOL = jc.LocalIntensity(names=20, rate=1.0)
+SLI = jc.SLI(POOL, jc.LogOU(reversion=1.0, volatility=0.5))
+STRIKES = {"attachment": 0.03, "detachment": 0.06}
+
+
+@pytest.mark.parametrize("maturity", ["5Y", "2028-12-20"])
+@pytest.mark.parametrize(
+    ("model", "product", "terms", "method"),
+    [
+        (jc.Hazard(spreads=SPREADS), jc.CDS, {"name": "Ash"}, None),
+        (jc.GaussianCopula(spreads=SPREADS, correlation=0.3), jc.Tranche, STRIKES, None),
+        (SLI, jc.ForwardTranche, {"start": "1Y", **STRIKES}, None),
+        (SLI, jc.Tranche, STRIKES, jc.Lattice()),
+    ],
+    ids=["cds", "copula", "particles", "lattice"],
+)
+def test_a_year_of_trade_dates_has_at_most_five_shapes(model, product, terms, method, maturity):
+    fixed = {"start": "2025-12-20"} if "start" in terms and maturity != "5Y" else {}
+    trade = product(maturity=maturity, **terms | fixed)
+    markets = (jc.Market(trade_date=day, curve=CURVE) for day in YEAR)
+    days = [(resolve(model, trade, x, method), *undated(model, x)) for x in markets]
+    assert len(stack_alike(days)) <= 5
+
+
+def test_the_next_day_compiles_nothing_and_its_greeks_keep_their_dates():
+    def risk(day):
+        market = jc.Market(trade_date=day, curve=CURVE)
+        return jc.greeks(POOL, jc.Index(maturity="1Y", running=0.01), market)
+
+    today = risk("2025-02-10")
+    with compilations() as names:
+        tomorrow = risk("2025-02-11")
+    assert names == [] and tomorrow.price.value < today.price.value
+    assert str(tomorrow.market.trade_date) == "2025-02-11"
+    assert tomorrow.market.curve.zero_rates.value.shape == (8,)
+
+
+@pytest.mark.slow
+def test_a_history_gives_each_days_price_and_its_derivative():
+    markets = [jc.Market(trade_date=day, rate=0.03) for day in YEAR[:30:3]]
+    swap = jc.CDS(maturity="2025-06-20", running=0.01)
+
+    def history(hazards):
+        return jc.price_history([jc.Hazard(hazard=x) for x in hazards], swap, markets)
+
+    hazards = np.linspace(0.01, 0.03, len(markets))
+    each = [jc.greeks(jc.Hazard(hazard=x), swap, y) for x, y in zip(hazards, markets, strict=True)]
+    found = history(hazards)
+    np.testing.assert_allclose(found.value, [x.price.value for x in each], rtol=1e-10)
+    accrued = [x.price.details["accrued"].value for x in each]
+    np.testing.assert_allclose(found.details["accrued"].value, accrued, rtol=1e-10)
+    slopes = jax.jit(jax.grad(lambda x: history(x).value.sum()))(hazards)
+    np.testing.assert_allclose(slopes, [x.model.hazard.value for x in each], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_history_names_the_day_that_fails():
+    markets = [jc.Market(trade_date=day, rate=0.03) for day in YEAR[:3]]
+    models = [jc.Hazard(quoted_upfront=x) for x in (0.01, 0.9, 0.02)]
+    with pytest.raises(jc.InputError, match=r"2024-02-08: No hazard rate gives"):
+        jc.price_history(models, jc.CDS(maturity="1Y", running=0.01), markets)
+    with pytest.raises(jc.InputError, match="3 entries for 2 markets"):
+        jc.price_history(models, jc.CDS(maturity="1Y"), markets[:2])
