@@ -49,6 +49,17 @@ def compilations():
         logger.removeHandler(recorder)
 
 
+@contextmanager
+def strict_modes():
+    """JAX's three checks on a user's program."""
+    with (
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        jax.debug_key_reuse(True),
+    ):
+        yield
+
+
 def command(*arguments):
     """Run the `jaxcred` command in this process."""
     return CliRunner().invoke(app, [str(a) for a in arguments], catch_exceptions=False)

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 from pathlib import Path
@@ -5,6 +6,7 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import pytest
+from checks import strict_modes
 from hypothesis import settings
 
 from jaxcred.cli.runtime import favour_compile_time
@@ -50,3 +52,11 @@ def release_compiled_programs():
         jax.clear_caches()
         eqx.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def strict_checks(request):
+    """The quick tests run with JAX's three checking modes on, as a careful user's program may."""
+    is_exempt = any(map(request.node.get_closest_marker, ("slow", "inner")))
+    with contextlib.nullcontext() if is_exempt else strict_modes():
+        yield

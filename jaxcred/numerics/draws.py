@@ -9,12 +9,14 @@ import math
 import numbers
 import statistics
 from collections.abc import Sequence
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from jaxcred.errors import InputError
 from jaxcred.numerics.branches import in_memory
@@ -61,6 +63,33 @@ def split(key: PRNGKeyArray, shape: int | tuple[int, ...] = 2) -> PRNGKeyArray:
     function here works on a clone.
     """
     return jax.random.split(jax.random.clone(key), shape)
+
+
+class KeyWords(eqx.Module):
+    """Keys as plain words: in a gradient, JAX's check takes a key that enters a loop as used."""
+
+    words: UInt32[Array, "... words"]
+    generator: Any = eqx.field(static=True)
+
+
+def packed(tree: PyTree) -> PyTree:
+    """`tree` with its keys as `KeyWords`, for the way into a loop."""
+
+    def pack(leaf: Any) -> Any:
+        if not jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+            return leaf
+        return KeyWords(jax.random.key_data(leaf), jax.random.key_impl(leaf))
+
+    return jax.tree.map(pack, tree)
+
+
+def unpacked(tree: PyTree) -> PyTree:
+    def unpack(leaf: Any) -> Any:
+        if not isinstance(leaf, KeyWords):
+            return leaf
+        return jax.random.wrap_key_data(leaf.words, impl=leaf.generator)
+
+    return jax.tree.map(unpack, tree, is_leaf=lambda leaf: isinstance(leaf, KeyWords))
 
 
 def _words(key: PRNGKeyArray, shape: Sequence[int]) -> UInt32[Array, " padded"]:

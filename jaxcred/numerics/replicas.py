@@ -17,6 +17,7 @@ from jaxcred.core.progress import announce
 from jaxcred.core.tracing import is_traced, standard_rules
 from jaxcred.errors import InputError
 from jaxcred.numerics.branches import without_branches
+from jaxcred.numerics.draws import packed, unpacked
 from jaxcred.numerics.philox import shardable
 
 Tree = TypeVar("Tree")
@@ -188,6 +189,10 @@ def _run_group(
 def _traced_map(
     run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, together: int
 ) -> Tree:
-    groups = jax.tree.map(lambda x: x.reshape(len(x) // together, together, *x.shape[1:]), each)
-    output = lax.map(jax.checkpoint(lambda group: _vmapped(run, args, group, together)), groups)
+    groups = jax.tree.map(
+        lambda x: x.reshape(len(x) // together, together, *x.shape[1:]), packed(each)
+    )
+    output = lax.map(
+        jax.checkpoint(lambda group: _vmapped(run, args, unpacked(group), together)), groups
+    )
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * together, *x.shape[2:]), output)

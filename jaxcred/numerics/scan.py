@@ -110,22 +110,30 @@ def scan_steps(
     def recomputed(function: Callable[..., Any], wanted: bool) -> Callable[..., Any]:
         return jax.checkpoint(function, prevent_cse=False) if wanted else function
 
+    def close_block(state: State, block: Any) -> tuple[State, Any]:
+        return close(state, draws.unpacked(block))
+
     def run_block(state: State, inputs: Any) -> tuple[State, Any]:
         index, start, length, block_key, block, steps = inputs
-        keys = None if block_key is None else draws.split(block_key, substeps)
+        keys = None if block_key is None else draws.split(draws.unpacked(block_key), substeps)
 
         def run_step(state: State, inputs: Any) -> tuple[State, None]:
-            within, step_key, own = inputs
+            within, step_key, own = draws.unpacked(inputs)
             number = index * substeps + within
             return step(
-                state, TimeStep(start + within * length, length, number, step_key, block, own)
+                state,
+                TimeStep(
+                    start + within * length, length, number, step_key, draws.unpacked(block), own
+                ),
             ), None
 
         state, _ = lax.scan(
-            recomputed(run_step, by_step), state, (jnp.arange(substeps), keys, steps)
+            recomputed(run_step, by_step), state, (jnp.arange(substeps), draws.packed(keys), steps)
         )
-        return recomputed(close, by_step)(state, block)
+        return recomputed(close_block, by_step)(state, block)
 
     keys = None if key is None else draws.split(key, grid.blocks)
     inputs = (jnp.arange(grid.blocks), edges[:-1], jnp.diff(edges) / substeps, keys)
-    return lax.scan(recomputed(run_block, not by_step), state, (*inputs, per_block, per_step))
+    return lax.scan(
+        recomputed(run_block, not by_step), state, draws.packed((*inputs, per_block, per_step))
+    )

@@ -7,7 +7,7 @@ from importlib.resources import files
 import jax
 import numpy as np
 import pytest
-from checks import assert_agree, command, command_json
+from checks import assert_agree, command, command_json, strict_modes
 
 import jaxcred as jc
 from jaxcred.cli.commands.example import examples
@@ -129,8 +129,8 @@ def test_the_price_and_its_gradient_lower_for_cuda_and_tpu(name, method):
         model, market = jax.tree.unflatten(structure, leaves)
         return jc.price(model, job.product, market, method=method or job.method).value.sum()
 
-    exported = jax.export.export(jax.jit(jax.value_and_grad(value)), platforms=["cuda", "tpu"])(
-        leaves
-    )
+    with strict_modes():
+        slopes = jax.jit(jax.value_and_grad(value))
+        exported = jax.export.export(slopes, platforms=["cuda", "tpu"])(leaves)
     assert exported.platforms == ("cuda", "tpu")
     assert "callback" not in exported.mlir_module()

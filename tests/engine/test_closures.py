@@ -61,6 +61,7 @@ def test_every_field_that_takes_a_function_passes_on_the_derivative_of_what_it_c
 
 
 @pytest.mark.parametrize("wrap", [lambda function: function, lambda f: jax.jit(lambda x: f(x))])
+@pytest.mark.inner
 def test_compiled_code_is_reused_only_while_a_function_reads_the_same_numbers(wrap):
     table = np.ones(2000)
 
@@ -74,6 +75,7 @@ def test_compiled_code_is_reused_only_while_a_function_reads_the_same_numbers(wr
     assert all(old != new for old, new in zip(before, after, strict=True))
 
 
+@pytest.mark.inner
 def test_a_module_keeps_its_shape_and_its_compilation_whatever_its_own_numbers():
     class Scaled(eqx.Module):
         by: jax.Array

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from checks import strict_modes
 
 import jaxcred as jc
 from jaxcred.core.node import in_range, revalidate
@@ -243,10 +244,6 @@ def test_a_callers_strict_checks_leave_a_price_as_it_is():
     def value():
         return jc.price(jc.Hazard(hazard=0.02), jc.CDS(maturity=1.0), MARKET).value, asian(0.5)
 
-    with (
-        jax.numpy_rank_promotion("raise"),
-        jax.numpy_dtype_promotion("strict"),
-        jax.debug_key_reuse(True),
-    ):
+    with strict_modes():
         first, second = value(), value()
     assert first == second == value()

@@ -25,6 +25,7 @@ def test_draws_have_their_laws():
     )
 
 
+@pytest.mark.inner
 def test_the_march_lands_on_every_date_with_no_step_too_long():
     dates = [0.13, 1.0, 1.0 + 1e-9, 7.3]
     grid = make_grid(dates, 52)
@@ -46,6 +47,7 @@ def rosenbrock(x):
 @pytest.mark.parametrize(
     "curvature", [None, lambda x: jax.hessian(rosenbrock)(x) + 1e-3 * jnp.eye(2)]
 )
+@pytest.mark.inner
 def test_the_optimiser_finds_the_minimum_or_says_that_it_has_not(curvature):
     run = jax.jit(
         lambda steps: minimise(

@@ -140,6 +140,7 @@ def test_deltas_through_the_bootstrap_match_bumps():
         assert greek == pytest.approx(float(slope), rel=1e-4)
 
 
+@pytest.mark.inner
 def test_a_basket_pays_the_loss_of_the_name_that_triggers_it():
     times = np.union1d(TIMES, 2 * np.linspace(0, 1, 201) ** 3)
     ends = conditional(MIXED.hazard, MIXED.loading, times)

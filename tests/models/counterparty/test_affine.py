@@ -106,6 +106,7 @@ def parties_of(*pair):
 
 @pytest.mark.parametrize("law", [(0.0, 0.0), (0.6, -0.7), (1.0, 0.0)])
 @pytest.mark.parametrize("other", ["no volatility", "neither", "no jump sizes", "fast"])
+@pytest.mark.inner
 def test_the_first_default_densities_solve_their_equations(other, law):
     transform, further = marshall_olkin(*law)
     pair = [0.2, 0.04, 0.6, 0.3, 0.4, 0.2, 0.4], POINTS[other][:7]
@@ -124,6 +125,7 @@ def test_gamma_jumps_give_the_densities_that_solve_their_equations():
     np.testing.assert_allclose(found, solved_densities(pair, 0.7, transform, 3), 1e-6, 1e-14)
 
 
+@pytest.mark.inner
 def test_the_grid_gives_the_same_densities_with_dependent_jumps():
     pair = [0.2, 0.04, 0.6, 0.3, 0.8, 0.2, 0.4], [0.03, 0.01, 0.2, 0.4, 0.5, 0.1, 0.2]
     grid, (transform, further) = Grid(np.linspace(0, 3, 97), 1), marshall_olkin(0.6, 0.8)
@@ -131,6 +133,7 @@ def test_the_grid_gives_the_same_densities_with_dependent_jumps():
     np.testing.assert_allclose(found, solved_densities(pair, 1.5, transform)[:4], rtol=1e-3)
 
 
+@pytest.mark.inner
 def test_the_grid_gives_the_same_survival():
     @jax.jit
     def survival(point):

@@ -74,6 +74,7 @@ def test_contracts_at_their_quotes_are_worth_nothing_and_a_negative_shift_warns(
     assert fit.model.names.common_jump[0] < 0.3 and fit.model.investor.common_jump == 0.03
 
 
+@pytest.mark.inner
 def test_the_levels_solve_their_linear_program():
     random, ends = np.random.default_rng(0), np.array([0.5, 1, 3, 5, 10])
     hazards = 0.01 * np.exp(random.normal(0, 0.5, (12, 5)).cumsum(1))

@@ -150,6 +150,7 @@ def test_a_finite_pool_at_a_constant_volatility_is_a_mixture_of_binomials():
         assert_agree(where(risk.model), central_difference(exact, model, where, 1e-5))
 
 
+@pytest.mark.inner
 def test_counted_defaults_have_unbiased_first_and_second_derivatives():
     outcomes = np.array(list(np.ndindex(2, 2, 2, 2)), float)
 

@@ -125,6 +125,7 @@ def test_particles_keep_the_law_at_one_step_a_quarter(fit):
     assert (counts[:, 1] > 100).sum() > 100  # the paths that lose most of the pool within weeks
 
 
+@pytest.mark.inner
 def test_the_tilts_curvature_is_its_hessian():
     random = np.random.default_rng(0)
     bases = transition(jnp.array([0.5, 1.0, 2.0, 0.0]), 4)[None]

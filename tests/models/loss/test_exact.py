@@ -20,6 +20,7 @@ kernel = jax.jit(lambda exposure: transition(exposure, 24))
 
 
 @pytest.mark.parametrize("hazard", [1e-2, 0.5, 800.0])
+@pytest.mark.inner
 def test_independent_names_are_binomial_far_into_both_tails(hazard):
     time = min(1, 4 / hazard)  # the largest intensity is 1e5
     law = kernel(hazard * time * (125 - jnp.arange(126.0)))[0]
@@ -28,6 +29,7 @@ def test_independent_names_are_binomial_far_into_both_tails(hazard):
     np.testing.assert_allclose(law, expected, rtol=1e-7)
 
 
+@pytest.mark.inner
 def test_a_stiff_chain_keeps_its_relative_accuracy():
     rates = np.append(np.random.default_rng(0).permutation(np.geomspace(0.01, 1e5, 125)), 0)
     with localcontext(prec=400):  # the partial fractions cancel to hundreds of digits

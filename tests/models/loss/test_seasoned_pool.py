@@ -70,6 +70,7 @@ def test_the_other_methods():
     assert abs(lattice.details["trades"].value[1] - expected_values()[1]) > 5e-3
 
 
+@pytest.mark.inner
 def test_one_more_default_is_one_name_gone_and_the_rest_as_they_were():
     table = np.random.default_rng(0).normal(size=(ALIVE + 1, ALIVE + 1))
     joint, struck = joint_law(), np.roll(joint_law(ALIVE - 1), (1, 1), (0, 1))

@@ -81,6 +81,7 @@ def test_coupons_and_settlement_fall_on_the_standard_days():
         assert 365 * terms.settlement == pytest.approx(swap.accrualRebate().date() - ql_date(today))
 
 
+@pytest.mark.inner
 def test_legs_match_on_random_curves():
     @jax.jit
     def legs(contracts, curve, hazards):

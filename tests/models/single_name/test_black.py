@@ -57,6 +57,7 @@ def upfront_at_expiry():
     return CubicSpline(*np.array([(x.fairSpread(), x.fairUpfront()) for x in swaps]).T)
 
 
+@pytest.mark.inner
 def test_the_formula_and_its_inverse():
     strikes, signs = np.array([0.002, 0.005, 0.006, 0.02]), np.array([[1.0], [-1.0]])
     terms = BlackTerms(np.array(0.005), strikes, np.array(4.0), 0.5, signs)
