@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxcred as jc
 from experiments.common import print_table
-from jaxcred.cli.runtime import favour_compile_time, start_jax
+from jaxcred.cli.runtime import start_jax
 from jaxcred.io.quotes.roles import ROLES
 from jaxcred.io.tables.roles import DATE
 from jaxcred.io.tables.table import open_table
@@ -75,7 +75,6 @@ def main():
     parser.add_argument("--rate", type=float, required=True)
     parser.add_argument("--maturity", default="5Y")
     args = parser.parse_args()
-    favour_compile_time()  # each trade date compiles anew
     start_jax()
     warnings.simplefilter("ignore", jc.JaxcredWarning)  # the table says which fits miss
     days = [quotes_on(args.quotes, date, args.maturity) for date in trade_dates(args.quotes)]

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from jaxcred.calibration.fitters import fit_own_quotes
+from jaxcred.core.programs import expect_short_run
 from jaxcred.core.result import Result
 from jaxcred.engine.drawn import drawing
 from jaxcred.engine.greeks import Greeks, greeks
@@ -12,6 +13,9 @@ from jaxcred.engine.routes import explain_price, profile_model
 from jaxcred.io.jobs import Job
 from jaxcred.reports.outcome import Outcome
 from jaxcred.reports.price import describe_price
+
+#: Up to about here, a simulation is over before better machine code would pay for its making.
+_FEW_PATHS = 400_000
 
 
 def fitted_job(job: Job) -> Job:
@@ -22,6 +26,8 @@ def fitted_job(job: Job) -> Job:
 
 def price_job(job: Job, of: str | None, bias: bool = False) -> Outcome:
     """Price a job, with the Greeks of the figure `of` unless that is None."""
+    if getattr(job.method, "paths", 0) <= _FEW_PATHS:
+        expect_short_run()
     job = fitted_job(job)
     arguments = (job.model, job.product, job.market)
     options: Any = {"method": job.method, "key": job.seed, "bias": bias}

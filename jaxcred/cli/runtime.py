@@ -41,7 +41,7 @@ def _cache_for_several_devices() -> None:
 
 
 def favour_compile_time() -> None:
-    """For work that is nearly all compilation: cut that by a third, and run a little slower.
+    """For tests and studies, which are nearly all compilation: cut that by a third, everywhere.
 
     Call it before JAX computes anything. XLA aborts on a flag that it does not know, so these are
     set only for the version that they were tried on.

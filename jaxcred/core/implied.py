@@ -9,7 +9,6 @@ import weakref
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -23,7 +22,7 @@ class Usual(float):
 def _copy(value: Any) -> Array:
     """A new array, which stays known on the host even under a caller's `jit`."""
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(np.array(value), float)
+        return jax.device_put(np.array(value, float))
 
 
 class Implied:

@@ -74,6 +74,10 @@ class Node(eqx.Module, metaclass=_Documented):
 
     kind: ClassVar[str]
 
+    if not TYPE_CHECKING:
+        # Equinox's own makes each method a pytree as it is read, which slows small prices.
+        __getattribute__ = object.__getattribute__
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         for name, annotation in inspect.get_annotations(cls).items():

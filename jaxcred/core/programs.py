@@ -30,12 +30,15 @@ _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 #: Each holds hundreds of memory maps, and XLA crashes at the system's limit on those.
 _MOST_IN_MEMORY = 160
 #: How hard XLA tries on a CPU. The first compiles in a quarter of the time of the last, and runs
-#: three times as long. The second takes two thirds of that time, and runs about as fast.
-_EFFORTS: dict[str, dict[str, Any] | None] = {
-    "light": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    "usual": {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
-    "hot": None,
-}
+#: three times as long. The second takes two thirds of that time, and runs up to a half longer.
+_LIGHT, _USUAL, _HOT = range(3)
+_OPTIONS = (
+    {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
+    None,
+)
+#: The effort that each of those kinds of program gets in this process.
+_efforts = [_LIGHT, _USUAL, _HOT]
 
 
 class _Skeleton(NamedTuple):
@@ -83,10 +86,10 @@ with jax.core.eval_context():
 class Compiled(Generic[Arguments, Output]):
     """A function of pytrees, compiled once for each set of shapes and of other leaves."""
 
-    def __init__(self, function: Callable[Arguments, Output], effort: str) -> None:
+    def __init__(self, function: Callable[Arguments, Output], kind: int) -> None:
         # On disk it goes by its name, which a transformed function shares with the original.
         assert not hasattr(function, "__wrapped__") and "<" not in function.__qualname__
-        self.traced, self.effort = eqx.filter_jit(function), effort
+        self.traced, self.kind = eqx.filter_jit(function), kind
         self.name, self.module = function.__qualname__, function.__module__
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
@@ -118,7 +121,7 @@ class Compiled(Generic[Arguments, Output]):
 
     def _find(self, inputs: _Skeleton, afresh: bool) -> _Program:
         cache, types = current_cache(), repr(inputs.types)
-        name = cache and name_of(self.name, (self.module, inputs[:2], types))
+        name = cache and name_of(self.name, (self.module, inputs[:2], types, _efforts[self.kind]))
         if cache and name and not afresh and (entry := cache.read(name)):
             output = _split(entry[0])[0]
             return _Program(output, _compilers.submit(_load, entry[1], inputs, output))
@@ -133,7 +136,7 @@ class Compiled(Generic[Arguments, Output]):
         # Under the file's name, JAX's own cache will rarely have it: see `_compile`.
         flat.__name__ = name or self.name
         lowered = jax.jit(flat).lower(*inputs.shapes())
-        options = _EFFORTS[self.effort] if _takes_options() else None
+        options = _OPTIONS[_efforts[self.kind]] if _takes_options() else None
         program = _Program(outputs[0], Future())
         _compiling.add(task := _compilers.submit(_compile, lowered, options, program, cache, name))
         task.add_done_callback(_compiling.discard)
@@ -146,17 +149,22 @@ def compiled(function: Callable[Arguments, Output]) -> Compiled[Arguments, Outpu
     It must depend on nothing but its arguments, and must not warn: a later process may run it
     without tracing it.
     """
-    return Compiled(function, "usual")
+    return Compiled(function, _USUAL)
 
 
 def compiled_hot(function: Callable[Arguments, Output]) -> Compiled[Arguments, Output]:
     """Like `compiled`, for an inner loop, on which XLA should take its time."""
-    return Compiled(function, "hot")
+    return Compiled(function, _HOT)
 
 
 def compiled_light(function: Callable[Arguments, Output]) -> Compiled[Arguments, Output]:
     """Like `compiled`, for a program that only ever handles small arrays."""
-    return Compiled(function, "light")
+    return Compiled(function, _LIGHT)
+
+
+def expect_short_run(*, only_once: bool = False) -> None:
+    """Compile sooner and run slower: in the inner loops, or if `only_once` in every program."""
+    _efforts[:] = _LIGHT, _LIGHT if only_once else _efforts[_USUAL], _USUAL
 
 
 def side_by_side(work: Callable[[], Output]) -> Output:
@@ -212,17 +220,21 @@ def _takes_options() -> bool:
 def _compile(
     lowered: Any, options: Any, program: _Program, cache: Cache | None, name: str | None
 ) -> None:
-    _thread.was_cached = False
+    _thread.was_cached, code = False, None
     try:
-        program.executable.set_result(executable := lowered.compile(options))
+        executable = lowered.compile(options)
     except BaseException as error:
         program.executable.set_exception(error)
         return
-    # What JAX has read from its own cache would be written again without its machine code.
-    if cache and name and not _thread.was_cached:
+    # XLA cannot write out a sort once it has run. And what JAX has read from its own cache would
+    # be written without its machine code.
+    if name and not _thread.was_cached:
+        with contextlib.suppress(Exception):
+            code = serialize_executable.serialize(executable)[0]
+    program.executable.set_result(executable)
+    if cache and name and code:
         with contextlib.suppress(Exception):  # a full or read-only disk costs only time
-            output = program.output.filled(program.output.shapes())
-            cache.write(name, (output, serialize_executable.serialize(executable)[0]))
+            cache.write(name, (program.output.filled(program.output.shapes()), code))
 
 
 def _note_cache_hit(event: str, **_: Any) -> None:

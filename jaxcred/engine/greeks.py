@@ -13,7 +13,7 @@ from jaxcred.core.closures import without_closures
 from jaxcred.core.programs import compiled, compiled_light, side_by_side
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result, exact, standard_error
-from jaxcred.core.tracing import full_precision
+from jaxcred.core.tracing import full_precision, is_traced
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.model import Method, Model, ModelType
 from jaxcred.engine.price import resolve_and_run, sample_means
@@ -141,7 +141,10 @@ def _sampled(
     pricer: Sampler, inputs: Inputs, dates: Any, key: PRNGKeyArray, of: str
 ) -> tuple[Result, list[Alert], Any]:
     shared, saved, keys = _prepare(pricer, inputs, dates, key)
-    args, layout = (pricer, inputs, dates, shared, saved, of), pricer.layout
+    args, layout = (
+        (pricer, inputs, dates, shared, saved, of, not is_traced((pricer, shared))),
+        pricer.layout,
+    )
     samples, slopes = map_replicas(_replica, args, (keys, None), layout, "Simulating, with Greeks")
     if slopes is None:  # the figure is derived from the means, which are known only now
         each = keys, _cotangents(pricer, samples, of)
@@ -189,7 +192,14 @@ def _cotangents(pricer: Sampler, samples: Figures, of: str) -> Figures:
 
 
 def _replica(
-    pricer: Sampler, inputs: Inputs, dates: Any, shared: Any, saved: list[Array], of: str, own: Any
+    pricer: Sampler,
+    inputs: Inputs,
+    dates: Any,
+    shared: Any,
+    saved: list[Array],
+    of: str,
+    first_order: bool,
+    own: Any,
 ) -> tuple[Figures, Any]:
     """One replica's figures, and its slopes: first for the mean, last for the spread.
 
@@ -198,7 +208,7 @@ def _replica(
     key, cotangents = own
 
     def target(shared: Any) -> tuple[Any, Figures]:
-        figures = sample_means(pricer, shared, key)
+        figures = sample_means(pricer, shared, key, first_order=first_order)
         if cotangents is None:
             return figures.get(of), figures
         return {name: jnp.asarray(x, float) for name, x in figures.items()}, figures

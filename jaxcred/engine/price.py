@@ -121,9 +121,9 @@ def prepare(pricer: Sampler, model: Model, market: Market, key: PRNGKeyArray) ->
     return pricer.prepare(model, market.solved()), replica_keys(key, pricer.layout.replicas)
 
 
-def sample_means(pricer: Sampler, shared: Any, key: PRNGKeyArray, scored: bool = True) -> Figures:
+def sample_means(pricer: Sampler, shared: Any, key: PRNGKeyArray, **derivatives: bool) -> Figures:
     """The figures of one replica."""
-    return on_devices(sample, (pricer, shared), key, pricer.layout, mean=True, scored=scored)
+    return on_devices(sample, (pricer, shared), key, pricer.layout, mean=True, **derivatives)
 
 
 def unscored_means(pricer: Sampler, shared: Any, key: PRNGKeyArray) -> Figures:

@@ -178,7 +178,7 @@ class Market(Node):
 
     def discount(self, time: ArrayLike) -> Float[Array, "..."]:
         """The discount factor to each model time."""
-        return self.undated().solved().discount(time)
+        return self.undated().discount(time)
 
     def undated(self) -> Any:
         """The `UndatedMarket` that stands for this one in compiled code."""

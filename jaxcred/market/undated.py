@@ -52,6 +52,9 @@ class UndatedMarket(eqx.Module):
     def with_quoted(self, quoted: Float[Array, "..."] | None) -> "UndatedMarket":
         return UndatedMarket(quoted, self.kind, self.times, self.order, self.flows)
 
+    def discount(self, time: ArrayLike) -> Float[Array, "..."]:
+        return self.solved().discount(time)
+
     def solved(self) -> Discounting:
         if self.quoted is None or self.times is None:
             return Discounting(self.quoted)

@@ -141,11 +141,17 @@ def _shocks() -> Float[np.ndarray, " 256"]:
     return points / np.sqrt((points**2).mean())
 
 
-def uniform_and_shock(key: PRNGKeyArray, shape: Sequence[int]) -> tuple[Array, Array]:
+def uniform_and_shock(
+    key: PRNGKeyArray, shape: Sequence[int], keep: Any = lambda x: x
+) -> tuple[Array, Array]:
     """From one word, a uniform on 2²⁴ points and an independent stand-in for a normal.
 
     The stand-in has the moments that a weak scheme of second order needs, and lies within ±3.1.
     """
     words = _shaped(_words(key, shape), shape)
-    shocks = jnp.asarray(_shocks(), float).at[words & 255].get(mode="promise_in_bounds")
+    shocks = (
+        jnp.asarray(_shocks(), float)
+        .at[keep(words.astype(jnp.uint8))]
+        .get(mode="promise_in_bounds")
+    )
     return _inside_unit(words, 24), shocks

@@ -37,6 +37,18 @@ def likelihood_ratio(
     return 1 + (chance - fixed) / jnp.where(fixed > 0, fixed, 1.0)
 
 
+@jax.custom_jvp
+def first_order_product(*ratios: Float[Array, " paths"]) -> Float[Array, " paths"]:
+    """The product of likelihood ratios, where only a first derivative will be taken.
+
+    It is known to be one, so neither it nor they need be worked out or kept.
+    """
+    return jnp.ones_like(ratios[0])
+
+
+first_order_product.defjvp(lambda ratios, changes: (jnp.ones_like(ratios[0]), sum(changes)))
+
+
 def weighted_mean(
     values: Float[Array, "paths *shape"], weights: Float[Array, " paths"]
 ) -> Float[Array, "*shape"]:

@@ -1,5 +1,6 @@
 """How paths are dealt out: into independent replicas, onto cores, and across devices."""
 
+import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxcred.core.programs import compiled_hot, is_rehearsal
 from jaxcred.core.progress import announce
@@ -18,6 +19,7 @@ from jaxcred.core.tracing import is_traced, standard_rules
 from jaxcred.errors import InputError
 from jaxcred.numerics.branches import without_branches
 from jaxcred.numerics.draws import packed, unpacked
+from jaxcred.numerics.gradients import first_order_product
 from jaxcred.numerics.philox import shardable
 
 Tree = TypeVar("Tree")
@@ -35,6 +37,13 @@ class Batch(NamedTuple):
     paths: int
     devices: int = 1
     scored: bool = True  # False where no derivative can be taken, so path weights may be skipped
+    first_order: bool = False  # whether no derivative will be taken of that derivative
+
+    def product(self, *ratios: Array) -> Array:
+        """Of likelihood ratios."""
+        if self.first_order:
+            return first_order_product(*ratios)
+        return functools.reduce(jnp.multiply, ratios)
 
     def total(self, sums: Tree) -> Tree:
         """Add up sums over the replica's devices. Only paths that interact need this."""
@@ -83,16 +92,17 @@ def on_devices(
     layout: Layout,
     *,
     mean: bool,
-    scored: bool = True,
+    **derivatives: bool,
 ) -> Tree:
     """Run one replica with its paths spread over the devices.
 
     The devices' outputs are averaged if `mean`, and otherwise joined along their first axis.
+    `derivatives` are those flags of the `Batch`.
     Differentiate this from outside only: inside the map, `psum` has the wrong transpose.
     """
     if layout.devices == 1:
         with without_branches(layout.branchless):
-            return run(shared, Batch(key, layout.paths, 1, scored))
+            return run(shared, Batch(key, layout.paths, **derivatives))
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
     def run_shard(arrays: PyTree, key: PRNGKeyArray) -> Tree:
@@ -101,7 +111,7 @@ def on_devices(
         own = jax.random.fold_in(threefry, lax.axis_index(_AXIS))
         with without_branches(layout.branchless):
             output = run(
-                eqx.combine(arrays, rest), Batch(own, layout.paths, layout.devices, scored)
+                eqx.combine(arrays, rest), Batch(own, layout.paths, layout.devices, **derivatives)
             )
         return lax.pmean(output, _AXIS) if mean else lax.all_gather(output, _AXIS, tiled=True)
 

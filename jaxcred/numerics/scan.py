@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxcred.errors import InputError
@@ -17,7 +18,7 @@ State = TypeVar("State")
 
 MAX_STEPS = 1_000_000
 _MAX_SUBSTEPS = 32
-_KEPT_BYTES = 128 * 2**20
+_KEPT_BYTES, _KEPT = 128 * 2**20, "kept"
 #: Times closer than this, about half a minute, are the same time.
 SAME_TIME = 1e-6
 
@@ -83,6 +84,11 @@ class TimeStep(NamedTuple):
     step: Any  # this step's slice of `per_step`
 
 
+def kept(value: Array) -> Array:
+    """Marks what a gradient keeps beside each step's state, since it is dear to work out again."""
+    return checkpoint_name(value, _KEPT)
+
+
 def scan_steps(
     step: Callable[[State, TimeStep], State],
     state: State,
@@ -107,8 +113,10 @@ def scan_steps(
     size = sum(jnp.size(leaf) * jnp.result_type(leaf).itemsize for leaf in jax.tree.leaves(state))
     by_step = size * grid.blocks * substeps <= _KEPT_BYTES
 
+    policy = jax.checkpoint_policies.save_only_these_names(_KEPT) if by_step else None
+
     def recomputed(function: Callable[..., Any], wanted: bool) -> Callable[..., Any]:
-        return jax.checkpoint(function, prevent_cse=False) if wanted else function
+        return jax.checkpoint(function, prevent_cse=False, policy=policy) if wanted else function
 
     def close_block(state: State, block: Any) -> tuple[State, Any]:
         return close(state, draws.unpacked(block))

@@ -42,6 +42,13 @@ class DiscountedFlows(NamedTuple):
         survival, hazard = jnp.exp(-cumulative), jnp.diff(cumulative)
         level, slope = _decaying_means(hazard + self.decay)
         density = survival[:-1] * hazard
+        if self.coupon.ndim > 1:  # a product of matrices spares the work for each contract
+            accrued = self.owed_at_start @ (density * level) + self.owed_over_piece @ (
+                density * slope
+            )
+            return self.covered @ (density * level), self.coupon @ (
+                survival[1:] * counted
+            ) + accrued
         on_default = density * (self.owed_at_start * level + self.owed_over_piece * slope)
         annuity = self.coupon * survival[1:] * counted + on_default
         return (self.covered * density * level).sum(-1), annuity.sum(-1)

@@ -1,7 +1,7 @@
-"""The desk's models against QuantLib, FinancePy and ORE: 125 names and a 5Y 3-7% tranche.
+"""The desk's models against their peers: 125 names and a 5Y 3-7% tranche.
 
-FinancePy and ORE each get an environment under experiments/output/. Set FINANCEPY_PYTHON or
-ORE_PYTHON to the interpreter of one that exists.
+FinancePy, ORE and itofin each get an environment under experiments/output/. Set FINANCEPY_PYTHON,
+ORE_PYTHON or ITOFIN_PYTHON to the interpreter of one that exists.
 """
 
 import dataclasses
@@ -18,7 +18,11 @@ import jaxcred as jc
 from experiments.benchmarks.harness import Answer, Case, priced
 from experiments.common import OUTPUT
 
-PEERS = {"financepy": "financepy==1.1.2", "ore": "open-source-risk-engine==1.8.17.0"}
+PEERS = {
+    "financepy": "financepy==1.1.2",
+    "ore": "open-source-risk-engine==1.8.17.0",
+    "itofin": "itofin==0.45.0",
+}
 #: The fewest tens of nodes at which FinancePy's value is within 1e-7 of its own limit, as ours is.
 FINANCEPY_NODES = 40
 TENORS, RATE, RECOVERY, CORRELATION = ("1Y", "3Y", "5Y", "7Y", "10Y"), 0.035, 0.4, 0.3
@@ -120,10 +124,13 @@ def ore(hazards, options=(), tranches=()):
 
 def bootstrap():
     model, quoted = jc.Hazard(), spreads()
+    rows, ends = quoted.quoted.tolist(), [str(MARKET.date_of(tenor)) for tenor in TENORS]
+    years = [int(tenor[:-1]) for tenor in TENORS]
+    itofin = peer_runner("itofin", "curves", spreads=rows, years=years, ends=ends)
     return Case(
         lambda: Answer(np.asarray(jc.calibrate(model, quoted, MARKET).details["survival"])),
-        peers={"QuantLib": quantlib_survival(quoted.quoted.tolist())},
-        within=1e-4,  # QuantLib steps its hazard a day or two after each maturity
+        peers={"QuantLib": quantlib_survival(rows), "itofin": itofin},
+        within=2e-4,  # the peers step their hazards a day or two after each maturity
     )
 
 

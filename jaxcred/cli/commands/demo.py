@@ -10,7 +10,6 @@ import typer
 
 from jaxcred.cli import options
 from jaxcred.cli.runner import fail, run
-from jaxcred.cli.runtime import favour_compile_time
 from jaxcred.errors import InputError
 
 _EXAMPLE = "sli-forward-tranche.toml"
@@ -28,19 +27,20 @@ def command(
         except OSError as error:
             fail(InputError(f"cannot be a folder: {error.strerror}. Pick another.", place=str(out)))
         report = report or out / "report.html"
-    favour_compile_time()
     run(lambda: _work(with_report=report is not None), as_json=as_json, report=report)
 
 
 def _work(*, with_report: bool) -> Any:
     import jaxcred as jc
     from jaxcred.cli.pricing import fitted_job, price_job
+    from jaxcred.core.programs import expect_short_run
     from jaxcred.io.jobs import read_job
     from jaxcred.models.loss.profile import loss_profile
     from jaxcred.models.loss.summary import summarise_fit
     from jaxcred.reports.calibrate import fit_outcome
     from jaxcred.reports.outcome import figure_sheet
 
+    expect_short_run(only_once=True)
     with as_file(files("jaxcred").joinpath("examples", _EXAMPLE)) as path:
         job = fitted_job(dataclasses.replace(read_job(path), name=_EXAMPLE))
     assert isinstance(job.model, jc.SLI)

@@ -7,7 +7,6 @@ import typer
 
 from jaxcred.cli import options
 from jaxcred.cli.runner import run
-from jaxcred.cli.runtime import favour_compile_time
 
 
 def command(
@@ -63,6 +62,5 @@ def command(
             inputs["yesterday"] = f"{yesterday}: {describe_market(earlier[1])}"
         return describe_risk(risk, read.market.trade_date, inputs)
 
-    favour_compile_time()
     reads = [job, curve, scenarios, yesterday]
     run(work, as_json=as_json, report=report, reads=reads, writes=[out])

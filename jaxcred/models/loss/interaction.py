@@ -20,14 +20,37 @@ from jaxcred.models.loss.factors.base import Factor, State
 from jaxcred.numerics.branches import in_memory, is_branchless
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.replicas import Batch
+from jaxcred.numerics.scan import kept
 
 #: A smaller chance of leaving is never drawn, and dividing by it could overflow a derivative.
 NEGLIGIBLE = 1e-12
+_LANES = 4
 
 
 def lookup(table: Array, index: Int[Array, "..."]) -> Array:
     """`table[index]`, for indices that are known to be in range."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _in_lanes(index: Int[Array, " paths"], bins: int) -> Int[Array, " paths"]:
+    """Indices into `_LANES` copies of the bins, with neighbours in different copies.
+
+    Most particles are at the same few counts, and a CPU waits for one addition to a bin before it
+    starts the next.
+    """
+    return index + bins * (jnp.arange(len(index), dtype=index.dtype) % _LANES)
+
+
+def sum_by(values: Array, index: Int[Array, " paths"], bins: int) -> Array:
+    """`segment_sum`, for indices that are known to be in range."""
+    lanes = _in_lanes(index, bins)
+    sums = jax.ops.segment_sum(values, lanes, _LANES * bins, mode="promise_in_bounds")
+    return sum(jnp.split(sums, _LANES))
+
+
+def spread(table: Array, index: Int[Array, " paths"]) -> Array:
+    """`lookup` in a small table, whose transpose is then `sum_by`."""
+    return lookup(jnp.tile(table, _LANES), _in_lanes(index, len(table)))
 
 
 def _largest(values: Array) -> Float[Array, ""]:
@@ -67,6 +90,7 @@ def leave_chances(
 ) -> tuple[Float[Array, "... paths"], Float[Array, " levels"]]:
     """Each particle's chance of a default, shaped like the strength; and E[f | count] now."""
     levels, strength = len(leave), factor.strength(state)
+    read = spread if batch.scored else lookup
     active = leave > NEGLIGIBLE
     leave = jnp.where(active, leave, NEGLIGIBLE)
     target = _exposure(leave)
@@ -78,26 +102,23 @@ def leave_chances(
         jnp.tile(target, 2) * owed,
     )
     slot = counts.count + levels * counts.just_defaulted.astype(counts.count.dtype)
-    raw = _saturate(jnp.maximum(lookup(slope, slot) * strength - lookup(offset, slot), 0))
+    raw = _saturate(jnp.maximum(read(slope, slot) * strength - read(offset, slot), 0))
 
     weight = jnp.ones(len(slot)) if counts.weight is None else counts.weight
-    sums = jax.ops.segment_sum(
-        lax.complex(weight * factor.mix(state, raw), weight),
-        counts.count,
-        levels,
-        mode="promise_in_bounds",
-    )
+    sums = sum_by(lax.complex(weight * factor.mix(state, raw), weight), counts.count, levels)
     sums = batch.total(sums)
+    if batch.scored:  # or else each particle would work out the derivative of its level's ratio
+        sums = in_memory(lambda: lax.complex(kept(sums.real), kept(sums.imag)))
     mean = jnp.where(sums.imag > 0, safe_divide(sums.real, sums.imag), leave)
 
     # Scale the chances to the right mean. Where that could carry one past 1, shrink the chances of
     # staying instead.
-    strongest = batch.total(_largest(strength) * (1 + 1e-6))
+    strongest = kept(batch.total(_largest(strength) * (1 + 1e-6)))
     scale = jnp.minimum(safe_divide(leave, mean), 1 / _saturate(slope[levels:] * strongest))
     added = safe_divide(jnp.maximum(leave - scale * mean, 0), 1 - scale * mean)
     added = jnp.where(leave - scale * mean > 1e-6 * leave, added, 0.0)
     added, scale = active * added, active * (1 - added) * scale
-    chances = in_memory(lambda: lookup(added, counts.count) + lookup(scale, counts.count) * raw)
+    chances = in_memory(lambda: read(added, counts.count) + read(scale, counts.count) * raw)
     low, high = factor.bounds()
     mean_strength = counts.mean_strength * jnp.clip(_exposure(mean) / target, 0.25, 4.0)
     return chances, jnp.clip(mean_strength, *lax.stop_gradient((low / 2, 2 * high)))

@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxcred.models.loss.chain import ChainStep
 from jaxcred.models.loss.default_times import DefaultTimes, histogram, no_defaults
 from jaxcred.models.loss.excess import ExcessLaw
 from jaxcred.models.loss.factors.base import Chance, Factor, FactorStep
@@ -23,6 +22,7 @@ from jaxcred.models.loss.interaction import (
     ParticleCounts,
     leave_chances,
     lookup,
+    spread,
 )
 from jaxcred.models.loss.leveraged import Leverage
 from jaxcred.models.loss.plan import LocalOnGrid
@@ -32,7 +32,7 @@ from jaxcred.numerics import draws
 from jaxcred.numerics.branches import branch, mapped
 from jaxcred.numerics.gradients import likelihood_ratio
 from jaxcred.numerics.replicas import Batch
-from jaxcred.numerics.scan import TimeStep, scan_steps
+from jaxcred.numerics.scan import TimeStep, kept, scan_steps
 
 
 class ParticleInputs(NamedTuple):
@@ -71,14 +71,9 @@ class _Block(NamedTuple):
 
     number: Int[Array, ""]
     base: Float[Array, "levels levels"]
+    base_ratio: Float[Array, " levels*levels"]  # the likelihood ratio of each of its entries
     closing: FactorStep  # the factor's last half step
     key: PRNGKeyArray
-
-
-def _weighted(counts: ParticleCounts, chance: Chance) -> ParticleCounts:
-    if counts.weight is None or chance is None:
-        return counts
-    return counts._replace(weight=counts.weight * likelihood_ratio(chance))
 
 
 class ParticleSystem(NamedTuple):
@@ -99,14 +94,17 @@ class ParticleSystem(NamedTuple):
         blocks = _Block(
             jnp.arange(grid.blocks),
             transitions.bases[transitions.kernel],
+            _ratio(transitions.bases).reshape(len(transitions.bases), -1)[transitions.kernel],
             closing,
             draws.split(block_key, grid.blocks),
         )
+        leaving = jnp.where(steps.leave > NEGLIGIBLE, steps.leave * steps.before, 1.0)
         per_step = (
             steps,
             intensity,
             self.inputs.defaults_table if leverage is None else leverage.exposures,
             jnp.moveaxis(self.inputs.local.changes, 0, 2),
+            (_ratio(steps.after), _ratio(1 / leaving)),
         )
         start = self._start()
         end, later = scan_steps(
@@ -151,15 +149,22 @@ class ParticleSystem(NamedTuple):
             jnp.zeros((len(self.trades.expiries), paths)),
         )
 
+    def _weighted(self, counts: ParticleCounts, chance: Chance, *ratios: Array) -> ParticleCounts:
+        """After choices of this probability, and others with these likelihood ratios."""
+        if counts.weight is None:
+            return counts
+        own = () if chance is None else (likelihood_ratio(chance),)
+        return counts._replace(weight=self.batch.product(counts.weight, *own, *ratios))
+
     def _at_reset(self, count: Int[Array, " paths"], key: PRNGKeyArray) -> Any:
         if self.inputs.laws is None:
             return count
         return ExcessLaw.starting(count, self.inputs.local.transitions.levels, key)
 
     def _step(self, particles: ParticleState, now: TimeStep) -> ParticleState:
-        step, intensity, table, _ = now.step
+        step, intensity, table, _, (arriving, leaving) = now.step
         factor, counts, state = self.inputs.factor, particles.counts, particles.factor
-        draw, shock = draws.uniform_and_shock(now.key, counts.count.shape)
+        draw, shock = draws.uniform_and_shock(now.key, counts.count.shape, kept)
         local = chance = lookup(step.leave, counts.count)
         if factor is not None:
             # The factor runs half a step out of phase, so that defaults see its mid-step value.
@@ -168,10 +173,10 @@ class ParticleSystem(NamedTuple):
             )
             moment = FactorStep(now.time - lag, lag + now.length / 2, counts.count, intensity)
             state, chosen = factor.move(state, moment, shock, jax.random.fold_in(now.key, 1))
-            counts = _weighted(counts, chosen)
+            counts = self._weighted(counts, chosen)
             if (leverage := self.inputs.leverage) is not None:
                 count, chance = leverage.step(table, counts.count, factor.strength(state), draw)
-                return self._landed(particles, _weighted(counts, chance), state, count, now)
+                return self._landed(particles, self._weighted(counts, chance), state, count, now)
             chances, mean_strength = leave_chances(counts, factor, state, step.leave, self.batch)
             counts, chance = (
                 counts._replace(mean_strength=mean_strength),
@@ -182,22 +187,26 @@ class ParticleSystem(NamedTuple):
         assert self.inputs.defaults is not None
         leaves = draw < chance
         share = lax.stop_gradient(jnp.where(leaves, draw / chance, 2.0))
-        count = jnp.where(
-            leaves, self.inputs.defaults.draw(table, counts.count, share), counts.count
-        )
-        defaults = count - counts.count
+        landed = self.inputs.defaults.draw(table, counts.count, share)
+        defaults = kept(jnp.where(leaves, landed - counts.count, 0).astype(jnp.int16))
+        defaults = defaults.astype(landed.dtype)
+        count = counts.count + defaults
+        leaves = defaults > 0 if self.batch.scored else leaves  # so that a gradient needs no draw
         if factor is not None:
             state = factor.observe(state, jnp.where(leaves, chances, 1 - chances))
             moment = moment._replace(time=now.time + now.length / 2)
             state = factor.after_defaults(state, moment, defaults, self.inputs.jump_table)
         if counts.weight is not None:
-            counts = _weighted(
+            # The chance of landing at y, given a default from x, is K(x, y)·u(y)/(p(x)·u(x)).
+            landing = (
+                lookup(now.block.base_ratio, counts.count * len(step.leave) + count),
+                spread(arriving, count),
+                spread(leaving, counts.count),
+            )
+            counts = self._weighted(
                 counts,
-                jnp.where(
-                    leaves,
-                    chance * _landing_chance(now.block.base, step, counts.count, count),
-                    1 - chance,
-                ),
+                jnp.where(leaves, chance, 1 - chance),
+                *(jnp.where(leaves, ratio, 1.0) for ratio in landing),
             )
         return self._landed(particles, counts, state, count, now)
 
@@ -233,7 +242,7 @@ class ParticleSystem(NamedTuple):
     ) -> ParticleState:
         if not (self.trades.resets or self.trades.expiries):
             return particles
-        (step, _, _, changes), counts = now.step, particles.counts
+        (step, _, _, changes, _), counts = now.step, particles.counts
         excess = jnp.where(local > NEGLIGIBLE, chance / jnp.maximum(local, NEGLIGIBLE) - 1, 0.0)
         excess = excess if counts.weight is None else excess * counts.weight
 
@@ -260,7 +269,7 @@ class ParticleSystem(NamedTuple):
             state, chosen = factor.move(
                 particles.factor, block.closing._replace(count=counts.count), shock, move_key
             )
-            counts = _weighted(counts, chosen)
+            counts = self._weighted(counts, chosen)
             known, chosen = factor.reveal(state, reveal_key)
             if self.trades.recorded.factor and chosen is not None:
                 is_expiry = (
@@ -268,7 +277,7 @@ class ParticleSystem(NamedTuple):
                 )
                 state, counts = (
                     jnp.where(is_expiry, known, state),
-                    _weighted(counts, jnp.where(is_expiry, chosen, 1.0)),
+                    self._weighted(counts, jnp.where(is_expiry, chosen, 1.0)),
                 )
             particles = particles._replace(counts=counts, factor=state)
         cells, resets = self.trades.since_start, np.array(self.trades.resets, int)
@@ -293,13 +302,6 @@ class ParticleSystem(NamedTuple):
         )
 
 
-def _landing_chance(
-    base: Array, step: ChainStep, start: Array, end: Array
-) -> Float[Array, " paths"]:
-    """P(lands at `end` | leaves `start`)."""
-    leaving = jnp.where(step.leave > NEGLIGIBLE, step.leave * step.before, 1.0)
-    return (
-        lookup(base.ravel(), start * len(base) + end)
-        * lookup(step.after, end)
-        * lookup(1 / leaving, start)
-    )
+def _ratio(table: Array) -> Array:
+    """The likelihood ratio of each entry. One that is too small to be drawn has no derivative."""
+    return likelihood_ratio(jnp.where(table > jnp.finfo(table.dtype).tiny ** 0.5, table, 1.0))

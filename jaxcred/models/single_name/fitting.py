@@ -22,8 +22,15 @@ from jaxcred.market.spreads import (
     part_of,
     warn_if_overridden,
 )
-from jaxcred.models.single_name.curves import Bootstrapped, HazardCurves, resolve_spreads
+from jaxcred.models.single_name.curves import (
+    Bootstrapped,
+    HazardCurves,
+    as_traded,
+    bootstrap,
+    resolve_spreads,
+)
 from jaxcred.models.single_name.pool import IMPLIED, Pool
+from jaxcred.products.isda import Contracts
 
 
 def with_spreads(model: Pool, spreads: Spreads) -> Any:
@@ -54,7 +61,7 @@ def fit_spreads(model: Pool, data: Spreads, market: Market, options: FitOptions)
     data = _without_expired(data, market)
     fitted = with_spreads(model, data)
     source = resolve_spreads(data, market)
-    curves, survival, errors = _solve(source, fitted, market)
+    curves, survival, errors = _solve_padded(source, fitted, market)
     if faults := source.explain(np.asarray(curves.faults)):
         raise BadNames({data.names[row]: fault for row, fault in faults.items()})
     details = {
@@ -75,12 +82,44 @@ def _without_expired(data: Spreads, market: Market) -> Spreads:
     return part_of(data, [True] * len(data), is_live)
 
 
+def _solve_padded(source: Bootstrapped, model: Pool, market: Market) -> Any:
+    """The curves, the survival and the errors. The names are padded, and go in without labels."""
+    assert model.spreads is not None and model.recovery is not None
+    names = max(len(model.spreads), np.size(model.recovery), np.size(model.quoted_coupon))
+    # The last name fills the rows up to one of four sizes between two powers of two.
+    block = 2 ** max(0, names.bit_length() - 3)
+    rows = np.minimum(np.arange(names + -names % block), names - 1)
+
+    def padded(figures: Any) -> Any:
+        own = np.atleast_1d(figures)
+        return own[rows if len(own) > 1 else 0 * rows]
+
+    coupon = None if model.quoted_coupon is None else padded(model.quoted_coupon)
+    quotes = padded(model.spreads.quoted), padded(source.is_quoted), coupon, padded(model.recovery)
+    found = _solve(source.contracts, source.order, source.windows, *quotes, market.undated())
+    (ends, hazards, faults), survival, errors = found
+    faults = np.asarray(faults)[:names]
+    if len(rows) > names:
+        each = [np.asarray(x)[:names] for x in (hazards, survival, errors)]
+        hazards, survival, errors = jax.device_put(each)
+    return HazardCurves(ends, hazards, faults), survival, errors
+
+
 @compiled
 def _solve(
-    source: Bootstrapped, model: Any, market: Market
+    contracts: Contracts,
+    order: Any,
+    windows: Any,
+    spreads: Any,
+    is_quoted: Any,
+    coupon: Any,
+    recovery: Any,
+    market: Market,
 ) -> tuple[HazardCurves, jax.Array, jax.Array]:
-    curves, misses = source.solve(model, market)
-    errors = jnp.where(model.spreads.is_quoted, misses[:, jnp.argsort(source.order)], 0.0)
+    market, severity = market.solved(), 1 - recovery
+    quotes = as_traded(contracts, market, spreads[:, order], coupon, severity)
+    curves, fair = bootstrap(contracts, market, *quotes, severity, is_quoted, windows)
+    errors = jnp.where(is_quoted, fair - quotes[0], 0.0)[:, jnp.argsort(order)]
     return curves, jnp.exp(-curves.cumulative(curves.ends)), errors
 
 

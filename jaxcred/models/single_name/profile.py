@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxcred.calibration.fit import Fit
 from jaxcred.core.programs import compiled
+from jaxcred.engine.resolve import undated
 from jaxcred.market.market import Market
 from jaxcred.models.single_name.curves import CurveSource, HazardCurves
 from jaxcred.models.single_name.sources import resolve_curves
@@ -37,7 +38,7 @@ def hazard_profile(
     """Up to the product's last maturity. `resolve` says where the model's curves come from."""
     market = market.on_date(model.trade_date, "the model")
     longest = max(trades_of(product), key=lambda trade: market.time_of(trade.maturity))
-    curves = _solve(resolve(model, longest, market), model, market)
+    curves = _solve(resolve(model, longest, market), *undated(model, market))
     return _profile(model.labels, curves, market.time_of(longest.maturity))
 
 
@@ -49,7 +50,7 @@ def bootstrap_profile(fit: Fit) -> CurveProfile:
 
 @compiled
 def _solve(source: CurveSource, model: Any, market: Market) -> HazardCurves:
-    return source.curves(model, market)
+    return source.curves(model, market.solved())
 
 
 def _profile(names: Sequence[str], curves: HazardCurves, horizon: float) -> CurveProfile:

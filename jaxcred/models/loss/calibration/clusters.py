@@ -17,6 +17,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxcred.models.loss.calibration.prior import EXACT_RIDGE, SMOOTHING, Laws, Prior, TimingRows
@@ -92,41 +93,39 @@ class ClusterPrior(Prior):
         assert self.dates.steady is not None
         return self.dates.steady
 
-    def _exponents(self, point: Vector) -> Complex[Array, "periods frequencies"]:
-        """The log of the transform of the hits in each period."""
+    def _exponents(self, point: Vector) -> Complex[Array, "edges frequencies"]:
+        """The log of the transform of the hits up to each edge."""
         timing = self.timing
         sizes, regime, clock = self.sizes, timing.regime, self.clock
         steady = jnp.exp(point.reshape(-1, self.width) @ sizes.spline) * sizes.usual
         rates = jnp.stack([steady, steady * sizes.growth])
         generators = jnp.concatenate([-rates.sum(-1, keepdims=True), rates], -1)
-        transforms = jnp.fft.rfft(generators, len(sizes.to_laws) - 2)[:, regime]
+        transforms = jnp.fft.rfft(generators.reshape(2 * len(steady), -1), len(sizes.to_laws) - 2)
         # From −1 today to 1 at the first anchor. The mix of sizes changes, and the pace does not.
         age = jnp.where(regime == 0, (clock[1:] + clock[:-1]) / clock[timing.anchors[1]] - 1, 1.0)
         pace = (rates @ sizes.reach)[:, regime]
         weights = jnp.diff(clock) * pace[0] / (pace[0] + age * pace[1]) * jnp.stack([age**0, age])
-        return (weights[..., None].astype(transforms.dtype) * transforms).sum(0)
+        by_regime = weights[:, None] * (regime == np.arange(len(steady))[:, None])
+        so_far = np.tri(len(clock), len(regime), -1) @ by_regime.reshape(len(transforms), -1).T
+        return lax.complex(so_far @ transforms.real, so_far @ transforms.imag)
 
     def _by_count(self, transform: Complex[Array, "... frequencies"]) -> Float[Array, "... levels"]:
-        return jnp.concatenate([transform.real, transform.imag], -1) @ self.sizes.to_laws
-
-    def _laws(self, exponents: Complex[Array, "periods frequencies"]) -> Laws:
-        return self._by_count(jnp.exp(_running_total(exponents)))
+        return _parts(transform) @ self.sizes.to_laws
 
     def chain(self, point: Vector) -> tuple[Float[Array, "periods levels"], Laws]:
-        exponents = self._exponents(point)
-        nodes, weights = unit_rule(2)
-        transforms = jnp.exp(
-            _running_total(exponents)[:-1] + nodes.astype(complex)[:, None, None] * exponents
-        )
-        laws, changes = self._by_count(transforms), self._by_count(transforms * exponents)
+        exponents, (nodes, weights) = self._exponents(point), unit_rule(2)
+        steps = jnp.diff(exponents, axis=0)
+        transforms = jnp.exp(exponents[:-1] + nodes.astype(complex)[:, None, None] * steps)
+        laws, changes = self._by_count(transforms), self._by_count(transforms * steps)
         rates = flow_rates(changes @ np.tri(laws.shape[-1], k=-1), laws)
-        return capped(jnp.tensordot(weights, rates, 1), self.dates.timeline.grid.edges), self._laws(
-            exponents
-        )
+        rates = capped(jnp.tensordot(weights, rates, 1), self.dates.timeline.grid.edges)
+        return rates, self._by_count(jnp.exp(exponents))
 
     def residuals(self, point: Vector) -> Float[Array, " residuals"]:
-        prior = point.reshape(-1, self.width)
-        misfits = self.legs.log_misfits(self._laws(self._exponents(point)), _SPREAD_FLOOR)
+        prior, legs, to_laws = point.reshape(-1, self.width), self.legs, self.sizes.to_laws
+        # The legs are linear in the transform too, and there are fewer quotes than counts.
+        legs = legs._replace(loss=legs.loss @ to_laws.T, outstanding=legs.outstanding @ to_laws.T)
+        misfits = legs.log_misfits(_parts(jnp.exp(self._exponents(point))), _SPREAD_FLOOR)
         scales = jnp.full_like(misfits, _QUOTE_SCALE).at[self.timing.index_rows].set(_INDEX_SCALE)
         spread_over = np.sqrt(len(prior))
         return jnp.concatenate(
@@ -147,8 +146,8 @@ class ClusterPrior(Prior):
         return TimingRows(rows[:, :, None] * counts, jnp.full(len(rows), timing_ridge(smoothing)))
 
 
-def _running_total(exponents: Array) -> Array:
-    return jnp.pad(jnp.cumsum(exponents, 0), ((1, 0), (0, 0)))
+def _parts(transform: Complex[Array, "... frequencies"]) -> Float[Array, "... parts"]:
+    return jnp.concatenate([transform.real, transform.imag], -1)
 
 
 def flow_rates(flow: Float[Array, "... levels"], law: Float[Array, "... levels"]) -> Array:
