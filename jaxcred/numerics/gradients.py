@@ -46,7 +46,9 @@ def first_order_product(*ratios: Float[Array, " paths"]) -> Float[Array, " paths
     return jnp.ones_like(ratios[0])
 
 
-first_order_product.defjvp(lambda ratios, changes: (jnp.ones_like(ratios[0]), sum(changes)))
+@first_order_product.defjvp
+def _first_order_change(ratios: Any, changes: Any) -> tuple[Array, Array]:
+    return jnp.ones_like(ratios[0]), sum(changes[1:], changes[0])
 
 
 def weighted_mean(

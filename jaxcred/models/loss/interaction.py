@@ -45,7 +45,7 @@ def sum_by(values: Array, index: Int[Array, " paths"], bins: int) -> Array:
     """`segment_sum`, for indices that are known to be in range."""
     lanes = _in_lanes(index, bins)
     sums = jax.ops.segment_sum(values, lanes, _LANES * bins, mode="promise_in_bounds")
-    return sum(jnp.split(sums, _LANES))
+    return functools.reduce(jnp.add, jnp.split(sums, _LANES))
 
 
 def spread(table: Array, index: Int[Array, " paths"]) -> Array:

@@ -85,7 +85,8 @@ def _without_expired(data: Spreads, market: Market) -> Spreads:
 def _solve_padded(source: Bootstrapped, model: Pool, market: Market) -> Any:
     """The curves, the survival and the errors. The names are padded, and go in without labels."""
     assert model.spreads is not None and model.recovery is not None
-    names = max(len(model.spreads), np.size(model.recovery), np.size(model.quoted_coupon))
+    per_name: Any = model.recovery, model.quoted_coupon
+    names = max(len(model.spreads), *map(np.size, per_name))
     # The last name fills the rows up to one of four sizes between two powers of two.
     block = 2 ** max(0, names.bit_length() - 3)
     rows = np.minimum(np.arange(names + -names % block), names - 1)
@@ -97,8 +98,8 @@ def _solve_padded(source: Bootstrapped, model: Pool, market: Market) -> Any:
     coupon = None if model.quoted_coupon is None else padded(model.quoted_coupon)
     quotes = padded(model.spreads.quoted), padded(source.is_quoted), coupon, padded(model.recovery)
     found = _solve(source.contracts, source.order, source.windows, *quotes, market.undated())
-    (ends, hazards, faults), survival, errors = found
-    faults = np.asarray(faults)[:names]
+    (ends, hazards, all_faults), survival, errors = found
+    faults: Any = np.asarray(all_faults)[:names]
     if len(rows) > names:
         each = [np.asarray(x)[:names] for x in (hazards, survival, errors)]
         hazards, survival, errors = jax.device_put(each)
