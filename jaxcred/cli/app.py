@@ -1,5 +1,6 @@
 """The `jaxcred` command."""
 
+import gc
 import importlib
 import pkgutil
 from importlib.metadata import version
@@ -41,4 +42,10 @@ def _options(
 
 
 def main() -> None:
-    app(prog_name="jaxcred")
+    # Importing and tracing make millions of objects that are never garbage. Python would look
+    # through them again and again, and once more on its way out.
+    gc.set_threshold(200_000, 50, 50)
+    try:
+        app(prog_name="jaxcred")
+    finally:
+        gc.freeze()

@@ -74,7 +74,8 @@ class Range:
                 + f". {self.hint if per_unit == 1 else ''}".rstrip()
             )
         with jax.ensure_compile_time_eval():
-            return jnp.asarray(array if per_unit == 1 else array / per_unit, float)
+            array = array if per_unit == 1 else array / per_unit
+            return array if is_traced(array) else jax.device_put(array)
 
     def _host_array(self, value: Any) -> np.ndarray:
         try:
