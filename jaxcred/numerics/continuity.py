@@ -1,7 +1,7 @@
 """Finding the jumps and the kinks of a user's function, which autodiff passes over in silence."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,13 @@ from jaxcred.numerics.gradients import Tree, refuse_gradient
 _SMALLEST_JUMP = 1e-4
 #: So fine that a square root's rise from 0 is no jump.
 _RESOLUTION = 1e12
+
+
+class _Zoom(NamedTuple):
+    ends: Float[Array, " 2"]
+    size: Float[Array, ""]  # the function's largest value
+    is_open: Bool[Array, ""]  # whether there may be a jump between the ends
+    done: Array
 
 
 def _with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -39,22 +46,23 @@ def has_jump(
     if order:
         return has_jump(lambda x: _with_slope(function, x)[1], low, high, cells, order - 1)
 
-    def zoom(ends: Float[Array, " 2"], _: None) -> tuple[Array, tuple[Array, Array]]:
-        points = jnp.linspace(ends[0], ends[1], cells + 1)
+    def zoom(search: _Zoom) -> _Zoom:
+        points = jnp.linspace(search.ends[0], search.ends[1], cells + 1)
         both = jax.vmap(lambda x: _with_slope(function, x))(points)
         levels, slopes = (jnp.where(jnp.isfinite(x), x, 0).reshape(cells + 1, -1) for x in both)
         explained = jnp.diff(points)[:, None] * (slopes[1:] + slopes[:-1]) / 2
-        change = jnp.diff(levels, axis=0)
-        known = jnp.isfinite(both[0]).reshape(levels.shape)
+        change, known = jnp.diff(levels, axis=0), jnp.isfinite(both[0]).reshape(levels.shape)
         left = jnp.where(known[1:] & known[:-1], jnp.abs(change - explained), 0).max(1)
-        worst = left.argmax()
+        worst, size = left.argmax(), jnp.where(search.done == 0, abs(levels).max(), search.size)
         # An infinite slope leaves much unexplained even where the function hardly changes.
         jump = jnp.minimum(left[worst], jnp.abs(change[worst]).max())
-        return lax.dynamic_slice_in_dim(points, worst, 2), (jump, abs(levels).max())
+        is_open = jnp.where(search.done + 1 < zooms, left[worst], jump) > _SMALLEST_JUMP * size
+        return _Zoom(lax.dynamic_slice_in_dim(points, worst, 2), size, is_open, search.done + 1)
 
+    # Under a caller's `jit` this runs with every price, so it stops once nothing is left.
     zooms = int(np.ceil(np.log(_RESOLUTION) / np.log(cells)))
-    _, (left, sizes) = lax.scan(zoom, jnp.array([low, high], float), length=zooms)
-    return left[-1] > _SMALLEST_JUMP * sizes[0]
+    start = _Zoom(jnp.array([low, high], float), jnp.zeros(()), jnp.array(True), jnp.array(0))
+    return lax.while_loop(lambda x: x.is_open & (x.done < zooms), zoom, start).is_open
 
 
 def moves_a_jump(module: Any, probe: Callable[[Any], Array], order: int = 0) -> Bool[Array, ""]:

@@ -41,7 +41,7 @@ class _OffMarketPricer(CopulaPricer):
 
     def figures(self, model: BaseCorrelation, market: Market) -> Figures:
         curves, low, high = (
-            self.source.curves(model, market),
+            self.curves(model, market),
             self.swap.attachment,
             self.swap.detachment,
         )

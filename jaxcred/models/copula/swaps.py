@@ -26,8 +26,10 @@ from jaxcred.models.copula.factor import make_latent
 from jaxcred.models.copula.legs import pool_legs, resolve_index
 from jaxcred.models.copula.model import FactorCopula, guarded_correlation
 from jaxcred.models.copula.recursion import LossGrid, level_law, within_limits
+from jaxcred.models.single_name.curves import HazardCurves
 from jaxcred.models.single_name.sources import resolve_curves
 from jaxcred.models.single_name.swaps import HazardPricer
+from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.quadrature import unit_rule
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
 from jaxcred.numerics.stacking import with_blank_fields
@@ -35,12 +37,24 @@ from jaxcred.products.base import Figures, Product, trades_of
 from jaxcred.products.swaps import Basket, Tranche
 
 _POINTS_PER_PERIOD = 3
+_NO_HAZARD = 1e-9
+_INFINITE = "Under a copula, the second derivative in a hazard of 0 is infinite."
 
 
 class CopulaPricer(HazardPricer):
     """A swap on a pool whose defaults are joined by a copula."""
 
     schedule: Schedule
+
+    def curves(self, model: Any, market: Market) -> HazardCurves:
+        """The names' curves, with second derivatives refused where a name cannot default at first.
+
+        The chance that another name defaults with it goes as a power between 1 and 2 of its own.
+        """
+        curves = self.source.curves(model, market)
+        is_safe = (curves.hazards[:, 0] < _NO_HAZARD).any()
+        hazards = refuse_gradient(curves.hazards, _INFINITE, order=2, when=is_safe)
+        return curves._replace(hazards=hazards)
 
     def alerts(self, figures: Figures) -> list[Alert]:
         return [*super().alerts(figures), *overrun_alerts(figures["_overruns"])]
@@ -67,7 +81,7 @@ class _TranchePricer(CopulaPricer):
     columns: Int[np.ndarray, " periods+1"]  # where the schedule's times are among them
 
     def figures(self, model: FactorCopula, market: Market) -> Figures:
-        curves = self.source.curves(model, market)
+        curves = self.curves(model, market)
         strikes = jnp.array([[self.swap.attachment], [self.swap.detachment]])
         amounts = self.base_tranches.amounts(
             model, curves.cumulative(self.times), model.loadings, strikes
@@ -81,7 +95,7 @@ class _BasketPricer(CopulaPricer):
     grid: LossGrid = eqx.field(static=True)
 
     def figures(self, model: FactorCopula, market: Market) -> Figures:
-        curves = self.source.curves(model, market)
+        curves = self.curves(model, market)
         cumulative = curves.cumulative(self.schedule.times)
 
         def triggered(cumulative: Array, jump: Array | None) -> tuple[Array, Array]:

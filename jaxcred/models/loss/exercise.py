@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxcred.numerics.gradients import ramp, safe_divide, safe_sqrt, weighted_mean
+from jaxcred.numerics.gradients import safe_divide, safe_sqrt, weighted_mean
 from jaxcred.numerics.replicas import Batch
 
 _DEGREE = 3
@@ -53,13 +53,10 @@ def option_value(
     weight: Float[Array, " paths"],
 ) -> Float[Array, " 2"]:
     """What the factor adds to the option, and to exercising always."""
-    estimate = local + expected_excess
-    exercises = estimate > 0
+    # Moving the boundary is worth nothing to first order.
+    exercises = local + expected_excess > 0
     added = (
         weighted_mean(exercises * local - jnp.maximum(local, 0), weight)
         + (exercises * excess).mean()
     )
-    # Moving the boundary is worth nothing to first order. A second derivative must still see it.
-    width = 0.5 * jnp.abs(expected_excess).mean() + 1e-12
-    bend = ramp(estimate, width) - jnp.maximum(estimate, 0)
-    return jnp.stack([added + bend.mean(), excess.mean()])
+    return jnp.stack([added, excess.mean()])

@@ -22,7 +22,7 @@ from jaxcred.models.loss.lattice import stray_of
 from jaxcred.models.loss.model import parts_of
 from jaxcred.models.loss.plan import LocalOnGrid
 from jaxcred.models.loss.valuation import CountPaths
-from jaxcred.numerics.gradients import refuse_gradient, weighted_mean
+from jaxcred.numerics.gradients import weighted_mean
 
 #: The lattice's nodes, and the strengths at which the chances of a cascade are tabulated.
 _NODES = 48
@@ -124,9 +124,6 @@ def solve_leverage(local: LocalOnGrid, expiries: tuple[int, ...]) -> Leverage:
         rows = np.flatnonzero(np.array(expiries) == edge)
         values = jax.vmap(solution.value, (0, None))(local.payments[rows], edge)
         exercise = exercise.at[rows].set(values)
-    if expiries:
-        message = "Particles give this model's options no second derivatives. Use the lattice."
-        exposures = refuse_gradient(exposures, message, order=2)
     logs = jnp.log(nodes.strength)
     logs = jnp.linspace(logs.min() - 0.1, logs.max() + 0.1, _NODES)
     fixed = lax.stop_gradient((logs, nodes.states, exercise))

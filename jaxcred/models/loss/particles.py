@@ -27,7 +27,7 @@ from jaxcred.models.loss.model import parts_of
 from jaxcred.models.loss.particle_system import ParticleInputs, ParticleSystem, ReplicaOutput
 from jaxcred.models.loss.plan import LossPlan, exercised, make_plan, warn_of_a_fast_factor
 from jaxcred.models.loss.valuation import CountLaws
-from jaxcred.numerics.gradients import refuse_gradient
+from jaxcred.numerics.gradients import refuse_gradient, second_derivative_guard
 from jaxcred.numerics.replicas import Batch, Layout
 from jaxcred.products.base import Figures, Product
 
@@ -37,6 +37,10 @@ _FEWEST_REPLICAS = 16
 _LARGEST_REPLICA = 16_384
 #: The most numbers that a replica may record.
 _MAX_RECORDED = 8_000_000
+_NO_CURVATURE = (
+    "Particles give an option under a factor no second derivatives: those rest on how the "
+    "boundary of exercise moves. Use the lattice, or take differences of first derivatives."
+)
 
 
 class ParticleRun(NamedTuple):
@@ -54,6 +58,9 @@ class ParticleSampler(LossPricer, Sampler):
             model = refuse_gradient(model, "events gives no Greeks. Use particles or lattice.")
         on_grid = plan.local(model, market)
         transitions, factor = on_grid.transitions, on_grid.factor
+        if factor is not None and plan.trades.expiries:
+            zero = second_derivative_guard((model, market, on_grid.payments), _NO_CURVATURE)
+            on_grid = on_grid._replace(options=on_grid.options + zero)
         table = None if factor is None else factor.jump_table(transitions.levels)
         if self.by_events:
             return ParticleRun(

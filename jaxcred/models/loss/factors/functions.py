@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxcred.core.programs import compiled
 from jaxcred.models.loss.factors.base import Factor, FactorStep
@@ -71,18 +71,24 @@ def _jumps(factor: Factor, times: Any, counts: Any, order: int) -> Bool[Array, "
         return has_jump(lambda x: jnp.log(own(jnp.exp(x)[None])), -reach, reach, 4096, order)
     low, high = _range_of_states(factor, times, counts)
 
-    def probe(function: Callable[..., Any], points: int, states: Array) -> Float[Array, "..."]:
+    def probe(function: Any, points: int, states: Array, counts: Array = counts) -> Array:
         """The function at some times, for each pair of a count and a state."""
         count, state = (x.ravel() for x in jnp.meshgrid(counts, states))
         moments = times[-1] * (jnp.arange(points) + 0.5) / points
         return jax.vmap(lambda time: function(time, count, state) + 0.0 * state)(moments)
 
     def breaks(function: Any, called: Callable[[Any], Callable[..., Any]]) -> Bool[Array, ""]:
-        found = has_jump(lambda y: probe(called(function), 8, y[None]), low, high, 1024, order)
+        found = has_jump(lambda y: probe(called(function), 4, y[None]), low, high, 256, order)
         if not any(map(eqx.is_inexact_array, jax.tree.leaves(function))):
             return found
-        states = jnp.linspace(low, high, 5)
-        return found | moves_a_jump(function, lambda x: probe(called(x), _TIMES, states), order)
+
+        def everywhere(moved: Any) -> Array:
+            """Finely in the time at a few states, and coarsely in it at many."""
+            states = jnp.linspace(low, high, 16)
+            in_time = probe(called(moved), _TIMES, states[4::7], counts[:2])
+            return jnp.append(in_time, probe(called(moved), 4, states))
+
+        return found | moves_a_jump(function, everywhere, order)
 
     found = [breaks(x, lambda own: own) for x in (factor.drift, factor.volatility)]
     if factor.on_default is not None:

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, number
+from jaxcred.core.tracing import concrete
 from jaxcred.models.loss.factors.base import Chance, FactorGrid, FactorStep, State
 from jaxcred.models.loss.factors.grid import Axis
 from jaxcred.models.loss.factors.lognormal import VOLATILITY_HINT, LogFactor, ou_spread
@@ -45,6 +46,11 @@ class JumpDiffusion(LogFactor):
 
     def start(self, paths: int) -> State:
         return jnp.full(paths, jnp.log(self.initial))
+
+    def relaxation_rate(self, horizon: float) -> float:
+        # A move has one jump at most, so the steps must resolve the jumps too.
+        jumps = concrete(self.jump_rate)
+        return max(super().relaxation_rate(horizon), 0.0 if jumps is None else 2 * float(jumps))
 
     def _diffused(self, state: State, length: Array, shock: Any) -> State:
         spread = ou_spread(self.reversion, self.volatility, length)
