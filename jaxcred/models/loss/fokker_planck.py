@@ -81,8 +81,10 @@ def local_flow(transitions: Transitions) -> LocalFlow:
 
     leaving = lax.map(outflow, (transitions.kernel, before / steps.before, steps.after))
     is_live = (leaving > _EMPTY) & (after > _EMPTY)
+    # Mass at a count with no intensity must keep its factor's law, and not take on the arrivals'.
+    has_mass = after > _EMPTY
+    resident = jnp.where(has_mass, before / jnp.where(has_mass, leaving + after, 1.0), 0.5)
     leaving, after = jnp.where(is_live, leaving, 1.0), jnp.where(is_live, after, 1.0)
-    resident = jnp.where(is_live, before / (leaving + after), 0.5)
     log_odds = jnp.log(leaving) - jnp.log(after)
     intensity = steps.intensity(transitions.rates[:, None])
     plain = intensity * (jnp.diff(jnp.asarray(grid.edges)) / grid.substeps)[:, None, None]

@@ -124,6 +124,20 @@ def leave_chances(
     return chances, jnp.clip(mean_strength, *lax.stop_gradient((low / 2, 2 * high)))
 
 
+def misplaced_defaults(
+    counts: ParticleCounts, factor: Factor, state: State, hazards: Float[Array, " levels"]
+) -> Float[Array, " 2"]:
+    """How many defaults in a step would be followed by another too seldom or too often; and all.
+
+    Where a particle lands is drawn at the local intensity, whose `hazards` over a step are given.
+    The particle's own is higher or lower, by the ratio of its strength to the mean at its count.
+    """
+    ratio = factor.strength(state) / lookup(counts.mean_strength, counts.count)
+    here, after = (lookup(x, counts.count) for x in (hazards, jnp.append(hazards[1:], 0.0)))
+    leaves, missed = _saturate(here * ratio), _saturate(after * ratio / 2) - _saturate(after / 2)
+    return jnp.stack([factor.mix(state, x).mean() for x in (leaves * jnp.abs(missed), leaves)])
+
+
 class DefaultsInStep(NamedTuple):
     """Tables to draw the number of defaults in a step, given that there is one."""
 

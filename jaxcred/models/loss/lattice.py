@@ -30,6 +30,7 @@ from jaxcred.models.loss.methods import Lattice
 from jaxcred.models.loss.model import SLI
 from jaxcred.models.loss.plan import LocalOnGrid, exercised, make_plan, warn_of_a_fast_factor
 from jaxcred.models.loss.valuation import CountLaws
+from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.products.base import Figures, Product
 
 MAX_BYTES = 6 * 2**30
@@ -45,6 +46,8 @@ class LatticePricer(LossPricer, Formula):
     nodes: int = eqx.field(static=True)
 
     def figures(self, model: Any, market: Market) -> Figures:
+        if self.plan.trades.feel_the_factor:
+            model = _guarded_at_zero(model)
         local, trades = self.plan.local(model, market), self.plan.trades
         grid, levels = local.transitions.grid, local.transitions.levels
         laws = local_laws(local.transitions, trades.resets, trades.since_start)
@@ -96,6 +99,18 @@ class LatticePricer(LossPricer, Formula):
 
     def alerts(self, figures: Figures) -> list[Alert]:
         return [*self.plan.alerts(), stray_alert(figures["_stray"])]
+
+
+def _guarded_at_zero(model: SLI) -> SLI:
+    """The model, with NaN for the second derivative in an intensity that is 0 anywhere.
+
+    That rests on the factor's law at counts that hold no mass, which the lattice does not know.
+    """
+    name = "rate" if model.local.intensity is None else "intensity"
+    if (given := getattr(model.local, name)) is None:
+        return model
+    guarded = refuse_gradient(given, "An intensity is 0.", order=2, when=(given == 0).any())
+    return eqx.tree_at(lambda x: getattr(x.local, name), model, guarded)
 
 
 def stray_alert(stray: Float[Array, ""]) -> Alert:

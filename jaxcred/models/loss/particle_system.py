@@ -22,6 +22,7 @@ from jaxcred.models.loss.interaction import (
     ParticleCounts,
     leave_chances,
     lookup,
+    misplaced_defaults,
     spread,
 )
 from jaxcred.models.loss.leveraged import Leverage
@@ -30,6 +31,7 @@ from jaxcred.models.loss.trades import LossTrades
 from jaxcred.models.loss.valuation import CountPaths
 from jaxcred.numerics import draws
 from jaxcred.numerics.branches import branch, mapped
+from jaxcred.numerics.continuity import held_fixed
 from jaxcred.numerics.gradients import likelihood_ratio
 from jaxcred.numerics.replicas import Batch
 from jaxcred.numerics.scan import TimeStep, kept, scan_steps
@@ -53,6 +55,7 @@ class ReplicaOutput(NamedTuple):
     laws: Float[Array, "1+resets edges cells"]
     paths: CountPaths  # whose `factor` is the factor's own state
     excess: Float[Array, "options paths"]  # each path's exercise value, over the local one
+    misplaced: Float[Array, " 2"] | None = None  # the sum of `misplaced_defaults` over the edges
 
 
 class ParticleState(NamedTuple):
@@ -64,6 +67,7 @@ class ParticleState(NamedTuple):
     #: For each forward start: with `laws` to add it to, an `ExcessLaw`, or else each path's count.
     since: Any
     excess: Float[Array, "options paths"]  # what the factor has added to each exercise value
+    misplaced: Float[Array, " 2"] | None
 
 
 class _Block(NamedTuple):
@@ -122,7 +126,7 @@ class ParticleSystem(NamedTuple):
         laws = laws.swapaxes(0, 1)
         if self.inputs.laws is not None:
             laws = jnp.vstack([laws[:1], laws[1:].at[:, 0].set(0) + self.inputs.laws])
-        return ReplicaOutput(laws, paths, end.excess)
+        return ReplicaOutput(laws, paths, end.excess, end.misplaced)
 
     def _start(self) -> ParticleState:
         paths, factor = self.batch.paths, self.inputs.factor
@@ -133,6 +137,7 @@ class ParticleSystem(NamedTuple):
             if factor is None
             else factor.mix(factor.start(1), factor.strength(factor.start(1)))[0]
         )
+        interacts = factor is not None and self.inputs.leverage is None
         count = jnp.zeros(paths, jnp.int32)
         counts = ParticleCounts(
             count,
@@ -147,6 +152,7 @@ class ParticleSystem(NamedTuple):
             no_defaults(paths, self.trades.recorded),
             jax.tree.map(lambda x: jnp.zeros((resets, *x.shape), x.dtype), since),
             jnp.zeros((len(self.trades.expiries), paths)),
+            jnp.zeros(2) if interacts and self.trades.feel_the_factor else None,
         )
 
     def _weighted(self, counts: ParticleCounts, chance: Chance, *ratios: Array) -> ParticleCounts:
@@ -263,6 +269,11 @@ class ParticleSystem(NamedTuple):
         self, particles: ParticleState, block: _Block
     ) -> tuple[ParticleState, tuple[Array, CountPaths]]:
         factor, counts, edge = self.inputs.factor, particles.counts, block.number + 1
+        if factor is not None and particles.misplaced is not None:
+            hazards = 2 * block.closing.length * block.closing.intensity
+            seen = (counts, factor, particles.factor, hazards)
+            more = misplaced_defaults(*held_fixed(seen))
+            particles = particles._replace(misplaced=particles.misplaced + more)
         if factor is not None:
             shock_key, move_key, reveal_key = draws.split(block.key, 3)
             _, shock = draws.uniform_and_shock(shock_key, counts.count.shape)

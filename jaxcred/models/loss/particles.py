@@ -27,7 +27,7 @@ from jaxcred.models.loss.model import parts_of
 from jaxcred.models.loss.particle_system import ParticleInputs, ParticleSystem, ReplicaOutput
 from jaxcred.models.loss.plan import LossPlan, exercised, make_plan, warn_of_a_fast_factor
 from jaxcred.models.loss.valuation import CountLaws
-from jaxcred.numerics.gradients import refuse_gradient, second_derivative_guard
+from jaxcred.numerics.gradients import refuse_gradient, safe_divide, second_derivative_guard
 from jaxcred.numerics.replicas import Batch, Layout
 from jaxcred.products.base import Figures, Product
 
@@ -37,6 +37,13 @@ _FEWEST_REPLICAS = 16
 _LARGEST_REPLICA = 16_384
 #: The most numbers that a replica may record.
 _MAX_RECORDED = 8_000_000
+#: Below this share, the bias that was measured is at most 3% of what the factor adds to a price.
+_MOST_MISPLACED = 0.02
+_STIFF = (
+    "Paths with a strong factor default several times within a step, and particles misplace "
+    "{amount:.1%} of the defaults. The factor's effect on the price may then be far off. Use the "
+    "lattice, raise steps_per_year, or lower the cap."
+)
 _NO_CURVATURE = (
     "Particles give an option under a factor no second derivatives: those rest on how the "
     "boundary of exercise moves. Use the lattice, or take differences of first derivatives."
@@ -83,7 +90,10 @@ class ParticleSampler(LossPricer, Sampler):
             checks = {"_blind": is_blind.astype(float)}
             if inputs.leverage is not None:
                 checks["_stray"] = inputs.leverage.stray
-            return ParticleSystem(inputs, self.plan.trades, batch).run(), checks
+            outcome = ParticleSystem(inputs, self.plan.trades, batch).run()
+            if outcome.misplaced is not None:
+                checks["_misplaced"] = outcome.misplaced
+            return outcome, checks
         thinning = Thinning(inputs, self.plan.trades, batch, self.layout.replicas * batch.paths)
         return thinning.run(), {"_proposals": thinning.proposals()}
 
@@ -99,6 +109,9 @@ class ParticleSampler(LossPricer, Sampler):
             "the Greek to it. Use exact or lattice for that Greek."
         )
         alerts = [*self.plan.alerts(), Alert(figures["_blind"].max() > 0, message)]
+        if "_misplaced" in figures:
+            share = safe_divide(*figures["_misplaced"])
+            alerts.append(Alert(share > _MOST_MISPLACED, _STIFF, share))
         return alerts + ([stray_alert(figures["_stray"].max())] if "_stray" in figures else [])
 
 

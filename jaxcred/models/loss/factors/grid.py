@@ -53,7 +53,8 @@ class Axis(NamedTuple):
         """Each state as weights on the nodes. One beyond the grid stays at its end."""
         low, high = self.flatten(self.low), self.flatten(self.high)
         index = jnp.clip((self.flatten(states) - low) / (high - low), 0, 1) * (self.size - 1)
-        first = jnp.clip(jnp.floor(lax.stop_gradient(index)) - 1, 0, self.size - 4)
+        # On a node, rounding must not pick the cell: a parameter at 0 can only move states up.
+        first = jnp.clip(jnp.floor(lax.stop_gradient(index) + 1e-9) - 1, 0, self.size - 4)
         t, offset = (index - first)[..., None], np.arange(self.size) - first[..., None]
         weights = [
             (1 - t) * (2 - t) * (3 - t) / 6,
