@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.core.tracing import is_traced
+from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError
 
 Tree = TypeVar("Tree")
@@ -127,6 +127,15 @@ def refuse_gradient(
         return leaf + 0 * jnp.sqrt(jnp.where(when, leaf - lax.stop_gradient(leaf), 1.0))
 
     return jax.tree.map(guard, tree)
+
+
+def refuse_curvature(number: Array, when: Bool[Array, ""], message: str) -> Array:
+    """`number`, with its second derivative refused if `when`: by an error, or NaN under `jit`."""
+    if not is_traced(number):
+        return number
+    if (known := concrete(when)) is None:
+        return refuse_gradient(number, message, order=2, when=when)
+    return refuse_gradient(number, message, order=2) if known else number
 
 
 def second_derivative_guard(tree: Any, message: str) -> Any:

@@ -75,6 +75,28 @@ def test_a_fast_diffusion_gets_a_warning():
         resolve(model, FORWARD, MARKET, jc.Particles(steps_per_year=200))
 
 
+def test_particles_warn_where_strong_paths_would_cascade_within_a_step():
+    def price(cap):
+        factor = jc.LogOU(reversion=1.0, volatility=2.5, floor=1 / cap, cap=cap)
+        return jc.price(jc.SLI(POOL, factor), FORWARD, MARKET, method=PARTICLES)
+
+    with pytest.warns(jc.JaxcredWarning, match="misplace"):
+        price(1000.0)
+    assert price(1.1).status.warnings == []
+
+
+def test_particles_refuse_the_second_derivative_of_an_option_under_a_factor():
+    model = jc.SLI(POOL, jc.LogOU(reversion=1.0, volatility=1.0))
+
+    def prepared(running):
+        option = jc.TrancheOption(expiry=0.5, maturity=1.0, running=running)
+        pricer = resolve(model, option, MARKET, PARTICLES)
+        return pricer.prepare(model, MARKET).inputs.local.options.sum()
+
+    with pytest.raises(jc.InputError, match="boundary of exercise"):
+        jax.eval_shape(jax.hessian(prepared), 0.3)
+
+
 class Digital(eqx.Module):
     amount: Any
     level: Any

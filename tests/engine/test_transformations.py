@@ -13,6 +13,7 @@ from checks import strict_modes
 import jaxcred as jc
 from jaxcred.core.node import in_range, revalidate
 from jaxcred.engine.resolve import resolve
+from jaxcred.models.large_pool.laws import count_defaults
 from jaxcred.numerics.philox import shardable
 from jaxcred.numerics.replicas import Layout, map_replicas
 from jaxcred.products.legs import tranche_state
@@ -103,6 +104,7 @@ def test_an_attachment_above_its_detachment_has_no_price_under_vmap():
     assert np.isnan(bad)
 
 
+@pytest.mark.slow
 def test_a_generator_that_an_optimiser_has_moved_is_priced_and_saved(tmp_path):
     moved = jnp.array([[-2.0, 2.5], [1.5, -2.0]])
     model = eqx.tree_at(lambda x: x.factor.generator, jc.SLI(POOL, chain(2.0)), moved)
@@ -113,6 +115,7 @@ def test_a_generator_that_an_optimiser_has_moved_is_priced_and_saved(tmp_path):
         revalidate(eqx.tree_at(lambda x: x.factor.generator, model, -moved))
 
 
+@pytest.mark.slow
 def test_a_strike_at_the_end_of_the_pool_has_its_one_sided_slope():
     def state(strikes):
         loss = jnp.array([0.0, 0.3, 1.0])
@@ -137,6 +140,14 @@ def test_a_simulated_pool_refuses_a_mixed_second_derivative_along_its_paths():
 
     with pytest.raises(jc.InputError, match="second derivatives"):
         jax.eval_shape(jax.grad(jax.grad(value, 0), 1), 0.5, 0.2)
+
+
+@pytest.mark.slow
+def test_a_finite_pools_call_has_its_one_sided_slope_at_a_strike_of_zero():
+    defaulted = jnp.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 0.0]])
+    law = jax.tree.map(lambda x: x[None], count_defaults(defaulted, jnp.full((4, 2), 0.4)))
+    slopes = jax.jit(jax.vmap(jax.grad(lambda strike: law.call(strike)[0])))(np.array([0.0, 1.0]))
+    assert slopes.tolist() == [-0.5, -0.25]  # the chances of any loss, and of a total one
 
 
 def asian(strike):

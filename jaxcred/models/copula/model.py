@@ -15,7 +15,7 @@ from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError
 from jaxcred.market.quotes import Quotes
 from jaxcred.models.single_name.pool import Pool, Seasoning
-from jaxcred.numerics.gradients import refuse_gradient
+from jaxcred.numerics.gradients import refuse_curvature
 from jaxcred.numerics.student import MAX_DEGREES
 from jaxcred.products.swaps import STRIKE_HINT
 
@@ -42,10 +42,7 @@ def guarded_correlation(correlation: Float[Array, "*shape"]) -> Float[Array, "*s
     """
     if not is_traced(correlation):
         return correlation
-    if (known := concrete(correlation)) is None:
-        return refuse_gradient(correlation, _ROOT, order=2, when=(correlation < _NEAR_ZERO).any())
-    is_near = (known < _NEAR_ZERO).any()
-    return refuse_gradient(correlation, _ROOT, order=2) if is_near else correlation
+    return refuse_curvature(correlation, (correlation < _NEAR_ZERO).any(), _ROOT)
 
 
 class FactorCopula(Pool):

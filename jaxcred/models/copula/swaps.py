@@ -29,7 +29,7 @@ from jaxcred.models.copula.recursion import LossGrid, level_law, within_limits
 from jaxcred.models.single_name.curves import HazardCurves
 from jaxcred.models.single_name.sources import resolve_curves
 from jaxcred.models.single_name.swaps import HazardPricer
-from jaxcred.numerics.gradients import refuse_gradient
+from jaxcred.numerics.gradients import refuse_curvature
 from jaxcred.numerics.quadrature import unit_rule
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
 from jaxcred.numerics.stacking import with_blank_fields
@@ -53,8 +53,7 @@ class CopulaPricer(HazardPricer):
         """
         curves = self.source.curves(model, market)
         is_safe = (curves.hazards[:, 0] < _NO_HAZARD).any()
-        hazards = refuse_gradient(curves.hazards, _INFINITE, order=2, when=is_safe)
-        return curves._replace(hazards=hazards)
+        return curves._replace(hazards=refuse_curvature(curves.hazards, is_safe, _INFINITE))
 
     def alerts(self, figures: Figures) -> list[Alert]:
         return [*super().alerts(figures), *overrun_alerts(figures["_overruns"])]

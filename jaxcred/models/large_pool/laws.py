@@ -104,8 +104,15 @@ class CountedLaw(Law):
     def loss(self) -> Float[Array, "dates paths"]:
         return (self.weights * self.levels).sum(-1)
 
+    def call(self, strike: Float[Array, ""]) -> Float[Array, " dates"]:
+        return self._call(strike).mean(1)
+
     def _call(self, strike: Float[Array, ""]) -> Float[Array, "dates paths"]:
-        return (self.weights * jnp.maximum(self.levels - strike, 0)).sum(-1)
+        # A finite pool can lose nothing, or everything. A strike there can only move inward.
+        excess = self.levels - strike
+        at_an_end = jnp.where((excess > 0) | ((excess == 0) & (strike == 1)), excess, 0.0)
+        paid = jnp.where((strike > 0) & (strike < 1), jnp.maximum(excess, 0), at_an_end)
+        return (self.weights * paid).sum(-1)
 
     def beyond(self, strike: Float[Array, ""]) -> Float[Array, ""]:
         return (self.levels[-1, :, 0] > strike).astype(float).mean()

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from jaxcred.engine.alerts import Alert
@@ -19,12 +20,14 @@ from jaxcred.models.large_pool.stepping import MarketDraws, Stepping, make_stepp
 from jaxcred.models.large_pool.trades import PoolTrades, resolve_trades
 from jaxcred.models.large_pool.volatility import jump_guard
 from jaxcred.numerics.continuity import JumpGuard
+from jaxcred.numerics.gradients import refuse_curvature
 from jaxcred.numerics.replicas import Batch
 from jaxcred.products.base import Book, Figures
 from jaxcred.products.loss_call import LossCall
 from jaxcred.products.swaps import Index, Tranche
 
 _FEW_PATHS = 20
+_LEAST_LOADING = 0.01
 
 
 def resolve_pool(
@@ -86,9 +89,18 @@ class PoolSampler(Sampler):
     stepping: Stepping
 
     def prepare(self, model: LargePool, market: Market) -> Any:
-        model, expected, checks = self.setup(model, market, self.book)
+        model, expected, checks = self.setup(self._guarded(model), market, self.book)
         checks |= model_checks(model, self.method, self.book.times, self.stepping)
         return model, market, self.method.prepare(model), expected, checks
+
+    def _guarded(self, model: LargePool) -> LargePool:
+        """The model, with NaN for second derivatives where no noise is left to smooth a strike."""
+        if not self.method.averaged or self.book.is_linear:
+            return model
+        numbers = jax.tree.leaves(eqx.filter((model, self.book.book), eqx.is_inexact_array))
+        total, is_small = sum(x.sum() for x in numbers), abs(model.asset_loading) < _LEAST_LOADING
+        zero = 0 * refuse_curvature(total, is_small, "The asset_loading is too close to 0.")
+        return eqx.tree_at(lambda x: x.asset_loading, model, model.asset_loading + zero)
 
     def sample(self, shared: Any, batch: Batch) -> Figures:
         model, market, prepared, expected, checks = shared

@@ -1,5 +1,9 @@
 """Loss calls, tranches and the index, from calls on the defaulted fraction at their dates."""
 
+import dataclasses
+import operator
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,16 +11,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxcred.core.tracing import is_traced
 from jaxcred.engine.book import ResolvedBook
 from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
 from jaxcred.market.schedule import Schedule
 from jaxcred.models.large_pool.laws import Law
+from jaxcred.numerics.gradients import refuse_curvature
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
 from jaxcred.products.base import Figures, Product, trades_of
 from jaxcred.products.legs import leg_weights
 from jaxcred.products.loss_call import LossCall
 from jaxcred.products.swaps import Index, Tranche
+
+_AT_AN_END = (
+    "The second derivative in a strike of 0 or 1 is the density of a large pool's loss there, "
+    "which is 0 or infinite and far from its value close by. Take it at a strike inside."
+)
 
 
 class _PoolTrade(eqx.Module):
@@ -63,6 +74,11 @@ class PoolTrades(eqx.Module):
     has_tranche: bool = eqx.field(static=True)
     quotes: Quotes | None
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether every trade is the index, which has no strike."""
+        return all(isinstance(stack.common.trade, Index) for stack in self.book.stacks)
+
     def figures(self, law: Law, recovery: Float[Array, ""], market: Market) -> Figures:
         return self.book.figures(
             lambda trade: trade.figures(law, recovery, market),
@@ -86,11 +102,23 @@ def resolve_trades(product: Product, market: Market, quotes: Quotes | None = Non
     schedules = [_schedule(trade, market) for trade in trades]
     times = distinct_times(np.concatenate([schedule.times for schedule in schedules]))
     book = [
-        _PoolTrade(trade, schedule, np.searchsorted(times, schedule.times[1:] - SAME_TIME))
+        _PoolTrade(
+            _guarded(trade), schedule, np.searchsorted(times, schedule.times[1:] - SAME_TIME)
+        )
         for trade, schedule in zip(trades, schedules, strict=True)
     ]
     has_tranche = any(isinstance(trade, Tranche | Index) for trade in trades)
     return PoolTrades(ResolvedBook.of(product, book), times, has_tranche, quotes)
+
+
+def _guarded(trade: Any) -> Any:
+    """The trade, with the second derivative refused in a strike at an end of the pool."""
+    for field in dataclasses.fields(trade):
+        strike = getattr(trade, field.name)
+        if field.name in ("strike", "attachment", "detachment") and is_traced(strike):
+            guarded = refuse_curvature(strike, (strike == 0) | (strike == 1), _AT_AN_END)
+            trade = eqx.tree_at(operator.attrgetter(field.name), trade, guarded)
+    return trade
 
 
 def _schedule(trade: LossCall | Tranche | Index, market: Market) -> Schedule:

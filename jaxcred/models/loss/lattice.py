@@ -30,7 +30,7 @@ from jaxcred.models.loss.methods import Lattice
 from jaxcred.models.loss.model import SLI
 from jaxcred.models.loss.plan import LocalOnGrid, exercised, make_plan, warn_of_a_fast_factor
 from jaxcred.models.loss.valuation import CountLaws
-from jaxcred.numerics.gradients import refuse_gradient
+from jaxcred.numerics.gradients import refuse_curvature
 from jaxcred.products.base import Figures, Product
 
 MAX_BYTES = 6 * 2**30
@@ -109,7 +109,7 @@ def _guarded_at_zero(model: SLI) -> SLI:
     name = "rate" if model.local.intensity is None else "intensity"
     if (given := getattr(model.local, name)) is None:
         return model
-    guarded = refuse_gradient(given, "An intensity is 0.", order=2, when=(given == 0).any())
+    guarded = refuse_curvature(given, (given == 0).any(), "An intensity is 0.")
     return eqx.tree_at(lambda x: getattr(x.local, name), model, guarded)
 
 
