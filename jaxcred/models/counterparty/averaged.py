@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcred.core.tracing import is_traced
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Formula
 from jaxcred.market.market import Market
@@ -17,7 +18,7 @@ from jaxcred.models.counterparty.methods import Averaged
 from jaxcred.models.counterparty.model import JumpIntensities
 from jaxcred.models.counterparty.netting import ResolvedPortfolio
 from jaxcred.models.counterparty.scheme import step_alerts
-from jaxcred.numerics.gradients import safe_divide
+from jaxcred.numerics.gradients import refuse_curvature, safe_divide
 from jaxcred.numerics.quadrature import unit_rule
 from jaxcred.numerics.scan import Grid, distinct_times
 from jaxcred.products.base import Figures
@@ -25,6 +26,10 @@ from jaxcred.products.portfolio import CDSPortfolio
 
 _POINTS = 6
 _CELLS = 8
+_NO_PREMIUM = (
+    "The second derivative in a running spread of 0 would miss the debt that a premium brings "
+    "just before the maturity. Take it at a spread above 0."
+)
 _CAUTION = (
     "The method averaged is the paper's formula. It averages the common jumps away and restarts "
     "the names at today's intensity, so it can miss the model's own CVA by a factor of three. "
@@ -133,6 +138,9 @@ class _AveragedFormula(Formula):
 def resolve_averaged(
     model: JumpIntensities, portfolio: CDSPortfolio, market: Market, method: Averaged
 ) -> Formula:
+    if is_traced(portfolio.running):
+        running = refuse_curvature(portfolio.running, (portfolio.running == 0).any(), _NO_PREMIUM)
+        portfolio = eqx.tree_at(lambda x: x.running, portfolio, running)
     netting, grid = ResolvedPortfolio(model, portfolio, market), None
     if model.investor.elasticity is not None or model.counterparty.elasticity is not None:
         maturity = netting.coupon_times[-1]
