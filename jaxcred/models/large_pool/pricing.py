@@ -99,7 +99,9 @@ class PoolSampler(Sampler):
             return model
         numbers = jax.tree.leaves(eqx.filter((model, self.book.book), eqx.is_inexact_array))
         total, is_small = sum(x.sum() for x in numbers), abs(model.asset_loading) < _LEAST_LOADING
-        zero = 0 * refuse_curvature(total, is_small, "The asset_loading is too close to 0.")
+        zero = 0 * refuse_curvature(
+            jnp.asarray(total), is_small, "The asset_loading is too close to 0."
+        )
         return eqx.tree_at(lambda x: x.asset_loading, model, model.asset_loading + zero)
 
     def sample(self, shared: Any, batch: Batch) -> Figures:

@@ -69,7 +69,7 @@ def _steepest_pull(factor: Diffusion, times: Float[np.ndarray, " times"]) -> Flo
     """The largest −∂drift/∂Y at the initial Y, over these times and the first few counts."""
     counts, states = jnp.arange(3), factor.start(3)
 
-    def pull(time: Array) -> Array:
+    def pull(time: Any) -> Array:
         def drift(y: Array) -> Array:
             return factor.drift(time, counts, y) + 0 * y
 
