@@ -43,7 +43,8 @@ nav:
   - Gradients: gradients.md
   - Files and commands: files.md
   - Tables: tables.md
-  - Speed and scale: performance.md
+  - Speed: performance.md
+  - Scale: scale.md
   - API: api.md
   - Glossary: glossary.md
   - Upgrading: upgrading.md

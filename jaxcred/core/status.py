@@ -1,10 +1,12 @@
 """Why a result is NaN, and what would have been warned of, in a form that passes through `jit`."""
 
+import functools
 import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -107,14 +109,23 @@ class Status(eqx.Module):
 
 def status_of(findings: Sequence[tuple[Any, Message, Any]]) -> Status:
     """From whether each message applies, the message, and the one number that it shows."""
+    if not findings:
+        return _all_well(jax.enable_x64.value, jax.default_device.value)
     xp: Any = jnp if is_traced([(active, amount) for active, _, amount in findings]) else np
-    # The last entry applies nowhere, and fills the slots that are left.
     active, codes, amounts = [], [], []
     for applies, message, amount in sorted(findings, key=lambda finding: not finding[1].fatal):
         active.append(applies)
         codes.append(_code(message))
         amounts.append(amount if xp is np else lax.stop_gradient(amount))
-    flags = xp.array([*active, False], bool)
+    flags = xp.array(active, bool)
     chosen = (xp.cumsum(flags) == np.arange(1, _SLOTS + 1)[:, None]) & flags
-    rows = (xp.array([*x, 0], jnp.result_type(float)) for x in (codes, amounts))
-    return Status(*(xp.where(chosen, row, 0).sum(-1) for row in rows))
+    rows = (xp.array(x, jnp.result_type(float)) for x in (codes, amounts))
+    status = Status(*(xp.where(chosen, row, 0).sum(-1) for row in rows))
+    return status if xp is jnp else jax.device_put(status)
+
+
+@functools.cache
+def _all_well(*settings: Any) -> Status:
+    """Made once for each precision and device, since nearly every price needs it."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(Status(*np.zeros((2, _SLOTS))))

@@ -112,8 +112,9 @@ def _report(places: Sequence[str], status: Status) -> None:
     for place, errors in zip(places, status.errors, strict=True):
         if errors:
             raise InputError(errors[0], place=place)
-    first: dict[str, str] = {}
-    for place, cautions in zip(places, status.warnings, strict=True):
-        first = dict.fromkeys(cautions, place) | first
-    for caution, place in first.items():
-        warnings.warn(f"From {place}: {caution}", JaxcredWarning, stacklevel=4)
+    seen = set()
+    for place, codes, cautions in zip(places, status.codes.tolist(), status.warnings, strict=True):
+        for code, caution in zip(codes, cautions, strict=False):
+            if code not in seen:
+                seen.add(code)
+                warnings.warn(f"First on {place}: {caution}", JaxcredWarning, stacklevel=4)

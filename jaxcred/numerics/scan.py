@@ -35,8 +35,8 @@ class Grid(eqx.Module):
 
     @property
     def steps_per_year(self) -> float:
-        """On average."""
-        return self.blocks * self.substeps / float(np.ptp(self.edges))
+        """On average; of a book's stacked grids, in the finest."""
+        return (self.edges.shape[-1] - 1) * self.substeps / float(np.ptp(self.edges, -1).min())
 
     def blocks_ending_at(self, times: Any) -> Int[np.ndarray, "..."]:
         """Which block ends at each of the times that the grid was made for; -1 for time 0."""

@@ -45,7 +45,8 @@ def bar_chart(
         axes.invert_yaxis()
         if squeezed:
             axes.set_xscale("symlog", linthresh=linear)
-            axes.set_xticks([x for x in axes.get_xticks() if x == 0 or abs(x) > linear / 2])
+            ticks = [x for x in axes.get_xticks() if x == 0 or abs(x) > linear / 2]
+            axes.set_xticks([x for x in ticks if len(ticks) < 10 or not 0 < abs(x) < 2 * linear])
         axes.set_xlabel(axis)
 
     return Chart(title, draw, " ".join(filter(None, notes)))

@@ -8,6 +8,7 @@ import numpy as np
 import jaxcred as jc
 from experiments.benchmarks.harness import Answer, Case, priced
 from experiments.common import OUTPUT
+from jaxcred.cli.pricing import fitted_job
 from jaxcred.io.jobs import read_job
 
 MARKET = jc.Market(rate=0.0)
@@ -97,6 +98,12 @@ def joint_fit() -> Case:
     return Case(lambda: Answer(jc.calibrate(*arguments).details["volatilities"]))
 
 
+def main_job() -> Case:
+    """The README's forward tranche, on the model that is saved for it."""
+    job = fitted_job(read_job(Path(jc.__file__).parent / "examples" / "sli-forward-tranche.toml"))
+    return priced(job.model, job.product, job.market, job.method)
+
+
 def calibrated_forward(paths: int = 100_000, **options) -> Case:
     quotes, market = cdx()
     model = jc.SLI(jc.calibrate(jc.LocalIntensity(), quotes, market).model, LOG_OU)
@@ -130,6 +137,7 @@ CASES = {
     "steady_18_quotes": lambda: calibration(basis=True),
     "steady_36_quotes": six_maturities,
     "joint_fit": joint_fit,
+    "main_job": main_job,
     "calibrated_forward": calibrated_forward,
     "calibrated_forward_500k": lambda: calibrated_forward(500_000, memory_only=True),
     "book_of_1": lambda: book(1),
