@@ -24,7 +24,16 @@ from jaxcred.models.loss.factors.base import Factor
 from jaxcred.products.base import Product, Trade
 
 from .entries import entries_of, range_of, typical
-from .specimens import MARKETS, OWN_PRODUCTS, OWN_SIZES, PRODUCTS, SIZES, SPECIMENS, Specimen
+from .specimens import (
+    MARKETS,
+    OWN_PRODUCTS,
+    OWN_SIZES,
+    PRODUCTS,
+    SIZES,
+    SPECIMENS,
+    WITH_WORD,
+    Specimen,
+)
 
 
 class Case(NamedTuple):
@@ -127,7 +136,8 @@ def _methods(cls, done):
         if isinstance(choice, Choice) and choice not in done:
             done.add(choice)
             for word in (x for x in choice.words if x != field.default):
-                yield f"{cls.kind} {field.name}={word}", cls(**sizes, **{field.name: word})
+                own = {field.name: word} | WITH_WORD.get((field.name, word), {})
+                yield f"{cls.kind} {field.name}={word}", cls(**sizes, **own)
 
 
 def _pairs(specimens, products):

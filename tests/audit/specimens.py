@@ -281,6 +281,8 @@ OWN_SIZES = {
 }
 OWN_SIZES |= {cls: {"paths": 256} for cls in (jc.CLT, jc.Ergodic, jc.ExpectedLoss)}
 OWN_SIZES |= {cls: {"paths": 512} for cls in (jc.Nested, jc.Firms)}
+#: What goes with a word of a choice. Greeks hold the thesis's band fixed, so it must not bind.
+WITH_WORD = {("band", "thesis"): {"growth": 1e-4}}
 #: The products of a method that refuses the usual ones.
 OWN_PRODUCTS = {
     jc.ExpectedLoss: [

@@ -13,6 +13,7 @@ from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule, padded_schedules
 from jaxcred.models.large_pool.model import LargePool
+from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.roots import find_root
 from jaxcred.numerics.stacking import stacked
 from jaxcred.products.base import Figures
@@ -38,6 +39,8 @@ class IndexLevel(eqx.Module):
         """The share at each time, and the unreported figure that `alert` reads."""
         assert model.index_spreads is not None
         spreads, severity = model.index_spreads.quoted[0, self.columns], 1 - model.recovery
+        # With no defaults the barrier is infinitely far, and has no slope to follow the spread by.
+        spreads = refuse_gradient(spreads, "The first spread is 0.", when=spreads[0] == 0)
         inner = jnp.asarray(self.schedules.times)[:-1, -1]
         starts, ends = jnp.append(0.0, inner)[:, None], jnp.append(inner, jnp.inf)[:, None]
 

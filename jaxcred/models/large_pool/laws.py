@@ -110,7 +110,7 @@ class CountedLaw(Law):
     def _call(self, strike: Float[Array, ""]) -> Float[Array, "dates paths"]:
         # A finite pool can lose nothing, or everything. A strike there can only move inward.
         excess = self.levels - strike
-        at_an_end = jnp.where((excess > 0) | ((excess == 0) & (strike == 1)), excess, 0.0)
+        at_an_end = jnp.where(excess > jnp.where(strike > 0, -1e-6, 1e-6), excess, 0.0)
         paid = jnp.where((strike > 0) & (strike < 1), jnp.maximum(excess, 0), at_an_end)
         return (self.weights * paid).sum(-1)
 

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, number
@@ -96,9 +97,10 @@ class CIR(Factor):
         states = axis.states()
 
         def moves(moment: FactorStep) -> Array:
-            values, chances = self._branches(
-                states, self.reversion * moment.intensity[:, None], moment.length
-            )
+            # At Y = 0 half of the pull comes as a rare jump, whose size needs a pull above 0.
+            pull = self.reversion * moment.intensity[:, None]
+            pull += lax.stop_gradient(jnp.maximum(1e-10 - pull, 0))
+            values, chances = self._branches(states, pull, moment.length)
             return (jnp.stack(chances)[..., None] * axis.spread(jnp.stack(values))).sum(0)
 
         return FactorGrid(

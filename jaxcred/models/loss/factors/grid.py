@@ -52,7 +52,9 @@ class Axis(NamedTuple):
     def spread(self, states: Float[Array, "..."]) -> Float[Array, "... nodes"]:
         """Each state as weights on the nodes. One beyond the grid stays at its end."""
         low, high = self.flatten(self.low), self.flatten(self.high)
-        index = jnp.clip((self.flatten(states) - low) / (high - low), 0, 1) * (self.size - 1)
+        place = (self.flatten(states) - low) / (high - low)
+        # Unlike `clip`, this leaves a state on the first node, such as Y = 0, its whole slope.
+        index = jnp.where(place < 0, 0, jnp.minimum(place, 1)) * (self.size - 1)
         # On a node, rounding must not pick the cell: a parameter at 0 can only move states up.
         first = jnp.clip(jnp.floor(lax.stop_gradient(index) + 1e-9) - 1, 0, self.size - 4)
         t, offset = (index - first)[..., None], np.arange(self.size) - first[..., None]
