@@ -20,6 +20,7 @@ import jax
 
 from experiments.common import OUTPUT, print_table
 from jaxcred.cli.runtime import favour_compile_time, start_jax
+from jaxcred.core.programs import forget_programs
 
 KINDS = ("first", "greeks", "second", "mixed")
 
@@ -57,6 +58,7 @@ def record_of(case, seed: int, again: str | None, quick: bool) -> dict:
     counts = dict(collections.Counter(x["verdict"] for x in record["findings"]))
     print(f"{case.name}: {record['seconds']:.0f} s, {record['error'] or counts}", flush=True)
     # The compiled programs of all the cases would pass Linux's limit on memory maps.
+    forget_programs()
     jax.clear_caches()
     eqx.clear_caches()
     gc.collect()

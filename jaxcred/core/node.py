@@ -195,11 +195,6 @@ def range_checks(tree: PyTree) -> Iterator[tuple[Bool[Array, ""], str]]:
             yield jnp.array(checks).all(), f"{owner}: {message}"
 
 
-def in_range(tree: PyTree) -> Bool[Array, ""]:
-    """Whether all traced numbers lie in range and agree."""
-    return jnp.array([True, *(holds for holds, _ in range_checks(tree))]).all()
-
-
 def without_trade_dates(tree: Tree) -> Tree:
     """An input whose tables have forgotten their date, which would key a compilation."""
     if not isinstance(tree, Node):

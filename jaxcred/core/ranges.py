@@ -74,8 +74,8 @@ class Range:
                 + f". {self.hint if per_unit == 1 else ''}".rstrip()
             )
         with jax.ensure_compile_time_eval():
-            array = array if per_unit == 1 else array / per_unit
-            return array if is_traced(array) else jax.device_put(array)
+            decimal: Any = array if per_unit == 1 else array / per_unit
+            return decimal if is_traced(decimal) else jax.device_put(decimal)
 
     def _host_array(self, value: Any) -> np.ndarray:
         try:

@@ -29,6 +29,12 @@ def concrete(value: Any) -> np.ndarray | None:
     return None if value is None or isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
+def on_host(value: Any) -> Any:
+    """The value on the host where it is known, and otherwise the traced one, held fixed."""
+    known = concrete(value)
+    return jax.lax.stop_gradient(value) if known is None else known
+
+
 def floats_as_arrays(tree: Tree) -> Tree:
     """Turn the Python floats of a user's own modules into arrays, so that they have Greeks."""
     if not any(type(leaf) is float for leaf in jax.tree.leaves(tree)):

@@ -1,6 +1,8 @@
 """Warnings and errors that compiled code detects, and that a verb reports afterwards."""
 
 import contextlib
+import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -47,7 +49,7 @@ class Alert(eqx.Module):
         elif (message := self.text()) is not None:
             if self.fatal:
                 raise InputError(message)
-            warnings.warn(message, JaxcredWarning, stacklevel=6)
+            warnings.warn(message, JaxcredWarning, stacklevel=_depth_of_caller())
 
     def finding(self) -> tuple[Any, Message, Any]:
         """This alert for a status, which has room for only the first of a list of labels."""
@@ -59,6 +61,15 @@ class Alert(eqx.Module):
     @property
     def _message(self) -> Message:
         return Message(self.message, self.labels, self.fatal)
+
+
+def _depth_of_caller() -> int:
+    """The `stacklevel` of the first frame outside jaxcred, for a warning from `report`."""
+    frames = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1))
+    )
+    inner = ("jaxcred.", "equinox.")
+    return next((at for at, name in enumerate(frames, 1) if not name.startswith(inner)), 1)
 
 
 @contextlib.contextmanager

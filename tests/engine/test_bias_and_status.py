@@ -11,9 +11,11 @@ from checks import assert_agree, command, command_json
 
 import jaxcred as jc
 from jaxcred.core.fields import Number, count, number
-from jaxcred.engine.alerts import Alert
+from jaxcred.core.status import status_of
+from jaxcred.engine.alerts import Alert, held_alerts
 from jaxcred.engine.model import Method, Model
 from jaxcred.engine.pricers import Formula
+from jaxcred.engine.resolve import resolve
 from jaxcred.engine.routes import Route, register
 from jaxcred.numerics.scan import Grid, make_grid
 
@@ -124,3 +126,17 @@ def test_a_status_is_the_same_with_and_without_jit_and_can_be_differentiated():
     assert float(jax.jacrev(run)(0.5).value) == pytest.approx(-(0.99**49))
     with pytest.raises(jc.InputError, match="no text inside"):
         jax.jit(lambda hazard: run(hazard).status.errors)(0.5)
+
+
+@pytest.mark.inner
+def test_a_factor_too_fast_for_the_step_is_in_the_status_under_jit():
+    trade = jc.ForwardTranche(start=0.5, maturity=1.0, attachment=0.0, detachment=0.1)
+
+    def status(reversion):
+        factor = jc.LogOU(reversion=reversion, volatility=1.0)
+        with held_alerts() as held:
+            resolve(jc.SLI(jc.LocalIntensity(names=3, rate=1.5), factor), trade, jc.Market(), None)
+        return status_of([alert.finding() for alert in held])
+
+    slow, (fast,) = jax.jit(jax.vmap(status))(np.array([1.0, 200.0])).warnings
+    assert slow == [] and "steps_per_year to 200" in fast

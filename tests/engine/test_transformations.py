@@ -11,7 +11,7 @@ import pytest
 from checks import strict_modes
 
 import jaxcred as jc
-from jaxcred.core.node import in_range, revalidate
+from jaxcred.core.node import range_checks, revalidate
 from jaxcred.engine.resolve import resolve
 from jaxcred.models.large_pool.laws import count_defaults
 from jaxcred.numerics.philox import shardable
@@ -89,7 +89,11 @@ def test_traced_code_refuses_the_contradictions_that_a_constructor_refuses(name)
     make(good)
     with pytest.raises(jc.InputError):
         make(bad)
-    verdicts = jax.jit(jax.vmap(lambda x: in_range(make(x))))(np.array([good, bad]))
+
+    def in_range(x):
+        return jnp.array([holds for holds, _ in range_checks(make(x))]).all()
+
+    verdicts = jax.jit(jax.vmap(in_range))(np.array([good, bad]))
     assert verdicts.tolist() == [True, False]
 
 

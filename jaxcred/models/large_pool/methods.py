@@ -63,8 +63,8 @@ class Estimator(MonteCarlo):
     Attributes:
         scheme: How the volatility factor V is stepped: by its "exact" transition, or by the
             "euler" (2.2) or "exponential" (2.5) scheme of Cozma and Reisinger. By default the exact
-            one takes two steps per reversion time ε/k, from 128 to 2,048 a year, and the others at
-            least 40 steps per reversion time.
+            one takes three steps per reversion time ε/k, from 128 to 2,048 a year, and the others
+            at least 40 steps per reversion time.
     """
 
     scheme: Literal["exact", "euler", "exponential"] = choice(default="exact")

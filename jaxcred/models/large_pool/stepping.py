@@ -22,7 +22,7 @@ Own = TypeVar("Own")
 PerPath = Float[Array, " paths"]
 
 SCHEMES = ("exact", "euler", "exponential")
-_EXACT_STEPS, _HIDDEN_SPEED = (128, 256, 512, 1024, 2048), 256
+_EXACT_STEPS, _HIDDEN_SPEED = (128, 256, 512, 1024, 2048), 128
 _FEWEST_STEPS = 100
 _PAPER_STEPS_PER_REVERSION = 40
 
@@ -79,7 +79,7 @@ def _usual_steps(model: LargePool, scheme: str) -> int:
     speed = None if reversion is None or timescale is None else float(reversion / timescale)
     if scheme == "exact":
         # Its error is of the order of the step whatever the speed, so the steps can stop growing.
-        enough = (n for n in _EXACT_STEPS if n >= 2 * (_HIDDEN_SPEED if speed is None else speed))
+        enough = (n for n in _EXACT_STEPS if n >= 3 * (_HIDDEN_SPEED if speed is None else speed))
         return next(enough, _EXACT_STEPS[-1])
     if speed is None:
         raise InputError(

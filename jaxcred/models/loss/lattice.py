@@ -17,6 +17,7 @@ from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.loss.exact import local_laws
 from jaxcred.models.loss.factors.grid import averaged_ramp
+from jaxcred.models.loss.factors.log_ou import LogOU
 from jaxcred.models.loss.factors.lognormal import LogFactor
 from jaxcred.models.loss.factors.markov_chain import MarkovChain
 from jaxcred.models.loss.fokker_planck import (
@@ -30,7 +31,7 @@ from jaxcred.models.loss.methods import Lattice
 from jaxcred.models.loss.model import SLI
 from jaxcred.models.loss.plan import LocalOnGrid, exercised, make_plan, warn_of_a_fast_factor
 from jaxcred.models.loss.valuation import CountLaws
-from jaxcred.numerics.gradients import refuse_curvature
+from jaxcred.numerics.gradients import refuse_curvature, second_derivative_guard
 from jaxcred.products.base import Figures, Product
 
 MAX_BYTES = 6 * 2**30
@@ -40,6 +41,11 @@ _SUBSTEPS = 6
 _TOGETHER = 16
 #: How far the count's law may stray from the local intensity's, in total probability.
 _STRAY = 1e-3
+#: Its moves are spread over the nodes by quadrature, which leaves ripples in the price.
+_RIPPLES = (
+    "The lattice gives no second derivatives in a LogOU's numbers. Take differences of its Greeks, "
+    "or use particles."
+)
 
 
 class LatticePricer(LossPricer, Formula):
@@ -65,6 +71,9 @@ class LatticePricer(LossPricer, Formula):
             )
             found = jax.tree.map(lambda exact, full, plain: exact + (full - plain), found, *both)
             stray = stray_of(solution, today)
+            if isinstance(local.factor, LogOU):
+                zero = second_derivative_guard(local.factor, _RIPPLES)
+                found = jax.tree.map(lambda figure: figure + zero, found)
         figures = self.plan.figures(found, local, model, market) | {"_stray": stray}
         if trades.resets and not trades.since_start.by_pair:
             figures |= self.plan.drawn(trades.resets[0], forward_tail=found.laws[1, -1])

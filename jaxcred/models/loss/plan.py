@@ -148,11 +148,11 @@ def warn_of_a_fast_factor(model: Model, plan: LossPlan) -> None:
         return
     rate, step = factor.relaxation_rate(grid.edges[-1]), np.diff(grid.edges).max() / grid.substeps
     message = (
-        f"The factor forgets its state at a rate of {rate:,.0f} a year, which is within one time "
-        f"step, so its effect on the price is overstated. Raise steps_per_year to {rate:,.0f} at "
+        "The factor forgets its state at a rate of {amount:,.0f} a year, which is within one time "
+        "step, so its effect on the price is overstated. Raise steps_per_year to {amount:,.0f} at "
         "the least, and to three times that for an error of 1% in that effect."
     )
-    Alert(bool(rate * step > 1.01), message).report()
+    Alert(rate * step > 1.01, message, rate).report()
 
 
 def plan_for_paths(

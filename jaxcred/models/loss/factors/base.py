@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, function, number
 from jaxcred.core.node import Node
-from jaxcred.core.tracing import concrete
+from jaxcred.core.tracing import concrete, on_host
 from jaxcred.errors import InputError
 from jaxcred.numerics.gradients import ramp
 
@@ -84,10 +84,9 @@ class Factor(Node):
     ) -> State:
         """The state after a number of defaults, which may be 0. `table` is from `jump_table`."""
 
-    def relaxation_rate(self, horizon: float) -> float:
-        """How fast Y forgets its state, per year. It is 0 where the host cannot tell."""
-        known = concrete(getattr(self, "reversion", None))
-        return 0.0 if known is None else float(known)
+    def relaxation_rate(self, horizon: float) -> Any:
+        """How fast Y forgets its state, per year."""
+        return on_host(getattr(self, "reversion", 0.0))
 
     def jump_table(self, levels: int) -> Any:
         return None

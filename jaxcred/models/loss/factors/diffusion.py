@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, function, number
 from jaxcred.core.programs import compiled
-from jaxcred.core.tracing import concrete
+from jaxcred.core.tracing import on_host
 from jaxcred.models.loss.factors.base import Chance, Factor, FactorStep, State
 from jaxcred.numerics.continuity import held_fixed
 
@@ -50,9 +50,8 @@ class Diffusion(Factor):
         noise = self.volatility(*place) * jnp.sqrt(moment.length) * shock
         return state + self.drift(*place) * moment.length + noise, None
 
-    def relaxation_rate(self, horizon: float) -> float:
-        known = concrete(_steepest_pull(held_fixed(self), np.linspace(0, horizon, 16)))
-        return 0.0 if known is None else float(known)
+    def relaxation_rate(self, horizon: float) -> Any:
+        return on_host(_steepest_pull(held_fixed(self), np.linspace(0, horizon, 16)))
 
     def after_defaults(
         self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any

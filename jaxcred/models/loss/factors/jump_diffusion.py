@@ -3,11 +3,12 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, number
-from jaxcred.core.tracing import concrete
+from jaxcred.core.tracing import is_traced, on_host
 from jaxcred.models.loss.factors.base import Chance, FactorGrid, FactorStep, State
 from jaxcred.models.loss.factors.grid import Axis
 from jaxcred.models.loss.factors.lognormal import VOLATILITY_HINT, LogFactor, ou_spread
@@ -47,10 +48,10 @@ class JumpDiffusion(LogFactor):
     def start(self, paths: int) -> State:
         return jnp.full(paths, jnp.log(self.initial))
 
-    def relaxation_rate(self, horizon: float) -> float:
+    def relaxation_rate(self, horizon: float) -> Any:
         # A move has one jump at most, so the steps must resolve the jumps too.
-        jumps = concrete(self.jump_rate)
-        return max(super().relaxation_rate(horizon), 0.0 if jumps is None else 2 * float(jumps))
+        rates = super().relaxation_rate(horizon), 2 * on_host(self.jump_rate)
+        return (jnp if is_traced(rates) else np).maximum(*rates)
 
     def _diffused(self, state: State, length: Array, shock: Any) -> State:
         spread = ou_spread(self.reversion, self.volatility, length)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, Numbers, OptionalNumbers, count, markov_matrix, number
-from jaxcred.core.tracing import concrete
+from jaxcred.core.tracing import on_host
 from jaxcred.errors import InputError
 from jaxcred.models.loss.factors.base import Chance, Factor, FactorGrid, FactorStep, State
 from jaxcred.numerics import draws
@@ -80,12 +80,10 @@ class MarkovChain(Factor):
         generators = balanced(self.generator, 0).reshape(-1, *self.generator.shape[-2:])
         return jax.scipy.linalg.expm(generators * length)
 
-    def relaxation_rate(self, horizon: float) -> float:
-        if (known := concrete(self.generator)) is None:
-            return 0.0
+    def relaxation_rate(self, horizon: float) -> Any:
         # The rate of leaving a state, plus the fastest of coming back. It is exact for two states.
-        moves = known * (1 - np.eye(len(self.levels)))
-        return float((moves.sum(-1) + moves.max(-2)).max())
+        moves = on_host(self.generator) * (1 - np.eye(len(self.levels)))
+        return (moves.sum(-1) + moves.max(-2)).max()
 
     def _on_default(self) -> Float[Array, "states states"]:
         return (
