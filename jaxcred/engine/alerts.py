@@ -33,6 +33,8 @@ class Alert(eqx.Module):
     amount: Any = 0.0
     fatal: bool = eqx.field(static=True, default=False)
     labels: tuple[str, ...] = eqx.field(static=True, default=())
+    #: Whether it concerns derivatives alone, so that a plain price leaves it out.
+    of_greeks: bool = eqx.field(static=True, default=False)
 
     def text(self) -> str | None:
         """The message, if the alert is known on the host to be active."""

@@ -90,8 +90,10 @@ def resolve_and_run(
 def run_pricer(
     pricer: Pricer, model: Model, market: Market, key: PRNGKeyArray
 ) -> tuple[Result, list[Alert]]:
-    pricer = pricer if is_traced((model, market)) else pricer.without_greeks()
-    return run_undated(pricer, *undated(model, market), key)
+    if is_traced((model, market)):
+        return run_undated(pricer, *undated(model, market), key)
+    result, alerts = run_undated(pricer.without_greeks(), *undated(model, market), key)
+    return result, [alert for alert in alerts if not alert.of_greeks]
 
 
 def run_undated(

@@ -264,7 +264,10 @@ def _loss_models():
     yield Specimen("diffusion", own, (jc.Particles,), on_paths)
     leveraged = jc.SLI(jc.LocalIntensity(**quoted), jumps)
     yield Specimen("leveraged", leveraged, (jc.Particles,), (jc.TrancheOption,))
-    joint = jc.SLI(jc.LocalIntensity(**quoted, basis=True, options=_VOLATILITIES), jumps)
+    options = jc.Volatilities(
+        expiry=[0.5, 0.5], maturity=[1.0, 1.0], strike=[0.12, 0.2], volatility=[1.4, 1.2]
+    )
+    joint = jc.SLI(jc.LocalIntensity(**quoted, basis=True, options=options), jumps)
     yield Specimen("options", joint, (jc.Lattice,), (jc.TrancheOption,))
 
 

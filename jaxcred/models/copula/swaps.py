@@ -56,7 +56,12 @@ class CopulaPricer(HazardPricer):
         return curves._replace(hazards=refuse_curvature(curves.hazards, is_safe, _INFINITE))
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        return [*super().alerts(figures), *overrun_alerts(figures["_overruns"])]
+        message = (
+            "A name has a hazard of 0. A copula's price bends ever more sharply towards there, so "
+            "that name's Greek can be far from a bump of it. Give it a small spread."
+        )
+        riskless = Alert(figures.get("_riskless", 0.0) > 0, message, of_greeks=True)
+        return [*super().alerts(figures), *overrun_alerts(figures["_overruns"]), riskless]
 
     def tranche_figures(
         self,
@@ -74,6 +79,11 @@ class CopulaPricer(HazardPricer):
         return self.swap.figures(legs, left) | {"_loss": loss}
 
 
+def _checks(curves: HazardCurves, overruns: Array) -> Figures:
+    riskless = (curves.hazards[:, 0] < 1e-12).any().astype(float)
+    return {"_faults": curves.faults, "_overruns": overruns, "_riskless": riskless}
+
+
 class _TranchePricer(CopulaPricer):
     base_tranches: BaseTranches
     times: Float[np.ndarray, " times"]  # of the whole book, which so shares one recursion
@@ -87,7 +97,7 @@ class _TranchePricer(CopulaPricer):
         )
         lost, repaid = amounts.lost[:, self.columns], amounts.repaid[:, self.columns]
         figures = self.tranche_figures(model, market, lost, repaid)
-        return figures | {"_faults": curves.faults, "_overruns": amounts.overruns}
+        return figures | _checks(curves, amounts.overruns)
 
 
 class _BasketPricer(CopulaPricer):
@@ -109,7 +119,7 @@ class _BasketPricer(CopulaPricer):
             chance, paid, node_usage = _pay_by_name(triggered, model, cumulative)
         legs = pool_legs(self.schedule, market, paid, 1 - chance, accrued=self.swap.accrued)
         overruns = jnp.array([node_usage, 0.0])
-        return self.swap.figures(legs) | {"_faults": curves.faults, "_overruns": overruns}
+        return self.swap.figures(legs) | _checks(curves, overruns)
 
 
 def _pay_by_name(

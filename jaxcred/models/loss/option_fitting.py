@@ -80,7 +80,14 @@ def fit_options(model: SLI, table: Volatilities, market: Market, options: FitOpt
         search = FitSearch(problem, local, market, start)
         solved = search.exact(search.attempt())
         fit = describe_fit(search, solved if solved.converged else search.best(solved), *verdict)
-        fitted = SLI(fit.model, factor_at(np.asarray(best.point)))
+        try:
+            fitted = SLI(fit.model, factor_at(np.asarray(best.point)))
+        except InputError as error:
+            raise InputError(
+                f"take the factor's {error.key} out of its range, so no model was found. Check "
+                "their strikes and units, and the number of names.",
+                key="options",
+            ) from None
         return fit, fitted, _volatilities(fitted, market)
 
     # The search sees the options through long time steps, and before the tilt. So a rough fit first

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcred.core.tracing import is_traced
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.book import ResolvedBook
 from jaxcred.engine.drawn import DRAWN
@@ -39,6 +40,7 @@ from jaxcred.models.loss.trades import (
 )
 from jaxcred.models.loss.valuation import CountLaws, Valuation
 from jaxcred.numerics.continuity import JumpGuard
+from jaxcred.numerics.gradients import refuse_curvature
 from jaxcred.products.base import Figures, Product
 
 
@@ -71,6 +73,10 @@ class LossPlan(eqx.Module):
             factor = self.guard(factor)  # nothing else moves its paths
         elif self.guard is not None:
             local, factor, market = self.guard((local, factor, market))
+        if local.spreads is not None and is_traced(spreads := local.spreads.quoted):
+            is_zero = ((spreads == 0) & local.spreads.is_quoted).any()
+            spreads = refuse_curvature(spreads, is_zero, "A name's spread is 0.")
+            local = eqx.tree_at(lambda x: x.spreads.quoted, local, spreads)
         chain, basis, point = self.intensity.chain(local, market, self.trades.needs_basis)
         transitions, factor = make_transitions(self.timeline, chain), refitted(factor, local, point)
         blocks, expiries = self.timeline.grid.blocks, np.array(self.trades.expiries, int)

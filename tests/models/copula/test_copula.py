@@ -228,3 +228,12 @@ def test_a_book_of_mixed_products_and_maturities_is_its_trades_priced_alone(curv
     ]
     book = jc.price(model, jc.Book(trades), MARKET).details["trades"].value
     np.testing.assert_allclose(book, [jc.price(model, x, MARKET).value for x in trades], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_greeks_of_a_name_with_no_hazard_come_with_a_warning_and_the_price_does_not():
+    model = jc.GaussianCopula(hazard=[0.0, 0.02, 0.03], correlation=0.3)
+    basket = jc.Basket(maturity=1.0, order=2)
+    assert jc.price(model, basket, MARKET).status.warnings == []
+    with pytest.warns(jc.JaxcredWarning, match="hazard of 0"):
+        jc.greeks(model, basket, MARKET)
