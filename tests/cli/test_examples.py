@@ -77,7 +77,11 @@ def assert_consistent(job, value, details):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", examples())
+@pytest.mark.parametrize(
+    "name",
+    # tests/models/loss/test_option_fit.py runs this fit too.
+    [pytest.param(x, marks=[pytest.mark.study] * (x == "sli-index-option")) for x in examples()],
+)
 def test_an_example_runs_as_it_is_printed_and_gets_a_report(name, tmp_path):
     (tmp_path / "job.toml").write_text(command("example", name).stdout)
     found = command_json("price", tmp_path / "job.toml", "--report", tmp_path / "report.html")
@@ -108,6 +112,13 @@ def test_there_is_an_example_for_every_model_and_product():
     assert command("example", "sli-asain").exit_code == 2
 
 
+#: An example of each model and method. The rest are lowered in the studies.
+LOWERED = {
+    *("ait-sahalia-barrier-option", "ait-sahalia-bond", "base-correlation-tranche"),
+    *("black-index-option", "contagion-basket", "gaussian-copula-tranche", "hazard-cds"),
+    *("jump-intensities-cds-portfolio", "jump-intensities-netting-set", "large-pool-tranche"),
+    *("local-intensity-tranche", "sli-forward-tranche", "student-copula-tranche"),
+}
 #: The methods with Greeks that no example uses.
 OTHER_METHODS = [
     ("jump-intensities-cds-portfolio", jc.Simulation()),
@@ -118,7 +129,13 @@ OTHER_METHODS = [
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
-    [*((name, None) for name in examples()), *OTHER_METHODS],
+    [
+        *(
+            pytest.param(x, None, marks=[pytest.mark.study] * (x not in LOWERED))
+            for x in examples()
+        ),
+        *OTHER_METHODS,
+    ],
     ids=lambda x: getattr(x, "kind", x),
 )
 def test_the_price_and_its_gradient_lower_for_cuda_and_tpu(name, method):

@@ -205,10 +205,12 @@ def test_the_gradient_to_a_switch_time_that_a_function_closes_over_is_refused():
 def test_only_a_jump_that_moves_is_refused():
     def later(switch):  # it reads another number than the time, as a price does
         model = with_volatility(switch)
-        return jump_guard(model, 1.0)(model).names.volatility_function.later
+        return jump_guard(model, jc.Market(rate=0.03), 1.0)(model).names.volatility_function.later
 
     assert np.isnan(jax.jit(jax.grad(lambda at: later(Switch(at, jnp.array(0.4)))))(0.5))
-    assert jump_guard(with_volatility(FixedSwitch(jnp.array(0.4))), 1.0) is None
+    assert (
+        jump_guard(with_volatility(FixedSwitch(jnp.array(0.4))), jc.Market(rate=0.03), 1.0) is None
+    )
     # A steep ramp is the remedy. A bump of the switch itself, by a month each way, gives -0.29.
     risk = jc.greeks(with_volatility(Ramp(0.5)), FIRST, MARKET, method=MONTHLY)
     assert_agree(risk.model.names.volatility_function.at, -0.29, within=0.02)

@@ -28,6 +28,8 @@ def test_replicas_fill_an_accelerator(monkeypatch):
         assert layout.replicas == launches * layout.together
 
 
+# The steps are long on purpose, so that several defaults fall in one.
+@pytest.mark.filterwarnings("ignore:Paths with a strong factor")
 @pytest.mark.slow
 def test_the_step_without_branches_gives_the_same_price_and_greeks(monkeypatch):
     usual = jc.greeks(MODEL, TRADE, MARKET, method=METHOD)

@@ -156,6 +156,7 @@ def test_standard_errors_match_the_spread_over_seeds_and_nothing_recompiles():
 
 
 @pytest.mark.filterwarnings("ignore:The factor forgets its state")
+@pytest.mark.filterwarnings("ignore:Paths with a strong factor")
 @pytest.mark.slow
 @settings(max_examples=8)
 @given(
