@@ -35,8 +35,8 @@ class Simulation(MonteCarlo):
 
     Attributes:
         steps_per_year: None takes 12, doubled as often as fast intensities need. Under `jit` it
-            stays 12, and a model that needs many more gives NaN. A netting set always has at least
-            12 in its first year and its last quarter.
+            stays 12, and a model that needs many more gives NaN. For a netting set it starts from
+            8, and the first year and the last quarter have at least 12.
         confidence: The quantile of the exposure that is reported as `potential_exposure`.
     """
 

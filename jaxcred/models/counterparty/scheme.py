@@ -53,18 +53,20 @@ class IntensityState(NamedTuple):
     weight: Float[Array, " paths"]  # their likelihood ratio
 
 
-def default_steps(model: JumpIntensities) -> int | None:
+def default_steps(model: JumpIntensities, fewest: int = _STEPS_PER_YEAR) -> int | None:
     """Steps a year that resolve the model, or None where `jit` hides its numbers."""
     known = [concrete(leaf) for leaf in jax.tree.leaves(model)]
     if any(leaf is None for leaf in known):
         return None
     fastest = jax.tree.unflatten(jax.tree.structure(model), known).fastest_rate(np)
-    return _STEPS_PER_YEAR * 2 ** math.ceil(math.log2(max(fastest / _STEPS_PER_YEAR / _FINE, 1)))
+    return fewest * 2 ** math.ceil(math.log2(max(fastest / fewest / _FINE, 1)))
 
 
-def choose_steps(model: JumpIntensities, given: int | None) -> tuple[int, bool]:
+def choose_steps(
+    model: JumpIntensities, given: int | None, fewest: int = _STEPS_PER_YEAR
+) -> tuple[int, bool]:
     """The steps a year, and whether they are a guess that only compiled code can check."""
-    steps = given or default_steps(model)
+    steps = given or default_steps(model, fewest)
     return steps or _STEPS_PER_YEAR, steps is None
 
 

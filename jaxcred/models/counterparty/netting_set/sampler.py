@@ -42,6 +42,7 @@ from jaxcred.products.base import Figures
 from jaxcred.products.isda import Calendar
 from jaxcred.products.netting_set import Collateral, NettingSet
 
+_STEPS_PER_YEAR = 8
 _MOST_DATES, _MOST_NAME_DATES = 1500, 500_000
 #: After collateral, an exposure can be this much smaller than the largest possible.
 _HISTOGRAM_RANGE = 1e5
@@ -281,7 +282,7 @@ def resolve_netting_set(
     collateral = netting_set.collateral
     period = 0.0 if collateral is None else collateral.margin_period_days / 365
     curves = resolve_curves(model, market, market.time_of(maturities[-1]) + period, used)
-    per_year, guessed = scheme.choose_steps(model, method.steps_per_year)
+    per_year, guessed = scheme.choose_steps(model, method.steps_per_year, _STEPS_PER_YEAR)
     timetable = plan.make_timetable(
         Calendar.of(market), maturities, tuple(curves.steps), period, per_year
     )
