@@ -30,13 +30,20 @@ _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 #: Each holds hundreds of memory maps, and XLA crashes at the system's limit on those.
 _MOST_IN_MEMORY = 160
 #: How hard XLA tries on a CPU. The first compiles in a quarter of the time of the last, and runs
-#: three times as long. The second takes two thirds of that time, and runs up to a half longer.
+#: three times as long. The second takes half of that time, and runs up to a half longer.
 _LIGHT, _USUAL, _HOT = range(3)
+_QUICKLY = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
+}
 _OPTIONS = (
-    {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
-    None,
+    _QUICKLY | {"xla_backend_optimization_level": 0},
+    _QUICKLY | {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512},
+    {"xla_cpu_prefer_vector_width": 512},
 )
+#: XLA would share each kernel out among the cores. For arrays of the sizes here, waking them takes
+#: longer than the kernel, and replicas keep them busy anyway.
+_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 #: The effort that each of those kinds of program gets in this process.
 _efforts = [_LIGHT, _USUAL, _HOT]
 
@@ -136,7 +143,7 @@ class Compiled(Generic[Arguments, Output]):
         # Under the file's name, JAX's own cache will rarely have it: see `_compile`.
         flat.__name__ = name or self.name
         lowered = jax.jit(flat).lower(*inputs.shapes())
-        options = _OPTIONS[_efforts[self.kind]] if _takes_options() else None
+        options = _OPTIONS[_efforts[self.kind]] | _ONE_CORE if _takes_options() else None
         program = _Program(outputs[0], Future())
         _compiling.add(task := _compilers.submit(_compile, lowered, options, program, cache, name))
         task.add_done_callback(_compiling.discard)
@@ -187,16 +194,11 @@ def is_rehearsal() -> bool:
     return _rehearsed.get() is not None
 
 
-def forget_programs(function: Compiled[..., Any] | None = None) -> None:
-    """Release the programs that are held in memory: those of one function, or all."""
-    with _tracing:
-        for key in [key for key in _programs if function in (None, key[0])]:
-            del _programs[key]
-
-
-def finish_saving() -> None:
-    """Wait until every program that has been compiled is on disk."""
+def forget_programs() -> None:
+    """Release the programs that are held in memory, once those that are new are on disk."""
     wait(_compiling.copy())
+    with _tracing:
+        _programs.clear()
 
 
 def _owns_programs() -> bool:

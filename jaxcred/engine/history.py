@@ -18,7 +18,7 @@ from jaxcred.core.status import Status
 from jaxcred.core.tracing import concrete, full_precision, is_traced
 from jaxcred.engine.alerts import Alert, held_alerts
 from jaxcred.engine.model import Method, Model
-from jaxcred.engine.price import run_undated
+from jaxcred.engine.price import run_price
 from jaxcred.engine.resolve import checked_inputs, resolve, undated
 from jaxcred.engine.summary import check_run
 from jaxcred.errors import InputError, JaxcredWarning, located
@@ -82,16 +82,15 @@ def _resolved_day(model: Any, product: Product, market: Any, method: Method | No
     model, market = checked_inputs(model, market, method)
     with held_alerts() as held:
         pricer = resolve(model, product, market, method)
-    pricer = pricer if is_traced((model, market)) else pricer.without_greeks()
     held += [Alert(~x, text, fatal=True) for x, text in range_checks((model, product, market))]
-    return pricer, *undated(model, market), held
+    return pricer, *undated(model, market), held, is_traced((model, market))
 
 
 @compiled_hot
 def _price_days(days: Stack, key: PRNGKeyArray) -> Result:
     def one(member: Any) -> Result:
-        pricer, model, market, held = eqx.combine(member[0], days.common)
-        result, alerts = run_undated(pricer, model, market, key)
+        pricer, model, market, held, with_greeks = eqx.combine(member[0], days.common)
+        result, alerts = run_price(pricer, model, market, key, with_greeks)
         return check_run(result, held + alerts, None)
 
     return lax.map(jax.checkpoint(one), (days.varying, days.rows))

@@ -90,9 +90,16 @@ def resolve_and_run(
 def run_pricer(
     pricer: Pricer, model: Model, market: Market, key: PRNGKeyArray
 ) -> tuple[Result, list[Alert]]:
-    if is_traced((model, market)):
-        return run_undated(pricer, *undated(model, market), key)
-    result, alerts = run_undated(pricer.without_greeks(), *undated(model, market), key)
+    return run_price(pricer, *undated(model, market), key, is_traced((model, market)))
+
+
+def run_price(
+    pricer: Pricer, model: Model, market: Market, key: PRNGKeyArray, with_greeks: bool
+) -> tuple[Result, list[Alert]]:
+    """On undated inputs. `with_greeks` says whether a caller may be differentiating them."""
+    if with_greeks:
+        return run_undated(pricer, model, market, key)
+    result, alerts = run_undated(pricer.without_greeks(), model, market, key)
     return result, [alert for alert in alerts if not alert.of_greeks]
 
 

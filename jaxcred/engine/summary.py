@@ -81,7 +81,6 @@ def check_run(output: Tree, alerts: list[Alert], inputs: Any) -> Tree:
 
 def _checked(output: Tree, alerts: list[Alert], inputs: Any) -> tuple[Tree, list[Alert]]:
     """Second come the alerts that may apply."""
-    # Reading a flag waits for the device, so each is read once.
     alerts = [x for x in alerts if (known := concrete(x.active)) is None or known]
     for alert in alerts:
         alert.report()

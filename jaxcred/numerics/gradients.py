@@ -4,6 +4,7 @@ These are written with `stop_gradient`, not `custom_jvp`: inside a scan, JAX dro
 once it has used it, and a second derivative then comes out silently wrong.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -49,6 +50,19 @@ def first_order_product(*ratios: Float[Array, " paths"]) -> Float[Array, " paths
 @first_order_product.defjvp
 def _first_order_change(ratios: Any, changes: Any) -> tuple[Array, Array]:
     return jnp.ones_like(ratios[0]), sum(changes[1:], changes[0])
+
+
+def known_slope(function: Callable[[Tree], tuple[Array, Any]], tree: Tree) -> tuple[Any, Array]:
+    """The second output of `function`, held fixed; and a zero with the slope of its first.
+
+    The slope is worked out at once, so a backward pass need not go through the function. There is
+    no second derivative.
+    """
+    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+    fixed = lax.stop_gradient(floats)
+    slope, other = jax.grad(lambda x: function(eqx.combine(x, rest)), has_aux=True)(fixed)
+    terms = jax.tree.map(lambda s, x, known: (s * (x - known)).sum(), slope, floats, fixed)
+    return other, sum(jax.tree.leaves(terms))
 
 
 def weighted_mean(

@@ -27,6 +27,8 @@ Tree = TypeVar("Tree")
 
 _AXIS = "paths"
 _MAX_THREADS = 8
+#: A launch works through up to this many groups. It pays once for the call and for fresh memory.
+_MOST_ROUNDS = 4
 #: How many of the largest replicas an accelerator takes at once.
 _ACCELERATOR_ROOM = 64
 
@@ -135,8 +137,9 @@ def map_replicas(
         each = shardable(each)
     if is_traced((args, each)):
         return _traced_map(run, args, each, layout.together)
+    threads, rounds = _launches(layout)
     if is_rehearsal():
-        group = _run_group(run, args, each, layout.together, np.int32(0))
+        group = _run_groups(run, args, each, layout.together, rounds, np.int32(0))
         return jax.tree.map(lambda x: x.update(shape=(layout.replicas, *x.shape[1:])), group)
     args, each = jax.tree.map(_on_device, (args, each))
     x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
@@ -150,13 +153,13 @@ def map_replicas(
             jax.default_device(device),
             standard_rules(),
         ):
-            return jax.device_get(_run_group(run, args, each, layout.together, np.int32(first)))
+            output = _run_groups(run, args, each, layout.together, rounds, np.int32(first))
+            return jax.device_get(output)
 
-    starts = range(0, layout.replicas, layout.together)
-    alone = layout.devices > 1 or jax.default_backend() != "cpu"
+    starts = range(0, layout.replicas, layout.together * rounds)
     outputs = []
     announce(task)
-    pool = ThreadPoolExecutor(1 if alone else min(_MAX_THREADS, os.cpu_count() or 1))
+    pool = ThreadPoolExecutor(threads)
     try:
         for output in pool.map(launch, starts):
             outputs.append(output)
@@ -164,6 +167,15 @@ def map_replicas(
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
+
+
+def _launches(layout: Layout) -> tuple[int, int]:
+    """How many threads launch groups, and how many groups each launch takes in turn."""
+    if layout.devices > 1 or jax.default_backend() != "cpu":
+        return 1, 1
+    threads, groups = min(_MAX_THREADS, os.cpu_count() or 1), layout.replicas // layout.together
+    even = (n for n in range(_MOST_ROUNDS, 1, -1) if groups % (n * threads) == 0)
+    return threads, next(even, 1)
 
 
 def _may_be_sharded(tree: PyTree) -> bool:
@@ -188,22 +200,32 @@ def _vmapped(run: Callable[..., Tree], args: tuple[Any, ...], group: PyTree, tog
     return jax.tree.map(lambda leaf: leaf[None], output)
 
 
+def _in_turn(run_group: Callable[[PyTree], Tree], each: PyTree, together: int) -> Tree:
+    groups = jax.tree.map(
+        lambda x: x.reshape(len(x) // together, together, *x.shape[1:]), packed(each)
+    )
+    output = lax.map(run_group, groups)
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * together, *x.shape[2:]), output)
+
+
 @compiled_hot
-def _run_group(
-    run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, together: int, first: Any
+def _run_groups(
+    run: Callable[..., Tree],
+    args: tuple[Any, ...],
+    each: PyTree,
+    together: int,
+    rounds: int,
+    first: Any,
 ) -> Tree:
-    group = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, together), each)
-    return _vmapped(run, args, group, together)
+    own = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, together * rounds), each)
+    if rounds == 1:
+        return _vmapped(run, args, own, together)
+    return _in_turn(lambda group: _vmapped(run, args, unpacked(group), together), own, together)
 
 
 @eqx.filter_jit
 def _traced_map(
     run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, together: int
 ) -> Tree:
-    groups = jax.tree.map(
-        lambda x: x.reshape(len(x) // together, together, *x.shape[1:]), packed(each)
-    )
-    output = lax.map(
-        jax.checkpoint(lambda group: _vmapped(run, args, unpacked(group), together)), groups
-    )
-    return jax.tree.map(lambda x: x.reshape(x.shape[0] * together, *x.shape[2:]), output)
+    run_group = jax.checkpoint(lambda group: _vmapped(run, args, unpacked(group), together))
+    return _in_turn(run_group, each, together)

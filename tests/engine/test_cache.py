@@ -8,7 +8,7 @@ from checks import compilations
 
 import jaxcred as jc
 from jaxcred.core import cache
-from jaxcred.core.programs import compiled, finish_saving, forget_programs
+from jaxcred.core.programs import compiled, forget_programs
 
 MATRIX = np.array([[2.0, 1.0], [1.0, 3.0]])
 
@@ -27,10 +27,9 @@ def folder(tmp_path):
 
 def is_traced_afresh(label, rate=0.1):
     """Run as a new process would. The label keeps each test's programs out of JAX's own cache."""
-    forget_programs(solved)
     with compilations() as names:
         market, found, echo = solved(jc.Market(rate=rate), MATRIX, label)
-    finish_saving()
+    forget_programs()
     np.testing.assert_allclose(MATRIX @ np.asarray(found), np.exp([-rate, -2 * rate]), rtol=1e-14)
     assert type(market) is jc.Market and echo == label
     return any("solved" in name for name in names)

@@ -4,7 +4,7 @@ That law has a row for each count at the start, and every step multiplies it by 
 rows that particles started from are ever filled, so only those are carried.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,17 +45,35 @@ class ExcessLaw(NamedTuple):
         )
         return cls(row[count], jnp.minimum(start, levels - 1), weight, jnp.zeros((rows, levels)))
 
-    def after(self, step: ChainStep, base: Array, count: Array, excess: Array) -> "ExcessLaw":
-        """After a step in which each particle is `excess` more likely to default, relatively."""
+    def after(
+        self, step: ChainStep, bases: tuple[Array, Array], count: Array, excess: Array
+    ) -> "ExcessLaw":
+        """After a step in which each particle is `excess` more likely to default, relatively.
+
+        `bases` are the step's kernel before the tilt, and its transpose.
+        """
         rows, levels = self.mass.shape
         cells = jax.ops.segment_sum(
             excess, self.row * levels + count, (rows + 1) * levels, mode="promise_in_bounds"
         )
         extra = cells[: rows * levels].reshape(rows, levels) / len(count)
-        return self._replace(mass=step.forward(base, self.mass + extra) - extra)
+        moved = _product((self.mass + extra) / step.before, *bases) * step.after
+        return self._replace(mass=moved - extra)
 
     def by_cell(self, cells: SinceStart) -> Float[Array, " cells"]:
         where = cells.cell(self.start[:, None], jnp.arange(cells.levels))
         return jax.ops.segment_sum(
             (self.weight[:, None] * self.mass).ravel(), where.ravel(), cells.cells
         )
+
+
+@jax.custom_jvp
+def _product(rows: Array, base: Array, transposed: Array) -> Array:
+    """`rows @ base`. With the transpose at hand, XLA's backward pass is three times as fast."""
+    return rows @ base
+
+
+@_product.defjvp
+def _product_change(primals: Any, changes: Any) -> tuple[Array, Array]:
+    rows, base, transposed = primals
+    return rows @ base, jnp.einsum("rx,yx->ry", changes[0], transposed) + rows @ changes[1]

@@ -150,8 +150,8 @@ class DefaultsInStep(NamedTuple):
         self, table: Int[Array, ""], count: Int[Array, " paths"], share: Float[Array, " paths"]
     ) -> Int[Array, " paths"]:
         """Where a particle lands, for a uniform `share`. A CPU searches only as deep as needed."""
-        levels, tails, share = self.reach.shape[1], self.tails[table], share.astype(jnp.float32)
-        row = count * (levels + 1)
+        levels, tails, share = self.reach.shape[1], self.tails.ravel(), share.astype(jnp.float32)
+        row = (table.astype(count.dtype) * levels + count) * (levels + 1)
 
         def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             landed, span = carry

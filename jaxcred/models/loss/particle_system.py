@@ -74,7 +74,7 @@ class _Block(NamedTuple):
     """What the steps between two neighbouring edges of the grid share."""
 
     number: Int[Array, ""]
-    base: Float[Array, "levels levels"]
+    bases: tuple[Array, Array]  # the kernel before the tilt, and its transpose
     base_ratio: Float[Array, " levels*levels"]  # the likelihood ratio of each of its entries
     closing: FactorStep  # the factor's last half step
     key: PRNGKeyArray
@@ -97,7 +97,7 @@ class ParticleSystem(NamedTuple):
         step_key, block_key = draws.split(self.batch.key)
         blocks = _Block(
             jnp.arange(grid.blocks),
-            transitions.bases[transitions.kernel],
+            (transitions.bases[transitions.kernel], transitions.bases.mT[transitions.kernel]),
             _ratio(transitions.bases).reshape(len(transitions.bases), -1)[transitions.kernel],
             closing,
             draws.split(block_key, grid.blocks),
@@ -256,7 +256,7 @@ class ParticleSystem(NamedTuple):
             reset, law = own
 
             def moved() -> Array:
-                return law.after(step, now.block.base, counts.count, excess).mass
+                return law.after(step, now.block.bases, counts.count, excess).mass
 
             return branch(now.block.number >= reset, moved, lambda: law.mass)
 

@@ -1,6 +1,7 @@
 """The `particles` and `events` methods: from a simulation to prices."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.core.tracing import is_traced
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.model import Model, MonteCarlo
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.models.loss.chain import check_entries
+from jaxcred.models.loss.chain import Transitions, check_entries
+from jaxcred.models.loss.controls import FEWEST_FOR_CONTROLS, count_controls
 from jaxcred.models.loss.default_times import histogram
 from jaxcred.models.loss.events import Thinning, thinning_alert
 from jaxcred.models.loss.exact import local_laws
@@ -25,9 +28,21 @@ from jaxcred.models.loss.leveraged import solve_leverage, takes_leverage
 from jaxcred.models.loss.methods import Events
 from jaxcred.models.loss.model import parts_of
 from jaxcred.models.loss.particle_system import ParticleInputs, ParticleSystem, ReplicaOutput
-from jaxcred.models.loss.plan import LossPlan, exercised, make_plan, warn_of_a_fast_factor
+from jaxcred.models.loss.plan import (
+    LocalOnGrid,
+    LossPlan,
+    exercised,
+    make_plan,
+    warn_of_a_fast_factor,
+)
 from jaxcred.models.loss.valuation import CountLaws
-from jaxcred.numerics.gradients import refuse_gradient, safe_divide, second_derivative_guard
+from jaxcred.numerics.continuity import held_fixed
+from jaxcred.numerics.gradients import (
+    known_slope,
+    refuse_gradient,
+    safe_divide,
+    second_derivative_guard,
+)
 from jaxcred.numerics.replicas import Batch, Layout
 from jaxcred.products.base import Figures, Product
 
@@ -54,6 +69,9 @@ class ParticleRun(NamedTuple):
     inputs: ParticleInputs
     model: Model
     market: Market
+    count_laws: Float[Array, "edges levels"] | None = None  # exact, for a path trade's controls
+    #: Zero, with the slope that the value has through `inputs.laws` if those are held fixed.
+    through_laws: Float[Array, ""] | None = None
 
 
 class ParticleSampler(LossPricer, Sampler):
@@ -77,11 +95,19 @@ class ParticleSampler(LossPricer, Sampler):
             leverage = solve_leverage(on_grid, plan.trades.expiries)
             inputs = ParticleInputs(on_grid, factor, table, None, None, None, leverage)
             return ParticleRun(inputs, model, market)
-        laws = None
+        laws = count_laws = through_laws = None
         if factor is not None and plan.trades.resets:
-            laws = local_laws(transitions, plan.trades.resets, plan.trades.since_start)[1:]
+            laws, through_laws = self._forward_laws(on_grid, model, market)
+        if plan.trades.on_paths and self.layout.paths >= FEWEST_FOR_CONTROLS:
+            count_laws = transitions.edge_laws()
         landing = tabulate_defaults(transitions, tilted=local.quotes is not None)
-        return ParticleRun(ParticleInputs(on_grid, factor, table, laws, *landing), model, market)
+        inputs = ParticleInputs(on_grid, factor, table, laws, *landing)
+        return ParticleRun(inputs, model, market, count_laws, through_laws)
+
+    def _forward_laws(self, local: LocalOnGrid, model: Model, market: Market) -> tuple[Array, Any]:
+        """The laws since each reset without the factor, and `through_laws`."""
+        trades = self.plan.trades
+        return local_laws(local.transitions, trades.resets, trades.since_start)[1:], None
 
     def outcome(self, inputs: ParticleInputs, batch: Batch) -> tuple[ReplicaOutput, Figures]:
         """The simulation, and the figures that `alerts` needs."""
@@ -116,11 +142,38 @@ class ParticleSampler(LossPricer, Sampler):
 
 
 class ParticlePricer(ParticleSampler):
+    #: Whether the value's first derivatives are the only ones that will be taken.
+    value_only: bool = eqx.field(static=True, default=False)
+
+    def for_greeks(self, model: Any, market: Market, hedging: bool) -> Self:
+        pricer = super().for_greeks(model, market, hedging)
+        value_only = pricer.plan.trades.hedging and not is_traced((self, model, market))
+        return dataclasses.replace(pricer, value_only=value_only)
+
+    def _forward_laws(self, local: LocalOnGrid, model: Model, market: Market) -> tuple[Array, Any]:
+        """The value is linear in these laws, so all replicas share its slope through them."""
+        if not self.value_only:
+            return super()._forward_laws(local, model, market)
+        trades, fixed = self.plan.trades, held_fixed((local, model, market))
+
+        def value(transitions: Transitions) -> tuple[Array, Array]:
+            laws = local_laws(transitions, trades.resets, trades.since_start)[1:]
+            found = CountLaws(jnp.pad(laws, ((1, 0), (0, 0), (0, 0))), fixed[0].options)
+            return self.plan.figures(found, *fixed)["value"], laws
+
+        return known_slope(value, local.transitions)
+
     def sample(self, shared: ParticleRun, batch: Batch) -> Figures:
         outcome, diagnostics = self.outcome(shared.inputs, batch)
         found = CountLaws(outcome.laws, self._options(shared.inputs, outcome, batch), outcome.paths)
         local, plan = shared.inputs.local, self.plan
+        if shared.count_laws is not None:
+            last = plan.trades.first_path_maturity()
+            controls = count_controls(outcome.paths.count, shared.count_laws, last)
+            found = found._replace(controls=controls)
         figures = plan.figures(found, local, shared.model, shared.market) | diagnostics
+        if shared.through_laws is not None:
+            figures["value"] += shared.through_laws
         if local.factor is None:
             return figures
         end, levels = outcome.paths.count[-1], local.transitions.levels

@@ -75,7 +75,8 @@ class ResolvedPathTrade(eqx.Module):
         observed = ObservedPaths(
             jnp.asarray(self.maturity), paths.count[end], paths.count[self.edge[:-1]], *at_maturity
         )
-        mean = weighted_mean(self.trade.payoffs(observed), paths.weight_at(end))
+        average = weighted_mean if found.controls is None else found.controls.mean
+        mean = average(self.trade.payoffs(observed), paths.weight_at(end))
         return {"value": self.trade.position(under.market.discount(self.maturity) * mean)}
 
 
@@ -100,19 +101,24 @@ class LossTrades(eqx.Module):
     hedging: bool = eqx.field(static=True, default=False)
 
     @property
+    def on_paths(self) -> list[ResolvedPathTrade]:
+        """The path trades, stacked."""
+        stacks = (x for x in self.book.stacks if isinstance(x.common, ResolvedPathTrade))
+        return [eqx.combine(stack.varying, stack.common) for stack in stacks]
+
+    @property
     def feel_the_factor(self) -> bool:
         """Whether any trade depends on more than the law of the count on each date."""
-        on_paths = any(isinstance(x.common, ResolvedPathTrade) for x in self.book.stacks)
-        return bool(self.resets or self.expiries or on_paths)
+        return bool(self.resets or self.expiries or self.on_paths)
 
     def notional(self) -> Float[Array, ""] | None:
         """The gross notional of the book, unless it holds a path trade, whose size it is not."""
-        if any(isinstance(x.common, ResolvedPathTrade) for x in self.book.stacks):
+        if self.on_paths:
             return None
         return jnp.concatenate([x.map(lambda y: y.trade.notional) for x in self.book.stacks]).sum()
 
     def for_hedging(self) -> "LossTrades":
-        if any(isinstance(x.common, ResolvedPathTrade) for x in self.book.stacks):
+        if self.on_paths:
             return self
         return dataclasses.replace(self, expiries=2 * self.expiries, hedging=True)
 
@@ -146,10 +152,13 @@ class LossTrades(eqx.Module):
         struck = self.book.figures(lambda x: x.figures(found, under._replace(defaulted=True)))
         return figures | {"_after_default": struck["value"]}
 
+    def first_path_maturity(self) -> Int[Array, ""]:
+        """The earliest edge at which a path trade ends."""
+        return jnp.stack([jnp.min(x.edge[..., -1]) for x in self.on_paths]).min()
+
     def shortest_intervals(self) -> list[tuple[str, Array]]:
         """The intervals that path trades must be able to tell apart, with their names."""
-        every = (eqx.combine(stack.varying, stack.common) for stack in self.book.stacks)
-        asked = (x.trade.shortest_interval() for x in every if isinstance(x, ResolvedPathTrade))
+        asked = (x.trade.shortest_interval() for x in self.on_paths)
         return [(name, jnp.min(lengths)) for name, lengths in filter(None, asked)]
 
 

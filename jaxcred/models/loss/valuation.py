@@ -9,6 +9,7 @@ from jaxcred.market.market import Market
 from jaxcred.models.loss.basis import IndexBasis
 from jaxcred.models.loss.model import LocalIntensity
 from jaxcred.models.loss.pool import after_default, tranche_tables
+from jaxcred.numerics.controls import Controls
 from jaxcred.products.base import Figures
 
 
@@ -37,6 +38,7 @@ class CountLaws(NamedTuple):
     options: Float[Array, "options 2"]  # each option's value, and that of always exercising
     paths: CountPaths | None = None
     terms: Figures | None = None  # each option's terms in Black's formula
+    controls: Controls | None = None  # for trades on the paths
 
 
 class Valuation(NamedTuple):

@@ -79,6 +79,7 @@ def per_name(values):
     return st.lists(values, min_size=6, max_size=6)
 
 
+@pytest.mark.filterwarnings("ignore:A name has a hazard of 0")
 @settings(max_examples=15)
 @given(
     hazard=per_name(st.sampled_from([0.0, 1000.0]) | st.floats(0, 2)),

@@ -1,0 +1,40 @@
+"""Controls for a trade on the path: the count at a few dates, whose law is known exactly."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxcred.numerics.controls import Controls
+
+_DATES, _RAMPS = 4, 4
+#: A control tells apart only counts that this many of a replica's paths are expected to reach.
+_FEWEST_PATHS = 8
+#: With fewer paths in a replica, fitting the controls would add about as much noise as it removes.
+FEWEST_FOR_CONTROLS = 256
+
+
+def count_controls(
+    counts: Int[Array, "edges paths"], laws: Float[Array, "edges levels"], last: Int[Array, ""]
+) -> Controls:
+    """At each of a few edges up to `last`, ramps in the count from one quantile to the next.
+
+    They are bounded, so a rare cluster of defaults cannot add noise through them.
+    """
+    paths, levels = counts.shape[1], laws.shape[1]
+    chances = np.geomspace(0.5, _FEWEST_PATHS / paths, _RAMPS)
+
+    def at(edge: Array) -> tuple[Array, Array]:
+        tails = lax.cumsum(lax.stop_gradient(laws[edge, 1:]), reverse=True)
+        knots = jnp.append(0, (tails >= chances[:, None]).sum(1)).astype(float)
+
+        def ramps(count: Array) -> Array:
+            widths = jnp.diff(knots)
+            return jnp.clip(count[:, None] - knots[:-1], 0, widths) / jnp.maximum(widths, 1)
+
+        return ramps(counts[edge]), laws[edge] @ ramps(jnp.arange(levels))
+
+    edges = -(-last * np.arange(1, _DATES + 1) // _DATES)
+    controls, means = jax.vmap(at, out_axes=(1, 0))(edges)
+    return Controls.of(controls.reshape(paths, -1), means.ravel())
