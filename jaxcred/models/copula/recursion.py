@@ -18,12 +18,15 @@ from scipy.special import gammaln
 
 from jaxcred.errors import InputError
 from jaxcred.models.copula.factor import Latent, integrate, make_rule, most_nodes
+from jaxcred.numerics.branches import in_memory
 from jaxcred.numerics.gradients import safe_divide
 
 #: A remainder is from -1/8 to 7/8 of a level, so that a round recovery is far from a change.
 _SLACK = 0.125
 #: The most names times levels, and the most numbers that a gradient stores without recomputing.
 _MAX_WORK, _STORED = 100_000_000, 600_000
+#: Where only the count matters, this many names are added in one pass over the law.
+_GROUP = 4
 
 
 class LossGrid(NamedTuple):
@@ -76,15 +79,24 @@ def within_limits(grid: LossGrid) -> LossGrid:
 
 def _moved(law: Array, by: Any, most: int) -> Array:
     """The law moved up by some levels. What passes the top is dropped."""
-    padded = jnp.pad(law, ((most, 0), (0, 0)))
     if isinstance(by, int):
-        return padded[: len(law)]
+        return jnp.pad(law, ((by, 0), (0, 0)))[: len(law)]
+    padded = jnp.pad(law, ((most, 0), (0, 0)))
     return lax.dynamic_slice_in_dim(padded, jnp.maximum(most - by, 0), len(law))
 
 
 def _on_every_level(row: Float[Array, " batch"], levels: int) -> Float[Array, "levels batch"]:
     """A broadcast, as a product: its gradient is then one too, and much faster than XLA's sum."""
     return jnp.ones((levels, 1)) @ row[None]
+
+
+def _in_groups(chance: Float[Array, "names batch"]) -> list[Float[Array, "groups batch"]]:
+    """The chance of each number of defaults, from 1 up, in each group of a few names."""
+    padded = in_memory(lambda: jnp.pad(chance, ((0, -len(chance) % _GROUP), (0, 0))))
+    law: list[Any] = [1.0]
+    for own in jnp.split(padded, _GROUP):
+        law = [x + own * (fewer - x) for x, fewer in zip([*law, 0.0], [0.0, *law], strict=True)]
+    return law[1:]
 
 
 def _add_names(
@@ -95,12 +107,15 @@ def _add_names(
 ) -> Float[Array, "moments levels batch"]:
     """`chances` has an entry for each outcome of a default."""
     most = min(math.ceil(grid.largest * (grid.per_name or 1)), grid.levels)
+    steps = [1] * len(chances)
+    if moves is None and remainders is None and len(chances) == 1:
+        chances, steps = _in_groups(chances[0]), list(range(1, _GROUP + 1))
 
     def add(state: tuple[Array, ...], name: Any) -> tuple[tuple[Array, ...], None]:
         outcomes, move, remainder = name
         added = list(state)
         for at, chance in enumerate(outcomes):
-            hit = [_moved(x, 1 if move is None else move[at], most) for x in state]
+            hit = [_moved(x, steps[at] if move is None else move[at], most) for x in state]
             wide = _on_every_level(chance, grid.levels)
             added = [total + wide * (y - x) for total, x, y in zip(added, state, hit, strict=True)]
             if remainder is not None:
@@ -113,10 +128,10 @@ def _add_names(
     empty = jnp.zeros((grid.levels, chances[0].shape[1]))
     state = (empty.at[0].set(1),) + (() if remainders is None else (empty,))
     names = (chances, moves, remainders)
-    if grid.names * empty.size <= _STORED:
+    if len(chances[0]) * empty.size <= _STORED:
         return jnp.stack(add_all(state, names)[0])
     # In blocks, a gradient stores about 2√names laws. The names that pad them never default.
-    size = math.isqrt(grid.names)
+    size = math.isqrt(len(chances[0]))
     blocks = jax.tree.map(
         lambda x: jnp.pad(x, [(0, -len(x) % size)] + [(0, 0)] * (x.ndim - 1)).reshape(
             -1, size, *x.shape[1:]

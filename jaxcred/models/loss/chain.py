@@ -186,10 +186,8 @@ class Transitions(eqx.Module):
         return lax.scan(block, jnp.zeros(self.levels), inputs, reverse=True)[1]
 
 
-def make_transitions(
-    timeline: Timeline, chain: Chain, known_bases: Array | None = None
-) -> Transitions:
-    bases = base_kernels(timeline, chain.rates) if known_bases is None else known_bases
+def make_transitions(timeline: Timeline, chain: Chain) -> Transitions:
+    bases = base_kernels(timeline, chain.rates)
     kernel, period = jnp.asarray(timeline.kernel), jnp.asarray(timeline.period)
     substeps, moves = timeline.grid.substeps, jnp.triu(bases, 1)
     if chain.weights is None:

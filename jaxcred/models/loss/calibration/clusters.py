@@ -13,15 +13,17 @@ Saved models hold values of these parameters, so the constants here can never ch
 
 import functools
 import math
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxcred.models.loss.calibration.prior import EXACT_RIDGE, SMOOTHING, Laws, Prior, TimingRows
-from jaxcred.models.loss.calibration.problem import CLUSTER_CEILING
+from jaxcred.models.loss.calibration.problem import CLUSTER_CEILING, QuoteDates, QuoteLegs
 from jaxcred.models.loss.calibration.timing import SteadyTiming
 from jaxcred.numerics.optimise import Vector
 from jaxcred.numerics.quadrature import unit_rule
@@ -87,14 +89,25 @@ class ClusterPrior(Prior):
     width: ClassVar[int] = 1 + _KNOTS
     clock: Float[Array, " edges"]  # the index's cumulative hazard
     sizes: ShockSizes
+    #: The legs are linear in the transform too, and there are fewer quotes than counts.
+    by_transform: QuoteLegs
+
+    @classmethod
+    def of(cls, dates: QuoteDates, legs: QuoteLegs, left_out: Array, clock: Array) -> Self:
+        sizes = shock_sizes(legs.loss.shape[1] - 1)
+        loss, outstanding = (table @ sizes.to_laws.T for table in (legs.loss, legs.outstanding))
+        by_transform = legs._replace(loss=loss, outstanding=outstanding)
+        return cls(dates, legs, left_out, clock, sizes, by_transform)
 
     @property
     def timing(self) -> SteadyTiming:
         assert self.dates.steady is not None
         return self.dates.steady
 
-    def _exponents(self, point: Vector) -> Complex[Array, "edges frequencies"]:
-        """The log of the transform of the hits up to each edge."""
+    def _streams(
+        self, point: Vector
+    ) -> tuple[Float[Array, "edges streams"], Complex[Array, "streams frequencies"]]:
+        """How long each stream of shocks has run by each edge, and the log of its transform."""
         timing = self.timing
         sizes, regime, clock = self.sizes, timing.regime, self.clock
         steady = jnp.exp(point.reshape(-1, self.width) @ sizes.spline) * sizes.usual
@@ -107,7 +120,11 @@ class ClusterPrior(Prior):
         weights = jnp.diff(clock) * pace[0] / (pace[0] + age * pace[1]) * jnp.stack([age**0, age])
         by_regime = weights[:, None] * (regime == np.arange(len(steady))[:, None])
         so_far = np.tri(len(clock), len(regime), -1) @ by_regime.reshape(len(transforms), -1).T
-        return lax.complex(so_far @ transforms.real, so_far @ transforms.imag)
+        return so_far, transforms
+
+    def _exponents(self, point: Vector) -> Complex[Array, "edges frequencies"]:
+        """The log of the transform of the hits up to each edge."""
+        return _mixed(*self._streams(point))
 
     def _by_count(self, transform: Complex[Array, "... frequencies"]) -> Float[Array, "... levels"]:
         return _parts(transform) @ self.sizes.to_laws
@@ -122,10 +139,48 @@ class ClusterPrior(Prior):
         return rates, self._by_count(jnp.exp(exponents))
 
     def residuals(self, point: Vector) -> Float[Array, " residuals"]:
-        prior, legs, to_laws = point.reshape(-1, self.width), self.legs, self.sizes.to_laws
-        # The legs are linear in the transform too, and there are fewer quotes than counts.
-        legs = legs._replace(loss=legs.loss @ to_laws.T, outstanding=legs.outstanding @ to_laws.T)
-        misfits = legs.log_misfits(_parts(jnp.exp(self._exponents(point))), _SPREAD_FLOOR)
+        return self._residuals(point, *self._legs(self._exponents(point)))
+
+    def _legs(self, exponents: Complex[Array, "edges frequencies"]) -> tuple[Array, Array]:
+        return self.by_transform.legs(_parts(jnp.exp(exponents)))
+
+    def tangent(self, point: Vector) -> Callable[[Vector], Array]:
+        """The legs' slopes to the streams come first, so no parameter goes through every edge."""
+        (so_far, logs), legs = self._streams(point), self.by_transform
+        transform = jnp.exp(_mixed(so_far, logs))
+        weights = jnp.vstack([legs.on_loss, legs.on_outstanding])[:, None]
+        tables = jnp.vstack([legs.loss, legs.outstanding])
+        real, imaginary = jnp.split(tables[:, None], 2, -1)
+        to_logs = _mixed(weights * so_far.T, transform) * lax.complex(real, -imaginary)
+        to_so_far = weights * jnp.tensordot(tables, _parts(logs[:, None] * transform), (1, 2))
+        known = jnp.concatenate(legs.legs(_parts(transform)))
+
+        def residuals(near: Vector) -> Array:
+            own_so_far, own_logs = self._streams(near)
+            change = _inner(to_logs, (own_logs - logs)[None])[:, 0]
+            change += jnp.tensordot(to_so_far, (own_so_far - so_far).T)
+            return self._residuals(near, *jnp.split(known + change, 2))
+
+        return residuals
+
+    def hessian(self, point: Vector, tangent: Callable[[Vector], Array]) -> Array:
+        """That of the tangent's loss, and what the exponents' product and `exp` add to it."""
+        so_far, logs = self._streams(point)
+        slopes = jax.vmap(lambda way: jax.jvp(self._streams, (point,), (way,))[1])
+        in_so_far, in_logs = slopes(jnp.eye(len(point)))
+        pull = jax.grad(lambda x: (self._residuals(point, *self._legs(x)) ** 2).sum() / 2)(
+            _mixed(so_far, logs)
+        )
+        changes = jax.vmap(lambda s, x: _mixed(jnp.hstack([s, so_far]), jnp.vstack([logs, x])))(
+            in_so_far, in_logs
+        )
+        cross = _inner(_mixed(in_so_far.mT, pull), in_logs)
+        own = jax.hessian(lambda near: (tangent(near) ** 2).sum() / 2)(point)
+        return own + _inner(pull * changes, changes) + cross + cross.T
+
+    def _residuals(self, point: Vector, protection: Array, annuity: Array) -> Array:
+        prior = point.reshape(-1, self.width)
+        misfits = self.legs.log_misfits(protection, annuity, _SPREAD_FLOOR)
         scales = jnp.full_like(misfits, _QUOTE_SCALE).at[self.timing.index_rows].set(_INDEX_SCALE)
         spread_over = np.sqrt(len(prior))
         return jnp.concatenate(
@@ -144,6 +199,16 @@ class ClusterPrior(Prior):
         counts = jnp.arange(laws.shape[1], dtype=float)
         rows = timing.rows(laws @ counts)
         return TimingRows(rows[:, :, None] * counts, jnp.full(len(rows), timing_ridge(smoothing)))
+
+
+def _mixed(weights: Float[Array, "rows n"], each: Complex[Array, "n frequencies"]) -> Array:
+    return lax.complex(weights @ each.real, weights @ each.imag)
+
+
+def _inner(one: Complex[Array, "a m n"], other: Complex[Array, "b m n"]) -> Float[Array, "a b"]:
+    """The real part of each pair's sum of products."""
+    axes = (1, 2), (1, 2)
+    return jnp.tensordot(one.real, other.real, axes) - jnp.tensordot(one.imag, other.imag, axes)
 
 
 def _parts(transform: Complex[Array, "... frequencies"]) -> Float[Array, "... parts"]:

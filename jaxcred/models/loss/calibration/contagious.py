@@ -81,10 +81,10 @@ class ContagiousPrior(Prior):
 
     def residuals(self, point: Vector) -> Float[Array, " residuals"]:
         prior = point.reshape(-1, self.width)
-        shape = prior - _CONTAGION
+        shape, legs = prior - _CONTAGION, self.legs.legs(self.chain(point)[1])
         return jnp.concatenate(
             [
-                (1 - self.left_out) * self.legs.log_misfits(self.chain(point)[1]) / _QUOTE_SCALE,
+                (1 - self.left_out) * self.legs.log_misfits(*legs) / _QUOTE_SCALE,
                 jnp.diff(shape, axis=1).ravel() / (_COUNT_SCALE * np.sqrt(len(prior))),
                 jnp.diff(prior, axis=0).ravel() / _TIME_SCALE,
                 (shape[:1, 0] + 5) / 10,  # holds the level where no quote does

@@ -222,7 +222,7 @@ class JointPrior(Prior):
         """The options come first. The last `len(FITTED)` hold the factor near its usual values."""
         forward, table = self._forward(point), self.under.local.options
         assert table is not None
-        misfits = self.legs.log_misfits(forward.masses.sum(2), _SPREAD_FLOOR)
+        misfits = self.legs.log_misfits(*self.legs.legs(forward.masses.sum(2)), _SPREAD_FLOOR)
         scales = jnp.full_like(misfits, _QUOTE_SCALE).at[self.timing.index_rows].set(_INDEX_SCALE)
         usual = jnp.append(_USUAL, jnp.log(_TOP_HAZARD * self.timing.times[-1] / self.clock[-1]))
         return jnp.concatenate(

@@ -1,6 +1,7 @@
 """Stage one of a fit: a smooth chain with few parameters, which nearly fits the quotes."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -54,18 +55,27 @@ class Prior(eqx.Module):
     @abc.abstractmethod
     def timing_rows(self, point: Vector, laws: Laws, smoothing: Float[Array, ""]) -> TimingRows: ...
 
+    def tangent(self, point: Vector) -> Callable[[Vector], Array]:
+        """A function that has the value and the slopes of `residuals` at this point."""
+        return self.residuals
+
     def loss(self, point: Vector) -> Float[Array, ""]:
         return (self.residuals(point) ** 2).sum() / 2
+
+    def hessian(self, point: Vector, tangent: Callable[[Vector], Array]) -> Array:
+        """Of the loss. `tangent` is that at this point."""
+        return jax.hessian(self.loss)(point)
 
     def fit(self, start: Vector) -> Minimum:
         """Gauss-Newton from afar. Near the optimum that slows down, and the Hessian takes over."""
 
         def curvature(point: Vector) -> Array:
-            slopes, residuals = jax.jacfwd(lambda x: (self.residuals(x),) * 2, has_aux=True)(point)
+            tangent = self.tangent(point)
+            slopes, residuals = jax.jacfwd(lambda x: (tangent(x),) * 2, has_aux=True)(point)
             rough, gradient = slopes.T @ slopes, slopes.T @ residuals
 
             def full() -> Array:
-                hessian = jax.hessian(self.loss)(point)
+                hessian = self.hessian(point, tangent)
                 return jnp.where(jnp.isfinite(jnp.linalg.cholesky(hessian)).all(), hessian, rough)
 
             gain = gradient @ jnp.linalg.solve(rough, gradient)

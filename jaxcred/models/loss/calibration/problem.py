@@ -90,9 +90,8 @@ def resolve_quotes(model: LocalIntensity, market: Market) -> tuple[QuoteDates, P
         regimes, ceiling, rates = len(steady.anchors) - 1, CLUSTER_CEILING, np.arange(len(ends))
     periods = Periods(ends, np.append(rates, rates[-1]), model.levels, ceiling)
     timeline = make_timeline(periods, ends)
-    coupons = [
-        schedule_on_grid(schedules[when], timeline.grid, len(ends)) for when in quotes.maturity
-    ]
+    on_grid = {x: schedule_on_grid(own, timeline.grid, len(ends)) for x, own in schedules.items()}
+    coupons = [on_grid[when] for when in quotes.maturity]
     changes = _rate_changes(timeline.grid.edges) if steady is None else np.zeros((0, 1 + len(ends)))
     marked = tuple(itertools.compress(quotes.maturity, quotes.is_conventional or ()))
     contracts = make_contracts(Calendar.of(market), marked) if marked else None
@@ -148,9 +147,8 @@ class QuoteLegs(NamedTuple):
         protection, annuity = self.legs(laws)
         return protection - self.running * annuity - self.upfront
 
-    def log_misfits(self, laws: Float[Array, "edges levels"], floor: float = 0.0) -> Array:
+    def log_misfits(self, protection: Array, annuity: Array, floor: float = 0.0) -> Array:
         """The log of what each buyer receives over what they pay, with `floor` added to spreads."""
-        protection, annuity = self.legs(laws)
         # Each side of the swap is kept positive, so that their ratio has a log.
         received = protection + floor * annuity + jnp.maximum(-self.upfront, 0) + 1e-9
         paid = (self.running + floor) * annuity + jnp.maximum(self.upfront, 0) + 1e-9

@@ -36,7 +36,7 @@ from jaxcred.models.loss.calibration.stages import (
     tilted_chain,
 )
 from jaxcred.models.loss.calibration.tilt import TILT_TOLERANCE, Tilt
-from jaxcred.models.loss.chain import Chain, make_transitions
+from jaxcred.models.loss.chain import Chain
 from jaxcred.models.loss.model import LocalIntensity, Solution
 from jaxcred.models.loss.pool import after_default
 from jaxcred.numerics.optimise import Vector, solve_scaled
@@ -184,21 +184,20 @@ def _describe(
     holds: tuple[Any, Any, Any],
 ) -> QuoteFit:
     (prior_holds, tilt_holds, curve_holds), multipliers = holds, solution.multipliers
-    dual, gradient = jax.value_and_grad(tilt.dual)(multipliers)
-    tilt_holds |= (jnp.abs(gradient) <= TILT_TOLERANCE).all()
-    chain = tilted_chain(rates, tilt, multipliers)
-    laws = make_transitions(prior.dates.timeline, chain, tilt.bases).edge_laws()
-    penalty, pull, _ = tilt.penalties(multipliers)
+    log_mean, tilting = tilt.weights(multipliers)
+    laws = tilt.laws(tilting)[0]
+    means = tilt.means(laws)
+    tilt_holds |= (jnp.abs(means + tilt.penalties(multipliers)[1]) <= TILT_TOLERANCE).all()
     basis, weights = fitted_basis(prior, market, laws)
     point = solution.prior[0] if isinstance(prior, JointPrior) else None
     return QuoteFit(
         solution,
-        FittedChain(chain, basis, point),
+        FittedChain(tilted_chain(rates, tilting), basis, point),
         prior_holds & tilt_holds & curve_holds,
         prior_holds,
         curve_holds,
         prior_loss,
-        multipliers @ (gradient - pull) - dual + penalty.sum(),
+        multipliers @ means - log_mean,
         laws,
         *_by_quote(prior.legs, weights, laws),
     )
@@ -246,8 +245,8 @@ def fitted_chain(
     joint = None if model.options is None else linearised(optimum.prior[0], slopes, model, market)
     point = _implicit(prior.loss, optimum.prior.ravel()) if joint is None else joint
     rates, tilt = tilt_for(prior, point, model, optimum)
-    chain = tilted_chain(rates, tilt, _implicit(tilt.dual, optimum.multipliers))
+    tilting = tilt.weights(_implicit(tilt.dual, optimum.multipliers))[1]
+    chain = tilted_chain(rates, tilting)
     if not (with_basis and model.basis):
         return FittedChain(chain, None, joint)
-    laws = make_transitions(problem.timeline, chain, tilt.bases).edge_laws()
-    return FittedChain(chain, fitted_basis(prior, market, laws)[0], joint)
+    return FittedChain(chain, fitted_basis(prior, market, tilt.laws(tilting)[0])[0], joint)

@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from jaxcred.market.market import Market
 from jaxcred.models.loss.basis import IndexBasis
-from jaxcred.models.loss.calibration.clusters import ClusterPrior, shock_sizes
+from jaxcred.models.loss.calibration.clusters import ClusterPrior
 from jaxcred.models.loss.calibration.contagious import ContagiousPrior
 from jaxcred.models.loss.calibration.joint import JointPrior
 from jaxcred.models.loss.calibration.prior import EXACT_RIDGE, Laws, Prior
@@ -41,7 +41,7 @@ def prior_for(
         )
         under = Valuation(model, market, None)
         return JointPrior(problem, legs, left_out, clock, own, under), holds
-    return ClusterPrior(problem, legs, left_out, clock, shock_sizes(model.levels - 1)), holds
+    return ClusterPrior.of(problem, legs, left_out, clock), holds
 
 
 def tilt_for(
@@ -71,8 +71,7 @@ def tilt_for(
     )
 
 
-def tilted_chain(rates: Array, tilt: Tilt, multipliers: Array) -> Chain:
-    weights = tilt.weights(multipliers)[1]
+def tilted_chain(rates: Array, weights: Array) -> Chain:
     untilted = jnp.ones_like(weights[0])  # past the quotes
     return Chain(rates, jnp.vstack([weights, untilted]))
 

@@ -8,7 +8,7 @@ A row may also have a limit on μᵢ. Its μᵢ²/2 is then limit²·(cosh(μᵢ
 while μᵢ is small, and gives up on the row once the tilt would distort the law.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,9 +62,8 @@ class Tilt(NamedTuple):
     def dual(self, multipliers: Float[Array, " rows"]) -> Float[Array, ""]:
         return self.weights(multipliers)[0] + self.penalties(multipliers)[0].sum()
 
-    def curvature(self, multipliers: Float[Array, " rows"]) -> Float[Array, "rows rows"]:
-        """The Hessian of the dual: the covariance of each payment with itself and those after."""
-        weights = self.weights(multipliers)[1]
+    def laws(self, weights: Float[Array, "periods levels"]) -> tuple[Array, Array]:
+        """The tilted law at each edge, and each period's mean weight from each count."""
 
         def forward(law: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             base, weight = self.bases[inputs[0]], inputs[1]
@@ -72,18 +71,29 @@ class Tilt(NamedTuple):
             law = (law / total) @ base * weight
             return law, (law, total)
 
-        def back(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Any, None]:
-            (later, half), (kernel, weight, law, total, payment) = state, inputs
-            payment -= law @ payment
-            half += (payment.T * law) @ (later + payment / 2)
-            later = self.bases[kernel] @ (weight[:, None] * (later + payment)) / total[:, None]
-            return (later, half), None
+        start = jnp.zeros_like(weights[0]).at[0].set(1)
+        laws, totals = lax.scan(forward, start, (self.kernel, weights))[1]
+        return jnp.vstack([start, laws]), totals
 
-        _, laws = lax.scan(forward, jnp.zeros_like(weights[0]).at[0].set(1), (self.kernel, weights))
-        payments = self.payments.transpose(1, 2, 0)[1:]
-        start = (jnp.zeros_like(payments[0]), jnp.diag(self.penalties(multipliers)[2]) / 2)
-        (_, half), _ = lax.scan(back, start, (self.kernel, weights, *laws, payments), reverse=True)
-        return half + half.T
+    def means(self, laws: Float[Array, "edges levels"]) -> Float[Array, " rows"]:
+        """Each E[H], which is the gradient of the dual without its penalties."""
+        return jnp.tensordot(self.payments, laws)
+
+    def curvature(self, multipliers: Float[Array, " rows"]) -> Float[Array, "rows rows"]:
+        """The Hessian of the dual: the covariance of each payment with itself and those after."""
+        weights = self.weights(multipliers)[1]
+        laws, totals = self.laws(weights)
+        payments = (self.payments - (self.payments * laws).sum(2, keepdims=True))[:, 1:]
+
+        def back(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            kernel, weight, total, payment = inputs
+            earlier = self.bases[kernel] @ (weight[:, None] * (later + payment)) / total[:, None]
+            return earlier, later + payment / 2
+
+        inputs = (self.kernel, weights, totals, payments.transpose(1, 2, 0))
+        onward = lax.scan(back, jnp.zeros_like(inputs[3][0]), inputs, reverse=True)[1]
+        half = jnp.tensordot(payments * laws[1:], onward)
+        return half + half.T + jnp.diag(self.penalties(multipliers)[2])
 
     def fit(self, start: Float[Array, " rows"]) -> Minimum:
         return minimise(
