@@ -122,19 +122,20 @@ def _compute(
 
     start_jax()
     from jaxcred.core import progress
+    from jaxcred.core.tracing import full_precision
     from jaxcred.io.files import about_to_write, write_text
     from jaxcred.io.tables.record import recording
     from jaxcred.reports.html import render_report
 
     progress.listener.set(listener)
     with about_to_write(outputs), recording() as records:
-        outcome = work()
+        outcome = full_precision(work)()  # as in the verbs, so that it shares their programs
     accounts = [(record.name, record.line) for record in records]
     read = {f"read from {name}": account for name, account in accounts}
     outcome = dataclasses.replace(outcome, inputs={**outcome.inputs, **read})
     if report is not None:
         progress.announce("Writing the report")
-        write_text(report, render_report(outcome, cautions()))
+        write_text(report, full_precision(render_report)(outcome, cautions()))
     return outcome, accounts
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -13,7 +12,14 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcred.core.progress import announce
 
 Vector = Float[Array, " parameters"]
-Curvature = Callable[[Vector], Float[Array, "parameters parameters"]]
+
+
+class Expansion(NamedTuple):
+    """A loss near a point. The curvature is worked out only if a step is taken from there."""
+
+    value: Float[Array, ""]
+    gradient: Vector
+    curvature: Callable[[], Float[Array, "parameters parameters"]]
 
 
 class Minimum(NamedTuple):
@@ -46,15 +52,15 @@ def levenberg_marquardt(max_move: float) -> Any:
     return optax.GradientTransformationExtraArgs(lambda _: (), update)
 
 
-def _newton(curvature: Curvature, max_move: float) -> Any:
+def _newton(max_move: float) -> Any:
     direction = levenberg_marquardt(max_move)
     # The slack lets the last steps through, where the fall in the loss is below its rounding.
     search = optax.scale_by_backtracking_linesearch(
         30, decrease_factor=0.5, increase_factor=jnp.inf, atol=1e-11
     )
 
-    def update(gradient: Vector, state: Any, point: Vector, **extra: Any) -> tuple[Vector, Any]:
-        move, _ = direction.update(gradient, (), curvature=curvature(point), damping=0.0)
+    def update(gradient: Vector, state: Any, point: Vector, curvature: Any, **extra: Any) -> Any:
+        move, _ = direction.update(gradient, (), curvature=curvature(), damping=0.0)
         return search.update(move, state, point, **extra)
 
     return optax.GradientTransformationExtraArgs(search.init, update)
@@ -72,22 +78,25 @@ def minimise(
     *,
     tolerance: float | Vector,
     max_steps: int = 200,
-    curvature: Curvature | None = None,
+    expand: Callable[[Vector], Expansion] | None = None,
     max_move: float = jnp.inf,
 ) -> Minimum:
     """Minimise `loss` until every entry of its gradient is within `tolerance`.
 
-    The optimiser is L-BFGS. Given a positive definite `curvature` (the Hessian, or its Gauss-Newton
-    part) it is Newton's method with a line search, moving no entry by more than `max_move` a step.
+    The optimiser is L-BFGS. Given `expand`, whose curvature is positive definite (the Hessian, or
+    its Gauss-Newton part), it is Newton's method with a line search. That moves no entry by more
+    than `max_move` a step.
+
     This is traceable and never raises: look at `converged`. Differentiate an optimum by the
     implicit function theorem (`lax.custom_root`), not through this loop.
     """
-    optimiser = optax.lbfgs() if curvature is None else _newton(curvature, max_move)
+    optimiser = optax.lbfgs() if expand is None else _newton(max_move)
 
-    def value_and_grad(point: Vector, state: Any) -> tuple[Array, Vector]:
-        if curvature is None:
-            return optax.value_and_grad_from_state(loss)(point, state=state)
-        return jax.value_and_grad(loss)(point)
+    def near(point: Vector, state: Any) -> tuple[Array, Vector, dict[str, Any]]:
+        if expand is None:
+            return *optax.value_and_grad_from_state(loss)(point, state=state), {}
+        value, gradient, curvature = expand(point)
+        return value, gradient, {"curvature": curvature}
 
     def converged(gradient: Vector) -> Bool[Array, ""]:
         return (jnp.abs(gradient) <= tolerance).all()
@@ -98,12 +107,12 @@ def minimise(
 
     def iterate(carry: Any) -> Any:
         point, state, best, _ = carry
-        value, gradient = value_and_grad(point, state)
+        value, gradient, extra = near(point, state)
         done = converged(gradient)
 
         def advance() -> tuple[Vector, Any]:
             move, new = optimiser.update(
-                gradient, state, point, value=value, grad=gradient, value_fn=loss
+                gradient, state, point, value=value, grad=gradient, value_fn=loss, **extra
             )
             return point + move, new
 

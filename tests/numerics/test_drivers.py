@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 from jaxcred.numerics import draws, sobol
 from jaxcred.numerics.gradients import ramp
-from jaxcred.numerics.optimise import minimise
+from jaxcred.numerics.optimise import Expansion, minimise
 from jaxcred.numerics.scan import make_grid, scan_steps
 
 KEY = draws.replica_keys(jax.random.key(0), 1)[0]
@@ -44,14 +44,17 @@ def rosenbrock(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
-@pytest.mark.parametrize(
-    "curvature", [None, lambda x: jax.hessian(rosenbrock)(x) + 1e-3 * jnp.eye(2)]
-)
+def newtons(x):
+    value, gradient = jax.value_and_grad(rosenbrock)(x)
+    return Expansion(value, gradient, lambda: jax.hessian(rosenbrock)(x) + 1e-3 * jnp.eye(2))
+
+
+@pytest.mark.parametrize("expand", [None, newtons])
 @pytest.mark.inner
-def test_the_optimiser_finds_the_minimum_or_says_that_it_has_not(curvature):
+def test_the_optimiser_finds_the_minimum_or_says_that_it_has_not(expand):
     run = jax.jit(
         lambda steps: minimise(
-            rosenbrock, jnp.array([-1.2, 1.0]), tolerance=1e-9, curvature=curvature, max_steps=steps
+            rosenbrock, jnp.array([-1.2, 1.0]), tolerance=1e-9, expand=expand, max_steps=steps
         )
     )
     assert run(200).converged and not run(3).converged

@@ -11,6 +11,8 @@ from itraxx import ROWS
 from scipy import stats
 
 import jaxcred as jc
+from jaxcred.models.loss.calibration.problem import resolve_quotes
+from jaxcred.models.loss.calibration.stages import prior_for
 from jaxcred.models.loss.calibration.tilt import Tilt
 from jaxcred.models.loss.kernel import transition
 
@@ -125,13 +127,40 @@ def test_particles_keep_the_law_at_one_step_a_quarter(fit):
     assert (counts[:, 1] > 100).sum() > 100  # the paths that lose most of the pool within weeks
 
 
+def assert_expansion_is_autodiffs(expand, loss, point):
+    def both(point):
+        value, gradient, curvature = expand(point)
+        wanted = *jax.value_and_grad(loss)(point), jax.hessian(loss)(point)
+        return (value, gradient, curvature()), wanted
+
+    for found, wanted in zip(*jax.jit(both)(point), strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-10 * np.abs(wanted).max())
+
+
 @pytest.mark.inner
-def test_the_tilts_curvature_is_its_hessian():
+def test_the_tilts_expansion_is_that_of_its_dual():
     random = np.random.default_rng(0)
     bases = transition(jnp.array([0.5, 1.0, 2.0, 0.0]), 4)[None]
-    payments, ridge = jnp.asarray(random.normal(size=(2, 4, 4))), jnp.array([0.1, 0.3])
+    payments, ridge = jnp.asarray(random.normal(size=(4, 4, 2))), jnp.array([0.1, 0.3])
     tilt = Tilt(bases, jnp.zeros(3, int), payments, ridge, limit=jnp.array([jnp.inf, 0.5]))
-    point = jnp.array([0.4, -0.7])
-    np.testing.assert_allclose(
-        jax.jit(Tilt.curvature)(tilt, point), jax.jit(jax.hessian(tilt.dual))(point), rtol=1e-10
-    )
+    assert_expansion_is_autodiffs(tilt.expand, tilt.dual, jnp.array([0.4, -0.7]))
+
+
+@pytest.mark.slow
+def test_the_steady_priors_slopes_and_hessian_are_those_of_its_loss():
+    columns = {
+        "maturity": ["1Y", "1Y", "2Y", "2Y"],
+        "attachment_pct": [0, 5, 0, 5],
+        "detachment_pct": [100, 15, 100, 15],
+        "running_bp": [80, 60, 100, 150],
+    }
+    market = jc.Market(rate=0.03, trade_date="2025-03-28")
+    model = jc.LocalIntensity(names=20, basis=True, quotes=jc.read_quotes(columns), slope=0.2)
+    problem = resolve_quotes(model, market)[0]
+    prior = jax.jit(lambda: prior_for(problem, model, market, np.zeros(4))[0])()
+
+    def expand(point):
+        return *prior.expand(point)[:2], lambda: prior.hessian(point, prior.tangent(point))
+
+    point = np.random.default_rng(0).normal(-0.7, 0.5, 2 * prior.width)
+    assert_expansion_is_autodiffs(expand, prior.loss, point)

@@ -19,7 +19,6 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxcred.models.loss.calibration.prior import EXACT_RIDGE, SMOOTHING, Laws, Prior, TimingRows
@@ -47,6 +46,9 @@ _BEND_SCALE = np.array([0.3, 0.5, 1.0, 1.5, 1.5, 1.5])
 _SPREAD_FLOOR = 3e-3
 #: Probabilities below this are lost in the rounding of the transform.
 _UNSEEN = 1e-11
+
+#: Complex numbers as their real parts and then their imaginary ones, which XLA multiplies faster.
+Parts = Float[Array, "... parts"]
 
 
 class ShockSizes(NamedTuple):
@@ -104,10 +106,11 @@ class ClusterPrior(Prior):
         assert self.dates.steady is not None
         return self.dates.steady
 
-    def _streams(
-        self, point: Vector
-    ) -> tuple[Float[Array, "edges streams"], Complex[Array, "streams frequencies"]]:
-        """How long each stream of shocks has run by each edge, and the log of its transform."""
+    def _streams(self, point: Vector) -> tuple[Float[Array, "edges streams"], Parts]:
+        """How long each stream of shocks has run by each edge, and the log of its transform.
+
+        Their product is the log of the transform of the hits up to each edge.
+        """
         timing = self.timing
         sizes, regime, clock = self.sizes, timing.regime, self.clock
         steady = jnp.exp(point.reshape(-1, self.width) @ sizes.spline) * sizes.usual
@@ -120,44 +123,36 @@ class ClusterPrior(Prior):
         weights = jnp.diff(clock) * pace[0] / (pace[0] + age * pace[1]) * jnp.stack([age**0, age])
         by_regime = weights[:, None] * (regime == np.arange(len(steady))[:, None])
         so_far = np.tri(len(clock), len(regime), -1) @ by_regime.reshape(len(transforms), -1).T
-        return so_far, transforms
-
-    def _exponents(self, point: Vector) -> Complex[Array, "edges frequencies"]:
-        """The log of the transform of the hits up to each edge."""
-        return _mixed(*self._streams(point))
-
-    def _by_count(self, transform: Complex[Array, "... frequencies"]) -> Float[Array, "... levels"]:
-        return _parts(transform) @ self.sizes.to_laws
+        return so_far, _parts(transforms)
 
     def chain(self, point: Vector) -> tuple[Float[Array, "periods levels"], Laws]:
-        exponents, (nodes, weights) = self._exponents(point), unit_rule(2)
+        exponents, (nodes, weights) = jnp.matmul(*self._streams(point)), unit_rule(2)
         steps = jnp.diff(exponents, axis=0)
-        transforms = jnp.exp(exponents[:-1] + nodes.astype(complex)[:, None, None] * steps)
-        laws, changes = self._by_count(transforms), self._by_count(transforms * steps)
+        transforms = _exp(exponents[:-1] + nodes[:, None, None] * steps)
+        laws, changes = (x @ self.sizes.to_laws for x in (transforms, _times(transforms, steps)))
         rates = flow_rates(changes @ np.tri(laws.shape[-1], k=-1), laws)
         rates = capped(jnp.tensordot(weights, rates, 1), self.dates.timeline.grid.edges)
-        return rates, self._by_count(jnp.exp(exponents))
+        return rates, _exp(exponents) @ self.sizes.to_laws
 
     def residuals(self, point: Vector) -> Float[Array, " residuals"]:
-        return self._residuals(point, *self._legs(self._exponents(point)))
+        return self._residuals(point, *self._legs(jnp.matmul(*self._streams(point))))
 
-    def _legs(self, exponents: Complex[Array, "edges frequencies"]) -> tuple[Array, Array]:
-        return self.by_transform.legs(_parts(jnp.exp(exponents)))
+    def _legs(self, exponents: Parts) -> tuple[Array, Array]:
+        return self.by_transform.legs(_exp(exponents))
 
     def tangent(self, point: Vector) -> Callable[[Vector], Array]:
         """The legs' slopes to the streams come first, so no parameter goes through every edge."""
         (so_far, logs), legs = self._streams(point), self.by_transform
-        transform = jnp.exp(_mixed(so_far, logs))
+        transform = _exp(so_far @ logs)
         weights = jnp.vstack([legs.on_loss, legs.on_outstanding])[:, None]
         tables = jnp.vstack([legs.loss, legs.outstanding])
-        real, imaginary = jnp.split(tables[:, None], 2, -1)
-        to_logs = _mixed(weights * so_far.T, transform) * lax.complex(real, -imaginary)
-        to_so_far = weights * jnp.tensordot(tables, _parts(logs[:, None] * transform), (1, 2))
-        known = jnp.concatenate(legs.legs(_parts(transform)))
+        to_logs = _times(_conjugate((weights * so_far.T) @ transform), tables[:, None])
+        to_so_far = weights * _inner(tables, _times(logs[:, None], transform))
+        known = jnp.concatenate(legs.legs(transform))
 
         def residuals(near: Vector) -> Array:
             own_so_far, own_logs = self._streams(near)
-            change = _inner(to_logs, (own_logs - logs)[None])[:, 0]
+            change = jnp.tensordot(to_logs, own_logs - logs)
             change += jnp.tensordot(to_so_far, (own_so_far - so_far).T)
             return self._residuals(near, *jnp.split(known + change, 2))
 
@@ -169,14 +164,16 @@ class ClusterPrior(Prior):
         slopes = jax.vmap(lambda way: jax.jvp(self._streams, (point,), (way,))[1])
         in_so_far, in_logs = slopes(jnp.eye(len(point)))
         pull = jax.grad(lambda x: (self._residuals(point, *self._legs(x)) ** 2).sum() / 2)(
-            _mixed(so_far, logs)
+            so_far @ logs
         )
-        changes = jax.vmap(lambda s, x: _mixed(jnp.hstack([s, so_far]), jnp.vstack([logs, x])))(
+        changes = jax.vmap(lambda s, x: jnp.hstack([s, so_far]) @ jnp.vstack([logs, x]))(
             in_so_far, in_logs
         )
-        cross = _inner(_mixed(in_so_far.mT, pull), in_logs)
+        each = len(point), -1
+        square = _times(_conjugate(changes), pull).reshape(each) @ changes.reshape(each).T
+        cross = (in_so_far.mT @ pull).reshape(each) @ in_logs.reshape(each).T
         own = jax.hessian(lambda near: (tangent(near) ** 2).sum() / 2)(point)
-        return own + _inner(pull * changes, changes) + cross + cross.T
+        return own + square + cross + cross.T
 
     def _residuals(self, point: Vector, protection: Array, annuity: Array) -> Array:
         prior = point.reshape(-1, self.width)
@@ -201,18 +198,27 @@ class ClusterPrior(Prior):
         return TimingRows(rows[:, :, None] * counts, jnp.full(len(rows), timing_ridge(smoothing)))
 
 
-def _mixed(weights: Float[Array, "rows n"], each: Complex[Array, "n frequencies"]) -> Array:
-    return lax.complex(weights @ each.real, weights @ each.imag)
-
-
-def _inner(one: Complex[Array, "a m n"], other: Complex[Array, "b m n"]) -> Float[Array, "a b"]:
-    """The real part of each pair's sum of products."""
-    axes = (1, 2), (1, 2)
-    return jnp.tensordot(one.real, other.real, axes) - jnp.tensordot(one.imag, other.imag, axes)
-
-
-def _parts(transform: Complex[Array, "... frequencies"]) -> Float[Array, "... parts"]:
+def _parts(transform: Complex[Array, "... frequencies"]) -> Parts:
     return jnp.concatenate([transform.real, transform.imag], -1)
+
+
+def _exp(exponents: Parts) -> Parts:
+    real, imaginary = jnp.split(exponents, 2, -1)
+    size = jnp.exp(real)
+    return jnp.concatenate([size * jnp.cos(imaginary), size * jnp.sin(imaginary)], -1)
+
+
+def _times(one: Parts, other: Parts) -> Parts:
+    (a, b), (c, d) = jnp.split(one, 2, -1), jnp.split(other, 2, -1)
+    return jnp.concatenate([a * c - b * d, a * d + b * c], -1)
+
+
+def _conjugate(values: Parts) -> Parts:
+    return values * np.repeat([1.0, -1.0], values.shape[-1] // 2)
+
+
+def _inner(rows: Float[Array, "rows parts"], values: Parts) -> Float[Array, "rows ..."]:
+    return (rows @ values.reshape(-1, rows.shape[1]).T).reshape(-1, *values.shape[:-1])
 
 
 def flow_rates(flow: Float[Array, "... levels"], law: Float[Array, "... levels"]) -> Array:

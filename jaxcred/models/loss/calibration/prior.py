@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcred.models.loss.calibration.problem import QuoteDates, QuoteLegs
-from jaxcred.numerics.optimise import Minimum, Vector, minimise
+from jaxcred.numerics.optimise import Expansion, Minimum, Vector, minimise
 
 #: An exact fit keeps this much ridge, for quotes that repeat one another. It costs about 1e-6bp.
 EXACT_RIDGE = 1e-7
@@ -66,25 +66,27 @@ class Prior(eqx.Module):
         """Of the loss. `tangent` is that at this point."""
         return jax.hessian(self.loss)(point)
 
-    def fit(self, start: Vector) -> Minimum:
+    def expand(self, point: Vector) -> Expansion:
         """Gauss-Newton from afar. Near the optimum that slows down, and the Hessian takes over."""
+        tangent = self.tangent(point)
+        slopes, residuals = jax.jacfwd(lambda x: (tangent(x),) * 2, has_aux=True)(point)
+        rough, gradient, squares = slopes.T @ slopes, slopes.T @ residuals, residuals @ residuals
 
-        def curvature(point: Vector) -> Array:
-            tangent = self.tangent(point)
-            slopes, residuals = jax.jacfwd(lambda x: (tangent(x),) * 2, has_aux=True)(point)
-            rough, gradient = slopes.T @ slopes, slopes.T @ residuals
+        def full() -> Array:
+            hessian = self.hessian(point, tangent)
+            return jnp.where(jnp.isfinite(jnp.linalg.cholesky(hessian)).all(), hessian, rough)
 
-            def full() -> Array:
-                hessian = self.hessian(point, tangent)
-                return jnp.where(jnp.isfinite(jnp.linalg.cholesky(hessian)).all(), hessian, rough)
-
+        def curvature() -> Array:
             gain = gradient @ jnp.linalg.solve(rough, gradient)
-            return lax.cond(gain < 1e-3 * (1 + residuals @ residuals / 100), full, lambda: rough)
+            return lax.cond(gain < 1e-3 * (1 + squares / 100), full, lambda: rough)
 
+        return Expansion(squares / 2, gradient, curvature)
+
+    def fit(self, start: Vector) -> Minimum:
         return minimise(
             self.loss,
             start,
-            curvature=curvature,
+            expand=self.expand,
             tolerance=PRIOR_TOLERANCE,
             max_move=1.0,
             max_steps=150,

@@ -184,8 +184,8 @@ def _describe(
     holds: tuple[Any, Any, Any],
 ) -> QuoteFit:
     (prior_holds, tilt_holds, curve_holds), multipliers = holds, solution.multipliers
-    log_mean, tilting = tilt.weights(multipliers)
-    laws = tilt.laws(tilting)[0]
+    tilting = tilt.weights(multipliers)
+    laws = tilt.laws(tilting)
     means = tilt.means(laws)
     tilt_holds |= (jnp.abs(means + tilt.penalties(multipliers)[1]) <= TILT_TOLERANCE).all()
     basis, weights = fitted_basis(prior, market, laws)
@@ -197,7 +197,7 @@ def _describe(
         prior_holds,
         curve_holds,
         prior_loss,
-        multipliers @ means - log_mean,
+        multipliers @ means - tilting.log_mean,
         laws,
         *_by_quote(prior.legs, weights, laws),
     )
@@ -245,8 +245,8 @@ def fitted_chain(
     joint = None if model.options is None else linearised(optimum.prior[0], slopes, model, market)
     point = _implicit(prior.loss, optimum.prior.ravel()) if joint is None else joint
     rates, tilt = tilt_for(prior, point, model, optimum)
-    tilting = tilt.weights(_implicit(tilt.dual, optimum.multipliers))[1]
+    tilting = tilt.weights(_implicit(tilt.dual, optimum.multipliers))
     chain = tilted_chain(rates, tilting)
     if not (with_basis and model.basis):
         return FittedChain(chain, None, joint)
-    return FittedChain(chain, fitted_basis(prior, market, tilt.laws(tilting)[0])[0], joint)
+    return FittedChain(chain, fitted_basis(prior, market, tilt.laws(tilting))[0], joint)

@@ -11,7 +11,7 @@ from jaxcred.models.loss.calibration.contagious import ContagiousPrior
 from jaxcred.models.loss.calibration.joint import JointPrior
 from jaxcred.models.loss.calibration.prior import EXACT_RIDGE, Laws, Prior
 from jaxcred.models.loss.calibration.problem import BP, QuoteDates, quote_legs
-from jaxcred.models.loss.calibration.tilt import Tilt
+from jaxcred.models.loss.calibration.tilt import Tilt, Weights
 from jaxcred.models.loss.calibration.timing import solve_segments
 from jaxcred.models.loss.chain import Chain, base_kernels
 from jaxcred.models.loss.model import LocalIntensity, Solution
@@ -62,18 +62,19 @@ def tilt_for(
         ridge = ridge.at[rows].set((_INDEX_WIDTH * legs.legs(laws)[0] / per_bp)[rows] ** 2)
         limit = jnp.full(len(ridge) + len(timing.ridge), jnp.inf)
         limit = limit.at[rows].set((_INDEX_PULL * per_bp)[rows] / legs.loss[rows, -1])
+    payments = jnp.concatenate([legs.payments() / per_bp[:, None, None], timing.payments])
     return rates, Tilt(
         base_kernels(problem.timeline, rates),
         jnp.asarray(problem.timeline.kernel[:-1]),
-        jnp.concatenate([legs.payments() / per_bp[:, None, None], timing.payments]),
+        jnp.moveaxis(payments, 0, -1),
         jnp.concatenate([ridge + _IGNORED * prior.left_out, timing.ridge]),
         limit,
     )
 
 
-def tilted_chain(rates: Array, weights: Array) -> Chain:
-    untilted = jnp.ones_like(weights[0])  # past the quotes
-    return Chain(rates, jnp.vstack([weights, untilted]))
+def tilted_chain(rates: Array, weights: Weights) -> Chain:
+    untilted = jnp.ones_like(weights.at_end[0])  # past the quotes
+    return Chain(rates, jnp.vstack([weights.at_end, untilted]))
 
 
 def fitted_basis(prior: Prior, market: Market, laws: Laws) -> tuple[IndexBasis | None, Array]:

@@ -8,14 +8,14 @@ A row may also have a limit on μᵢ. Its μᵢ²/2 is then limit²·(cosh(μᵢ
 while μᵢ is small, and gives up on the row once the tilt would distort the law.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxcred.numerics.optimise import Minimum, minimise
+from jaxcred.numerics.optimise import Expansion, Minimum, minimise
 
 #: Weights stay within this many e-folds of 1, so that their cubes, in a Hessian, are still floats.
 _LOG_RANGE = 230.0
@@ -23,10 +23,18 @@ _LOG_RANGE = 230.0
 TILT_TOLERANCE = 1e-7
 
 
+class Weights(NamedTuple):
+    """A tilt, period by period."""
+
+    log_mean: Float[Array, ""]  # log E[exp(Σ μ·H)]
+    at_end: Float[Array, "periods levels"]  # the weight on the count at the period's end
+    expected: Float[Array, "periods levels"]  # its mean, from each count at the period's start
+
+
 class Tilt(NamedTuple):
     bases: Float[Array, "kernels levels levels"]
     kernel: Int[Array, " periods"]
-    payments: Float[Array, "rows edges levels"]  # H is their sum along the path
+    payments: Float[Array, "edges levels rows"]  # H is their sum along the path
     ridge: Float[Array, " rows"]
     limit: Float[Array, " rows"] | None = None  # infinite for a row that has none
 
@@ -41,61 +49,60 @@ class Tilt(NamedTuple):
             plain = jax.tree.map(lambda x, y: jnp.where(has_limit, x, y), bent, plain)
         return self.ridge * plain[0], self.ridge * plain[1], self.ridge * plain[2]
 
-    def weights(
-        self, multipliers: Float[Array, " rows"]
-    ) -> tuple[Array, Float[Array, "periods levels"]]:
-        """log E[exp(Σ μ·H)], and the weight on the count at the end of each period."""
-        exponents = jnp.tensordot(multipliers, self.payments, 1)
+    def weights(self, multipliers: Float[Array, " rows"]) -> Weights:
+        exponents = self.payments @ multipliers
 
-        def back(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        def back(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             kernel, exponent = inputs
             logs = later + exponent
             top, bottom = lax.stop_gradient((logs.max(), logs.min()))
             centre = top - jnp.minimum((top - bottom) / 2, _LOG_RANGE)
             weight = jnp.exp(jnp.maximum(logs - centre, -_LOG_RANGE))
-            return centre + jnp.log(self.bases[kernel] @ weight), weight
+            expected = self.bases[kernel] @ weight
+            return centre + jnp.log(expected), (weight, expected)
 
         start = jnp.zeros_like(exponents[0])
-        first, weights = lax.scan(back, start, (self.kernel, exponents[1:]), reverse=True)
-        return first[0] + exponents[0, 0], weights
+        first, each = lax.scan(back, start, (self.kernel, exponents[1:]), reverse=True)
+        return Weights(first[0] + exponents[0, 0], *each)
 
     def dual(self, multipliers: Float[Array, " rows"]) -> Float[Array, ""]:
-        return self.weights(multipliers)[0] + self.penalties(multipliers)[0].sum()
+        return self.weights(multipliers).log_mean + self.penalties(multipliers)[0].sum()
 
-    def laws(self, weights: Float[Array, "periods levels"]) -> tuple[Array, Array]:
-        """The tilted law at each edge, and each period's mean weight from each count."""
+    def laws(self, weights: Weights) -> Float[Array, "edges levels"]:
+        """The tilted law of the count."""
 
-        def forward(law: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            base, weight = self.bases[inputs[0]], inputs[1]
-            total = base @ weight
-            law = (law / total) @ base * weight
-            return law, (law, total)
+        def forward(law: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            kernel, at_end, expected = inputs
+            return ((law / expected) @ self.bases[kernel] * at_end,) * 2
 
-        start = jnp.zeros_like(weights[0]).at[0].set(1)
-        laws, totals = lax.scan(forward, start, (self.kernel, weights))[1]
-        return jnp.vstack([start, laws]), totals
+        start = jnp.zeros_like(weights.at_end[0]).at[0].set(1)
+        return jnp.vstack([start, lax.scan(forward, start, (self.kernel, *weights[1:]))[1]])
 
     def means(self, laws: Float[Array, "edges levels"]) -> Float[Array, " rows"]:
         """Each E[H], which is the gradient of the dual without its penalties."""
-        return jnp.tensordot(self.payments, laws)
+        return jnp.tensordot(laws, self.payments)
 
-    def curvature(self, multipliers: Float[Array, " rows"]) -> Float[Array, "rows rows"]:
-        """The Hessian of the dual: the covariance of each payment with itself and those after."""
-        weights = self.weights(multipliers)[1]
-        laws, totals = self.laws(weights)
-        payments = (self.payments - (self.payments * laws).sum(2, keepdims=True))[:, 1:]
+    def expand(self, multipliers: Float[Array, " rows"]) -> Expansion:
+        """The dual. Its Hessian is the covariance of each payment with itself and those after."""
+        weights, (penalty, pull, ridge) = self.weights(multipliers), self.penalties(multipliers)
+        laws = self.laws(weights)
 
-        def back(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            kernel, weight, total, payment = inputs
-            earlier = self.bases[kernel] @ (weight[:, None] * (later + payment)) / total[:, None]
-            return earlier, later + payment / 2
+        def back(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Any, None]:
+            (later, half), (kernel, at_end, expected, law, payment) = state, inputs
+            payment -= law @ payment
+            half += (payment.T * law) @ (later + payment / 2)
+            later = self.bases[kernel] @ (at_end[:, None] * (later + payment)) / expected[:, None]
+            return (later, half), None
 
-        inputs = (self.kernel, weights, totals, payments.transpose(1, 2, 0))
-        onward = lax.scan(back, jnp.zeros_like(inputs[3][0]), inputs, reverse=True)[1]
-        half = jnp.tensordot(payments * laws[1:], onward)
-        return half + half.T + jnp.diag(self.penalties(multipliers)[2])
+        def curvature() -> Array:
+            start = jnp.zeros_like(self.payments[0]), jnp.diag(ridge) / 2
+            inputs = (self.kernel, *weights[1:], laws[1:], self.payments[1:])
+            half = lax.scan(back, start, inputs, reverse=True)[0][1]
+            return half + half.T
+
+        return Expansion(weights.log_mean + penalty.sum(), self.means(laws) + pull, curvature)
 
     def fit(self, start: Float[Array, " rows"]) -> Minimum:
         return minimise(
-            self.dual, start, curvature=self.curvature, tolerance=TILT_TOLERANCE, max_steps=80
+            self.dual, start, expand=self.expand, tolerance=TILT_TOLERANCE, max_steps=80
         )
