@@ -122,12 +122,15 @@ def _compute(
 
     start_jax()
     from jaxcred.core import progress
+    from jaxcred.core.programs import meanwhile
     from jaxcred.core.tracing import full_precision
     from jaxcred.io.files import about_to_write, write_text
     from jaxcred.io.tables.record import recording
-    from jaxcred.reports.html import render_report
+    from jaxcred.reports.html import prepare_to_draw, render_report
 
     progress.listener.set(listener)
+    if report is not None:
+        meanwhile(prepare_to_draw)
     with about_to_write(outputs), recording() as records:
         outcome = full_precision(work)()  # as in the verbs, so that it shares their programs
     accounts = [(record.name, record.line) for record in records]

@@ -8,10 +8,10 @@ import contextlib
 import functools
 import os
 import threading
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
 from importlib.metadata import version
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
@@ -82,7 +82,8 @@ class _Ready(Exception):
 
 _programs: "OrderedDict[Any, _Program]" = OrderedDict()
 _tracing = threading.RLock()
-_compilers = ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "jaxcred-compiler")
+_compilers = ThreadPoolExecutor(4, "jaxcred-compiler")
+_errands: "deque[Callable[[], Any]]" = deque()
 _compiling: "set[Future[None]]" = set()
 #: In a rehearsal, the programs that it has met so far.
 _rehearsed: ContextVar[list[Any] | None] = ContextVar("rehearsed", default=None)
@@ -111,6 +112,8 @@ class Compiled(Generic[Arguments, Output]):
         program = self._program(key, inputs)
         if met is not None:
             return program.output.filled(program.output.shapes())
+        if self.kind != _LIGHT:
+            _run_errands(until=program.executable)
         try:
             executable = program.executable.result()
         except Exception:  # a file that will not load; an error in compiling comes again
@@ -188,6 +191,19 @@ def side_by_side(work: Callable[[], Output]) -> Output:
         finally:
             _rehearsed.reset(token)
     return work()
+
+
+def meanwhile(errand: Callable[[], Output]) -> Callable[[], Output]:
+    """Do `errand` while waiting for a program. What is returned gives its output, in any case."""
+    once = functools.cache(errand)
+    _errands.append(once)
+    return once
+
+
+def _run_errands(until: "Future[Any]") -> None:
+    while _errands and not until.done():
+        with contextlib.suppress(Exception):  # which comes again to whoever wants the output
+            Context().run(_errands.popleft())
 
 
 def is_rehearsal() -> bool:

@@ -1,35 +1,29 @@
 """The verb `greeks`: one backward pass per replica, whose spread gives the standard errors."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, Generic, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxcred.core.closures import without_closures
 from jaxcred.core.programs import compiled, compiled_light, side_by_side
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result, exact, standard_error
-from jaxcred.core.tracing import full_precision, is_traced
+from jaxcred.core.tracing import full_precision
 from jaxcred.engine.alerts import Alert
-from jaxcred.engine.model import Method, Model, ModelType
-from jaxcred.engine.price import resolve_and_run, sample_means
+from jaxcred.engine.backward import Inputs, pick, sampled_slopes
+from jaxcred.engine.model import Method, ModelType
+from jaxcred.engine.price import resolve_and_run
 from jaxcred.engine.pricers import Formula, Pricer, Sampler
 from jaxcred.engine.resolve import undated
-from jaxcred.engine.summary import means_of, summarise_exact, summarise_samples
-from jaxcred.errors import InputError, suggestion
+from jaxcred.engine.summary import summarise_exact, summarise_samples
+from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.spreads import Spreads
 from jaxcred.market.undated import UndatedMarket
-from jaxcred.numerics.draws import replica_keys
-from jaxcred.numerics.replicas import map_replicas
 from jaxcred.products.base import Figures, Product
-
-#: What is differentiated: the model, and the market's one array of numbers.
-Inputs = tuple[Model, Array | None]
 
 
 class Greeks(eqx.Module, Generic[ModelType]):
@@ -107,20 +101,11 @@ def _run(
     return Greeks(result, without_closures(to_model), to_market, hedge), alerts
 
 
-def _pick(figures: Figures, of: str) -> Float[Array, ""]:
-    known = [name for name, x in figures.items() if name[0] != "_" and jnp.ndim(x) == 0]
-    if of not in known:
-        cause = "is a list, not one number" if of in figures else "is not a figure of this trade"
-        remedy = suggestion(of, known) if known else "Price one item, or use jax.jacobian."
-        raise InputError(f"'{of}' {cause}. {remedy}", key="of")
-    return figures[of]
-
-
 @compiled
 def _exact(pricer: Formula, inputs: Inputs, dates: Any, of: str) -> tuple[Result, list[Alert], Any]:
     def target(inputs: Inputs) -> tuple[Array, Figures]:
         figures = pricer.figures(inputs[0], dates.with_quoted(inputs[1]).solved())
-        return _pick(figures | pricer.derive(figures), of), figures
+        return pick(figures | pricer.derive(figures), of), figures
 
     slopes, figures = eqx.filter_grad(target, has_aux=True)(inputs)
     result, alerts = summarise_exact(pricer, figures)
@@ -140,88 +125,7 @@ def _hedge(pricer: Pricer, figures: dict[str, Result]) -> tuple[Result | None, l
 def _sampled(
     pricer: Sampler, inputs: Inputs, dates: Any, key: PRNGKeyArray, of: str
 ) -> tuple[Result, list[Alert], Any]:
-    shared, saved, keys = _prepare(pricer, inputs, dates, key)
-    args, layout = (
-        (pricer, inputs, dates, shared, saved, of, not is_traced((pricer, shared))),
-        pricer.layout,
-    )
-    samples, slopes = map_replicas(_replica, args, (keys, None), layout, "Simulating, with Greeks")
-    if slopes is None:  # the figure is derived from the means, which are known only now
-        each = keys, _cotangents(pricer, samples, of)
-        samples, slopes = map_replicas(_replica, args, each, layout, "Simulating, with Greeks")
-    return _summarise(pricer, samples, slopes, of)
-
-
-@eqx.filter_jit
-def _linearised(pricer: Sampler, inputs: Inputs, dates: Any) -> tuple[Any, Callable[..., Any]]:
-    """What the replicas share, and the pullback from that to the inputs."""
-
-    def split(inputs: Inputs) -> tuple[PyTree, PyTree]:
-        shared = pricer.prepare(inputs[0], dates.with_quoted(inputs[1]).solved())
-        return eqx.partition(shared, eqx.is_inexact_array)
-
-    floats, pullback, rest = eqx.filter_vjp(split, inputs, has_aux=True)
-    return eqx.combine(floats, rest), pullback
-
-
-@compiled
-def _prepare(pricer: Sampler, inputs: Inputs, dates: Any, key: PRNGKeyArray) -> tuple[Any, ...]:
-    """Of the pullback only its saved arrays come out, since code cannot be kept on disk."""
-    shared, pullback = _linearised(pricer, inputs, dates)
-    saved = [leaf for leaf in jax.tree.leaves(pullback) if eqx.is_array(leaf)]
-    return shared, saved, replica_keys(key, pricer.layout.replicas)
-
-
-def _pullback(pricer: Sampler, inputs: Inputs, dates: Any, saved: list[Array]) -> Any:
-    """The pullback again, from the arrays that it saved."""
-    arrays, shapes = iter(saved), eqx.filter_eval_shape(_linearised, pricer, inputs, dates)[1]
-    return jax.tree.map(
-        lambda x: next(arrays) if isinstance(x, jax.ShapeDtypeStruct) else x, shapes
-    )
-
-
-@compiled_light
-def _cotangents(pricer: Sampler, samples: Figures, of: str) -> Figures:
-    """The slope of a derived figure in the means, beside each replica's share of its noise."""
-    means, deviations = means_of({name: jnp.asarray(x, float) for name, x in samples.items()})
-    slope, linear = jax.linearize(jax.grad(lambda means: pricer.derive(means)[of]), means)
-    noise = jax.vmap(linear)(deviations)
-    return jax.tree.map(
-        lambda s, n: jnp.stack([jnp.broadcast_to(s, n.shape), s + n], 1), slope, noise
-    )
-
-
-def _replica(
-    pricer: Sampler,
-    inputs: Inputs,
-    dates: Any,
-    shared: Any,
-    saved: list[Array],
-    of: str,
-    first_order: bool,
-    own: Any,
-) -> tuple[Figures, Any]:
-    """One replica's figures, and its slopes: first for the mean, last for the spread.
-
-    A figure that is derived from the means has no slopes until its cotangents are given.
-    """
-    key, cotangents = own
-
-    def target(shared: Any) -> tuple[Any, Figures]:
-        figures = sample_means(pricer, shared, key, first_order=first_order)
-        if cotangents is None:
-            return figures.get(of), figures
-        return {name: jnp.asarray(x, float) for name, x in figures.items()}, figures
-
-    output, back, figures = eqx.filter_vjp(target, shared, has_aux=True)
-    jax.eval_shape(lambda figures: _pick(figures | pricer.derive(figures), of), figures)
-    if output is None:
-        return figures, None
-    pullback = _pullback(pricer, inputs, dates, saved)
-    if cotangents is None:
-        (slopes,) = pullback(*back(jnp.ones_like(output)))
-        return figures, jax.tree.map(lambda x: x[None], slopes)
-    return figures, jax.lax.map(lambda cotangent: pullback(*back(cotangent))[0], cotangents)
+    return _summarise(pricer, *sampled_slopes(pricer, inputs, dates, key, of), of)
 
 
 @compiled_light

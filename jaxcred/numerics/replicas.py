@@ -14,7 +14,7 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxcred.core.programs import compiled_hot, is_rehearsal
+from jaxcred.core.programs import compiled, compiled_hot, is_rehearsal
 from jaxcred.core.progress import announce
 from jaxcred.core.tracing import is_traced, standard_rules
 from jaxcred.errors import InputError
@@ -126,26 +126,38 @@ def on_devices(
 
 
 def map_replicas(
-    run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, layout: Layout, task: str
-) -> Tree:
+    run: Callable[..., Any],
+    args: tuple[Any, ...],
+    each: PyTree,
+    layout: Layout,
+    task: str,
+    then: tuple[Callable[..., Any], tuple[Any, ...]] | None = None,
+) -> Any:
     """Stack `run(*args, one)` over the first axis of `each`. `run` must not be a closure.
 
     Under a caller's transformation this is one `lax.map`. Otherwise the host launches the groups,
-    which keeps every core busy, reports progress and lets Ctrl-C through.
+    which keeps every core busy, reports progress and lets Ctrl-C through. `then` is a further
+    function with its own arguments, which takes each replica's output, in a program of its own.
     """
     if layout.devices == 1 and _may_be_sharded((args, each)):
         each = shardable(each)
-    if is_traced((args, each)):
-        return _traced_map(run, args, each, layout.together)
+    if is_traced((args, each, then)):
+        output = _traced_map(run, args, each, layout.together)
+        return output if then is None else _traced_map(*then, output, layout.together)
     threads, rounds = _launches(layout)
+
+    def run_groups(first: int) -> Any:
+        output = _simulate(run, args, each, layout.together, rounds, np.int32(first))
+        return output if then is None else _finish(*then, output, layout.together)
+
     if is_rehearsal():
-        group = _run_groups(run, args, each, layout.together, rounds, np.int32(0))
+        group = run_groups(0)
         return jax.tree.map(lambda x: x.update(shape=(layout.replicas, *x.shape[1:])), group)
-    args, each = jax.tree.map(_on_device, (args, each))
+    args, each, then = jax.tree.map(_on_device, (args, each, then))
     x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
     device = jax.default_device.value
 
-    def launch(first: int) -> Tree:
+    def launch(first: int) -> Any:
         # Scoped settings do not reach other threads.
         with (
             jax.enable_x64(x64),
@@ -153,8 +165,7 @@ def map_replicas(
             jax.default_device(device),
             standard_rules(),
         ):
-            output = _run_groups(run, args, each, layout.together, rounds, np.int32(first))
-            return jax.device_get(output)
+            return jax.device_get(run_groups(first))
 
     starts = range(0, layout.replicas, layout.together * rounds)
     outputs = []
@@ -209,7 +220,7 @@ def _in_turn(run_group: Callable[[PyTree], Tree], each: PyTree, together: int) -
 
 
 @compiled_hot
-def _run_groups(
+def _simulate(
     run: Callable[..., Tree],
     args: tuple[Any, ...],
     each: PyTree,
@@ -218,9 +229,18 @@ def _run_groups(
     first: Any,
 ) -> Tree:
     own = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, together * rounds), each)
-    if rounds == 1:
-        return _vmapped(run, args, own, together)
-    return _in_turn(lambda group: _vmapped(run, args, unpacked(group), together), own, together)
+    return _groups(run, args, own, together)
+
+
+@compiled
+def _finish(run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, together: int) -> Tree:
+    return _groups(run, args, each, together)
+
+
+def _groups(run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, together: int) -> Tree:
+    if len(jax.tree.leaves(each)[0]) == together:
+        return _vmapped(run, args, each, together)
+    return _in_turn(lambda group: _vmapped(run, args, unpacked(group), together), each, together)
 
 
 @eqx.filter_jit

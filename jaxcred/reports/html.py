@@ -83,6 +83,11 @@ def _sheet(sheet: Sheet) -> str:
     return f'{section}<h2>{escape(sheet.title)}</h2>{table}<p class="note">{note}</p></section>'
 
 
+def prepare_to_draw() -> None:
+    """Load Matplotlib and its fonts, which takes longer than drawing a picture."""
+    _chart(Chart("", lambda axes: axes.set(xticks=[0], yticks=[])))
+
+
 def _chart(chart: Chart) -> str:
     import matplotlib
     from matplotlib.figure import Figure

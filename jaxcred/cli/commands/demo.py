@@ -1,7 +1,6 @@
 """`jaxcred demo`."""
 
 import dataclasses
-from concurrent.futures import ThreadPoolExecutor
 from importlib.resources import as_file, files
 from pathlib import Path
 from typing import Annotated, Any
@@ -33,7 +32,7 @@ def command(
 def _work(*, with_report: bool) -> Any:
     import jaxcred as jc
     from jaxcred.cli.pricing import fitted_job, price_job
-    from jaxcred.core.programs import expect_short_run
+    from jaxcred.core.programs import expect_short_run, meanwhile
     from jaxcred.io.jobs import read_job
     from jaxcred.models.loss.profile import loss_profile
     from jaxcred.models.loss.summary import summarise_fit
@@ -57,11 +56,8 @@ def _work(*, with_report: bool) -> Any:
             fitted.charts()
         return jc.price(local, job.product, job.market)
 
-    # Much of compiling uses one core, so the rest compiles beside the Greeks.
-    pool = ThreadPoolExecutor(1)
-    pending = pool.submit(side_work)
-    pool.shutdown(wait=False)  # `with` would hold up Ctrl-C until the work ends
-    priced, plain = price_job(job, "value"), pending.result()
+    without_factor = meanwhile(side_work)
+    priced, plain = price_job(job, "value"), without_factor()
     comparison = figure_sheet(
         "What the factor changes",
         {
