@@ -6,11 +6,12 @@ from typing import Any, Generic, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxcred.core.module import Module
 from jaxcred.core.result import Result
 from jaxcred.engine.model import Method, ModelType
 
 
-class Fit(eqx.Module, Generic[ModelType]):
+class Fit(Module, Generic[ModelType]):
     """A calibrated model, and how well it fits.
 
     Attributes:

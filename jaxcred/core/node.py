@@ -26,6 +26,7 @@ from jaxcred.core.fields import (
     part,
     setting,
 )
+from jaxcred.core.module import Module
 from jaxcred.core.ranges import Range
 from jaxcred.core.reference import complete_docstring
 from jaxcred.core.tracing import concrete, is_traced
@@ -65,7 +66,7 @@ else:
         eqx.field,
     ),
 )
-class Node(eqx.Module, metaclass=_Documented):
+class Node(Module, metaclass=_Documented):
     """An input whose fields are cleaned and checked on construction.
 
     A field whose default is None may be left as None. `kind` is its name in job files and saved
@@ -73,10 +74,6 @@ class Node(eqx.Module, metaclass=_Documented):
     """
 
     kind: ClassVar[str]
-
-    if not TYPE_CHECKING:
-        # Equinox's own makes each method a pytree as it is read, which slows small prices.
-        __getattribute__ = object.__getattribute__
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -195,13 +192,13 @@ def range_checks(tree: PyTree) -> Iterator[tuple[Bool[Array, ""], str]]:
             yield jnp.array(checks).all(), f"{owner}: {message}"
 
 
-def without_trade_dates(tree: Tree) -> Tree:
-    """An input whose tables have forgotten their date, which would key a compilation."""
+def of_any_day(tree: Tree) -> Tree:
+    """An input whose tables have forgotten their date and gaps, which would key a compilation."""
     if not isinstance(tree, Node):
         return tree
-    changes = {"trade_date": None} if vars(tree).get("trade_date") is not None else {}
+    changes = {name: None for name in ("trade_date", "missing") if vars(tree).get(name) is not None}
     for name in holders(type(tree)):
-        if (bare := without_trade_dates(old := vars(tree)[name])) is not old:
+        if (bare := of_any_day(old := vars(tree)[name])) is not old:
             changes[name] = bare
     if not changes:
         return tree

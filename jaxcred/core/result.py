@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcred.core.module import Module
 from jaxcred.core.status import Status
 from jaxcred.core.tracing import is_traced
 
 
-class Result(eqx.Module):
+class Result(Module):
     """A figure with its standard error, which is zero where nothing was simulated.
 
     Attributes:

@@ -5,13 +5,13 @@ import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcred.core.module import Module
 from jaxcred.core.tracing import is_traced
 from jaxcred.errors import InputError
 
@@ -50,7 +50,7 @@ def _code(message: Message) -> int:
     return own
 
 
-class Status(eqx.Module):
+class Status(Module):
     """What a run would have raised or warned of, had `jit` or `vmap` not been in the way.
 
     Read `errors` and `warnings` outside the transformation. They are lists of messages, and after

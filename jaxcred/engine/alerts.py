@@ -12,6 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcred.core.module import Module
 from jaxcred.core.status import Message
 from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError, JaxcredWarning
@@ -19,7 +20,7 @@ from jaxcred.errors import InputError, JaxcredWarning
 _held: ContextVar[list["Alert"] | None] = ContextVar("held", default=None)
 
 
-class Alert(eqx.Module):
+class Alert(Module):
     """A condition that compiled code detects, and that the verb reports once it is outside.
 
     `message` may show {amount}, or as {label} the entry of `labels` that `amount` indexes. Where

@@ -93,7 +93,7 @@ def _moves(floats: PyTree) -> PyTree:
     probe = jax.custom_jvp(lambda *_: jnp.zeros(()))
     probe.defjvp(note, symbolic_zeros=True)
     probe(*leaves)
-    return structure.unflatten(found)
+    return jax.tree.unflatten(structure, found)
 
 
 @eqx.filter_jit

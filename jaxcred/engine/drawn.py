@@ -3,6 +3,12 @@
 import contextlib
 from collections.abc import Iterator
 from contextvars import ContextVar
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
 
 from jaxcred.core.result import Result
 
@@ -20,6 +26,20 @@ def drawing(figures: dict[str, Result]) -> Iterator[None]:
         yield
     finally:
         _drawn.reset(token)
+
+
+def is_drawing() -> bool:
+    """Whether a run that is being resolved should work out such figures."""
+    return _drawn.get() is not None
+
+
+def as_drawn(**figures: Any) -> dict[str, Array]:
+    """Figures under their marked names, with no derivatives."""
+    return {DRAWN + name: lax.stop_gradient(jnp.asarray(x, float)) for name, x in figures.items()}
+
+
+def values_drawn() -> dict[str, np.ndarray]:
+    return {name: np.asarray(figure.value) for name, figure in figures_drawn().items()}
 
 
 def figures_drawn() -> dict[str, Result]:

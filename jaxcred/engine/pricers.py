@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 
+from jaxcred.core.module import Module
 from jaxcred.engine.alerts import Alert
 from jaxcred.market.market import Market
 from jaxcred.numerics.replicas import Batch, Layout
@@ -13,7 +14,7 @@ from jaxcred.numerics.scan import Grid
 from jaxcred.products.base import Figures
 
 
-class Pricer(eqx.Module):
+class Pricer(Module):
     """One product and method, resolved on the host into arrays. Its methods are traced."""
 
     #: Details that describe the run, and have no derivative.

@@ -6,10 +6,10 @@ import itertools
 import math
 from collections.abc import Iterable
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from jaxcred.core.module import Module
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, coupon_dates, years_between
 from jaxcred.market.market import Market
@@ -17,7 +17,7 @@ from jaxcred.market.market import Market
 _QUARTER = 0.25
 
 
-class Schedule(eqx.Module):
+class Schedule(Module):
     """Coupon periods in model time. Period i runs from `times[i]` to `times[i + 1]`."""
 
     times: Float[np.ndarray, " periods+1"]

@@ -62,7 +62,7 @@ def known_slope(function: Callable[[Tree], tuple[Array, Any]], tree: Tree) -> tu
     fixed = lax.stop_gradient(floats)
     slope, other = jax.grad(lambda x: function(eqx.combine(x, rest)), has_aux=True)(fixed)
     terms = jax.tree.map(lambda s, x, known: (s * (x - known)).sum(), slope, floats, fixed)
-    return other, sum(jax.tree.leaves(terms))
+    return other, jax.tree.reduce(jnp.add, terms)
 
 
 def weighted_mean(

@@ -94,7 +94,8 @@ def minimise(
 
     def near(point: Vector, state: Any) -> tuple[Array, Vector, dict[str, Any]]:
         if expand is None:
-            return *optax.value_and_grad_from_state(loss)(point, state=state), {}
+            value, gradient = optax.value_and_grad_from_state(loss)(point, state=state)
+            return value, gradient, {}
         value, gradient, curvature = expand(point)
         return value, gradient, {"curvature": curvature}
 

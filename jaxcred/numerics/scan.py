@@ -19,6 +19,8 @@ State = TypeVar("State")
 MAX_STEPS = 1_000_000
 _MAX_SUBSTEPS = 32
 _KEPT_BYTES, _KEPT = 128 * 2**20, "kept"
+#: The longest coupon period.
+_QUARTER = 92 / 365
 #: Times closer than this, about half a minute, are the same time.
 SAME_TIME = 1e-6
 
@@ -49,16 +51,35 @@ def distinct_times(times: Any) -> Float[np.ndarray, " distinct"]:
     return ordered[1:][np.diff(ordered) > SAME_TIME]
 
 
+def padded_lengths(times: Any, dated: bool) -> Float[np.ndarray, " intervals"]:
+    """The lengths between 0 and the times, for which steps are counted.
+
+    With dates, the first shrinks from day to day. It counts as a whole number of quarters, or as a
+    half or a quarter of one and so on, so that the grid keeps its shape.
+    """
+    lengths = np.diff(distinct_times(times), prepend=0.0)
+    if dated and len(lengths):
+        quarters = lengths[0] / _QUARTER - SAME_TIME
+        is_whole = quarters > 1 or (lengths[1:2] > 0.9 * _QUARTER).any()
+        lengths[0] = _QUARTER * (np.ceil(quarters) if is_whole else 2 ** np.ceil(np.log2(quarters)))
+    return lengths
+
+
 def make_grid(
-    times: Any, steps_per_year: float, *, max_substeps: int = _MAX_SUBSTEPS, padded: bool = True
+    times: Any,
+    steps_per_year: float,
+    *,
+    max_substeps: int = _MAX_SUBSTEPS,
+    padded: bool = True,
+    dated: bool = False,
 ) -> Grid:
     """A grid from 0 in which each of `times` ends a block, and no step exceeds 1/`steps_per_year`.
 
-    Evenly spaced times give even steps. A first coupon period shrinks day by day, and if `padded`
-    it keeps the steps of a whole one, so that the grid keeps its shape.
+    Evenly spaced times give even steps. If `padded`, a short first period keeps the steps of the
+    next. For `dated`, see `padded_lengths`.
     """
-    stops = np.append(0.0, distinct_times(times))
-    needed = np.maximum(1, np.ceil(np.diff(stops) * steps_per_year - SAME_TIME)).astype(int)
+    stops, lengths = np.append(0.0, distinct_times(times)), padded_lengths(times, dated)
+    needed = np.maximum(1, np.ceil(lengths * steps_per_year - SAME_TIME)).astype(int)
     if padded and len(needed) > 3 and needed[0] < needed[1] <= needed[2] + 1:
         needed[0] = needed[1]
     if needed.sum() > MAX_STEPS:

@@ -8,12 +8,12 @@ import datetime
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcred.core.module import Module
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
@@ -81,7 +81,7 @@ class StandardLegs(NamedTuple):
     alive_at_end: Float[Array, " rows"]  # of the longest contract
 
 
-class Contracts(eqx.Module):
+class Contracts(Module):
     """Standard CDS of several maturities on one set of pieces. Accruals are per unit of spread."""
 
     edges: Float[np.ndarray, " pieces+1"]

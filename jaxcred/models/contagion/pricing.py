@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.book import ResolvedBook
+from jaxcred.engine.drawn import is_drawing
 from jaxcred.engine.pricers import Sampler
 from jaxcred.engine.routes import Route
 from jaxcred.errors import InputError
@@ -30,11 +31,12 @@ from jaxcred.models.contagion.preparation import (
     lay_out_firms,
     prepare_firms,
 )
+from jaxcred.models.contagion.profile import drawn_defaults, orders_shown
 from jaxcred.models.contagion.single_names import NameSwaps, cds_figures, resolve_name_swaps
 from jaxcred.numerics.continuity import JumpGuard
 from jaxcred.numerics.gradients import refuse_gradient, second_derivative_guard, weighted_mean
 from jaxcred.numerics.replicas import Batch
-from jaxcred.numerics.scan import Grid, make_grid
+from jaxcred.numerics.scan import Grid, make_grid, padded_lengths
 from jaxcred.numerics.stacking import stacked, with_blank_fields
 from jaxcred.products.base import Book, Figures, Product, trades_of
 from jaxcred.products.cds import CDS
@@ -75,13 +77,14 @@ def resolve_swaps(
     schedules = padded_schedules(market, [maturity for maturity, _, _ in rows]) if rows else []
     ends = [market.time_of(trade.ends(market)) for trade in trades]
     fit = resolve_fit(model, market, method, max(ends))
-    shortest = min((x.times[-1] for x in schedules), default=max(ends))
-    steps = method.steps_per_year or method.usual_steps(shortest, max(orders, default=1))
-    stops = [ends, *(x.times for x in schedules), () if fit is None else fit.ends]
+    dated = market.trade_date is not None
+    shortest = min((x.times for x in schedules), key=np.max, default=[max(ends)])
+    span = round(padded_lengths(shortest, dated).sum(), 9)
+    steps = method.steps_per_year or method.usual_steps(span, max(orders, default=1))
+    stops = np.concatenate([ends, *(x.times for x in schedules), () if fit is None else fit.ends])
     # A gradient is fastest with one step in each block, but it keeps a state for every block.
-    grid = make_grid(
-        np.concatenate(stops), steps, max_substeps=1 if steps * max(ends) <= 2048 else 32
-    )
+    are_few = steps * padded_lengths(stops, dated).sum() <= 2048
+    grid = make_grid(stops, steps, max_substeps=1 if are_few else 32, dated=dated)
     contracts = [
         BasketTerms(own, grid.blocks_ending_at(own.times[1:]), order, orders.index(order), accrued)
         for own, (_, order, accrued) in zip(schedules, rows, strict=True)
@@ -102,6 +105,7 @@ def resolve_swaps(
         scheme=type(method),
         has_writer=model.writer is not None,
         refusal=why_no_greeks(firms),
+        shown=orders_shown(model, product) if is_drawing() else (),
     )
 
 
@@ -126,6 +130,7 @@ class _Baskets(Sampler):
     scheme: type[FirmScheme] = eqx.field(static=True)
     has_writer: bool = eqx.field(static=True)
     refusal: str | None = eqx.field(static=True)
+    shown: tuple[int, ...] = eqx.field(static=True)  # the orders in a report's picture
 
     @property
     def paths(self) -> float:
@@ -149,6 +154,9 @@ class _Baskets(Sampler):
         end, (excess, scores) = simulate_firms(dynamics, settings, self.grid, batch.key, _record)
         simulated = SimulatedFirms(dynamics, self.scheme, self.grid, end, excess)
         weights = jnp.exp(end.log_weight)
+        if self.shown:
+            names = dynamics.model.names.size
+            checks = checks | drawn_defaults(self.grid, end.steps_survived, names, self.shown)
 
         def mean(values: Float[Array, "paths figures"]) -> Float[Array, " figures"]:
             # A path's baseline must not hold its mirror image, so each half has its own.

@@ -1,40 +1,49 @@
 """The figures behind a report's picture of when a basket's defaults come."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
-from jaxcred.engine.simulate import simulate
-from jaxcred.market.market import Market
+from jaxcred.engine.drawn import as_drawn, values_drawn
 from jaxcred.models.contagion.model import Contagion
-from jaxcred.products.base import Product, trades_of
+from jaxcred.numerics.scan import Grid
+from jaxcred.products.base import Figures, Product, trades_of
 
-_TIMES, _MOST_PATHS, _MOST_NUMBERS, _MOST_ORDERS = 21, 20_000, 5_000_000, 6
+_TIMES, _MOST_ORDERS = 21, 6
 
 
 class DefaultProfile(NamedTuple):
-    """The chance that a default has happened by each time."""
+    """The chance that a default has happened by each time, on the price's own paths."""
 
     times: Float[np.ndarray, " times"]
     by_order: dict[int, Float[np.ndarray, " times"]]  # the n-th default, for n near the trigger
     writer: Float[np.ndarray, " times"] | None
-    paths: int
 
 
-def default_profile(
-    model: Contagion, product: Product, market: Market, method: Any, seed: int
-) -> DefaultProfile:
-    """Up to the product's last maturity."""
-    trades = trades_of(product)
-    times = np.linspace(0, max(market.time_of(trade.maturity) for trade in trades), _TIMES)
-    firms = model.without_curves()
-    count = min(_MOST_PATHS, _MOST_NUMBERS // (_TIMES * firms.firms))
-    method = dataclasses.replace(method, paths=count)
-    paths = simulate(model, times.tolist(), market, method=method, key=seed)
-    nearby = {getattr(trade, "order", 1) + shift for trade in trades for shift in (-1, 0, 1)}
-    orders = sorted(nearby & set(range(1, firms.names.size + 1)))[:_MOST_ORDERS]
-    by_order = {order: (np.asarray(paths["defaults"]) >= order).mean(0) for order in orders}
-    writer = None if model.writer is None else np.asarray(paths["writer_defaulted"]).mean(0)
-    return DefaultProfile(times, by_order, writer, count)
+def orders_shown(model: Contagion, product: Product) -> tuple[int, ...]:
+    nearby = {getattr(x, "order", 1) + shift for x in trades_of(product) for shift in (-1, 0, 1)}
+    possible = range(1, model.without_curves().names.size + 1)
+    return tuple(sorted(nearby & set(possible))[:_MOST_ORDERS])
+
+
+def drawn_defaults(
+    grid: Grid, steps_survived: Int[Array, "firms paths"], names: int, orders: tuple[int, ...]
+) -> Figures:
+    """What a replica leaves for the profile. Any writer is the first firm."""
+    steps = np.linspace(0, grid.blocks * grid.substeps, _TIMES).round()
+    defaulted = steps_survived < steps[:, None, None]
+    count = defaulted[:, -names:].sum(1)
+    return as_drawn(
+        times=jnp.interp(steps / grid.substeps, np.arange(grid.blocks + 1.0), grid.edges),
+        by_order=(count >= np.array(orders)[:, None, None]).mean(-1),
+        first_firm=defaulted[:, 0].mean(-1),
+    )
+
+
+def default_profile(model: Contagion, product: Product, *_: Any) -> DefaultProfile:
+    drawn = values_drawn()
+    by_order = dict(zip(orders_shown(model, product), drawn["by_order"], strict=True))
+    writer = None if model.writer is None else drawn["first_firm"]
+    return DefaultProfile(drawn["times"], by_order, writer)

@@ -12,6 +12,7 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from jaxcred.core.module import Module
 from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
@@ -59,7 +60,7 @@ def overrun_alerts(overruns: Overruns) -> list[Alert]:
     ]
 
 
-class BaseTranches(eqx.Module):
+class BaseTranches(Module):
     """Expected losses and recoveries of the tranches from 0 to some strikes."""
 
     def amounts(

@@ -70,5 +70,5 @@ def fit_levels(
 def _solve(curves: CurveFit, model: JumpIntensities, market: Market) -> tuple[OnCurves, Array]:
     assert curves.source is not None and model.spreads is not None
     _, misses = curves.source.solve(hazard_model(model), market)
-    errors = jnp.where(model.spreads.is_quoted, misses[:, jnp.argsort(curves.source.order)], 0.0)
+    errors = jnp.where(curves.source.is_quoted, misses, 0.0)[:, jnp.argsort(curves.source.order)]
     return curves.fit(model, market), errors

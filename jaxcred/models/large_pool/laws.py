@@ -25,6 +25,10 @@ class Law(eqx.Module):
     def _call(self, strike: Float[Array, ""]) -> Float[Array, "dates paths"]:
         """The mean of max(L - strike, 0) on each path, for a strike strictly inside 0 to 1."""
 
+    def tail(self, quantiles: Float[Array, " levels"]) -> Float[Array, "dates levels"]:
+        """The chance that L is above Φ of each quantile."""
+        return (self.loss()[:, None] > ndtr(quantiles)[:, None]).mean(-1)
+
     def call(self, strike: Float[Array, ""]) -> Float[Array, " dates"]:
         """The mean of max(L - strike, 0) over the paths."""
         return lax.cond(
@@ -47,6 +51,11 @@ class NormalLaw(Law):
 
     def loss(self) -> Float[Array, "dates paths"]:
         return normal_cdf(self.threshold / jnp.sqrt(self.common**2 + self.own**2))
+
+    def tail(self, quantiles: Float[Array, " levels"]) -> Float[Array, "dates levels"]:
+        margin = self.threshold[:, None] - self.own[:, None] * quantiles[:, None]
+        edge = margin / (jnp.abs(self.common[:, None]) + 1e-12)
+        return normal_cdf(edge.astype(jnp.float32)).mean(-1)
 
     def raised(self, rise: Any) -> "NormalLaw":
         """The law with a barrier that is higher by this."""

@@ -37,7 +37,8 @@ def resolve_pool(
     setup = PoolSetup(resolve_index_curve(model, market), jump_guard(model))
     if isinstance(method, Ergodic) and method.over == "all":
         return PoolFormula(book, method, setup)
-    stepping = make_stepping(model, book.times, method.scheme, method.steps_per_year)
+    dated = market.trade_date is not None
+    stepping = make_stepping(model, book.times, method.scheme, method.steps_per_year, dated)
     # A replica should fit the cache, and its gradient keeps one state per block.
     numbers = min(16_384, 2_000_000 // stepping.grid.blocks)
     largest = min(4096, max(numbers // method.width, 2))

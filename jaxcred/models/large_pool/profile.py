@@ -1,43 +1,57 @@
 """The figures behind a report's pictures of a large pool."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtr, ndtri
 
-from jaxcred.engine.simulate import simulate
+from jaxcred.engine.drawn import as_drawn, values_drawn
 from jaxcred.market.market import Market
-from jaxcred.models.large_pool.many_firms import Nested
+from jaxcred.models.large_pool.laws import Law
 from jaxcred.models.large_pool.methods import ExpectedLoss
 from jaxcred.models.large_pool.model import LargePool
-from jaxcred.products.base import Product, trades_of
+from jaxcred.products.base import Figures, Product, trades_of
 from jaxcred.products.loss_call import LossCall
 
-_TIMES, _MOST_PATHS, _MOST_TRADES = 17, 2048, 4
+_MOST_DATES, _MOST_TRADES = 10, 4
+#: The levels of the tail, as normal quantiles. In those, a large pool's tail is nearly a line.
+_QUANTILES = np.linspace(-4.5, 3, 76)
 
 
 class PoolProfile(NamedTuple):
-    """Paths of the fraction of the pool in default, with the trades' strikes in that unit."""
+    """The law of the fraction of the pool in default, with the trades' strikes in that unit."""
 
-    times: Float[np.ndarray, " times"]
-    loss: Float[np.ndarray, "paths times"]
+    times: Float[np.ndarray, " dates"]
+    mean: Float[np.ndarray, " dates"]
+    levels: Float[np.ndarray, " levels"]
+    tails: Float[np.ndarray, "dates levels"] | None  # None where the method gives only the mean
     strikes: set[float]
-    method: str
+
+    def exceeded_with(self, chance: float) -> Float[np.ndarray, " dates"]:
+        """The fraction that is exceeded with this chance."""
+        assert self.tails is not None
+        scores = -ndtri(self.tails.clip(1e-9, 1 - 1e-9))
+        return ndtr([np.interp(-ndtri(chance), row, _QUANTILES) for row in scores])
+
+
+def drawn_law(law: Law, times: Any) -> Figures:
+    """What a replica leaves for the profile, at some of the trades' dates."""
+    dates = np.unique(np.linspace(len(times) - 1, 0, _MOST_DATES).round().astype(int))
+    law = jax.tree.map(lambda x: jax.lax.stop_gradient(x[dates]), law)
+    tails = law.tail(jnp.asarray(_QUANTILES))
+    return as_drawn(times=times[dates], mean=law.loss().mean(1), tails=tails)
 
 
 def pool_profile(
     model: LargePool, product: Product, market: Market, method: Any, seed: int
 ) -> PoolProfile:
-    """Up to the product's last maturity."""
-    trades = trades_of(product)
-    times = np.linspace(0, max(market.time_of(trade.maturity) for trade in trades), _TIMES)
-    if isinstance(method, ExpectedLoss):  # which has no loss on a single path
-        method = Nested(steps_per_year=method.steps_per_year, scheme=method.scheme, inner=16)
-    method = dataclasses.replace(method, paths=min(method.paths, _MOST_PATHS))
-    loss = simulate(model, times.tolist(), market, method=method, key=seed)["loss"]
-    strikes = {min(float(x), 1) for trade in trades[:_MOST_TRADES] for x in _strikes(trade, model)}
-    return PoolProfile(times, np.asarray(loss), strikes, method.kind)
+    drawn, trades = values_drawn(), trades_of(product)[:_MOST_TRADES]
+    strikes = {min(float(x), 1) for trade in trades for x in _strikes(trade, model)}
+    tails = None if isinstance(method, ExpectedLoss) else drawn["tails"]
+    return PoolProfile(drawn["times"], drawn["mean"], ndtr(_QUANTILES), tails, strikes)
 
 
 def _strikes(trade: Any, model: LargePool) -> list[Any]:

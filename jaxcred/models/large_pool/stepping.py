@@ -15,7 +15,7 @@ from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.numerics import draws
-from jaxcred.numerics.scan import Grid, TimeStep, make_grid, scan_steps
+from jaxcred.numerics.scan import Grid, TimeStep, make_grid, padded_lengths, scan_steps
 from jaxcred.numerics.special import mean_decay
 
 Own = TypeVar("Own")
@@ -66,10 +66,15 @@ class Stepping(eqx.Module):
 
 
 def make_stepping(
-    model: LargePool, times: Float[np.ndarray, " dates"], scheme: str, steps_per_year: int | None
+    model: LargePool,
+    times: Float[np.ndarray, " dates"],
+    scheme: str,
+    steps_per_year: int | None,
+    dated: bool = False,
 ) -> Stepping:
-    steps = steps_per_year or max(_usual_steps(model, scheme), _FEWEST_STEPS / times.max())
-    grid = make_grid(times, steps)
+    span = padded_lengths(times, dated).sum()
+    steps = steps_per_year or max(_usual_steps(model, scheme), _FEWEST_STEPS / span)
+    grid = make_grid(times, steps, dated=dated)
     return Stepping(grid, grid.blocks_ending_at(times) + 1, scheme)
 
 

@@ -13,10 +13,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxcred.core.tracing import is_traced
 from jaxcred.engine.book import ResolvedBook
+from jaxcred.engine.drawn import is_drawing
 from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
 from jaxcred.market.schedule import Schedule
 from jaxcred.models.large_pool.laws import Law
+from jaxcred.models.large_pool.profile import drawn_law
 from jaxcred.numerics.gradients import refuse_curvature
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
 from jaxcred.products.base import Figures, Product, trades_of
@@ -73,6 +75,7 @@ class PoolTrades(eqx.Module):
     times: Float[np.ndarray, " dates"]
     has_tranche: bool = eqx.field(static=True)
     quotes: Quotes | None
+    is_drawn: bool = eqx.field(static=True)  # whether a report will show the law
 
     @property
     def is_linear(self) -> bool:
@@ -80,11 +83,12 @@ class PoolTrades(eqx.Module):
         return all(isinstance(stack.common.trade, Index) for stack in self.book.stacks)
 
     def figures(self, law: Law, recovery: Float[Array, ""], market: Market) -> Figures:
-        return self.book.figures(
+        figures = self.book.figures(
             lambda trade: trade.figures(law, recovery, market),
             in_turn=True,
             keep=("protection_leg", "annuity", "_beyond", "_nonlinear"),
         )
+        return figures | (drawn_law(law, self.times) if self.is_drawn else {})
 
     def quoted(self, figures: Figures) -> Figures:
         """In a fit, the model's own upfront or par spread for each quote."""
@@ -108,7 +112,7 @@ def resolve_trades(product: Product, market: Market, quotes: Quotes | None = Non
         for trade, schedule in zip(trades, schedules, strict=True)
     ]
     has_tranche = any(isinstance(trade, Tranche | Index) for trade in trades)
-    return PoolTrades(ResolvedBook.of(product, book), times, has_tranche, quotes)
+    return PoolTrades(ResolvedBook.of(product, book), times, has_tranche, quotes, is_drawing())
 
 
 def _guarded(trade: Any) -> Any:

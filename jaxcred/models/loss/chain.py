@@ -59,12 +59,16 @@ class Timeline(eqx.Module):
 
 
 def make_timeline(
-    periods: Periods, times: np.ndarray, steps_per_year: float = 0, max_substeps: int = 32
+    periods: Periods,
+    times: np.ndarray,
+    steps_per_year: float = 0,
+    max_substeps: int = 32,
+    dated: bool = False,
 ) -> Timeline:
     """With no `steps_per_year`, each step runs from one date to the next."""
     horizon = times.max()
     stops = np.append(times, periods.ends[periods.ends < horizon])
-    grid = make_grid(stops, steps_per_year, max_substeps=max_substeps)
+    grid = make_grid(stops, steps_per_year, max_substeps=max_substeps, dated=dated)
     period = np.searchsorted(periods.ends, grid.edges[1:] - SAME_TIME)
     period_end = np.append(periods.ends, horizon)[period]
     ends_period = period_end < grid.edges[1:] + SAME_TIME

@@ -1,6 +1,6 @@
 """What all methods resolve on the host, and the deterministic work that they all start from."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxcred.core.tracing import is_traced
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.book import ResolvedBook
-from jaxcred.engine.drawn import DRAWN
+from jaxcred.engine.drawn import as_drawn
 from jaxcred.engine.model import Model
 from jaxcred.market.market import Market
 from jaxcred.models.loss.basis import IndexBasis
@@ -74,7 +74,8 @@ class LossPlan(eqx.Module):
         elif self.guard is not None:
             local, factor, market = self.guard((local, factor, market))
         if local.spreads is not None and is_traced(spreads := local.spreads.quoted):
-            is_zero = ((spreads == 0) & local.spreads.is_quoted).any()
+            names = cast(Any, self.intensity.problem).steady.names
+            is_zero = ((spreads[:, names.order] == 0) & names.is_quoted).any()
             spreads = refuse_curvature(spreads, is_zero, "A name's spread is 0.")
             local = eqx.tree_at(lambda x: x.spreads.quoted, local, spreads)
         chain, basis, point = self.intensity.chain(local, market, self.trades.needs_basis)
@@ -102,8 +103,7 @@ class LossPlan(eqx.Module):
     def drawn(self, start: Any, **laws: Float[Array, " levels"]) -> Figures:
         """For a report's charts: the tails of laws, of which some count from the edge `start`."""
         tails = {name: lax.cumsum(law, reverse=True) for name, law in laws.items()}
-        tails["start"] = jnp.asarray(self.timeline.grid.edges)[start]
-        return {DRAWN + name: lax.stop_gradient(x) for name, x in tails.items()}
+        return as_drawn(start=jnp.asarray(self.timeline.grid.edges)[start], **tails)
 
     def alerts(self) -> list[Alert]:
         message = (
@@ -174,4 +174,5 @@ def _resolve(
     model: Model, market: Market, times: np.ndarray, steps_per_year: float, max_substeps: int
 ) -> tuple[ResolvedIntensity, Timeline]:
     source, periods = resolve_intensity(parts_of(model)[0], market, times.max())
-    return source, make_timeline(periods, times, steps_per_year, max_substeps)
+    dated = market.trade_date is not None
+    return source, make_timeline(periods, times, steps_per_year, max_substeps, dated)

@@ -19,7 +19,7 @@ from jaxcred.models.short_rate.methods import RateScheme
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.models.short_rate.paths import RateDynamics
 from jaxcred.numerics.replicas import Layout
-from jaxcred.numerics.scan import Grid, make_grid
+from jaxcred.numerics.scan import Grid, make_grid, padded_lengths
 
 STEPS_PER_YEAR = 250
 
@@ -97,10 +97,10 @@ class RatePlan(eqx.Module):
 
 
 def make_plan(
-    model: AitSahalia, times: Any, scheme: RateScheme, width: int = 1
+    model: AitSahalia, times: Any, scheme: RateScheme, width: int = 1, dated: bool = False
 ) -> tuple[RatePlan, Layout]:
     """Plan paths that stop at each of `times`. Each carries `width` numbers for its product."""
-    horizon = float(np.max(times))
+    horizon = float(padded_lengths(times, dated).sum() if dated else np.max(times))
     per_year = scheme.steps_per_year or max(STEPS_PER_YEAR, _FEWEST_STEPS / horizon)
     years = 0.0 if model.delay is None else delay.years_kept(model.delay, scheme.longest_delay)
     # Blocks and replicas are sized alike for all usual delays, so that `jit` draws the same paths.
@@ -108,7 +108,7 @@ def make_plan(
     kept = _KEPT_PER_STEP + 4 * width
     # A gradient keeps the state of each block, and the steps of one block. Balance the two.
     substeps = int(np.clip(np.sqrt(horizon * per_year * carried / kept), 32, 512))
-    grid = make_grid(times, per_year, max_substeps=substeps)
+    grid = make_grid(times, per_year, max_substeps=substeps, dated=dated)
     lengths = np.diff(grid.edges) / grid.substeps
     starts = (grid.edges[:-1, None] + lengths[:, None] * np.arange(grid.substeps)).ravel()
     rows = delay.ring_rows(starts, years, grid.substeps) if years else 0

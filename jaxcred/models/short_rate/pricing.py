@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -11,6 +12,7 @@ from jaxcred.core.programs import compiled
 from jaxcred.core.tracing import is_traced
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.book import ResolvedBook
+from jaxcred.engine.drawn import is_drawing
 from jaxcred.engine.pricers import Sampler
 from jaxcred.engine.routes import Route
 from jaxcred.errors import InputError
@@ -21,6 +23,7 @@ from jaxcred.models.short_rate.methods import Backward, RateScheme, Truncated
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.models.short_rate.paths import RateDynamics, RateState
 from jaxcred.models.short_rate.plan import RatePlan, make_plan
+from jaxcred.models.short_rate.profile import drawn_rates, rate_summary
 from jaxcred.numerics.continuity import JumpGuard
 from jaxcred.numerics.gradients import refuse_gradient, second_derivative_guard, weighted_mean
 from jaxcred.numerics.replicas import Batch
@@ -57,6 +60,7 @@ class RatePricer(Sampler):
     option_alerts: list[Alert]
     refusal: JumpGuard | None
     guard: Any  # zero, and raises where a second derivative would be wrong
+    is_drawn: bool = eqx.field(static=True)  # whether a report will show the paths
 
     def prepare(self, model: AitSahalia, market: Market) -> RateDynamics:
         if self.refusal is not None:
@@ -66,18 +70,21 @@ class RatePricer(Sampler):
     def sample(self, shared: RateDynamics, batch: Batch) -> Figures:
         barriers = self.barriers
 
-        def record(state: RateState, untouched: Any) -> tuple[Array, Array | None]:
+        def record(state: RateState, untouched: Any) -> tuple[Array, Any, Any]:
             discount = jnp.exp(-state.integral)
             shifted = shared.log_discount is not None  # which makes the plain mean exact
             bond = state.mean(discount) if shifted else _mean(discount, state.weight)
-            return bond, barriers and _mean(barriers.payoffs(state, untouched), state.weight)
+            options = barriers and _mean(barriers.payoffs(state, untouched), state.weight)
+            return bond, options, rate_summary(state) if self.is_drawn else None
 
         watching: dict[str, Any] = {}
         if barriers is not None:
             untouched = barriers.start(shared.start(1).short_rate, batch.paths)
             watch = barriers.watch_on_grid if shared.as_printed else barriers.watch
             watching = {"watched": untouched, "watch": watch}
-        figures, (bonds, options) = shared.run_paths(batch, record, antithetic=True, **watching)
+        figures, records = shared.run_paths(batch, record, antithetic=True, **watching)
+        bonds, options, summaries = records
+        figures |= drawn_rates(shared, summaries, bonds) if self.is_drawn else {}
         units = bonds[self.blocks]
         if barriers is not None:
             options = options[self.blocks[self.option_rows], :, np.arange(len(self.option_rows))]
@@ -168,7 +175,7 @@ def resolve_rates(
         pricer = RatePricer if isinstance(product, Book) else single
     rows = np.flatnonzero([isinstance(trade, BarrierOption) for trade in trades])
     barriers = _barriers([trades[row] for row in rows]) if len(rows) else None
-    plan, layout = make_plan(model, times, scheme, 1 + 2 * len(rows))
+    plan, layout = make_plan(model, times, scheme, 1 + 2 * len(rows), market.trade_date is not None)
     guard = second_derivative_guard(
         model.delay
         if barriers is None
@@ -200,6 +207,7 @@ def resolve_rates(
         option_alerts=[] if barriers is None else _option_alerts(barriers, plan, model, market),
         refusal=refusal,
         guard=guard,
+        is_drawn=is_drawing(),
     )
 
 

@@ -1,29 +1,32 @@
 """The figures behind a report's pictures of a short rate."""
 
-import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Array, Float
 
-from jaxcred.engine.simulate import simulate
-from jaxcred.errors import JaxcredWarning
+from jaxcred.engine.drawn import as_drawn, values_drawn
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
 from jaxcred.models.short_rate.model import AitSahalia
-from jaxcred.products.base import Product, trades_of
+from jaxcred.models.short_rate.paths import RateDynamics, RateState
+from jaxcred.products.base import Figures, Product, trades_of
 from jaxcred.products.rates import YieldCurve, years_to
 
-_PATHS, _TIMES = 4096, 65
+PERCENTILES = (5, 25, 75, 95)
+#: Sorting is dear, so a replica's percentiles are from this many of its paths.
+_SORTED = 256
 
 
 class RateProfile(NamedTuple):
-    """Paths of the short rate, and the zero rates that they give."""
+    """The short rate on the price's own paths, and the zero rates that they give."""
 
     times: Float[np.ndarray, " times"]
-    rates: Float[np.ndarray, "paths times"]
+    mean: Float[np.ndarray, " times"]
+    percentiles: dict[int, Float[np.ndarray, " times"]]
     yields: Float[np.ndarray, " times"]
     maturities: Float[np.ndarray, " maturities"]  # the product's own
 
@@ -35,16 +38,26 @@ def maturities_of(product: Product) -> Sequence[When]:
     return [trade.maturity for trade in trades_of(product)]
 
 
-def rate_profile(
-    model: AitSahalia, product: Product, market: Market, method: Any, seed: int
-) -> RateProfile:
-    """Up to the product's last maturity."""
+def rate_summary(state: RateState) -> Float[Array, " 1+percentiles"]:
+    """The mean of the short rate, and its percentiles."""
+    state = lax.stop_gradient(state)
+    rates, shares = state.short_rate, np.array(PERCENTILES) / 100
+    weights = (jnp.ones_like(rates) if state.weight is None else state.weight)[:_SORTED]
+    rates_in_order, weights = lax.sort_key_val(rates[:_SORTED], weights)
+    below = (weights.cumsum() - weights / 2) / weights.sum()
+    return jnp.append(state.mean(rates), jnp.interp(shares, below, rates_in_order))
+
+
+def drawn_rates(dynamics: RateDynamics, summaries: Array, bonds: Array) -> Figures:
+    """What a replica leaves for the profile, from the end of each block."""
+    rates = jnp.vstack([rate_summary(dynamics.start(1)), summaries])
+    return as_drawn(times=dynamics.grid.edges, rates=rates.T, bonds=bonds)
+
+
+def rate_profile(model: AitSahalia, product: Product, market: Market, *_: Any) -> RateProfile:
     maturities = np.array([years_to(maturity, market) for maturity in maturities_of(product)])
-    times = np.linspace(0, maturities.max(), _TIMES)
-    method = dataclasses.replace(method, paths=_PATHS, devices=1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxcredWarning)  # pricing has given the same ones
-        paths = simulate(model, list(times), market, method=method, key=seed)
-    rates = np.asarray(paths["rate"])
-    yields = -np.log(np.asarray(paths["discount"]).mean(0)[1:]) / times[1:]
-    return RateProfile(times, rates, np.append(rates[0, 0], yields), maturities)
+    drawn = values_drawn()
+    times, (mean, *percentiles) = drawn["times"], drawn["rates"]
+    yields = np.append(mean[0], -np.log(drawn["bonds"]) / times[1:])
+    bounds = dict(zip(PERCENTILES, percentiles, strict=True))
+    return RateProfile(times, mean, bounds, yields, maturities)

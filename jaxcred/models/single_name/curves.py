@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcred.core.module import Module
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When
@@ -140,7 +141,7 @@ def _next_quoted(is_quoted: Bool[Array, " contracts"]) -> Int[Array, " contracts
     return lax.cummin(jnp.where(is_quoted, index, last), reverse=True)
 
 
-class CurveSource(eqx.Module):
+class CurveSource(Module):
     """How a model's hazard curves are found: given outright, or solved from its quotes."""
 
     @property
@@ -174,14 +175,19 @@ class Bootstrapped(CurveSource):
     ) -> tuple[HazardCurves, Float[Array, "names contracts"]]:
         """The curves, and each quote's miss as a running spread. `coupon` replaces the model's."""
         coupon = model.quoted_coupon if coupon is None else coupon
-        if model.spreads is None:
-            upfronts = jnp.atleast_2d(model.quoted_upfront)[:, self.order]
-            quotes = coupon.reshape(-1, 1), upfronts
-        else:
-            spreads = model.spreads.quoted[:, self.order]
-            quotes = as_traded(self.contracts, market, spreads, coupon, model.severity)
+        if model.spreads is not None:
+            return self.of_spreads(model.spreads.quoted, coupon, model.severity, market)
+        upfronts = jnp.atleast_2d(model.quoted_upfront)[:, self.order]
+        return self._fitted((coupon.reshape(-1, 1), upfronts), model.severity, market)
+
+    def of_spreads(self, spreads: Array, coupon: Any, severity: Array, market: Market) -> Any:
+        """`solve`, from a table of spreads."""
+        quotes = as_traded(self.contracts, market, spreads[:, self.order], coupon, severity)
+        return self._fitted(quotes, severity, market)
+
+    def _fitted(self, quotes: tuple[Array, Array], severity: Array, market: Market) -> Any:
         curves, fair = bootstrap(
-            self.contracts, market, *quotes, model.severity, self.is_quoted, self.windows
+            self.contracts, market, *quotes, severity, self.is_quoted, self.windows
         )
         return curves, fair - quotes[0]
 

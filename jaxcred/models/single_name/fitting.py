@@ -25,12 +25,10 @@ from jaxcred.market.spreads import (
 from jaxcred.models.single_name.curves import (
     Bootstrapped,
     HazardCurves,
-    as_traded,
-    bootstrap,
     resolve_spreads,
 )
 from jaxcred.models.single_name.pool import IMPLIED, Pool
-from jaxcred.products.isda import Contracts
+from jaxcred.numerics.stacking import with_blank_fields
 
 
 def with_spreads(model: Pool, spreads: Spreads) -> Any:
@@ -96,8 +94,10 @@ def _solve_padded(source: Bootstrapped, model: Pool, market: Market) -> Any:
         return own[rows if len(own) > 1 else 0 * rows]
 
     coupon = None if model.quoted_coupon is None else padded(model.quoted_coupon)
-    quotes = padded(model.spreads.quoted), padded(source.is_quoted), coupon, padded(model.recovery)
-    found = _solve(source.contracts, source.order, source.windows, *quotes, market.undated())
+    bare = with_blank_fields(source, "cells", "maturities")
+    vars(bare)["is_quoted"] = padded(source.is_quoted)
+    quotes = padded(model.spreads.quoted), coupon, padded(model.recovery)
+    found = _solve(bare, *quotes, market.undated())
     (ends, hazards, all_faults), survival, errors = found
     faults: Any = np.asarray(all_faults)[:names]
     if len(rows) > names:
@@ -108,19 +108,10 @@ def _solve_padded(source: Bootstrapped, model: Pool, market: Market) -> Any:
 
 @compiled
 def _solve(
-    contracts: Contracts,
-    order: Any,
-    windows: Any,
-    spreads: Any,
-    is_quoted: Any,
-    coupon: Any,
-    recovery: Any,
-    market: Market,
+    source: Bootstrapped, spreads: Any, coupon: Any, recovery: Any, market: Market
 ) -> tuple[HazardCurves, jax.Array, jax.Array]:
-    market, severity = market.solved(), 1 - recovery
-    quotes = as_traded(contracts, market, spreads[:, order], coupon, severity)
-    curves, fair = bootstrap(contracts, market, *quotes, severity, is_quoted, windows)
-    errors = jnp.where(is_quoted, fair - quotes[0], 0.0)[:, jnp.argsort(order)]
+    curves, misses = source.of_spreads(spreads, coupon, 1 - recovery, market.solved())
+    errors = jnp.where(source.is_quoted, misses, 0.0)[:, jnp.argsort(source.order)]
     return curves, jnp.exp(-curves.cumulative(curves.ends)), errors
 
 

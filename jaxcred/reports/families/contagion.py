@@ -43,7 +43,7 @@ def _default_chart(profile: DefaultProfile) -> Chart:
         axes.set(xlabel="years", ylabel="chance of having happened, %")
         axes.legend()
 
-    return Chart("When the defaults come", draw, f"From {profile.paths:,} paths.")
+    return Chart("When the defaults come", draw, "From the price's own paths.")
 
 
 REPORT = FamilyReport(_charts, _item_names)

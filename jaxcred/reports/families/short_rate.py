@@ -14,19 +14,16 @@ from jaxcred.products.rates import BarrierOption, YieldCurve
 from jaxcred.reports.families import FamilyReport
 from jaxcred.reports.outcome import Chart
 
-_PATHS_SHOWN = 3
-
 
 def _charts(job: Job, result: Result, profile: RateProfile) -> list[Chart]:
-    times, rates = profile.times, 100 * profile.rates
+    times = profile.times
 
     def fan(axes: Any) -> None:
         for low, high in ((5, 95), (25, 75)):
-            bounds = np.percentile(rates, [low, high], axis=0)
+            bounds = (100 * profile.percentiles[x] for x in (low, high))
             label, alpha = f"{low}% to {high}%", 0.15 + low / 150
             axes.fill_between(times, *bounds, color="C0", alpha=alpha, linewidth=0, label=label)
-        axes.plot(times, rates[:_PATHS_SHOWN].T, color="0.35", linewidth=0.6)
-        axes.plot(times, rates.mean(0), color="C0", label="mean")
+        axes.plot(times, 100 * profile.mean, color="C0", label="mean")
         if isinstance(option := job.product, BarrierOption):
             axes.axhline(100 * float(option.barrier), color="C3", label="barrier")
             axes.axhline(100 * float(option.strike), color="C1", linestyle="--", label="strike")
@@ -34,7 +31,7 @@ def _charts(job: Job, result: Result, profile: RateProfile) -> list[Chart]:
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, columnspacing=1)
 
     def curve(axes: Any) -> None:
-        axes.plot(times, 100 * profile.yields, label=f"from {len(rates):,} paths")
+        axes.plot(times, 100 * profile.yields, label="from the same paths")
         priced = result if isinstance(job.product, YieldCurve) else result.details.get("yield")
         if priced is not None:
             value, stderr = (100 * np.atleast_1d(x) for x in (priced.value, priced.stderr))
@@ -43,7 +40,7 @@ def _charts(job: Job, result: Result, profile: RateProfile) -> list[Chart]:
         axes.legend()
 
     return [
-        Chart("The short rate", fan, f"From {len(rates):,} paths; {_PATHS_SHOWN} are drawn."),
+        Chart("The short rate", fan, "From the price's own paths."),
         Chart("Yield curve", curve, "Continuously compounded."),
     ]
 

@@ -1,7 +1,7 @@
 """The quotes as linear functions of the law of the default count."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcred.core.tracing import concrete
+from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import make_schedule
@@ -55,6 +55,15 @@ class QuoteDates(eqx.Module):
     def timing_rows(self) -> int:
         """How many rows the tilt has, beside the quotes."""
         return 2 * len(self.rate_changes) if self.steady is None else len(self.steady.between)
+
+    def padded(self, multipliers: Any) -> Any:
+        """A fit of format 1 has no multipliers for the rows of zeros in `rate_changes`."""
+        quotes, rows = len(self.coupons.edge), len(self.rate_changes)
+        real = int(self.rate_changes.any(1).sum())
+        if real == rows or len(multipliers) != quotes + 2 * real:
+            return multipliers
+        xp = jnp if is_traced(multipliers) else np
+        return xp.insert(multipliers, np.repeat([quotes + real, quotes + 2 * real], rows - real), 0)
 
 
 def index_rows(model: LocalIntensity) -> tuple[int, ...]:
@@ -103,15 +112,17 @@ def resolve_quotes(model: LocalIntensity, market: Market) -> tuple[QuoteDates, P
 
 
 def _rate_changes(edges: np.ndarray) -> Float[np.ndarray, "changes edges"]:
-    """From a running total at the edges to the changes in its rate. Short periods are merged."""
+    """From a running total at the edges to the changes in its rate. Short periods are merged.
+
+    Rows of zeros at the end stand for those, so that the shape stays while a first period runs out.
+    """
     kept = [len(edges) - 1]
     for edge in range(len(edges) - 2, 0, -1):
         if min(edges[kept[-1]] - edges[edge], edges[edge]) > _SHORTEST_WINDOW:
             kept.append(edge)
     kept = [0, *kept[::-1]]
-    return np.diff(
-        np.diff(np.eye(len(edges))[kept], axis=0) / np.diff(edges[kept])[:, None], axis=0
-    )
+    rates = np.diff(np.eye(len(edges))[kept], axis=0) / np.diff(edges[kept])[:, None]
+    return np.pad(np.diff(rates, axis=0), ((0, len(edges) - len(kept)), (0, 0)))
 
 
 class QuoteLegs(NamedTuple):

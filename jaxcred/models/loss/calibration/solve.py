@@ -79,10 +79,11 @@ def solve(
     quotes, width = len(model.quotes), (ClusterPrior if model.basis else ContagiousPrior).width
     shape = (problem.regimes, width) if model.options is None else (1, parameters(problem.regimes))
     left_out = np.zeros(quotes) if start.left_out is None else start.left_out
-    shapes = start.prior.shape, len(start.multipliers), len(left_out)
+    multipliers = problem.padded(start.multipliers)
+    shapes = start.prior.shape, len(multipliers), len(left_out)
     if shapes != (shape, quotes + problem.timing_rows, quotes):
         raise InputError("does not belong to these quotes. Calibrate again.", key="solution")
-    start = dataclasses.replace(start, left_out=left_out, index_rows=None)
+    start = dataclasses.replace(start, multipliers=multipliers, left_out=left_out, index_rows=None)
     stages = functools.partial(_stages, problem, bare, dates, start)
     if is_own and not traced:  # unless its inputs have changed, the saved optimum stands
         found = side_by_side(lambda: stages(search=False))
