@@ -36,22 +36,21 @@ class DiscountedFlows(NamedTuple):
         return DiscountedFlows(self.decay, *(flows[contract] for flows in self[1:]))
 
     def legs(
-        self, cumulative: Float[Array, " pieces+1"], counted: Bool[ArrayLike, " #pieces"] = True
-    ) -> tuple[Float[Array, "*contracts"], Float[Array, "*contracts"]]:
-        """A unit paid on default, and the dirty annuity of the `counted` coupons."""
-        survival, hazard = jnp.exp(-cumulative), jnp.diff(cumulative)
-        level, slope = _decaying_means(hazard + self.decay)
-        density = survival[:-1] * hazard
-        if self.coupon.ndim > 1:  # a product of matrices spares the work for each contract
-            accrued = self.owed_at_start @ (density * level) + self.owed_over_piece @ (
-                density * slope
-            )
-            return self.covered @ (density * level), self.coupon @ (
-                survival[1:] * counted
-            ) + accrued
-        on_default = density * (self.owed_at_start * level + self.owed_over_piece * slope)
-        annuity = self.coupon * survival[1:] * counted + on_default
-        return (self.covered * density * level).sum(-1), annuity.sum(-1)
+        self, cumulative: Float[Array, "pieces+1 *rows"], counted: Bool[ArrayLike, "..."] = True
+    ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """A unit paid on default, and the dirty annuity of the `counted` coupons.
+
+        Both have an entry for each of any contracts, and then for each of any rows.
+        """
+        survival, hazard = jnp.exp(-cumulative), jnp.diff(cumulative, axis=0)
+        level, slope = _decaying_means(hazard + self.decay.reshape(-1, *[1] * (hazard.ndim - 1)))
+        density, paying = survival[:-1] * hazard, survival[1:] * counted
+        level, slope = density * level, density * slope
+        terms = (self.coupon, self.owed_at_start, self.owed_over_piece), (paying, level, slope)
+        if self.coupon.ndim == cumulative.ndim == 1:  # under `vmap`, sums beat many small products
+            annuity = functools.reduce(jnp.add, map(jnp.multiply, *terms))
+            return (self.covered * level).sum(), annuity.sum()
+        return self.covered @ level, functools.reduce(jnp.add, map(jnp.matmul, *terms))
 
 
 def _decaying_means(x: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Dates are data: a new trade date compiles nothing, and a history goes through one scan."""
 
+import dataclasses
 import datetime
 
 import jax
@@ -9,14 +10,26 @@ from checks import compilations
 
 import jaxcred as jc
 from jaxcred.engine.resolve import resolve, undated
+from jaxcred.models.loss.calibration.problem import resolve_quotes
+from jaxcred.models.loss.calibration.solve import solve
 from jaxcred.numerics.stacking import stack_alike
 
 YEAR = [datetime.date(2024, 2, 5) + datetime.timedelta(days) for days in range(0, 365, 3)]
 TENORS = ("1Y", "3Y", "5Y", "7Y", "10Y")
 SPREADS = jc.Spreads(names=["Ash", "Birch"], maturities=TENORS, quoted=np.full((2, 5), 0.01))
 CURVE = jc.Curve(maturities=("1M", "6M", "2Y", *TENORS), zero_rates=np.linspace(0.02, 0.04, 8))
+TWO_QUOTES = {
+    "maturity": "2026-06-20",
+    "attachment_pct": [0, 10],
+    "detachment_pct": [10, 30],
+    "running_bp": [900, 60],
+}
 POOL = jc.LocalIntensity(names=20, rate=1.0)
 SLI = jc.SLI(POOL, jc.LogOU(reversion=1.0, volatility=0.5))
+FIRMS = jc.Contagion(names=jc.FirmValue(count=2, barrier=0.7, volatility=0.2))
+LARGE = jc.LargePool(
+    barrier=-0.5, scale=0.2, timescale=1, asset_loading=0.3, vol_of_vol=0.3, reversion=1.0
+)
 STRIKES = {"attachment": 0.03, "detachment": 0.06}
 
 
@@ -28,8 +41,11 @@ STRIKES = {"attachment": 0.03, "detachment": 0.06}
         (jc.GaussianCopula(spreads=SPREADS, correlation=0.3), jc.Tranche, STRIKES, None),
         (SLI, jc.ForwardTranche, {"start": "1Y", **STRIKES}, None),
         (SLI, jc.Tranche, STRIKES, jc.Lattice()),
+        (SLI, jc.Asian, {"strike": 1.0}, None),
+        (FIRMS, jc.Basket, {"order": 1}, None),
+        (LARGE, jc.LossCall, {"strike": 0.1}, None),
     ],
-    ids=["cds", "copula", "particles", "lattice"],
+    ids=["cds", "copula", "particles", "lattice", "asian", "contagion", "large-pool"],
 )
 def test_a_year_of_trade_dates_has_at_most_five_shapes(model, product, terms, method, maturity):
     fixed = {"start": "2025-12-20"} if "start" in terms and maturity != "5Y" else {}
@@ -37,6 +53,38 @@ def test_a_year_of_trade_dates_has_at_most_five_shapes(model, product, terms, me
     markets = (jc.Market(trade_date=day, curve=CURVE) for day in YEAR)
     days = [(resolve(model, trade, x, method), *undated(model, x)) for x in markets]
     assert len(stack_alike(days)) <= 5
+
+
+def test_the_exact_fit_keeps_its_shape_while_a_first_period_runs_out():
+    quotes = jc.read_quotes(TWO_QUOTES)
+    markets = (jc.Market(trade_date=day, rate=0.03) for day in YEAR)
+    model = jc.LocalIntensity(names=20, quotes=quotes)
+    assert len(stack_alike([resolve_quotes(model, market)[0] for market in markets])) <= 5
+
+
+@pytest.mark.slow
+def test_a_fit_without_the_padding_of_its_multipliers_still_stands():
+    market = jc.Market(trade_date="2024-12-10", rate=0.03)
+    model = jc.calibrate(jc.LocalIntensity(names=20), jc.read_quotes(TWO_QUOTES), market).model
+    padded = np.asarray(model.solution.multipliers)
+    assert (padded == 0).sum() == 2
+    short = dataclasses.replace(model.solution, multipliers=padded[padded != 0])
+    problem = resolve_quotes(model, market)[0]
+    np.testing.assert_array_equal(solve(problem, model, market, short).solution.multipliers, padded)
+
+
+def test_another_gap_in_the_spreads_compiles_nothing():
+    def risk(gap):
+        quoted = np.array([[0.01, 0.014, 0.02], [0.01, 0.014, 0.02]])
+        quoted[gap, 1] = np.nan
+        spreads = jc.Spreads(names=["Ash", "Birch"], maturities=(1.0, 2.0, 3.0), quoted=quoted)
+        swap = jc.CDS(maturity=2.0, running=0.014, name="Ash")
+        return jc.price(jc.Hazard(spreads=spreads), swap, jc.Market(rate=0.03)).value
+
+    with_gap = risk(0)
+    with compilations() as names:
+        at_par = risk(1)
+    assert names == [] and abs(at_par) < 1e-12 and with_gap > 1e-3
 
 
 def test_the_next_day_compiles_nothing_and_its_greeks_keep_their_dates():

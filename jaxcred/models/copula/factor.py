@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcred.models.copula.defaults import level_chances
 from jaxcred.models.copula.model import StudentCopula
+from jaxcred.numerics.branches import in_memory
 from jaxcred.numerics.student import StudentLaw
 
 #: Chances of default are kept this far from 0 and 1, where the thresholds are infinite.
@@ -52,7 +53,10 @@ class Latent(NamedTuple):
 
     def chances(self, factor: Float[Array, "nodes columns"]) -> Float[Array, "rows nodes columns"]:
         jump = self.jump[:, None]
-        return jump + (1 - jump) * self.cdf(self.distance(factor))
+        # XLA vectorises only a kernel's last axis, and the columns are few.
+        distance = self.distance(factor)
+        flat = in_memory(distance.ravel)
+        return jump + (1 - jump) * in_memory(lambda: self.cdf(flat)).reshape(distance.shape)
 
     def cdf(self, x: Array) -> Array:
         return normal_cdf(x) if self.student is None else self.student.cdf(x)

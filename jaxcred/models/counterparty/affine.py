@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcred.models.counterparty.model import Intensity
+from jaxcred.models.counterparty.obligor import Intensity
 from jaxcred.models.counterparty.shift import Shift
 from jaxcred.numerics.quadrature import unit_rule
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcred.models.counterparty.model import Intensity
+from jaxcred.models.counterparty.obligor import Intensity
 from jaxcred.models.counterparty.shift import Shift
 from jaxcred.numerics.scan import Grid, scan_steps
 

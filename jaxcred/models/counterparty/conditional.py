@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcred.models.counterparty import affine
-from jaxcred.models.counterparty.model import Intensity, JumpIntensities
+from jaxcred.models.counterparty.model import JumpIntensities
+from jaxcred.models.counterparty.obligor import Intensity
 from jaxcred.models.counterparty.shift import Shift
 
 Ages = Float[Array, "jumps times paths"]

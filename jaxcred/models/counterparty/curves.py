@@ -16,7 +16,8 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.market.market import Market
 from jaxcred.models.counterparty import affine, cev, chebyshev
 from jaxcred.models.counterparty.levels import Unknowns, levels_under
-from jaxcred.models.counterparty.model import PARTIES, ROLES, Intensity, JumpIntensities, Obligor
+from jaxcred.models.counterparty.model import PARTIES, ROLES, JumpIntensities
+from jaxcred.models.counterparty.obligor import Intensity, Obligor
 from jaxcred.models.counterparty.shift import Shift
 from jaxcred.models.single_name import Hazard
 from jaxcred.models.single_name.curves import Bootstrapped, resolve_spreads

@@ -24,8 +24,9 @@ from jaxcred.models.counterparty.book import Chunk, NettingBook, resolve_netting
 from jaxcred.models.counterparty.curves import CurveFit, resolve_curves
 from jaxcred.models.counterparty.exposure import PoolSnapshot, take_snapshot
 from jaxcred.models.counterparty.methods import Simulation
-from jaxcred.models.counterparty.model import Intensity, JumpIntensities
+from jaxcred.models.counterparty.model import JumpIntensities
 from jaxcred.models.counterparty.netting import NettingTerms
+from jaxcred.models.counterparty.obligor import Intensity
 from jaxcred.numerics import draws
 from jaxcred.numerics.gradients import refuse_gradient, second_derivative_guard, weighted_mean
 from jaxcred.numerics.replicas import Batch

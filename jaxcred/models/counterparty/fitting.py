@@ -24,14 +24,8 @@ from jaxcred.market.spreads import Spreads, warn_if_overridden
 from jaxcred.models.counterparty import affine
 from jaxcred.models.counterparty.fit_levels import fit_levels
 from jaxcred.models.counterparty.legs import RemainingLegs
-from jaxcred.models.counterparty.model import (
-    PARTIES,
-    ROLES,
-    Intensity,
-    JumpIntensities,
-    Obligor,
-    with_recovery,
-)
+from jaxcred.models.counterparty.model import PARTIES, ROLES, JumpIntensities, with_recovery
+from jaxcred.models.counterparty.obligor import Intensity, Obligor
 from jaxcred.numerics.stacking import stacked
 from jaxcred.products.portfolio import common_length
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.models.counterparty.model import Intensity
+from jaxcred.models.counterparty.obligor import Intensity
 from jaxcred.models.single_name.curves import HazardCurves
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.special import mean_decay

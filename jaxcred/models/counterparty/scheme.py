@@ -19,7 +19,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxcred.core.tracing import concrete
 from jaxcred.engine.alerts import Alert
-from jaxcred.models.counterparty.model import Intensity, JumpIntensities
+from jaxcred.models.counterparty.model import JumpIntensities
+from jaxcred.models.counterparty.obligor import Intensity
 from jaxcred.models.counterparty.shift import Shift
 from jaxcred.numerics import draws
 from jaxcred.numerics.gradients import likelihood_ratio

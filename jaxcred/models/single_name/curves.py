@@ -57,7 +57,7 @@ def bootstrap(
 ) -> tuple[HazardCurves, Float[Array, "rows contracts"]]:
     """The hazards at which each quoted contract is worth zero, and the fair running spreads.
 
-    The names run in one `vmap`, and the contracts in turn from the shortest. A step's hazard moves
+    The names run together, and the contracts in turn from the shortest. A step's hazard moves
     only its own pieces, so each search reads just the edges in its row of `windows`.
     """
     windows = jnp.arange(len(contracts.edges))[None] if windows is None else jnp.asarray(windows)
@@ -68,38 +68,39 @@ def bootstrap(
     settlement = market.discount(contracts.settlement)
     each = (jnp.arange(len(windows)), jnp.asarray(contracts.edges)[windows], flows)
 
-    def one_name(running: Array, upfront: Array, is_quoted: Array, severity: Array) -> Any:
-        def extend(known: Any, step: Any) -> tuple[Any, Any]:
-            start, cumulative, legs = known
-            (at, edges, flows), running, upfront, is_quoted = step
-            exposure = jnp.maximum(edges - start, 0)
-            counted, own = jnp.diff(exposure) > 0, flows.of(at)
-
-            def value(hazard: Array) -> Array:
-                more = own.legs(cumulative + hazard * exposure, counted)
-                worth = severity * (legs[0][at] + more[0]) - running * (legs[1][at] + more[1])
-                return jnp.where(is_quoted, worth - upfront, hazard)
-
-            total = (running * 365 / 360 * edges[-1] + upfront) / severity
-            guess = (total - cumulative) / exposure[-1]
-            hazard, found = find_root(value, guess, 0.0, MAX_HAZARD)
-            fault = jnp.where(found, 0.0, jnp.where(hazard > 0, _TOO_HIGH, _TOO_LOW))
-            more = flows.legs(cumulative + hazard * exposure, counted & is_quoted)
-            start = jnp.where(is_quoted, edges[-1], start)
-            legs = legs[0] + more[0], legs[1] + more[1]
-            return (start, cumulative + hazard * exposure[-1], legs), (hazard, fault)
-
-        zero, clean = jnp.zeros(()), -settlement * contracts.accrued
-        quotes = (each, running, upfront * settlement, is_quoted)
-        (_, _, legs), (hazards, faults) = lax.scan(extend, (zero, zero, (0 * clean, clean)), quotes)
-        fair = safe_divide(severity * legs[0] - upfront * settlement, legs[1])
-        return hazards[_next_quoted(is_quoted)], faults, fair
-
-    running, upfront, quoted, each_severity = jnp.broadcast_arrays(
-        running, upfront, is_quoted, severity[:, None]
+    # The names run along the last axis, which is the one that XLA vectorises.
+    running, upfront, quoted, severities = (
+        x.T for x in jnp.broadcast_arrays(running, upfront, is_quoted, severity[:, None])
     )
-    hazards, faults, par = jax.vmap(one_name)(running, upfront, quoted, each_severity[:, 0])
-    return HazardCurves(contracts.maturity, hazards, faults), par
+    upfront, severity = upfront * settlement[:, None], severities[0]
+
+    def extend(known: Any, step: Any) -> tuple[Any, Any]:
+        start, cumulative, legs = known
+        (at, edges, flows), running, upfront, is_quoted = step
+        exposure = jnp.maximum(edges[:, None] - start, 0)
+        counted, own = jnp.diff(exposure, axis=0) > 0, flows.of(at)
+
+        def value(hazard: Array) -> Array:
+            more = own.legs(cumulative + hazard * exposure, counted)
+            worth = severity * (legs[0][at] + more[0]) - running * (legs[1][at] + more[1])
+            return jnp.where(is_quoted, worth - upfront, hazard)
+
+        total = (running * 365 / 360 * edges[-1] + upfront) / severity
+        guess = (total - cumulative) / exposure[-1]
+        hazard, found = find_root(value, guess, 0.0, MAX_HAZARD)
+        fault = jnp.where(found, 0.0, jnp.where(hazard > 0, _TOO_HIGH, _TOO_LOW))
+        more = flows.legs(cumulative + hazard * exposure, counted & is_quoted)
+        start = jnp.where(is_quoted, edges[-1], start)
+        legs = legs[0] + more[0], legs[1] + more[1]
+        return (start, cumulative + hazard * exposure[-1], legs), (hazard, fault)
+
+    zero = jnp.zeros(len(severity))
+    clean = zero - (settlement * contracts.accrued)[:, None]
+    quotes = (each, running, upfront, quoted)
+    (_, _, legs), (hazards, faults) = lax.scan(extend, (zero, zero, (0 * clean, clean)), quotes)
+    fair = safe_divide(severity * legs[0] - upfront, legs[1])
+    hazards = jnp.take_along_axis(hazards.T, jax.vmap(_next_quoted)(quoted.T), 1)
+    return HazardCurves(contracts.maturity, hazards, faults.T), fair.T
 
 
 def as_traded(

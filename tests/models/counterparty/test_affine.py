@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from jaxcred.models.counterparty import affine, cev
-from jaxcred.models.counterparty.model import Intensity
+from jaxcred.models.counterparty.obligor import Intensity
 from jaxcred.numerics.scan import Grid
 
 TIMES = np.array([0.01, 0.3, 1.0, 3.0, 30.0])

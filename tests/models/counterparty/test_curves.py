@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import jaxcred as jc
 from jaxcred.models.counterparty.levels import Unknowns, levels_under
-from jaxcred.models.counterparty.model import Intensity
+from jaxcred.models.counterparty.obligor import Intensity
 from jaxcred.models.single_name.curves import HazardCurves
 
 MARKET = jc.Market(rate=0.03)

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcred.models.counterparty import affine, scheme
 from jaxcred.models.counterparty.curves import OnCurves
-from jaxcred.models.counterparty.model import Intensity
 from jaxcred.models.counterparty.netting_set.plan import Timetable
+from jaxcred.models.counterparty.obligor import Intensity
 from jaxcred.numerics import draws
 from jaxcred.numerics.branches import in_memory
 from jaxcred.numerics.quadrature import unit_rule

@@ -54,6 +54,12 @@ class LogOU(LogFactor):
     ) -> State:
         return state + defaults * jnp.log1p(self.jump)
 
+    def _precise_strength(self, state: State) -> Float[Array, " paths"]:
+        """f(Y) in full precision, for the lattice."""
+        if self.strength_function is None:
+            return jnp.exp(self._log_clipped(state))
+        return self.strength(state)
+
     def nodes(self, count: int, horizon: Float[Array, ""]) -> FactorGrid:
         start, lift = jnp.log(self.initial), jnp.log1p(self.jump)
         spread = ou_spread(self.reversion, self.volatility, horizon)
@@ -73,5 +79,5 @@ class LogOU(LogFactor):
                 weights, axis.spread(self._moved(states, moment.length, shocks[:, None])), 1
             )[None]
 
-        strength = axis.average(self.precise_strength)
+        strength = axis.average(self._precise_strength)
         return FactorGrid(axis.spread(start), strength, axis.spread(states + lift), moves, True)

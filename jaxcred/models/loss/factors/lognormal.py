@@ -28,12 +28,6 @@ class LogFactor(Factor):
         # This is the particles' inner loop, where float32 is ample and much faster.
         return jnp.exp(self._log_clipped(state).astype(jnp.float32)).astype(float)
 
-    def precise_strength(self, state: State) -> Float[Array, " paths"]:
-        """f(Y) in full precision, for the lattice."""
-        if self.strength_function is None:
-            return jnp.exp(self._log_clipped(state))
-        return self.strength(state)
-
 
 def ou_spread(reversion: ArrayLike, volatility: ArrayLike, time: ArrayLike) -> Float[Array, "..."]:
     """The standard deviation of an Ornstein-Uhlenbeck process after this time."""
