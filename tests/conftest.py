@@ -10,10 +10,11 @@ from checks import strict_modes
 from hypothesis import settings
 
 from jaxcred.cli.runtime import favour_compile_time
-from jaxcred.core.programs import forget_programs
+from jaxcred.core.programs import expect_short_run, forget_programs
 
 jax.config.update("jax_enable_x64", True)
-favour_compile_time()
+favour_compile_time(level=0)
+expect_short_run(only_once=True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -40,14 +40,17 @@ def _cache_for_several_devices() -> None:
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
-def favour_compile_time() -> None:
-    """For tests and studies, which are nearly all compilation: cut that by a third, everywhere.
+def favour_compile_time(level: int = 1) -> None:
+    """For tests and studies, which are nearly all compilation: cut that, under a user's `jit` too.
 
     Call it before JAX computes anything. XLA aborts on a flag that it does not know, so these are
     set only for the version that they were tried on.
     """
     if version("jaxlib").startswith("0.10."):
-        flags = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+        flags = (
+            f"--xla_backend_optimization_level={level} --xla_cpu_use_fusion_emitters=false "
+            "--xla_cpu_parallel_codegen_split_count=2"
+        )
         os.environ.setdefault("XLA_FLAGS", flags)
 
 

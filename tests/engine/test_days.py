@@ -22,7 +22,8 @@ TWO_QUOTES = {
     "maturity": "2026-06-20",
     "attachment_pct": [0, 10],
     "detachment_pct": [10, 30],
-    "running_bp": [900, 60],
+    "upfront_pct": [5, 0],
+    "running_bp": [500, 60],
 }
 POOL = jc.LocalIntensity(names=20, rate=1.0)
 SLI = jc.SLI(POOL, jc.LogOU(reversion=1.0, volatility=0.5))
