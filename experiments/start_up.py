@@ -27,6 +27,7 @@ class Desk:
 
     def __init__(self, folder: str) -> None:
         self.folder, self.peak_mib = Path(folder), 0.0
+        self.imports: list[float] = []
         for name, text in FILES.items():
             (self.folder / name).write_text(text)
 
@@ -44,12 +45,12 @@ class Desk:
         return time.perf_counter() - start
 
     def jaxcred(self, *lines: str) -> float:
+        self.imports.append(self.python("-c", "import jax"))
         return sum(self.python("-m", "jaxcred", *shlex.split(line)) for line in lines)
 
 
 def one_round(desk: Desk) -> dict[str, float]:
-    times = {"import": desk.python("-c", "import jax")}
-    times["the README's two commands, empty cache"] = desk.jaxcred(*MAIN_JOB)
+    times = {"the README's two commands, empty cache": desk.jaxcred(*MAIN_JOB)}
     times["the same again"] = desk.jaxcred(*MAIN_JOB)
     quotes = FILES["quotes.csv"]
     for old, new in NEXT_DAY.items():
@@ -62,8 +63,7 @@ def one_round(desk: Desk) -> dict[str, float]:
     times["one CDS with Greeks, again"] = desk.jaxcred("price cds.toml --greeks")
     (desk.folder / "cache").rename(desk.folder / "old")
     times["`jaxcred demo`, empty cache"] = desk.jaxcred("demo --out demo")
-    times["import"] = (times["import"] + desk.python("-c", "import jax")) / 2
-    return times | {"peak": desk.peak_mib}
+    return times | {"import": statistics.median(desk.imports), "peak": desk.peak_mib}
 
 
 def main(rounds: int) -> None:

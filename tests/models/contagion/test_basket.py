@@ -284,6 +284,7 @@ def test_simulated_paths_reprice_the_curve_and_have_the_first_passage_law():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_book_of_every_order_and_maturity_is_its_trades_priced_alone():
     rate = jc.StochasticRate(reversion=0.2, volatility=0.15, correlation=0.5)
     model = jc.Contagion(names=basket_model().names, correlation=0.3, contagion=0.2, rate=rate)

@@ -66,6 +66,7 @@ def test_on_the_fitted_barriers_a_plain_simulation_has_the_curves_defaults():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_cds_has_the_standard_models_value_and_greeks_with_contagion_on():
     at_par = book(basket=1e-12, running=0.06)
     risk = jc.greeks(MODEL, at_par, MARKET, method=METHOD)

@@ -83,6 +83,7 @@ def test_a_seasoned_weighted_double_t_pool_with_random_recovery_and_its_greeks()
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_seasoned_quotes_with_a_conventional_index_give_back_their_correlation():
     """The quotes come from one copula with Krekel's law, on the curve that the index implies."""
     market = jc.Market(trade_date="2025-03-20", rate=0.04)

@@ -64,6 +64,7 @@ def test_a_saved_fit_keeps_its_price(fit, tmp_path):
     assert after.value == near(before.value, rel=1e-9)
 
 
+@pytest.mark.study
 def test_greeks_are_those_of_fitting_again_and_the_hedge_is_of_a_sane_size(fit):
     risk = jc.greeks(fit.model, OPTION, MARKET, method=jc.Lattice())
 

@@ -139,6 +139,7 @@ def test_a_search_for_conflicts_that_runs_out_of_time_means_unknown(monkeypatch)
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_seasoned_index_reprices_its_curve_its_conventional_spread_and_a_zero_upfront(tmp_path):
     fit = jc.calibrate(SEASONED, SEASONED_QUOTES, MARKET)
     assert fit.converged and "index curve" in fit.details["timing"]

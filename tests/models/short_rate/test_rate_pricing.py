@@ -214,7 +214,8 @@ def test_a_delay_that_jit_hides_gives_the_same_paths_or_nan():
         return jc.price(model, bond, method=method).value
 
     hidden = jax.jit(value)
-    assert hidden(0.25) == pytest.approx(float(value(0.25)), rel=1e-12)
+    # Draws are made in float32, whose last bit may differ from one program to another.
+    assert hidden(0.25) == pytest.approx(float(value(0.25)), rel=1e-9)
     assert np.isnan(hidden(4.0))
 
 
