@@ -1,6 +1,7 @@
 """Time jaxcred and its peers in one process, interleaved, once their answers agree."""
 
 import dataclasses
+import itertools
 import resource
 import statistics
 import time
@@ -37,7 +38,8 @@ class Case:
 
 
 def priced(model, product, market=None, method=None, *, of="value", **options) -> Case:
-    """The case of one price and all its Greeks."""
+    """The case of one price and all its Greeks. Each price has a seed of its own."""
+    seeds = itertools.count()
 
     def answer(result):
         figure = result if of == "value" else result.details[of]
@@ -47,7 +49,10 @@ def priced(model, product, market=None, method=None, *, of="value", **options) -
         risk = jc.greeks(model, product, market, method=method, of=of)
         return answer(jax.block_until_ready(risk).price)
 
-    return Case(lambda: answer(jc.price(model, product, market, method=method)), greeks, **options)
+    def price():
+        return answer(jc.price(model, product, market, method=method, key=next(seeds)))
+
+    return Case(price, greeks, **options)
 
 
 def _timed(run: Runner) -> Answer:
@@ -69,15 +74,18 @@ def measure(case: Case) -> dict[str, Any]:
             raise SystemExit(f"{name} differs from jaxcred by {gap.max():.3g}")
     runners |= case.peers
     times = {name: [] for name in runners}
+    errors = {name: [np.max(answer.stderr)] for name, answer in first.items()}
     deadline = time.monotonic() + _SECONDS
     for _ in range(0 if case.memory_only else _ROUNDS):
         for name, run in runners.items():
-            times[name].append(_timed(run).seconds)
+            answer = _timed(run)
+            times[name].append(answer.seconds)
+            errors[name].append(np.max(answer.stderr))
         if time.monotonic() > deadline:
             break
     return {
         "peak_mib": peak,
         "first": {name: answer.seconds for name, answer in first.items()},
         "warm": {name: statistics.median(seconds) for name, seconds in times.items() if seconds},
-        "stderr": {name: float(np.max(answer.stderr)) for name, answer in first.items()},
+        "stderr": {name: float(np.sqrt(np.mean(np.square(x)))) for name, x in errors.items()},
     }

@@ -27,6 +27,7 @@ Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
+_CORES = os.cpu_count() or 1
 #: Each holds hundreds of memory maps, and XLA crashes at the system's limit on those.
 _MOST_IN_MEMORY = 160
 #: How hard XLA tries on a CPU. The first compiles in a quarter of the time of the last, and runs
@@ -34,15 +35,15 @@ _MOST_IN_MEMORY = 160
 _LIGHT, _USUAL, _HOT = range(3)
 _QUICKLY = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
+    "xla_cpu_parallel_codegen_split_count": min(2 * _CORES, 32),
 }
-_OPTIONS = (
+_OPTIONS: tuple[dict[str, Any], ...] = (
     _QUICKLY | {"xla_backend_optimization_level": 0},
     _QUICKLY | {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512},
     {"xla_cpu_prefer_vector_width": 512},
 )
-#: XLA would share each kernel out among the cores. For arrays of the sizes here, waking them takes
-#: longer than the kernel, and replicas keep them busy anyway.
+#: XLA would share each kernel out among the cores. Replicas keep them busy anyway, and waking just
+#: one other core takes longer than most kernels do.
 _ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 #: The effort that each of those kinds of program gets in this process.
 _efforts = [_LIGHT, _USUAL, _HOT]
@@ -82,7 +83,7 @@ class _Ready(Exception):
 
 _programs: "OrderedDict[Any, _Program]" = OrderedDict()
 _tracing = threading.RLock()
-_compilers = ThreadPoolExecutor(4, "jaxcred-compiler")
+_compilers = ThreadPoolExecutor(min(_CORES, 4), "jaxcred-compiler")
 _errands: "deque[Callable[[], Any]]" = deque()
 _compiling: "set[Future[None]]" = set()
 #: In a rehearsal, the programs that it has met so far.
@@ -146,8 +147,7 @@ class Compiled(Generic[Arguments, Output]):
         # Under the file's name, JAX's own cache will rarely have it: see `_compile`.
         flat.__name__ = name or self.name
         lowered = jax.jit(flat).lower(*inputs.shapes())
-        options = _OPTIONS[_efforts[self.kind]] | _ONE_CORE if _takes_options() else None
-        program = _Program(outputs[0], Future())
+        options, program = _options(self.kind), _Program(outputs[0], Future())
         _compiling.add(task := _compilers.submit(_compile, lowered, options, program, cache, name))
         task.add_done_callback(_compiling.discard)
         return program
@@ -229,10 +229,11 @@ def _owns_programs() -> bool:
     )
 
 
-@functools.cache
-def _takes_options() -> bool:
+def _options(kind: int) -> dict[str, Any] | None:
     """XLA refuses an option that it does not know, so they serve only where they were tried."""
-    return jax.devices()[0].platform == "cpu" and version("jaxlib").startswith("0.10.")
+    if jax.devices()[0].platform != "cpu" or not version("jaxlib").startswith("0.10."):
+        return None
+    return _OPTIONS[_efforts[kind]] | ({} if kind == _USUAL and _CORES > 2 else _ONE_CORE)
 
 
 def _compile(
