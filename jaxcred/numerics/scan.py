@@ -54,15 +54,17 @@ def distinct_times(times: Any) -> Float[np.ndarray, " distinct"]:
 def padded_lengths(times: Any, dated: bool) -> Float[np.ndarray, " intervals"]:
     """The lengths between 0 and the times, for which steps are counted.
 
-    With dates, the first shrinks from day to day. It counts as a whole number of quarters, or as a
-    half or a quarter of one and so on, so that the grid keeps its shape.
+    With dates, the first shrinks from day to day, and long ones may too. They count as a whole
+    number of quarters, or as a half of one, a quarter and so on, so that the grid keeps its shape.
     """
     lengths = np.diff(distinct_times(times), prepend=0.0)
-    if dated and len(lengths):
-        quarters = lengths[0] / _QUARTER - SAME_TIME
-        is_whole = quarters > 1 or (lengths[1:2] > 0.9 * _QUARTER).any()
-        lengths[0] = _QUARTER * (np.ceil(quarters) if is_whole else 2 ** np.ceil(np.log2(quarters)))
-    return lengths
+    if not (dated and len(lengths)):
+        return lengths
+    quarters = lengths / _QUARTER - SAME_TIME
+    whole = _QUARTER * np.ceil(quarters)
+    if quarters[0] < 1 and not (quarters[1:2] > 0.9).any():
+        whole[0] = _QUARTER * 2 ** np.ceil(np.log2(quarters[0]))
+    return np.append(whole[0], np.where(quarters > 1.5, whole, lengths)[1:])
 
 
 def make_grid(
