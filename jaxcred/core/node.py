@@ -26,7 +26,7 @@ from jaxcred.core.fields import (
     part,
     setting,
 )
-from jaxcred.core.module import Module
+from jaxcred.core.module import Maker, Module
 from jaxcred.core.ranges import Range
 from jaxcred.core.reference import complete_docstring
 from jaxcred.core.tracing import concrete, is_traced
@@ -39,10 +39,10 @@ _CHECKED: "weakref.WeakValueDictionary[int, Node]" = weakref.WeakValueDictionary
 
 
 if TYPE_CHECKING:
-    from equinox._module._module import _ModuleMeta as _Documented
+    _Documented = Maker
 else:
 
-    class _Documented(type(eqx.Module)):
+    class _Documented(Maker):
         """A metaclass, since a class's fields are known only once Equinox has made it."""
 
         def __init__(cls, *args: Any, **options: Any) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxcred.core.module import Module
 from jaxcred.errors import InputError
 from jaxcred.market.par_rates import ParFlows, solve_zero_rates
 
@@ -40,7 +41,7 @@ class Discounting(eqx.Module):
         return jnp.exp(-self.rate * time)
 
 
-class UndatedMarket(eqx.Module):
+class UndatedMarket(Module):
     """A market's one array of numbers, which is `quoted`, and what turns it into discounting."""
 
     quoted: Float[Array, "..."] | None

@@ -150,7 +150,7 @@ def resolve_base_tranches(
             raise InputError("is large-pool, but a random recovery needs recursion.", key="method")
         return _ByLargePool()
     known = [None if loss is None else concrete(strike) for strike in strikes]
-    shown = np.array([np.clip((x - loss) / left, 0, 1) for x in known if x is not None])
+    shown = [min(max(float((x - loss) / left), 0.0), 1.0) for x in known if x is not None]
     hidden = len(shown) < len(known)
     reach, margin = (method.reach or (1.0 if hidden else 0.0)) / left, margin / left
     lost, recovered = known_amounts(model)
@@ -159,11 +159,12 @@ def resolve_base_tranches(
     def total(amounts: np.ndarray | None) -> float:
         return 1.0 if amounts is None else amounts.max(1).mean()
 
-    def grid(amounts: np.ndarray | None, caps: np.ndarray, at_least: float) -> LossGrid | None:
-        binding = (caps > 0) & (caps < min(total(amounts) + margin, 1))
-        top = min(max(caps[binding].max(initial=0), at_least) + margin, total(amounts))
-        if not (binding.any() or at_least):
+    def grid(amounts: np.ndarray | None, caps: list[float], at_least: float) -> LossGrid | None:
+        most = total(amounts)
+        binding = [cap for cap in caps if 0 < cap < min(most + margin, 1)]
+        if not (binding or at_least):
             return None
+        top = min(max([*binding, at_least]) + margin, most)
         largest = model.size if amounts is None else math.ceil(amounts.max() - 1e-9)
         if amounts is None and is_uniform and len(model.severity) == 1:
             amounts = np.zeros(())  # equal, and perhaps so small that every default counts
@@ -174,4 +175,5 @@ def resolve_base_tranches(
     sliver = 1e-9 * is_traced(strikes)
     losses = grid(lost, shown, max(reach, sliver))
     touched = hidden and (recovered is None or reach + margin > 1 - total(recovered))
-    return _ByRecursion((losses, grid(recovered, 1 - shown, 1.0 if touched else sliver)))
+    repaid = grid(recovered, [1 - x for x in shown], 1.0 if touched else sliver)
+    return _ByRecursion((losses, repaid))

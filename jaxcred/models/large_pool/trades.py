@@ -48,7 +48,7 @@ class _PoolTrade(eqx.Module):
             low, high = trade.attachment, trade.detachment
             sizes = jnp.stack([1 - recovery, 1 - recovery, recovery, recovery])
             strikes = _strike(jnp.stack([low, high, 1 - high, 1 - low]), sizes)
-            calls = sizes[:, None] * lax.map(law.call, strikes)
+            calls = sizes[:, None] * lax.map(jax.checkpoint(lambda x: law.call(x)), strikes)
             lost, repaid = jnp.pad(calls[::2] - calls[1::2], ((0, 0), (1, 0))) / (high - low)
             figures = trade.figures(
                 leg_weights(self.schedule, market).legs(lost, 1 - lost - repaid)
