@@ -15,6 +15,8 @@ import jaxcred as jc
 
 _ROUNDS = 7
 _SECONDS = 6.0
+#: A short call is repeated for this long, so that waking an idle processor weighs alike on all.
+_BURST_SECONDS = 0.05
 
 
 class Answer(NamedTuple):
@@ -78,9 +80,11 @@ def measure(case: Case) -> dict[str, Any]:
     deadline = time.monotonic() + _SECONDS
     for _ in range(0 if case.memory_only else _ROUNDS):
         for name, run in runners.items():
-            answer = _timed(run)
-            times[name].append(answer.seconds)
-            errors[name].append(np.max(answer.stderr))
+            burst = [_timed(run)]
+            while sum(answer.seconds for answer in burst) < _BURST_SECONDS:
+                burst.append(_timed(run))
+            times[name].append(statistics.mean(answer.seconds for answer in burst))
+            errors[name] += [np.max(answer.stderr) for answer in burst]
         if time.monotonic() > deadline:
             break
     return {
