@@ -127,14 +127,15 @@ def test_particles_keep_the_law_at_one_step_a_quarter(fit):
     assert (counts[:, 1] > 100).sum() > 100  # the paths that lose most of the pool within weeks
 
 
-def assert_expansion_is_autodiffs(expand, loss, point):
+def assert_expansion_is_autodiffs(expand, loss, point, curvature_within=1e-10):
     def both(point):
         value, gradient, curvature = expand(point)
         wanted = *jax.value_and_grad(loss)(point), jax.hessian(loss)(point)
         return (value, gradient, curvature()), wanted
 
-    for found, wanted in zip(*jax.jit(both)(point), strict=True):
-        np.testing.assert_allclose(found, wanted, atol=1e-10 * np.abs(wanted).max())
+    shares = 1e-10, 1e-10, curvature_within
+    for found, wanted, share in zip(*jax.jit(both)(point), shares, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=0, atol=share * np.abs(wanted).max())
 
 
 @pytest.mark.inner
@@ -163,4 +164,4 @@ def test_the_steady_priors_slopes_and_hessian_are_those_of_its_loss():
         return *prior.expand(point)[:2], lambda: prior.hessian(point, prior.tangent(point))
 
     point = np.random.default_rng(0).normal(-0.7, 0.5, 2 * prior.width)
-    assert_expansion_is_autodiffs(expand, prior.loss, point)
+    assert_expansion_is_autodiffs(expand, prior.loss, point, curvature_within=1e-5)

@@ -166,12 +166,16 @@ class ClusterPrior(Prior):
         pull = jax.grad(lambda x: (self._residuals(point, *self._legs(x)) ** 2).sum() / 2)(
             so_far @ logs
         )
+        each = len(point), -1
+        cross = (in_so_far.mT @ pull).reshape(each) @ in_logs.reshape(each).T
+        # The rest is most of the work, and Newton's method needs few of its digits.
+        so_far, logs, in_so_far, in_logs, pull = (
+            x.astype(jnp.float32) for x in (so_far, logs, in_so_far, in_logs, pull)
+        )
         changes = jax.vmap(lambda s, x: jnp.hstack([s, so_far]) @ jnp.vstack([logs, x]))(
             in_so_far, in_logs
         )
-        each = len(point), -1
         square = _times(_conjugate(changes), pull).reshape(each) @ changes.reshape(each).T
-        cross = (in_so_far.mT @ pull).reshape(each) @ in_logs.reshape(each).T
         own = jax.hessian(lambda near: (tangent(near) ** 2).sum() / 2)(point)
         return own + square + cross + cross.T
 
@@ -214,7 +218,7 @@ def _times(one: Parts, other: Parts) -> Parts:
 
 
 def _conjugate(values: Parts) -> Parts:
-    return values * np.repeat([1.0, -1.0], values.shape[-1] // 2)
+    return values * np.repeat([1, -1], values.shape[-1] // 2).astype(values.dtype)
 
 
 def _inner(rows: Float[Array, "rows parts"], values: Parts) -> Float[Array, "rows ..."]:
