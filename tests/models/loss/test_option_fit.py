@@ -84,6 +84,7 @@ def test_greeks_are_those_of_fitting_again_and_the_hedge_is_of_a_sane_size(fit):
 
 @pytest.mark.parametrize(("leveraged", "paths"), [(False, 100_000), (True, 300_000)])
 @pytest.mark.study
+@pytest.mark.filterwarnings("ignore:Paths with a strong factor")  # at these few steps
 def test_particles_agree_with_the_lattice_on_the_factors_greeks(leveraged, paths, monkeypatch):
     # A calibrated pool would take the lattice's leverage by itself, but costs far more to compile.
     monkeypatch.setattr("jaxcred.models.loss.particles.takes_leverage", lambda _: leveraged)

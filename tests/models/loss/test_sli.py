@@ -88,6 +88,7 @@ def test_the_lattice_solves_the_fokker_planck_equation():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["log-ou", "chain", pytest.param("cir", marks=pytest.mark.study)])
+@pytest.mark.filterwarnings("ignore:Paths with a strong factor")  # at these few steps
 def test_the_three_methods_agree(name):
     model = jc.SLI(LOCAL, FACTORS[name])
     reference = jc.greeks(model, BOOK, MARKET, method=LATTICE)
