@@ -147,7 +147,7 @@ def map_replicas(
     threads, rounds = _launches(layout)
 
     def run_groups(first: int) -> Any:
-        output = _simulate(run, args, each, layout.together, rounds, np.int32(first))
+        output = _run_group(run, args, each, layout.together, rounds, np.int32(first))
         return output if then is None else _finish(*then, output, layout.together)
 
     if is_rehearsal():
@@ -220,7 +220,7 @@ def _in_turn(run_group: Callable[[PyTree], Tree], each: PyTree, together: int) -
 
 
 @compiled_hot
-def _simulate(
+def _run_group(
     run: Callable[..., Tree],
     args: tuple[Any, ...],
     each: PyTree,
