@@ -1,6 +1,7 @@
 """How paths are dealt out: into independent replicas, onto cores, and across devices."""
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -28,7 +29,10 @@ Tree = TypeVar("Tree")
 _AXIS = "paths"
 _MAX_THREADS = 8
 #: A launch works through up to this many groups. It pays once for the call and for fresh memory.
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 8
+#: A further function takes this many replicas at once, unless their outputs would pass these bytes.
+#: They then share each matrix that it reads, and its products are larger and faster.
+_FINISHED_TOGETHER, _FINISHED_BYTES = 4, 16 * 2**20
 #: How many of the largest replicas an accelerator takes at once.
 _ACCELERATOR_ROOM = 64
 
@@ -234,7 +238,10 @@ def _run_group(
 
 @compiled
 def _finish(run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, together: int) -> Tree:
-    return _groups(run, args, each, together)
+    leaves = jax.tree.leaves(each)
+    more = math.gcd(len(leaves[0]), _FINISHED_TOGETHER)
+    is_small = sum(x.nbytes // len(x) for x in leaves) * more <= _FINISHED_BYTES
+    return _groups(run, args, each, max(together, more) if is_small else together)
 
 
 def _groups(run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, together: int) -> Tree:

@@ -113,26 +113,28 @@ def kept(value: Array) -> Array:
 
 
 def scan_steps(
-    step: Callable[[State, TimeStep], State],
+    step: Callable[[State, TimeStep], Any],
     state: State,
     grid: Grid,
     key: PRNGKeyArray | None = None,
     *,
     per_block: PyTree = None,
     per_step: PyTree = None,
-    close: Callable[[State, Any], tuple[State, Any]] = lambda state, _: (state, None),
+    close: Callable[..., tuple[State, Any]] = lambda state, _: (state, None),
+    notes: bool = False,
 ) -> tuple[State, Any]:
     """Step `state` along the grid; return its end and the stacked outputs of `close`.
 
     The leaves of `per_block` have leading shape (blocks,) and those of `per_step` (blocks,
     substeps). `close(state, block)` runs at the end of each block, to pay a coupon or record a
-    figure.
+    figure. With `notes`, a step gives a note beside the state, and `close` also takes the block's.
 
     A gradient keeps states alone, and recomputes the rest, draws included. It keeps one per step
     while that takes little memory, which is faster, and otherwise one per block.
     """
     substeps, edges = grid.substeps, jnp.asarray(grid.edges, float)
 
+    structure: Any = jax.tree.structure(state)
     size = sum(jnp.size(leaf) * jnp.result_type(leaf).itemsize for leaf in jax.tree.leaves(state))
     by_step = size * grid.blocks * substeps <= _KEPT_BYTES
 
@@ -141,27 +143,31 @@ def scan_steps(
     def recomputed(function: Callable[..., Any], wanted: bool) -> Callable[..., Any]:
         return jax.checkpoint(function, prevent_cse=False, policy=policy) if wanted else function
 
-    def close_block(state: State, block: Any) -> tuple[State, Any]:
-        return close(state, draws.unpacked(block))
+    def close_block(state: State, block: Any, noted: Any) -> tuple[State, Any]:
+        return close(state, draws.unpacked(block), *([noted] if notes else []))
 
     def run_block(state: State, inputs: Any) -> tuple[State, Any]:
         index, start, length, block_key, block, steps = inputs
         keys = None if block_key is None else draws.split(draws.unpacked(block_key), substeps)
 
-        def run_step(state: State, inputs: Any) -> tuple[State, None]:
+        def changes(state: State, inputs: Any) -> tuple[list[Any], Any]:
             within, step_key, own = draws.unpacked(inputs)
-            number = index * substeps + within
-            return step(
-                state,
-                TimeStep(
-                    start + within * length, length, number, step_key, draws.unpacked(block), own
-                ),
-            ), None
+            time, number = start + within * length, index * substeps + within
+            after = step(
+                state, TimeStep(time, length, number, step_key, draws.unpacked(block), own)
+            )
+            after, note = after if notes else (after, None)
+            pairs = zip(structure.flatten_up_to(after), jax.tree.leaves(state), strict=True)
+            return [None if new is old else new for new, old in pairs], note
 
-        state, _ = lax.scan(
-            recomputed(run_step, by_step), state, (jnp.arange(substeps), draws.packed(keys), steps)
-        )
-        return recomputed(close_block, by_step)(state, block)
+        def run_step(state: State, inputs: Any) -> tuple[State, Any]:
+            # What a step leaves alone goes round it, so that a gradient keeps it only once.
+            changed, note = recomputed(changes, by_step)(state, inputs)
+            pairs = zip(changed, jax.tree.leaves(state), strict=True)
+            return structure.unflatten([old if new is None else new for new, old in pairs]), note
+
+        state, noted = lax.scan(run_step, state, (jnp.arange(substeps), draws.packed(keys), steps))
+        return recomputed(close_block, by_step)(state, block, noted)
 
     keys = None if key is None else draws.split(key, grid.blocks)
     inputs = (jnp.arange(grid.blocks), edges[:-1], jnp.diff(edges) / substeps, keys)

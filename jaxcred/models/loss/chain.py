@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcred.errors import InputError
 from jaxcred.models.loss.kernel import most_halvings, transition
+from jaxcred.numerics.recurrence import linear_steps
 from jaxcred.numerics.scan import SAME_TIME, Grid, make_grid
 
 #: The most entries of transition matrices that one price may hold.
@@ -72,7 +73,7 @@ def make_timeline(
     period = np.searchsorted(periods.ends, grid.edges[1:] - SAME_TIME)
     period_end = np.append(periods.ends, horizon)[period]
     ends_period = period_end < grid.edges[1:] + SAME_TIME
-    lengths = np.append(np.diff(grid.edges) / grid.substeps, period_end[-1] - grid.edges[-1])
+    lengths = np.diff(grid.edges, append=period_end[-1]) / grid.substeps
     lengths[-1] = lengths[-2] if ends_period[-1] else lengths[-1]  # unused, so let it cost nothing
     period = np.append(period, period[-1])
     # Uneven periods come from dates. On some days the first is as long as another, and it keeps a
@@ -96,10 +97,13 @@ def check_entries(entries: int, what: str) -> None:
         )
 
 
-def base_kernels(timeline: Timeline, rates: Float[Array, "regimes levels"]) -> Array:
-    """K₀ for each of the timeline's distinct steps."""
-    exposures = rates[timeline.kernel_regime] * jnp.asarray(timeline.kernel_length, float)[:, None]
-    one = partial(transition, depth=timeline.depth)
+def base_kernels(
+    timeline: Timeline, rates: Float[Array, "regimes levels"], pieces: int = 1
+) -> Float[Array, "kernels levels levels"]:
+    """K₀ for each of the timeline's distinct steps, or for one of so many `pieces` of it."""
+    lengths = jnp.asarray(timeline.kernel_length, float) / pieces
+    exposures = rates[timeline.kernel_regime] * lengths[:, None]
+    one = partial(transition, depth=timeline.depth, repeats=pieces * timeline.grid.substeps)
     many = exposures.size * exposures.shape[1] > 500_000
     return lax.map(jax.checkpoint(one) if many else one, exposures)
 
@@ -193,28 +197,23 @@ class Transitions(eqx.Module):
 def make_transitions(timeline: Timeline, chain: Chain) -> Transitions:
     bases = base_kernels(timeline, chain.rates)
     kernel, period = jnp.asarray(timeline.kernel), jnp.asarray(timeline.period)
-    substeps, moves = timeline.grid.substeps, jnp.triu(bases, 1)
+    substeps, levels = timeline.grid.substeps, bases.shape[-1]
     if chain.weights is None:
-        shape = (timeline.grid.blocks, substeps, bases.shape[-1])
-        leave = jnp.broadcast_to(moves.sum(-1)[kernel[:-1], None], shape)
+        shape = (timeline.grid.blocks, substeps, levels)
+        leave = jnp.broadcast_to(jnp.triu(bases, 1).sum(-1)[kernel[:-1], None], shape)
         steps = ChainStep(jnp.ones(shape), jnp.ones(shape), leave)
     else:
 
         def block(later: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, ChainStep]:
             index, ends_period, weight = inputs
-            stay, move = jnp.diag(bases[index]), moves[index]
+            base, last = bases[index], jnp.where(ends_period, weight, later)
+            before = linear_steps(last, base.T, jnp.zeros((substeps, levels)))[::-1]
+            after = jnp.vstack([before[1:], last])
+            moved = after @ jnp.triu(base, 1).T
+            return before[0], ChainStep(before, after, moved / (jnp.diag(base) * after + moved))
 
-            def back(after: Array, _: None) -> tuple[Array, ChainStep]:
-                moved = move @ after
-                before = stay * after + moved
-                return before, ChainStep(before, after, moved / before)
-
-            return lax.scan(
-                back, jnp.where(ends_period, weight, later), length=substeps, reverse=True
-            )
-
-        weights = chain.weights[period]
-        inputs = (kernel[:-1], jnp.asarray(timeline.ends_period), weights[:-1])
-        _, steps = lax.scan(block, bases[kernel[-1]] @ weights[-1], inputs, reverse=True)
+        inputs = (kernel, jnp.append(timeline.ends_period, True), chain.weights[period])
+        _, steps = lax.scan(block, jnp.ones(levels), inputs, reverse=True)
+        steps = jax.tree.map(lambda x: x[:-1], steps)
     rates = chain.rates[jnp.asarray(timeline.kernel_regime)[kernel[:-1]]]
     return Transitions(timeline.grid, bases, kernel[:-1], rates, steps)

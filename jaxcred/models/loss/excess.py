@@ -4,7 +4,7 @@ That law has a row for each count at the start, and every step multiplies it by 
 rows that particles started from are ever filled, so only those are carried.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxcred.models.loss.chain import ChainStep
 from jaxcred.models.loss.pool import SinceStart
 from jaxcred.numerics import draws
+from jaxcred.numerics.recurrence import linear_steps
 
 _MOST_ROWS = 24
 
@@ -45,35 +46,27 @@ class ExcessLaw(NamedTuple):
         )
         return cls(row[count], jnp.minimum(start, levels - 1), weight, jnp.zeros((rows, levels)))
 
-    def after(
-        self, step: ChainStep, bases: tuple[Array, Array], count: Array, excess: Array
-    ) -> "ExcessLaw":
-        """After a step in which each particle is `excess` more likely to default, relatively.
-
-        `bases` are the step's kernel before the tilt, and its transpose.
-        """
+    def by_count(self, count: Array, excess: Array) -> Float[Array, "rows levels"]:
+        """The mass by which the particles are `excess` more likely to default, relatively."""
         rows, levels = self.mass.shape
         cells = jax.ops.segment_sum(
             excess, self.row * levels + count, (rows + 1) * levels, mode="promise_in_bounds"
         )
-        extra = cells[: rows * levels].reshape(rows, levels) / len(count)
-        moved = _product((self.mass + extra) / step.before, *bases) * step.after
-        return self._replace(mass=moved - extra)
+        return cells[: rows * levels].reshape(rows, levels) / len(count)
+
+    def after(
+        self, steps: ChainStep, base: Array, extra: Float[Array, "steps rows levels"]
+    ) -> Float[Array, "rows levels"]:
+        """The mass after a block, in each step of which `extra` goes through the kernel as well.
+
+        Divided by the tilt's u, it moves by `base` alone.
+        """
+        following = jnp.pad(extra[1:], ((0, 1), (0, 0), (0, 0)))
+        start, added = self.mass + extra[0], (following - extra) * (1 / steps.after[:, None])
+        return linear_steps(start / steps.before[0], base, added)[-1] * steps.after[-1]
 
     def by_cell(self, cells: SinceStart) -> Float[Array, " cells"]:
         where = cells.cell(self.start[:, None], jnp.arange(cells.levels))
         return jax.ops.segment_sum(
             (self.weight[:, None] * self.mass).ravel(), where.ravel(), cells.cells
         )
-
-
-@jax.custom_jvp
-def _product(rows: Array, base: Array, transposed: Array) -> Array:
-    """`rows @ base`. With the transpose at hand, XLA's backward pass is three times as fast."""
-    return rows @ base
-
-
-@_product.defjvp
-def _product_change(primals: Any, changes: Any) -> tuple[Array, Array]:
-    rows, base, transposed = primals
-    return rows @ base, jnp.einsum("rx,yx->ry", changes[0], transposed) + rows @ changes[1]

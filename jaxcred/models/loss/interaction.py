@@ -60,10 +60,14 @@ def _largest(values: Array) -> Float[Array, ""]:
     return functools.reduce(jnp.maximum, parts).max()
 
 
+@jax.custom_jvp
 def _saturate(exposure: Array) -> Array:
     """1 − exp(−exposure) to second order, below 1 always, and cheaper."""
     growth = exposure + exposure**2 / 2
     return growth / (1 + growth)
+
+
+_saturate.defjvps(lambda change, chance, exposure: change * ((1 + exposure) * (1 - chance) ** 2))
 
 
 def _exposure(chance: Array) -> Array:
@@ -88,7 +92,7 @@ def leave_chances(
     leave: Float[Array, " levels"],
     batch: Batch,
 ) -> tuple[Float[Array, "... paths"], Float[Array, " levels"]]:
-    """Each particle's chance of a default, shaped like the strength; and E[f | count] now."""
+    """Each particle's chance of a default over `leave`, in the strength's shape; E[f | count]."""
     levels, strength = len(leave), factor.strength(state)
     read = spread if batch.scored else lookup
     active = leave > NEGLIGIBLE
@@ -117,11 +121,11 @@ def leave_chances(
     scale = jnp.minimum(safe_divide(leave, mean), 1 / _saturate(slope[levels:] * strongest))
     added = safe_divide(jnp.maximum(leave - scale * mean, 0), 1 - scale * mean)
     added = jnp.where(leave - scale * mean > 1e-6 * leave, added, 0.0)
-    added, scale = active * added, active * (1 - added) * scale
-    chances = in_memory(lambda: read(added, counts.count) + read(scale, counts.count) * raw)
+    added, scale = active / leave * added, active / leave * (1 - added) * scale
+    relative = in_memory(lambda: read(added, counts.count) + read(scale, counts.count) * raw)
     low, high = factor.bounds()
     mean_strength = counts.mean_strength * jnp.clip(_exposure(mean) / target, 0.25, 4.0)
-    return chances, jnp.clip(mean_strength, *lax.stop_gradient((low / 2, 2 * high)))
+    return relative, jnp.clip(mean_strength, *lax.stop_gradient((low / 2, 2 * high)))
 
 
 def misplaced_defaults(
@@ -177,15 +181,18 @@ def tabulate_defaults(
     onward = np.tril(np.ones((levels, levels + 1), np.float32))
     ahead = np.minimum(np.arange(levels)[:, None] + np.arange(2, levels + 2), levels)
 
-    def tables(moves: Array) -> DefaultsInStep:
-        shares = safe_divide(moves, moves.sum(-1, keepdims=True)).astype(jnp.float32)
-        tails = shares @ onward
+    def tables(moves: Array, weights: Array) -> DefaultsInStep:
+        """For moves that are tilted by each row of weights."""
+        whole = jnp.tensordot(weights, moves, (-1, -1)).reshape(-1, levels, 1)
+        shares = moves * weights[:, None] * (1 / jnp.maximum(whole, jnp.finfo(whole.dtype).tiny))
+        tails = shares.astype(jnp.float32) @ onward
         reach = jnp.take_along_axis(tails, ahead[None], 2).max(1)
-        return DefaultsInStep(tails.reshape(len(moves), -1), reach)
+        return DefaultsInStep(tails.reshape(len(tails), -1), reach)
 
     moves = jnp.triu(bases, 1)
     if not tilted:
-        return tables(moves), jnp.broadcast_to(kernel[:, None], (blocks, substeps))
-    stacked = lax.map(lambda block: tables(moves[block[0]] * block[1][:, None]), (kernel, after))
+        each = jnp.broadcast_to(kernel[:, None], (blocks, substeps))
+        return tables(moves, jnp.ones((1, levels))), each
+    stacked = lax.map(lambda block: tables(moves[block[0]], block[1]), (kernel, after))
     merged = jax.tree.map(lambda table: table.reshape(blocks * substeps, -1), stacked)
     return merged, jnp.arange(blocks * substeps).reshape(blocks, substeps)

@@ -5,6 +5,7 @@ one. Carried through the local kernels, that excess is exactly what the factor a
 forward tranches and options get the exact local price as a control, with only the excess as noise.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxcred.models.loss.chain import ChainStep
 from jaxcred.models.loss.default_times import DefaultTimes, histogram, no_defaults
 from jaxcred.models.loss.excess import ExcessLaw
 from jaxcred.models.loss.factors.base import Chance, Factor, FactorStep
@@ -74,7 +76,8 @@ class _Block(NamedTuple):
     """What the steps between two neighbouring edges of the grid share."""
 
     number: Int[Array, ""]
-    bases: tuple[Array, Array]  # the kernel before the tilt, and its transpose
+    steps: ChainStep
+    base: Float[Array, "levels levels"]  # their kernel before the tilt
     base_ratio: Float[Array, " levels*levels"]  # the likelihood ratio of each of its entries
     closing: FactorStep  # the factor's last half step
     key: PRNGKeyArray
@@ -97,18 +100,20 @@ class ParticleSystem(NamedTuple):
         step_key, block_key = draws.split(self.batch.key)
         blocks = _Block(
             jnp.arange(grid.blocks),
-            (transitions.bases[transitions.kernel], transitions.bases.mT[transitions.kernel]),
+            steps,
+            transitions.bases[transitions.kernel],
             _ratio(transitions.bases).reshape(len(transitions.bases), -1)[transitions.kernel],
             closing,
             draws.split(block_key, grid.blocks),
         )
-        leaving = jnp.where(steps.leave > NEGLIGIBLE, steps.leave * steps.before, 1.0)
+        is_drawn = steps.leave > NEGLIGIBLE
+        departing = (jnp.where(is_drawn, x, 1.0) for x in (steps.leave, 1 / steps.before))
         per_step = (
-            steps,
+            steps.leave,
             intensity,
             self.inputs.defaults_table if leverage is None else leverage.exposures,
             jnp.moveaxis(self.inputs.local.changes, 0, 2),
-            (_ratio(steps.after), _ratio(1 / leaving)),
+            (_ratio(steps.after), _ratio(jnp.concatenate(list(departing), -1))),
         )
         start = self._start()
         end, later = scan_steps(
@@ -119,6 +124,7 @@ class ParticleSystem(NamedTuple):
             per_block=blocks,
             per_step=per_step,
             close=self._close,
+            notes=True,
         )
         today = self.trades.since_start.from_today(transitions.start())
         first = (jnp.broadcast_to(today, later[0].shape[1:]), self._snapshot(start))
@@ -167,11 +173,14 @@ class ParticleSystem(NamedTuple):
             return count
         return ExcessLaw.starting(count, self.inputs.local.transitions.levels, key)
 
-    def _step(self, particles: ParticleState, now: TimeStep) -> ParticleState:
-        step, intensity, table, _, (arriving, leaving) = now.step
+    def _step(self, particles: ParticleState, now: TimeStep) -> tuple[ParticleState, Any]:
+        """The particles after a step; and its excess by count, for each forward start."""
+        leave, intensity, table, _, (arriving, departing) = now.step
+        extra = None
         factor, counts, state = self.inputs.factor, particles.counts, particles.factor
         draw, shock = draws.uniform_and_shock(now.key, counts.count.shape, kept)
-        local = chance = lookup(step.leave, counts.count)
+        local = lookup(lax.stop_gradient(leave), counts.count)
+        relative = jnp.ones_like(local)
         if factor is not None:
             # The factor runs half a step out of phase, so that defaults see its mid-step value.
             lag = jnp.where(
@@ -182,14 +191,14 @@ class ParticleSystem(NamedTuple):
             counts = self._weighted(counts, chosen)
             if (leverage := self.inputs.leverage) is not None:
                 count, chance = leverage.step(table, counts.count, factor.strength(state), draw)
-                return self._landed(particles, self._weighted(counts, chance), state, count, now)
-            chances, mean_strength = leave_chances(counts, factor, state, step.leave, self.batch)
-            counts, chance = (
-                counts._replace(mean_strength=mean_strength),
-                factor.mix(state, chances),
-            )
-            particles = self._gather_excess(particles._replace(counts=counts), chance, local, now)
+                counts = self._weighted(counts, chance)
+                return self._landed(particles, counts, state, count, now), None
+            each, mean_strength = leave_chances(counts, factor, state, leave, self.batch)
+            counts, relative = counts._replace(mean_strength=mean_strength), factor.mix(state, each)
+            excess = jnp.where(local > NEGLIGIBLE, relative - 1, 0.0)
+            particles, extra = self._gather_excess(particles._replace(counts=counts), excess, now)
 
+        chance = relative * local
         assert self.inputs.defaults is not None
         leaves = draw < chance
         share = lax.stop_gradient(jnp.where(leaves, draw / chance, 2.0))
@@ -198,23 +207,26 @@ class ParticleSystem(NamedTuple):
         defaults = defaults.astype(landed.dtype)
         count = counts.count + defaults
         leaves = defaults > 0 if self.batch.scored else leaves  # so that a gradient needs no draw
-        if factor is not None:
-            state = factor.observe(state, jnp.where(leaves, chances, 1 - chances))
-            moment = moment._replace(time=now.time + now.length / 2)
-            state = factor.after_defaults(state, moment, defaults, self.inputs.jump_table)
         if counts.weight is not None:
-            # The chance of landing at y, given a default from x, is K(x, y)·u(y)/(p(x)·u(x)).
+            # A path stays at x with the chance 1 − r·p(x), or lands at y with r·K(x, y)·u(y)/u(x).
+            own = self.batch.product(
+                spread(departing, counts.count + len(leave) * leaves.astype(count.dtype))
+            )
+            local *= own
             landing = (
-                lookup(now.block.base_ratio, counts.count * len(step.leave) + count),
+                lookup(now.block.base_ratio, counts.count * len(leave) + count),
                 spread(arriving, count),
-                spread(leaving, counts.count),
             )
             counts = self._weighted(
                 counts,
-                jnp.where(leaves, chance, 1 - chance),
+                jnp.where(leaves, relative * own, 1 - relative * local),
                 *(jnp.where(leaves, ratio, 1.0) for ratio in landing),
             )
-        return self._landed(particles, counts, state, count, now)
+        if factor is not None:
+            state = factor.observe(state, jnp.where(leaves, each, 1 - each * local))
+            moment = moment._replace(time=now.time + now.length / 2)
+            state = factor.after_defaults(state, moment, defaults, self.inputs.jump_table)
+        return self._landed(particles, counts, state, count, now), extra
 
     def _landed(
         self,
@@ -244,31 +256,32 @@ class ParticleSystem(NamedTuple):
         return now.time + now.length * first, now.time + now.length * (first + (1 - first) * spread)
 
     def _gather_excess(
-        self, particles: ParticleState, chance: Array, local: Array, now: TimeStep
-    ) -> ParticleState:
+        self, particles: ParticleState, excess: Array, now: TimeStep
+    ) -> tuple[ParticleState, Float[Array, "resets rows levels"] | None]:
         if not (self.trades.resets or self.trades.expiries):
-            return particles
-        (step, _, _, changes, _), counts = now.step, particles.counts
-        excess = jnp.where(local > NEGLIGIBLE, chance / jnp.maximum(local, NEGLIGIBLE) - 1, 0.0)
+            return particles, None
+        changes, counts, extra = now.step[3], particles.counts, None
         excess = excess if counts.weight is None else excess * counts.weight
+        if self.trades.resets:
+            extra = mapped(lambda law: law.by_count(counts.count, excess), particles.since)
+        by_option = particles.excess + excess * changes[:, counts.count]
+        return particles._replace(excess=by_option), extra
 
-        def advance(own: tuple[Array, ExcessLaw]) -> Array:
-            reset, law = own
+    def _carry_excess(self, laws: ExcessLaw, block: _Block, extra: Array) -> ExcessLaw:
+        def advance(own: tuple[Array, ExcessLaw, Array]) -> Array:
+            reset, law, extra = own
+            moved = functools.partial(law.after, block.steps, block.base, extra)
+            return branch(block.number >= reset, moved, lambda: law.mass)
 
-            def moved() -> Array:
-                return law.after(step, now.block.bases, counts.count, excess).mass
-
-            return branch(now.block.number >= reset, moved, lambda: law.mass)
-
-        if resets := self.trades.resets:
-            since, each = particles.since, (np.array(resets), particles.since)
-            particles = particles._replace(since=since._replace(mass=mapped(advance, each)))
-        return particles._replace(excess=particles.excess + excess * changes[:, counts.count])
+        each = np.array(self.trades.resets), laws, extra.swapaxes(0, 1)
+        return laws._replace(mass=mapped(advance, each))
 
     def _close(
-        self, particles: ParticleState, block: _Block
+        self, particles: ParticleState, block: _Block, extra: Array | None
     ) -> tuple[ParticleState, tuple[Array, CountPaths]]:
         factor, counts, edge = self.inputs.factor, particles.counts, block.number + 1
+        if extra is not None:
+            particles = particles._replace(since=self._carry_excess(particles.since, block, extra))
         if factor is not None and particles.misplaced is not None:
             hazards = 2 * block.closing.length * block.closing.intensity
             seen = (counts, factor, particles.factor, hazards)

@@ -37,9 +37,13 @@ from jaxcred.models.loss.calibration.stages import (
 )
 from jaxcred.models.loss.calibration.tilt import TILT_TOLERANCE, Tilt
 from jaxcred.models.loss.chain import Chain
+from jaxcred.models.loss.kernel import fewest_pieces
 from jaxcred.models.loss.model import LocalIntensity, Solution
 from jaxcred.models.loss.pool import after_default
 from jaxcred.numerics.optimise import Vector, solve_scaled
+
+#: For its derivative the tilt steps through a period in pieces, which spares its kernels squarings.
+_MOST_PIECES = 32
 
 
 class FittedChain(NamedTuple):
@@ -223,13 +227,13 @@ def _by_quote(legs: QuoteLegs, weights: Array, laws: Laws) -> tuple[Array, ...]:
     )
 
 
-def _implicit(loss: Callable[[Array], Array], minimum: Array) -> Array:
-    """A known minimum of `loss`, with the derivatives that the implicit function theorem gives."""
+def _implicit(gradient: Callable[[Array], Array], minimum: Array) -> Array:
+    """A known minimum, with the derivatives that the implicit function theorem gives."""
 
     def tangent_solve(hessian_times: Callable[[Array], Array], right: Array) -> Array:
         return solve_scaled(jax.vmap(hessian_times)(jnp.eye(len(right))), right)
 
-    return lax.custom_root(jax.grad(loss), minimum, lambda _, known: known, tangent_solve)
+    return lax.custom_root(gradient, minimum, lambda _, known: known, tangent_solve)
 
 
 def fitted_chain(
@@ -244,9 +248,10 @@ def fitted_chain(
     assert optimum.left_out is not None
     prior, _ = prior_for(problem, model, market, optimum.left_out)
     joint = None if model.options is None else linearised(optimum.prior[0], slopes, model, market)
-    point = _implicit(prior.loss, optimum.prior.ravel()) if joint is None else joint
-    rates, tilt = tilt_for(prior, point, model, optimum)
-    tilting = tilt.weights(_implicit(tilt.dual, optimum.multipliers))
+    point = _implicit(jax.grad(prior.loss), optimum.prior.ravel()) if joint is None else joint
+    pieces = min(fewest_pieces(model.levels), _MOST_PIECES)
+    rates, tilt = tilt_for(prior, point, model, optimum, pieces)
+    tilting = tilt.weights(_implicit(tilt.gradient, optimum.multipliers))
     chain = tilted_chain(rates, tilting)
     if not (with_basis and model.basis):
         return FittedChain(chain, None, joint)

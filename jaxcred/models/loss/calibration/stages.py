@@ -45,7 +45,7 @@ def prior_for(
 
 
 def tilt_for(
-    prior: Prior, point: Array, model: LocalIntensity, settings: Solution
+    prior: Prior, point: Array, model: LocalIntensity, settings: Solution, pieces: int = 1
 ) -> tuple[Array, Tilt]:
     """The prior's intensities at `point`, and the problem of tilting them."""
     assert model.quotes is not None
@@ -64,11 +64,12 @@ def tilt_for(
         limit = limit.at[rows].set((_INDEX_PULL * per_bp)[rows] / legs.loss[rows, -1])
     payments = jnp.concatenate([legs.payments() / per_bp[:, None, None], timing.payments])
     return rates, Tilt(
-        base_kernels(problem.timeline, rates),
+        base_kernels(problem.timeline, rates, pieces),
         jnp.asarray(problem.timeline.kernel[:-1]),
         jnp.moveaxis(payments, 0, -1),
         jnp.concatenate([ridge + _IGNORED * prior.left_out, timing.ridge]),
         limit,
+        pieces,
     )
 
 

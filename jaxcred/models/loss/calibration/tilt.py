@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcred.numerics.optimise import Expansion, Minimum, minimise
+from jaxcred.numerics.recurrence import linear_steps
 
 #: Weights stay within this many e-folds of 1, so that their cubes, in a Hessian, are still floats.
 _LOG_RANGE = 230.0
@@ -37,6 +38,15 @@ class Tilt(NamedTuple):
     payments: Float[Array, "edges levels rows"]  # H is their sum along the path
     ridge: Float[Array, " rows"]
     limit: Float[Array, " rows"] | None = None  # infinite for a row that has none
+    pieces: int = 1  # how many steps of its base make a period
+
+    def _carried(self, kernel: Array, vectors: Array, back: bool) -> Array:
+        """Over a period: a value back to its start, or else a law on to its end."""
+        base = self.bases[kernel]
+        if self.pieces == 1:
+            return base @ vectors if back else vectors @ base
+        nothing = jnp.zeros((self.pieces, *vectors.T.shape))
+        return linear_steps(vectors.T, base.T if back else base, nothing)[-1].T
 
     def penalties(self, multipliers: Float[Array, " rows"]) -> tuple[Array, Array, Array]:
         """Each row's term in the dual, and its first and second derivatives."""
@@ -58,7 +68,7 @@ class Tilt(NamedTuple):
             top, bottom = lax.stop_gradient((logs.max(), logs.min()))
             centre = top - jnp.minimum((top - bottom) / 2, _LOG_RANGE)
             weight = jnp.exp(jnp.maximum(logs - centre, -_LOG_RANGE))
-            expected = self.bases[kernel] @ weight
+            expected = self._carried(kernel, weight, back=True)
             return centre + jnp.log(expected), (weight, expected)
 
         start = jnp.zeros_like(exponents[0])
@@ -73,7 +83,7 @@ class Tilt(NamedTuple):
 
         def forward(law: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             kernel, at_end, expected = inputs
-            return ((law / expected) @ self.bases[kernel] * at_end,) * 2
+            return (self._carried(kernel, law / expected, back=False) * at_end,) * 2
 
         start = jnp.zeros_like(weights.at_end[0]).at[0].set(1)
         return jnp.vstack([start, lax.scan(forward, start, (self.kernel, *weights[1:]))[1]])
@@ -81,6 +91,10 @@ class Tilt(NamedTuple):
     def means(self, laws: Float[Array, "edges levels"]) -> Float[Array, " rows"]:
         """Each E[H], which is the gradient of the dual without its penalties."""
         return jnp.tensordot(laws, self.payments)
+
+    def gradient(self, multipliers: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        """Of the dual."""
+        return self.means(self.laws(self.weights(multipliers))) + self.penalties(multipliers)[1]
 
     def expand(self, multipliers: Float[Array, " rows"]) -> Expansion:
         """The dual. Its Hessian is the covariance of each payment with itself and those after."""
@@ -91,7 +105,8 @@ class Tilt(NamedTuple):
             (later, half), (kernel, at_end, expected, law, payment) = state, inputs
             payment -= law @ payment
             half += (payment.T * law) @ (later + payment / 2)
-            later = self.bases[kernel] @ (at_end[:, None] * (later + payment)) / expected[:, None]
+            later = self._carried(kernel, at_end[:, None] * (later + payment), back=True)
+            later /= expected[:, None]
             return (later, half), None
 
         def curvature() -> Array:
