@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxcred.books.factors import changed
+from jaxcred.core.node import unchecked_copy
 from jaxcred.market.dates import When
 from jaxcred.market.expiries import without_roll
 from jaxcred.market.market import Market
@@ -69,14 +69,14 @@ def model_on(model: Any, market: Market, later: Market, *, rolls: bool) -> Any:
             key = "maturity" if name == "quotes" else "maturities"
             on_one_name = name == "spreads" and not model.has_index_quotes
             ends = tuple(kept(each, on_one_name) for each in getattr(table, key))
-            fields[name] = changed(table, **{key: ends})
+            fields[name] = unchecked_copy(table, **{key: ends})
     if (table := getattr(model, "volatilities", None)) is not None:
         expiries = (
             soonest if has_come(without_roll(x, later.trade_date), later) else x
             for x in table.expiry
         )
-        fields["volatilities"] = changed(table, expiry=tuple(expiries))
-    return changed(model, **fields)
+        fields["volatilities"] = unchecked_copy(table, expiry=tuple(expiries))
+    return unchecked_copy(model, **fields)
 
 
 def most_pieces(contracts: Sequence[Contracts]) -> int:
@@ -90,14 +90,14 @@ def padded(tree: Tree, pieces: int = 0) -> Tree:
         if isinstance(node, Bootstrapped):
             more = ((0, 0), (0, -node.windows.shape[1] % _WINDOW))
             windows = np.pad(node.windows, more, "edge")
-            return changed(node, contracts=pad(node.contracts), windows=windows)
+            return unchecked_copy(node, contracts=pad(node.contracts), windows=windows)
         if not isinstance(node, Contracts):
             return node
         own = len(node.edges) - 1
         extra = max(own, pieces) + -max(own, pieces) % _PIECES - own
         zeros = np.zeros((len(node.maturity), extra))
         flows = ("owed_at_start", "owed_over_piece", "coupon", "payment")
-        return changed(
+        return unchecked_copy(
             node,
             edges=np.append(node.edges, np.full(extra, node.edges[-1])),
             **{name: np.hstack([getattr(node, name), zeros]) for name in flows},

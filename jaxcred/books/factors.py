@@ -1,6 +1,5 @@
 """A model's risk factors: the numbers of the market in it, each under a name and a point."""
 
-import copy
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcred.books.discounting import ForwardCurve, QuotedRates
+from jaxcred.core.node import unchecked_copy
 from jaxcred.core.programs import compiled
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When
@@ -46,14 +46,6 @@ class FactorList(NamedTuple):
 NO_FACTORS = FactorList.of("", "", [])
 
 
-def changed(module: Module, **fields: Any) -> Module:
-    """A copy with other fields, which are not checked again."""
-    module = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
-    return module
-
-
 class RiskModel:
     """One of a run's models, in the form in which its risks are stated.
 
@@ -74,11 +66,11 @@ class RiskModel:
         recovery = np.asarray(_mean_recovery(model), float)
         if model.spreads is not None and len(model.spreads) == model.size > 1:
             recovery = np.broadcast_to(recovery, (model.size,))
-        model = changed(model, recovery=recovery)
+        model = unchecked_copy(model, recovery=recovery)
         if isinstance(model, FactorCopula) and model.loading is not None:
-            model = changed(model, correlation=np.asarray(model.loading) ** 2, loading=None)
+            model = unchecked_copy(model, correlation=np.asarray(model.loading) ** 2, loading=None)
         if self.index_rows:
-            model = changed(model, quotes=_in_spreads(model, self.index_rows, rates))
+            model = unchecked_copy(model, quotes=_in_spreads(model, self.index_rows, rates))
         self.model = model
         self.factors = dict.fromkeys(KINDS, NO_FACTORS) | self._factors(rates.market)
 
@@ -132,8 +124,12 @@ class RiskModel:
         """The model as compiled code takes it, which is then the same from day to day."""
         model = self.model
         tables = {name: getattr(model, name, None) for name in ("quotes", "volatilities")}
-        fields = {name: changed(x, trade_date=None) for name, x in tables.items() if x is not None}
-        return changed(model, **fields, **dict.fromkeys({"mapped_from"} & vars(model).keys()))
+        fields = {
+            name: unchecked_copy(x, trade_date=None) for name, x in tables.items() if x is not None
+        }
+        return unchecked_copy(
+            model, **fields, **dict.fromkeys({"mapped_from"} & vars(model).keys())
+        )
 
 
 def with_levels(model: Any, index_rows: tuple[int, ...], levels: Levels) -> Any:
@@ -142,17 +138,17 @@ def with_levels(model: Any, index_rows: tuple[int, ...], levels: Levels) -> Any:
     for name in ("spreads", "index_spreads"):
         if (table := getattr(model, name)) is not None:
             own, spreads = jnp.split(spreads, [table.quoted.size])
-            fields[name] = changed(table, quoted=own.reshape(table.quoted.shape))
+            fields[name] = unchecked_copy(table, quoted=own.reshape(table.quoted.shape))
     if index_rows:
         quoted = jnp.asarray(model.quotes.quoted).at[np.array(index_rows)].set(spreads)
-        fields["quotes"] = changed(model.quotes, quoted=quoted)
+        fields["quotes"] = unchecked_copy(model.quotes, quoted=quoted)
     if getattr(model, "volatilities", None) is not None:
-        fields["volatilities"] = changed(model.volatilities, volatility=levels["volatility"])
+        fields["volatilities"] = unchecked_copy(model.volatilities, volatility=levels["volatility"])
     for kind in ("recovery", "jump", "correlation", "volatility"):
         name = "jump_to_default" if kind == "jump" else kind
         if (old := getattr(model, name, None)) is not None:
             fields[name] = levels[kind].reshape(old.shape)
-    return changed(model, **fields)
+    return unchecked_copy(model, **fields)
 
 
 def _check(model: Any) -> None:
@@ -199,7 +195,7 @@ def _in_spreads(model: Any, index_rows: tuple[int, ...], rates: QuotedRates) -> 
     terms = (quoted[rows], np.asarray(quotes.coupon)[rows])
     quoted[rows] = _conventional(contracts, rates.curve, np.array(severity), *terms)
     moved = np.isin(np.arange(len(quotes)), rows)
-    return changed(
+    return unchecked_copy(
         quotes,
         quoted=quoted,
         is_upfront=tuple((np.array(quotes.is_upfront) & ~moved).tolist()),

@@ -19,9 +19,10 @@ from jaxtyping import Array, Float
 
 from jaxcred.books.days import FixedWhen, has_come, model_on, seen_later
 from jaxcred.books.discounting import ForwardCurve, QuotedRates
-from jaxcred.books.factors import KINDS, FactorList, Levels, RiskModel, changed, with_levels
+from jaxcred.books.factors import KINDS, FactorList, Levels, RiskModel, with_levels
 from jaxcred.books.shapes import HeldSkew, base_tranches_for, held_skew, resolve_alike
 from jaxcred.books.trade_group import GroupRisk, Slopes, TradeGroup, in_blocks
+from jaxcred.core.node import unchecked_copy
 from jaxcred.core.programs import compiled
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError, JaxcredWarning
@@ -50,7 +51,7 @@ class _Inputs(NamedTuple):
 def _priced(levels: Levels, inputs: _Inputs) -> tuple[Array, tuple[dict[str, Array], list[Alert]]]:
     pricer, model = inputs.pricer, with_levels(inputs.model, inputs.index_rows, levels)
     if hasattr(pricer, "skew"):
-        pricer = changed(pricer, skew=changed(pricer.skew, own=levels["correlation"]))
+        pricer = unchecked_copy(pricer, skew=unchecked_copy(pricer.skew, own=levels["correlation"]))
     figures = pricer.figures(model, ForwardCurve(inputs.starts, levels["forward"]))
     wanted = {name: figures[name] for name in _WANTED if name in figures}
     if isinstance(swap := getattr(pricer, "swap", None), Tranche):
@@ -93,7 +94,7 @@ class PooledTrades(TradeGroup):
         self.members = [np.array(rows) for rows in alike.values()]
         self.dates = [dates[rows[0]] for rows in self.members]
         self.units = [
-            changed(trades[rows[0]], notional=np.ones(()), side="buy", **own)
+            unchecked_copy(trades[rows[0]], notional=np.ones(()), side="buy", **own)
             for rows, own in zip(self.members, self.dates, strict=True)
         ]
         self.skews: dict[int, HeldSkew] = {}
@@ -139,7 +140,7 @@ class PooledTrades(TradeGroup):
 
     def _inputs(self, unit: int, pricer: Any) -> _Inputs:
         if unit in self.skews:
-            pricer = changed(pricer, skew=self.skews[unit])
+            pricer = unchecked_copy(pricer, skew=self.skews[unit])
         return _Inputs(pricer, self.traced, self.source.index_rows, self.rates.starts)
 
     def _sound(self, pricers: dict[int, Any]) -> list[tuple[int, Any]]:
@@ -208,7 +209,7 @@ class PooledTrades(TradeGroup):
             if has_come(dates.get("expiry", dates["maturity"]), market):
                 values[self.members[unit]] = self.at_expiry.get(unit, 0.0)
             else:
-                live[unit] = changed(self.units[unit], **dates)
+                live[unit] = unchecked_copy(self.units[unit], **dates)
         model = model_on(self.source.model, self.rates.market, market, rolls=rolls)
         when, levels = f"On {market.trade_date}: ", self.levels
         for unit, pricer in self._resolve(model, live, market, when).items():
@@ -224,7 +225,7 @@ class PooledTrades(TradeGroup):
         model, groups = self.source.model, dict[Any, list[int]]()
         tranches = [x for x in self.units if isinstance(x, Tranche)]
         for row, own in enumerate(recoveries):
-            moved = changed(model, recovery=own.reshape(model.recovery.shape))
+            moved = unchecked_copy(model, recovery=own.reshape(model.recovery.shape))
             grid = base_tranches_for(moved, tranches) if tranches else None
             groups.setdefault(grid, []).append(row)
         return groups
@@ -235,7 +236,7 @@ class PooledTrades(TradeGroup):
         for unit, pricer in self._sound(self.pricers):
             own = self._own(unit, levels)[0]
             for grid, rows in (by_grid if hasattr(pricer, "base_tranches") else together).items():
-                on_grid = pricer if grid is None else changed(pricer, base_tranches=grid)
+                on_grid = pricer if grid is None else unchecked_copy(pricer, base_tranches=grid)
                 for block, count in in_blocks(np.array(rows), _SCENARIOS_PER_BLOCK):
                     moved = {kind: x[block] for kind, x in own.items()}
                     worth, (_, alerts) = _on_host(_scenarios(moved, self._inputs(unit, on_grid)))

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxcred.books.days import most_pieces, padded
 from jaxcred.books.discounting import QuotedRates
-from jaxcred.books.factors import RiskModel, changed
+from jaxcred.books.factors import RiskModel
+from jaxcred.core.node import unchecked_copy
 from jaxcred.core.programs import compiled
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.resolve import resolve
@@ -68,7 +69,7 @@ def resolve_alike(
             pieces = most_pieces([pricers[key].contracts for key in own])
             for key in own:
                 contracts = padded(pricers[key].contracts, pieces)
-                pricers[key] = padded(changed(pricers[key], contracts=contracts))
+                pricers[key] = padded(unchecked_copy(pricers[key], contracts=contracts))
             continue
         periods = max(len(pricers[key].schedule.accruals) for key in own)
         shared = {"source": padded(longest.source)}
@@ -79,7 +80,7 @@ def resolve_alike(
             fields = {"schedule": schedule, "swap": with_blank_fields(trades[key], "maturity")}
             if hasattr(longest, "columns"):
                 fields |= {"times": schedule.times, "columns": np.arange(len(schedule.times))}
-            pricers[key] = changed(pricers[key], **shared, **fields)
+            pricers[key] = unchecked_copy(pricers[key], **shared, **fields)
     return pricers, errors
 
 

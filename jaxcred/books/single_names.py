@@ -24,6 +24,7 @@ from jaxcred.books.trade_group import GroupRisk, Slopes, TradeGroup, in_blocks, 
 from jaxcred.core.programs import compiled
 from jaxcred.market.market import Market
 from jaxcred.models.single_name.curves import HazardCurves, as_traded, bootstrap, resolve_spreads
+from jaxcred.numerics.stacking import padded_rows
 from jaxcred.products.conversion import Converter
 from jaxcred.products.isda import Calendar, Contracts, make_contracts
 
@@ -118,8 +119,8 @@ class SingleNames(TradeGroup):
         self.by_maturity: dict[FixedWhen, list[int]] = {}
         for trade, maturity in enumerate(maturities):
             self.by_maturity.setdefault(maturity, []).append(trade)
-        coupon = source.model.quoted_coupon
-        self.coupon = None if coupon is None else np.resize(np.asarray(coupon), self.shape[0])
+        coupon, self.padded = source.model.quoted_coupon, padded_rows(self.shape[0])
+        self.coupon = None if coupon is None else np.resize(coupon, self.shape[0])[self.padded]
         self.quotes = padded(resolve_spreads(source.model.spreads, rates.market))
         self.today = self._solve(self.quotes, self._alone(), [""])
 
@@ -134,9 +135,10 @@ class SingleNames(TradeGroup):
     def _solve(self, quotes: Any, levels: Levels, labels: list[str]) -> tuple[np.ndarray, ...]:
         """The hazards, severities and forward rates of each scenario."""
         severity, forwards = 1 - levels["recovery"][:, : self.shape[0]], levels["forward"]
-        layout = (quotes.contracts, quotes.is_quoted, quotes.windows)
-        own = (self._spreads(levels), severity, forwards)
-        hazards, faults = map(np.asarray, _hazards(own, self.coupon, layout, self.rates.starts))
+        layout = (quotes.contracts, quotes.is_quoted[self.padded], quotes.windows)
+        own = (self._spreads(levels)[:, self.padded], severity[:, self.padded], forwards)
+        found = _hazards(own, self.coupon, layout, self.rates.starts)
+        hazards, faults = (np.asarray(x)[:, : self.shape[0]] for x in found)
         for label, own_faults in zip(labels, faults, strict=False):
             for row, cause in quotes.explain(own_faults).items():
                 self.note(np.flatnonzero(self.rows == row), label + cause)
@@ -204,10 +206,12 @@ class SingleNames(TradeGroup):
 
     def _hazard_slopes(self) -> Float[np.ndarray, "names tenors inputs"]:
         """The derivatives of the hazards to their name's spreads, its severity, and the rates."""
-        own, quotes = tuple(x[0] for x in self.today), self.quotes
-        spreads, starts = self._spreads(self._alone())[0], self.rates.starts
+        ((hazards,), (severity,), (forwards,)), quotes = self.today, self.quotes
+        own = hazards[self.padded], severity[self.padded], forwards
+        spreads, starts = self._spreads(self._alone())[0, self.padded], self.rates.starts
         found = _quote_slopes(own, spreads, self.coupon, quotes.contracts, starts)
-        (hazards, severity, forwards), spread = jax.tree.map(np.asarray, found)
+        found = jax.tree.map(lambda x: np.asarray(x)[: self.shape[0]], found)
+        (hazards, severity, forwards), spread = found
         tenors, is_quoted = np.arange(self.shape[1]), quotes.is_quoted
         inputs = [spread[..., None] * np.eye(len(tenors)), severity[..., None], forwards]
         # A step with no quote has the hazard of the next step or, after the last quote, of the one

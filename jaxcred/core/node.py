@@ -111,6 +111,10 @@ class Node(Module, metaclass=_Documented):
         """What `check` skips, as conditions that must hold. Where one fails, figures are NaN."""
         yield from ()
 
+    def _for_compiling(self) -> dict[str, Any]:
+        """The fields that `as_compiled` replaces, with what it puts there. Arrays may grow."""
+        return {}
+
     def _cleaned(self) -> Iterator[tuple[str, Any]]:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
@@ -192,16 +196,18 @@ def range_checks(tree: PyTree) -> Iterator[tuple[Bool[Array, ""], str]]:
             yield jnp.array(checks).all(), f"{owner}: {message}"
 
 
-def of_any_day(tree: Tree) -> Tree:
-    """An input whose tables have forgotten their date and gaps, which would key a compilation."""
+def as_compiled(tree: Tree) -> Tree:
+    """An input less what would key a compilation and need not, such as dates and labels."""
     if not isinstance(tree, Node):
         return tree
-    changes = {name: None for name in ("trade_date", "missing") if vars(tree).get(name) is not None}
-    for name in holders(type(tree)):
-        if (bare := of_any_day(old := vars(tree)[name])) is not old:
-            changes[name] = bare
-    if not changes:
-        return tree
-    node = copy.copy(tree)
-    vars(node).update(changes)
+    node = unchecked_copy(tree, **tree._for_compiling())
+    parts = {name: vars(node)[name] for name in holders(type(node))}
+    changes = {name: new for name, x in parts.items() if (new := as_compiled(x)) is not x}
+    return unchecked_copy(node, **changes)
+
+
+def unchecked_copy(node: Tree, **changes: Any) -> Tree:
+    """With these fields changed, whatever the class's checks would say."""
+    if changes:
+        vars(node := copy.copy(node)).update(changes)
     return node

@@ -1,8 +1,10 @@
 """Why a result is NaN, and what would have been warned of, in a form that passes through `jit`."""
 
+import contextlib
 import functools
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
@@ -40,6 +42,7 @@ class Message(NamedTuple):
 
 #: The messages that this process has met. A code is negative for an error.
 _MESSAGES: dict[int, Message] = {}
+_met: ContextVar[list[Message] | None] = ContextVar("met", default=None)
 
 
 def _code(message: Message) -> int:
@@ -47,7 +50,26 @@ def _code(message: Message) -> int:
     code, sign = zlib.crc32(repr(message).encode()), -1 if message.fatal else 1
     while _MESSAGES.setdefault(own := sign * (code % (_CODES - 1) + 1), message) != message:
         code += 1
+    if (met := _met.get()) is not None:
+        met.append(message)
     return own
+
+
+@contextlib.contextmanager
+def messages_met() -> Iterator[list[Message]]:
+    """Collects those that get a code. A program that is kept on disk must bring them along."""
+    met: list[Message] = []
+    token = _met.set(met)
+    try:
+        yield met
+    finally:
+        _met.reset(token)
+
+
+def learn(messages: Sequence[Message]) -> None:
+    """So that this process can read their codes."""
+    for message in messages:
+        _code(message)
 
 
 class Status(Module):

@@ -1,14 +1,16 @@
 """Warnings and errors that compiled code detects, and that a verb reports afterwards."""
 
 import contextlib
+import dataclasses
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,6 +18,8 @@ from jaxcred.core.module import Module
 from jaxcred.core.status import Message
 from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError, JaxcredWarning
+
+Tree = TypeVar("Tree")
 
 _held: ContextVar[list["Alert"] | None] = ContextVar("held", default=None)
 
@@ -64,6 +68,31 @@ class Alert(Module):
     @property
     def _message(self) -> Message:
         return Message(self.message, self.labels, self.fatal)
+
+
+class Labels(Module):
+    """Labels for alerts, which are the user's names and so should not key a compilation."""
+
+    texts: tuple[str, ...] = eqx.field(static=True)
+
+
+def without_labels(tree: Tree) -> tuple[Tree, Callable[[list[Alert]], list[Alert]]]:
+    """The tree with a mark for each of its `Labels`; and what puts them back into its alerts."""
+    marks: dict[tuple[str, ...], tuple[str, ...]] = {}
+
+    def marked(part: Any) -> Any:
+        if not isinstance(part, Labels):
+            return part
+        return Labels(marks.setdefault(part.texts, (f"<labels {len(marks)}>",)))
+
+    def labelled(alerts: list[Alert]) -> list[Alert]:
+        known = {mark: texts for texts, mark in marks.items()}
+        return [
+            dataclasses.replace(x, labels=known[x.labels]) if x.labels in known else x
+            for x in alerts
+        ]
+
+    return jax.tree.map(marked, tree, is_leaf=lambda part: isinstance(part, Labels)), labelled
 
 
 def _depth_of_caller() -> int:

@@ -5,6 +5,7 @@ from typing import Any, Generic, cast
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxcred.core.closures import without_closures
@@ -23,6 +24,7 @@ from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.spreads import Spreads
 from jaxcred.market.undated import UndatedMarket
+from jaxcred.numerics.stacking import take_rows
 from jaxcred.products.base import Figures, Product
 
 
@@ -94,11 +96,26 @@ def _run(
         announce("Pricing, with Greeks")
         result, alerts, slopes = _exact(pricer, inputs, dates, of)
     to_model, to_quoted, hedge = slopes
-    if bare is not model:  # give the Greeks the model's dates again
+    if bare is not model:  # give the Greeks the model's own dates, labels and sizes again
         structure: Any = jax.tree.structure(bare)
-        to_model = jax.tree.unflatten(jax.tree.structure(model), structure.flatten_up_to(to_model))
+        pairs = zip(structure.flatten_up_to(to_model), jax.tree.leaves(model), strict=True)
+        to_model = jax.tree.unflatten(jax.tree.structure(model), [_sized(*x) for x in pairs])
+    if hedge is not None and pricer.hedge_padding:
+        hedge = _first(hedge, len(hedge.value) - pricer.hedge_padding)
     to_market = jax.tree.map(lambda _: to_quoted, market)
     return Greeks(result, without_closures(to_model), to_market, hedge), alerts
+
+
+def _sized(greek: Any, number: Any) -> Any:
+    is_padded = isinstance(greek, Result) and greek.value.shape != np.shape(number)
+    return _first(greek, len(number)) if is_padded else greek
+
+
+def _first(result: Result, rows: int) -> Result:
+    value, stderr = jax.device_put(
+        [take_rows(x, slice(rows)) for x in (result.value, result.stderr)]
+    )
+    return Result(value, stderr, result.details)
 
 
 @compiled

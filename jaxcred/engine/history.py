@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 from jaxcred.core.node import range_checks
 from jaxcred.core.programs import compiled_hot
 from jaxcred.core.result import Result
-from jaxcred.core.status import Status
+from jaxcred.core.status import Message, Status, learn, messages_met
 from jaxcred.core.tracing import concrete, full_precision, is_traced
 from jaxcred.engine.alerts import Alert, held_alerts
 from jaxcred.engine.model import Method, Model
@@ -71,7 +71,9 @@ def price_history(
         with located(places[-1]):
             days.append(_resolved_day(own, product, market, method))
     stacks = stack_alike(days)
-    history = _joined(stacks, [_price_days(stack, as_key(key)) for stack in stacks])
+    results, messages = zip(*(_price_days(stack, as_key(key)) for stack in stacks), strict=True)
+    learn([message for own in messages for message in own])
+    history = _joined(stacks, results)
     assert history.status is not None
     if concrete(history.status.codes) is not None:
         _report(places, jax.tree.map(concrete, history.status))
@@ -87,13 +89,14 @@ def _resolved_day(model: Any, product: Product, market: Any, method: Method | No
 
 
 @compiled_hot
-def _price_days(days: Stack, key: PRNGKeyArray) -> Result:
+def _price_days(days: Stack, key: PRNGKeyArray) -> tuple[Result, list[Message]]:
     def one(member: Any) -> Result:
         pricer, model, market, held, with_greeks = eqx.combine(member[0], days.common)
         result, alerts = run_price(pricer, model, market, key, with_greeks)
         return check_run(result, held + alerts, None)
 
-    return lax.map(jax.checkpoint(one), (days.varying, days.rows))
+    with messages_met() as messages:
+        return lax.map(jax.checkpoint(one), (days.varying, days.rows)), messages
 
 
 def _joined(stacks: Sequence[Stack], results: Sequence[Result]) -> Result:

@@ -10,7 +10,7 @@ from jaxcred.core.programs import compiled, side_by_side
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result
 from jaxcred.core.tracing import full_precision, is_traced
-from jaxcred.engine.alerts import Alert, held_alerts
+from jaxcred.engine.alerts import Alert, held_alerts, without_labels
 from jaxcred.engine.bias import Attempt, Output, with_bias
 from jaxcred.engine.model import Method, Model
 from jaxcred.engine.pricers import Formula, Pricer, Sampler
@@ -76,8 +76,9 @@ def resolve_and_run(
         def run_by(method: Method | None, key: PRNGKeyArray) -> Attempt[Output]:
             with held_alerts() as held:
                 pricer = resolve(model, product, market, method)
-            output, alerts = run(pricer, model, market, key)
-            return Attempt(output, held + alerts, pricer)
+            bare, labelled = without_labels(pricer)
+            output, alerts = run(bare, model, market, key)
+            return Attempt(output, held + labelled(alerts), pricer)
 
         found = run_by(method, key)
         if bias:

@@ -51,6 +51,11 @@ class Pricer(Module):
         """
         return {}
 
+    @property
+    def hedge_padding(self) -> int:
+        """On the host: how many entries at the end of the hedge stand for nothing."""
+        return 0
+
     def hedge_alerts(self, hedge: Figures) -> list[Alert]:
         return []
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxcred.core.closures import with_closures
-from jaxcred.core.node import of_any_day, revalidate
+from jaxcred.core.node import as_compiled, revalidate
 from jaxcred.core.tracing import floats_as_arrays
 from jaxcred.engine.book import join_formulas
 from jaxcred.engine.model import Method, Model, ModelType
@@ -57,8 +57,8 @@ def default_method(model: Model, product: Product) -> Method:
 
 
 def undated(model: ModelType, market: Market) -> tuple[ModelType, Market]:
-    """The inputs as compiled code takes them. The pricer holds what their dates and gaps mean."""
-    return of_any_day(model), market.undated()
+    """The inputs as compiled code takes them. The pricer holds what they have then lost."""
+    return as_compiled(model), market.undated()
 
 
 def resolve(model: Model, product: Any, market: Market, method: Method | None) -> Pricer:

@@ -118,6 +118,11 @@ def coupon_dates(after: datetime.date, maturity: datetime.date) -> list[datetime
     return [*(date for date in twentieths if after < date < maturity), maturity]
 
 
+def last_coupon_date(today: datetime.date) -> datetime.date:
+    """The last of those twentieths, which may be today."""
+    return coupon_dates(today - datetime.timedelta(100), today + datetime.timedelta(1))[-2]
+
+
 def years_between(start: datetime.date, end: datetime.date) -> float:
     """Model time: ACT/365F."""
     return (end - start).days / 365

@@ -1,18 +1,20 @@
 """Index and tranche quotes."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcred.core.fields import Numbers, OptionalNumbers, checked, count, number, setting
-from jaxcred.core.node import Node
+from jaxcred.core.node import Node, unchecked_copy
 from jaxcred.core.ranges import brief
 from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_date, as_whens
+from jaxcred.numerics.stacking import take_rows
 
 MAX_QUOTES = 200
 _COLUMNS = (
@@ -101,8 +103,17 @@ class Quotes(Node):
             is_index = (self.attachment == 0) & (self.detachment == 1)
             yield is_index | ~np.array(self.is_conventional)
 
+    def _for_compiling(self) -> dict[str, Any]:
+        return {"trade_date": None}
+
     def __len__(self) -> int:
         return len(self.maturity)
+
+    def _padded(self, rows: Int[np.ndarray, " padded"]) -> Self:
+        """Those rows, as bare numbers. The resolved fit knows what kind of quote each is."""
+        columns = {name: getattr(self, name) for name in _COLUMNS}
+        numbers = {x: take_rows(y, rows) if eqx.is_array(y) else None for x, y in columns.items()}
+        return unchecked_copy(self, maturity=(None,) * len(rows), **numbers)
 
     @property
     def upfront(self) -> Float[Array, " rows"]:

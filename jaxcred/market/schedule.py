@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxcred.core.module import Module
 from jaxcred.errors import InputError
-from jaxcred.market.dates import When, coupon_dates, years_between
+from jaxcred.market.dates import When, coupon_dates, last_coupon_date, years_between
 from jaxcred.market.market import Market
 
 _QUARTER = 0.25
@@ -41,6 +41,23 @@ def make_schedule(market: Market, maturity: When, start: When = 0.0) -> Schedule
     if first >= last - 1e-4:
         raise InputError(f"is {start}, but must come before the maturity {maturity}.", key="start")
     return _schedule(market.trade_date, market.date_of(maturity), first, last)
+
+
+def into_quarter(market: Market) -> float:
+    """The years since the last standard coupon date, or 0 in a market without a date.
+
+    A size that is counted from that date stays until the next, when the schedules change anyway.
+    """
+    today = market.trade_date
+    return 0.0 if today is None else years_between(last_coupon_date(today), today)
+
+
+def coupon_times(market: Market, horizon: float) -> Float[np.ndarray, " coupons"]:
+    """The standard coupon dates before the horizon, or none in a market without a date."""
+    if (today := market.trade_date) is None:
+        return np.zeros(0)
+    days = coupon_dates(today, today + datetime.timedelta(round(365 * horizon)))[:-1]
+    return np.array([years_between(today, day) for day in days])
 
 
 def padded_schedules(market: Market, maturities: Iterable[When]) -> list[Schedule]:

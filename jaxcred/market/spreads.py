@@ -2,15 +2,16 @@
 
 import collections
 import datetime
+import functools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Bool
 
 from jaxcred.core.fields import Numbers, OptionalNumbers, checked, number
-from jaxcred.core.node import Node
+from jaxcred.core.node import Node, unchecked_copy
 from jaxcred.core.ranges import Range
 from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError, JaxcredWarning
@@ -131,12 +132,30 @@ class Spreads(Node):
                 f"has no spread for {self.names[row]}. Give one, or remove the name.", key="quoted"
             )
 
+    def _for_compiling(self) -> dict[str, Any]:
+        return {"missing": None}
+
     def __len__(self) -> int:
         return len(self.names)
 
     @property
     def is_quoted(self) -> Bool[np.ndarray, "names maturities"]:
         return quoted_cells((len(self.names), len(self.maturities)), self.missing)
+
+
+def without_names(spreads: Spreads | None, kept: Iterable[int | None] = ()) -> Spreads | None:
+    """For compiled code: the spreads with numbers for labels, except in the `kept` rows."""
+    if spreads is None:
+        return None
+    names = list(_numbered(len(spreads)))
+    for row in (row for row in kept if row is not None):
+        names[row] = spreads.names[row]
+    return unchecked_copy(spreads, names=tuple(names))
+
+
+@functools.lru_cache(maxsize=8)
+def _numbered(names: int) -> tuple[str, ...]:
+    return tuple(f"<row {row}>" for row in range(names))
 
 
 def part_of(spreads: Spreads, names: Sequence[bool], maturities: Sequence[bool]) -> Spreads:

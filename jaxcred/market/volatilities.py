@@ -87,6 +87,9 @@ class Volatilities(Node):
             if first.setdefault(point, row) != row:
                 raise InputError(f"is given twice for {self.label(row)}.", key="volatility")
 
+    def _for_compiling(self) -> dict[str, Any]:
+        return {"trade_date": None}
+
     def __len__(self) -> int:
         return len(self.expiry)
 

@@ -20,7 +20,7 @@ MAX_STEPS = 1_000_000
 _MAX_SUBSTEPS = 32
 _KEPT_BYTES, _KEPT = 128 * 2**20, "kept"
 #: The longest coupon period.
-_QUARTER = 92 / 365
+QUARTER = 92 / 365
 #: Times closer than this, about half a minute, are the same time.
 SAME_TIME = 1e-6
 
@@ -60,10 +60,10 @@ def padded_lengths(times: Any, dated: bool) -> Float[np.ndarray, " intervals"]:
     lengths = np.diff(distinct_times(times), prepend=0.0)
     if not (dated and len(lengths)):
         return lengths
-    quarters = lengths / _QUARTER - SAME_TIME
-    whole = _QUARTER * np.ceil(quarters)
+    quarters = lengths / QUARTER - SAME_TIME
+    whole = QUARTER * np.ceil(quarters)
     if quarters[0] < 1 and not (quarters[1:2] > 0.9).any():
-        whole[0] = _QUARTER * 2 ** np.ceil(np.log2(quarters[0]))
+        whole[0] = QUARTER * 2 ** np.ceil(np.log2(quarters[0]))
     return np.append(whole[0], np.where(quarters > 1.5, whole, lengths)[1:])
 
 

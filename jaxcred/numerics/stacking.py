@@ -65,6 +65,20 @@ def stacked(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: stack(leaves), *trees)
 
 
+def padded_rows(count: int, least: int = 1) -> Int[np.ndarray, " padded"]:
+    """The rows of a table, with the last repeated up to one of four sizes between powers of two.
+
+    Tables of nearly the same size can then share a compiled program.
+    """
+    block = 2 ** max(0, count.bit_length() - 3)
+    return np.minimum(np.arange(max(least, count + -count % block)), count - 1)
+
+
+def take_rows(array: Any, rows: Int[np.ndarray, " rows"] | slice) -> Any:
+    """`array[rows]`. On the host this compiles nothing."""
+    return (array if is_traced(array) else np.asarray(array))[rows]
+
+
 def with_blank_fields(module: Tree, *names: str) -> Tree:
     """A copy in which these fields are None.
 

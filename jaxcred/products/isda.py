@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcred.core.module import Module
-from jaxcred.market.dates import When
+from jaxcred.market.dates import When, last_coupon_date
 from jaxcred.market.market import Market
 from jaxcred.numerics.scan import SAME_TIME, distinct_times
 from jaxcred.products.cds import cds_terms
@@ -132,6 +132,19 @@ class Calendar(NamedTuple):
     def market(self) -> Market:
         return Market(trade_date=self.trade_date, holidays=self.holidays, calendar=self.centres)
 
+    def at_last_coupon(self) -> "Calendar":
+        """As of the last standard coupon date, if there is a trade date."""
+        return self._replace(trade_date=self.trade_date and last_coupon_date(self.trade_date))
+
+
+@functools.lru_cache(maxsize=1024)
+def _periods_passed(calendar: Calendar, end: datetime.date | None) -> int:
+    """Since the last twentieth. A contract's first period ends a day or so off that date."""
+    if end is None:
+        return 0
+    then, now = (cds_terms(x.market(), end) for x in (calendar.at_last_coupon(), calendar))
+    return len(then.times) - len(now.times)
+
 
 @functools.lru_cache(maxsize=1024)
 def make_contracts(
@@ -155,6 +168,7 @@ def make_contracts(
     # From day to day the curve's points move past the coupons. There is room for all of them.
     most = len(steps) + len(terms) + max(len(each.times) for each in terms) - 2
     room = max(len(cuts), most if calendar.rate_steps else 0)
+    room += _periods_passed(calendar, market.date_of(maturities[ends.argmax()]))
     edges = np.append(0.0, np.pad(cuts, (0, room - len(cuts) + -room % _BLOCK), "edge"))
     lengths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
     rows = []

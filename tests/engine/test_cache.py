@@ -95,3 +95,12 @@ def test_the_programs_that_were_used_longest_ago_go_first_and_other_files_stay(f
 def test_a_program_that_holds_your_own_code_is_not_kept(folder):
     is_traced_afresh(unique)
     assert not list(folder.iterdir())
+
+
+def test_a_history_that_is_loaded_from_disk_still_names_its_fault(folder, monkeypatch):
+    markets = [jc.Market(trade_date=day, rate=0.03) for day in ("2024-02-05", "2024-02-06")]
+    for _ in range(2):
+        monkeypatch.setattr("jaxcred.core.status._MESSAGES", {})
+        with pytest.raises(jc.InputError, match="No hazard rate gives"):
+            jc.price_history(jc.Hazard(quoted_upfront=0.9), jc.CDS(maturity="1Y"), markets)
+        forget_programs()

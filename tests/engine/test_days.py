@@ -2,6 +2,8 @@
 
 import dataclasses
 import datetime
+from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,11 +12,14 @@ from checks import compilations
 
 import jaxcred as jc
 from jaxcred.engine.resolve import resolve, undated
+from jaxcred.io.jobs import read_job
 from jaxcred.models.loss.calibration.problem import resolve_quotes
 from jaxcred.models.loss.calibration.solve import solve
 from jaxcred.numerics.stacking import stack_alike
 
 YEAR = [datetime.date(2024, 2, 5) + datetime.timedelta(days) for days in range(0, 365, 3)]
+#: A standard contract loses a period a day or so off each twentieth.
+ROLLS = [datetime.date(2024, month, day) for month in (3, 6, 9, 12) for day in range(18, 24)]
 TENORS = ("1Y", "3Y", "5Y", "7Y", "10Y")
 SPREADS = jc.Spreads(names=["Ash", "Birch"], maturities=TENORS, quoted=np.full((2, 5), 0.01))
 CURVE = jc.Curve(maturities=("1M", "6M", "2Y", *TENORS), zero_rates=np.linspace(0.02, 0.04, 8))
@@ -31,7 +36,13 @@ FIRMS = jc.Contagion(names=jc.FirmValue(count=2, barrier=0.7, volatility=0.2))
 LARGE = jc.LargePool(
     barrier=-0.5, scale=0.2, timescale=1, asset_loading=0.3, vol_of_vol=0.3, reversion=1.0
 )
+DEALERS = read_job(Path(jc.__file__).parent / "examples/jump-intensities-netting-set.toml").model
 STRIKES = {"attachment": 0.03, "detachment": 0.06}
+
+
+def netting_set(maturity):
+    swap = jc.CDS(maturity=maturity, running=0.01, name="ALDER")
+    return jc.NettingSet(trades=[swap], collateral=jc.Collateral(margin_period_days=14))
 
 
 @pytest.mark.parametrize("maturity", ["5Y", "2028-12-20"])
@@ -45,13 +56,17 @@ STRIKES = {"attachment": 0.03, "detachment": 0.06}
         (SLI, jc.Asian, {"strike": 1.0}, None),
         (FIRMS, jc.Basket, {"order": 1}, None),
         (LARGE, jc.LossCall, {"strike": 0.1}, None),
+        (jc.Contagion(spreads=SPREADS, contagion=0.5), jc.CDS, {"name": "Ash"}, None),
+        (DEALERS, jc.CDSPortfolio, {"running": 0.01}, None),
+        (DEALERS, jc.CDSPortfolio, {"running": 0.01}, jc.Simulation()),
+        (DEALERS, netting_set, {}, None),
     ],
-    ids=["cds", "copula", "particles", "lattice", "asian", "contagion", "large-pool"],
+    ids=lambda x: getattr(x, "kind", ""),
 )
 def test_a_year_of_trade_dates_has_at_most_five_shapes(model, product, terms, method, maturity):
     fixed = {"start": "2025-12-20"} if "start" in terms and maturity != "5Y" else {}
     trade = product(maturity=maturity, **terms | fixed)
-    markets = (jc.Market(trade_date=day, curve=CURVE) for day in YEAR)
+    markets = (jc.Market(trade_date=day, curve=CURVE) for day in YEAR[::4] + ROLLS)
     days = [(resolve(model, trade, x, method), *undated(model, x)) for x in markets]
     assert len(stack_alike(days)) <= 5
 
@@ -71,7 +86,8 @@ def test_a_fit_without_the_padding_of_its_multipliers_still_stands():
     assert (padded == 0).sum() == 2
     short = dataclasses.replace(model.solution, multipliers=padded[padded != 0])
     problem = resolve_quotes(model, market)[0]
-    np.testing.assert_array_equal(solve(problem, model, market, short).solution.multipliers, padded)
+    found = solve(problem, model, market, short).unpadded(problem)
+    np.testing.assert_array_equal(found.solution.multipliers, padded)
 
 
 def test_another_gap_in_the_spreads_compiles_nothing():
@@ -127,3 +143,45 @@ def test_a_history_names_the_day_that_fails():
         jc.price_history(models, jc.CDS(maturity="1Y", running=0.01), markets)
     with pytest.raises(jc.InputError, match="3 entries for 2 markets"):
         jc.price_history(models, jc.CDS(maturity="1Y"), markets[:2])
+
+
+@pytest.mark.parametrize("family", [jc.Hazard, partial(jc.GaussianCopula, correlation=0.3)])
+def test_other_names_compile_nothing_and_a_fault_names_its_own(family):
+    def risk(names, last):
+        spreads = jc.Spreads(
+            names=names, maturities=(1.0, 2.0), quoted=[[0.01, 0.01], [0.05, last]]
+        )
+        return jc.greeks(family(spreads=spreads), jc.Index(maturity=2.0), jc.Market(rate=0.03))
+
+    risk(["Ash", "Birch"], 0.06)
+    with compilations() as names:
+        other = risk(["Cedar", "Elm"], 0.06)
+        with pytest.raises(jc.InputError, match="The 2-year spread of Fir"):
+            risk(["Cedar", "Fir"], 0.001)
+    assert names == [] and other.model.spreads.names == ("Cedar", "Elm")
+
+
+@pytest.mark.slow
+def test_a_day_with_other_quotes_compiles_nothing_and_is_hedged_in_those():
+    market = jc.Market(trade_date="2024-12-10", rate=0.03)
+    three = {
+        "maturity": "2026-06-20",
+        "attachment_pct": [30, 10, 0],
+        "detachment_pct": [60, 30, 10],
+        "upfront_pct": [0, -0.5, 5],
+        "running_bp": [5, 100, 500],
+    }
+
+    def hedge(columns):
+        fit = jc.calibrate(jc.LocalIntensity(names=20), jc.read_quotes(columns), market)
+        assert fit.converged and fit.errors.shape == (len(columns["running_bp"]),)
+        equity = jc.Tranche(maturity="2026-06-20", attachment=0, detachment=0.1, running=0.05)
+        risk = jc.greeks(fit.model, equity, market)
+        assert risk.model.quotes.quoted.value.shape == fit.errors.shape
+        return risk.hedge.value
+
+    np.testing.assert_allclose(hedge(TWO_QUOTES), [1, 0], atol=1e-6)
+    with compilations() as names:
+        other = hedge(three)
+    np.testing.assert_allclose(other, [0, 0, 1], atol=1e-6)
+    assert names == []

@@ -25,6 +25,7 @@ from jaxcred.core.tracing import require_float64
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
+from jaxcred.market.schedule import coupon_times, into_quarter
 from jaxcred.models.contagion.dynamics import FirmDynamics, step_times
 from jaxcred.models.contagion.methods import Bridge, FirmScheme
 from jaxcred.models.contagion.model import Contagion
@@ -124,9 +125,14 @@ def resolve_fit(
             key="method",
         )
     source, ends = resolve_spreads(model.spreads, market), [0.0]
+    past, coupons = into_quarter(market), coupon_times(market, horizon)
     for end in [*source.steps[source.steps < horizon - _SHORTEST_PERIOD], horizon]:
         if end == horizon or end > ends[-1] + _SHORTEST_PERIOD:
-            parts = math.ceil((end - ends[-1]) / _LONGEST_PERIOD)
-            ends.extend(np.linspace(ends[-1], end, parts + 1)[1:])
+            # With dates, the periods end on coupon dates, and change only when a coupon drops out.
+            start = ends[-1] or -past
+            cuts = np.linspace(start, end, math.ceil((end - start) / _LONGEST_PERIOD) + 1)[1:-1]
+            if len(coupons):
+                cuts = coupons[np.abs(coupons - cuts[:, None]).argmin(1)]
+            ends.extend([*cuts, end])
     paths = min(max(method.paths, _FEWEST_PILOT_PATHS), _MOST_PILOT_NUMBERS // len(model.rows))
     return BarrierFit(source, np.array(ends[1:]), paths + -paths % 32)

@@ -20,7 +20,7 @@ from jaxcred.core.fields import (
 from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError, suggestion
-from jaxcred.market.spreads import STANDARD_RECOVERY, Spreads, warn_if_overridden
+from jaxcred.market.spreads import STANDARD_RECOVERY, Spreads, warn_if_overridden, without_names
 from jaxcred.models.contagion.firms import DECIMAL, FirmValue, StochasticRate
 
 #: The fit estimates how each barrier moves each firm's defaults, which needs many paths per pair.
@@ -183,6 +183,9 @@ class Contagion(Model):
         if self.sees_values:
             raise InputError("cannot be fitted where a function sees the values.", key="spreads")
         self.without_curves()
+
+    def _for_compiling(self) -> dict[str, Any]:
+        return {"spreads": without_names(self.spreads, self._writer_rows)}
 
     def check(self) -> None:
         if self.names.name is not None:

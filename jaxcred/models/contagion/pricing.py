@@ -17,7 +17,7 @@ from jaxcred.engine.pricers import Sampler
 from jaxcred.engine.routes import Route
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
-from jaxcred.market.schedule import padded_schedules
+from jaxcred.market.schedule import coupon_times, padded_schedules
 from jaxcred.models.contagion.curves import BarrierFit, newton_step, resolve_fit
 from jaxcred.models.contagion.dynamics import why_no_greeks
 from jaxcred.models.contagion.functions import jump_guard
@@ -78,10 +78,11 @@ def resolve_swaps(
     ends = [market.time_of(trade.ends(market)) for trade in trades]
     fit = resolve_fit(model, market, method, max(ends))
     dated = market.trade_date is not None
-    shortest = min((x.times for x in schedules), key=np.max, default=[max(ends)])
+    times = [x.times for x in schedules] or [np.append(coupon_times(market, max(ends)), max(ends))]
+    shortest = min(times, key=np.max)
     span = round(padded_lengths(shortest, dated).sum(), 9)
     steps = method.steps_per_year or method.usual_steps(span, max(orders, default=1))
-    stops = np.concatenate([ends, *(x.times for x in schedules), () if fit is None else fit.ends])
+    stops = np.concatenate([ends, *times, () if fit is None else fit.ends])
     # A gradient is fastest with one step in each block, but it keeps a state for every block.
     are_few = steps * padded_lengths(stops, dated).sum() <= 2048
     grid = make_grid(stops, steps, max_substeps=1 if are_few else 32, dated=dated)

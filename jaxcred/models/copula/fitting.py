@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
 from jaxcred.core.programs import compiled
+from jaxcred.engine.alerts import without_labels
 from jaxcred.engine.resolve import undated
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.market import Market
@@ -57,7 +58,7 @@ def fit_quotes(model: BaseCorrelation, data: Quotes, market: Market, options: Fi
     source, sequence = resolve_pool(model, None, market), order_quotes(model, market)
     base_tranches = resolve_base_tranches(model, quoted_strikes(model), method)
     solved, faults, losses = jax.device_get(
-        _solve(*undated(model, market), source, sequence, base_tranches)
+        _solve(*undated(model, market), without_labels(source)[0], sequence, base_tranches)
     )
     for alert in (*source.alerts(faults), *overrun_alerts(solved.overruns)):
         alert.report()

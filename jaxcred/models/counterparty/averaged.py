@@ -12,6 +12,7 @@ from jaxcred.core.tracing import is_traced
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Formula
 from jaxcred.market.market import Market
+from jaxcred.market.schedule import into_quarter
 from jaxcred.models.counterparty import affine, cev
 from jaxcred.models.counterparty.curves import CurveFit, resolve_curves
 from jaxcred.models.counterparty.methods import Averaged
@@ -144,7 +145,7 @@ def resolve_averaged(
     netting, grid = ResolvedPortfolio(model, portfolio, market), None
     if model.investor.elasticity is not None or model.counterparty.elasticity is not None:
         maturity = netting.coupon_times[-1]
-        steps = max(8, math.ceil(maturity * method.steps_per_year))
+        steps = max(8, math.ceil((maturity + into_quarter(market)) * method.steps_per_year - 1e-9))
         grid = Grid(np.linspace(0, maturity, steps + 1), 1)
     curves = resolve_curves(model, market, netting.coupon_times[-1])
     cuts = np.minimum(curves.steps, netting.coupon_times[-1])

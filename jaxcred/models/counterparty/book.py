@@ -61,6 +61,7 @@ class NettingBook(eqx.Module):
         for ((premium, _), members), schedule in zip(alike.items(), schedules, strict=True):
             legs = RemainingLegs(
                 schedule,
+                market,
                 continuous=premium == "continuous",
                 fine=fine,
                 horizon=self.coupon_times[-1],

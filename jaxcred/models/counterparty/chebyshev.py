@@ -19,11 +19,14 @@ def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return places, (-1.0) ** np.arange(count) * np.r_[0.5, np.ones(count - 2), 0.5]
 
 
-def nodes(horizon: float, *, fine: bool = True) -> Float[np.ndarray, " nodes"]:
-    """The times, from 0 to `horizon`, at which a function must be known."""
-    span = math.log1p(horizon / SCALE)
+def nodes(horizon: float, past: float, *, fine: bool = True) -> Float[np.ndarray, " nodes"]:
+    """The times, from 0 to `horizon`, at which a function must be known.
+
+    There are enough for the `past` years too, so that their number stays from day to day.
+    """
+    span = math.log1p((horizon + past) / SCALE)
     count = math.ceil(8 * span + 6 if fine else 4 * span + 2)
-    return SCALE * np.expm1(span * _rule(max(count, 6))[0])
+    return SCALE * np.expm1(math.log1p(horizon / SCALE) * _rule(max(count, 6))[0])
 
 
 def slopes(count: int) -> Float[np.ndarray, "count count"]:

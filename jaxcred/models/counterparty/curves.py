@@ -12,8 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcred.core.tracing import require_float64
-from jaxcred.engine.alerts import Alert
+from jaxcred.engine.alerts import Alert, Labels
 from jaxcred.market.market import Market
+from jaxcred.market.schedule import into_quarter
 from jaxcred.models.counterparty import affine, cev, chebyshev
 from jaxcred.models.counterparty.levels import Unknowns, levels_under
 from jaxcred.models.counterparty.model import PARTIES, ROLES, JumpIntensities
@@ -60,7 +61,7 @@ class CurveFit(eqx.Module):
     used: Int[np.ndarray, " names"] | None
     rows: Int[np.ndarray, " names+2"]
     nodes: Float[np.ndarray, " nodes"]
-    labels: tuple[str, ...] = eqx.field(static=True)
+    labels: Labels
 
     @property
     def steps(self) -> Float[np.ndarray, " steps"]:
@@ -109,20 +110,21 @@ class CurveFit(eqx.Module):
             return []
         lowest = figures["_lowest"]
         listed = (lowest < -_ROUNDING) & (lowest.argsort().argsort() < _MOST_LISTED)
-        negative = Alert(listed.any(), _NEGATIVE, listed, labels=self.labels)
+        negative = Alert(listed.any(), _NEGATIVE, listed, labels=self.labels.texts)
         return [*self.source.alerts(figures["_faults"]), negative]
 
 
 def resolve_curves(
     model: JumpIntensities, market: Market, horizon: float, used: Sequence[int] | None = None
 ) -> CurveFit:
-    nodes, chosen = chebyshev.nodes(horizon), None if used is None else np.array(used)
+    nodes = chebyshev.nodes(horizon, into_quarter(market))
+    chosen = None if used is None else np.array(used)
     if model.spreads is None:
-        return CurveFit(None, chosen, np.zeros(0, int), nodes, ())
+        return CurveFit(None, chosen, np.zeros(0, int), nodes, Labels(()))
     require_float64("A model with spreads")
     pool = model.pool_rows() if chosen is None else model.pool_rows()[chosen]
     rows = np.append(pool, [-1 if row is None else row for row in model.party_rows()])
-    labels = tuple(model.spreads.names[row] for row in rows)
+    labels = Labels(tuple(model.spreads.names[row] for row in rows))
     return CurveFit(resolve_spreads(model.spreads, market), chosen, rows, nodes, labels)
 
 

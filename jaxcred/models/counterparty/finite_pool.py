@@ -19,6 +19,7 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
+from jaxcred.market.schedule import into_quarter
 from jaxcred.models.counterparty import affine, cev, quantiles, scheme
 from jaxcred.models.counterparty.book import Chunk, NettingBook, resolve_netting
 from jaxcred.models.counterparty.curves import CurveFit, resolve_curves
@@ -186,7 +187,8 @@ def resolve_simulation(
     periods = np.diff(netting.coupon_times)
     # The midpoint rule never lands on a coupon, where the value jumps. With an odd number of spans
     # it does land on the middle of each period. The slack is for quarters of 92 days.
-    pieces = np.ceil(0.99 * periods * per_year).astype(int) | 1
+    whole = np.diff(netting.coupon_times[1:], prepend=-into_quarter(market))
+    pieces = np.ceil(0.99 * whole * per_year).astype(int) | 1
     layout = method.pool_layout(pool_size(netting.names), int(pieces.sum()))
     spans = np.repeat(periods / pieces, pieces)
     grid = Grid(np.append(0.0, spans.cumsum() - spans / 2), 1)

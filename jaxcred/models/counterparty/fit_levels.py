@@ -9,6 +9,7 @@ from jaxtyping import Array
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.core.programs import compiled
 from jaxcred.core.result import exact
+from jaxcred.engine.alerts import without_labels
 from jaxcred.engine.resolve import undated
 from jaxcred.engine.summary import check_output
 from jaxcred.errors import InputError
@@ -49,7 +50,7 @@ def fit_levels(
     start = dataclasses.replace(quoted, scale_jumps=True, **opened)
     horizon = resolve_curves(start, market, 1.0).steps[-1]
     curves = resolve_curves(start, market, horizon)
-    found, errors = _solve(curves, *undated(start, market))
+    found, errors = _solve(without_labels(curves)[0], *undated(start, market))
     check_output(errors, curves.alerts(found.checks), None)
 
     values = {

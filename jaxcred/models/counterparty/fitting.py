@@ -42,7 +42,7 @@ def _stacked_legs(market: Market, maturities: Sequence[When]) -> RemainingLegs:
     """The legs of all the maturities on one set of lags, padded with empty periods."""
     schedules = padded_schedules(market, maturities)
     horizon = max(schedule.times[-1] for schedule in schedules)
-    return stacked([RemainingLegs(x, continuous=False, horizon=horizon) for x in schedules])
+    return stacked([RemainingLegs(x, market, continuous=False, horizon=horizon) for x in schedules])
 
 
 @compiled

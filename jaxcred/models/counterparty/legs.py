@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcred.market.market import Market
-from jaxcred.market.schedule import Schedule
+from jaxcred.market.schedule import Schedule, into_quarter
 from jaxcred.models.counterparty import chebyshev
 from jaxcred.models.counterparty.chebyshev import SCALE
 from jaxcred.models.counterparty.shift import Shift
@@ -32,13 +32,14 @@ class RemainingLegs(eqx.Module):
     def __init__(
         self,
         schedule: Schedule,
+        market: Market,
         *,
         continuous: bool,
         fine: bool = True,
         horizon: float | None = None,
     ) -> None:
         self.schedule, self.continuous = schedule, continuous
-        self.lags = chebyshev.nodes(horizon or schedule.times[-1], fine=fine)
+        self.lags = chebyshev.nodes(horizon or schedule.times[-1], into_quarter(market), fine=fine)
 
     def weights(
         self, market: Market, times: Float[Array, " times"], shift: Shift | None = None

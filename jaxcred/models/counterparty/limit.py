@@ -21,6 +21,7 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
+from jaxcred.market.schedule import into_quarter
 from jaxcred.models.counterparty.book import Chunk, resolve_netting
 from jaxcred.models.counterparty.conditional import Ages, name_survival, party_densities
 from jaxcred.models.counterparty.curves import CurveFit, OnCurves, resolve_curves
@@ -213,7 +214,8 @@ def resolve_limit(
             "has no effect: large-pool has no time step. Leave it out.", key="steps_per_year"
         )
     netting, rate = resolve_netting(model, product, market, fine=False), concrete(model.common_rate)
-    mean = (_ASSUMED_RATE if rate is None else float(rate)) * netting.coupon_times[-1]
+    years = netting.coupon_times[-1] + into_quarter(market)
+    mean = (_ASSUMED_RATE if rate is None else float(rate)) * years
     jumps = method.max_jumps or max(16, 2 ** int(np.ceil(np.log2(mean + 5 * mean**0.5 + 3))))
     # A gradient keeps the worth of every lag after every jump: of one name, or in a book of all.
     is_book = isinstance(product, Book)

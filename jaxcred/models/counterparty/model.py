@@ -13,7 +13,7 @@ from jaxcred.core.fields import Number, OptionalNumber, number, part
 from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError, suggestion
-from jaxcred.market.spreads import STANDARD_RECOVERY, Spreads, warn_if_overridden
+from jaxcred.market.spreads import STANDARD_RECOVERY, Spreads, warn_if_overridden, without_names
 from jaxcred.models.counterparty.obligor import (
     IMPLIED,
     MAX_NAMES,
@@ -88,6 +88,9 @@ class JumpIntensities(Model):
                     self, role, with_recovery(getattr(self, role), self.spreads, rows)
                 )
         super().__post_init__()
+
+    def _for_compiling(self) -> dict[str, Any]:
+        return {"spreads": without_names(self.spreads, self.party_rows())}
 
     def check(self) -> None:
         for party in PARTIES:

@@ -75,7 +75,9 @@ class ResolvedPortfolio(NettingTerms):
         self.sold, self.running = portfolio.sold(), portfolio.running
         self.threshold = portfolio.threshold
         schedule = make_schedule(market, portfolio.maturity)
-        self.legs = RemainingLegs(schedule, continuous=portfolio.premium == "continuous", fine=fine)
+        self.legs = RemainingLegs(
+            schedule, market, continuous=portfolio.premium == "continuous", fine=fine
+        )
         self.profile_times = exposure_times(schedule)
 
     @property

@@ -173,7 +173,8 @@ def _warn_if_unsteady(search: FitSearch, solved: QuoteFit) -> None:
     if len(rows) in (0, len(model.quotes)):
         return
     hair, bump = -1e-4, np.zeros(len(model.quotes))
-    years = np.where(model.quotes.is_upfront, search.problem.coupons.schedule.times[:, -1], 1.0)
+    maturities = search.problem.coupons.schedule.times[: len(bump), -1]
+    years = np.where(model.quotes.is_upfront, maturities, 1.0)
     bump[rows] = (hair * np.asarray(solved.par_spreads) * years)[rows]
     moved = eqx.tree_at(lambda x: x.quotes.quoted, model, np.asarray(model.quotes.quoted) + bump)
     again = solve(search.problem, moved, search.market, solved.solution)

@@ -52,7 +52,8 @@ class LossPricer(Pricer):
             return {}
         local: Any = parts_of(slopes)[0]
         if options is None:
-            notionals, jumps = local.quotes.quoted / solved.per_unit, solved.jump_to_default
+            notionals = safe_divide(local.quotes.quoted, solved.per_unit)
+            jumps = solved.jump_to_default
         else:
             payers = safe_divide(local.options.volatility, options.vega)
             swaps = (local.quotes.quoted - payers @ options.deltas) / solved.per_unit
@@ -64,11 +65,16 @@ class LossPricer(Pricer):
             hedge |= {"jump_to_default": jump, "hedged_jump_to_default": jump - notionals @ jumps}
         return hedge
 
+    @property
+    def hedge_padding(self) -> int:
+        problem = self.plan.intensity.problem
+        return 0 if problem is None else len(problem.rows) - problem.quotes
+
     def hedge_alerts(self, hedge: Figures) -> list[Alert]:
         problem, size = self.plan.intensity.problem, self.plan.trades.notional()
         if problem is None or size is None:
             return []
-        notionals = hedge["value"][: len(problem.coupons.edge)] / size
+        notionals = hedge["value"][: len(problem.rows)] / size
         offsetting = jnp.minimum(notionals.max(), -notionals.min())
         message = "The hedge is ill-conditioned: it holds up to {amount:,.0f} times the trade, in "
         if problem.steady is None:

@@ -3,11 +3,11 @@
 import dataclasses
 import datetime
 from collections.abc import Iterator
-from typing import Any, ClassVar, Generic, Literal, TypeVar
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcred.core.fields import (
     Number,
@@ -21,19 +21,21 @@ from jaxcred.core.fields import (
     number,
     part,
 )
-from jaxcred.core.node import Node
-from jaxcred.core.tracing import concrete
+from jaxcred.core.node import Node, unchecked_copy
+from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
 from jaxcred.market.dates import as_whens
 from jaxcred.market.quotes import Quotes
-from jaxcred.market.spreads import RECOVERY_HINT, Spreads
+from jaxcred.market.spreads import RECOVERY_HINT, Spreads, without_names
 from jaxcred.market.volatilities import Volatilities
 from jaxcred.models.loss.factors.base import Factor
+from jaxcred.numerics.stacking import padded_rows
 
 MAX_NAMES = 1000
 MAX_INTENSITY = 1e7
 MAX_SCALE = 16.0
+_FEWEST_ROWS = 8
 
 
 def _as_rows(values: Any) -> tuple[int, ...]:
@@ -66,6 +68,16 @@ class Solution(Node):
     index_rows: tuple[int, ...] | None = checked(_as_rows, default=None)
     residuals: OptionalNumbers = number(default=None, ndim=(1,), greek=False)
     offsets: OptionalNumbers = number(default=None, ndim=(1,), greek=False)
+
+    def _padded(self, quotes: int, more: int) -> Self:
+        """For compiled code: with `more` rows after the quotes, which are left out."""
+        xp: Any = jnp if is_traced(self) else np
+        multipliers, left_out = xp.asarray(self.multipliers), self.left_out
+        parts = multipliers[:quotes], xp.zeros(more, multipliers.dtype), multipliers[quotes:]
+        if left_out is not None:
+            left_out = xp.pad(xp.asarray(left_out), (0, more), constant_values=1)
+        changes = {"multipliers": xp.concatenate(parts), "left_out": left_out, "index_rows": None}
+        return unchecked_copy(self, **changes)
 
 
 class LocalIntensity(Model):
@@ -166,6 +178,24 @@ class LocalIntensity(Model):
             )
         self._check_timing()
         self._check_seasoning()
+
+    def _for_compiling(self) -> dict[str, Any]:
+        changes: dict[str, Any] = {"spreads": without_names(self.spreads)}
+        if self.quotes is None:
+            return changes
+        rows, solution = self._quote_rows, self.solution
+        changes["quotes"] = self.quotes._padded(rows)
+        if solution is not None:
+            padded = solution._padded(len(self.quotes), len(rows) - len(self.quotes))
+            changes["solution"] = padded
+        return changes
+
+    @property
+    def _quote_rows(self) -> Int[np.ndarray, " padded"]:
+        """The quotes that a fit sees, of which it ignores the repeats at the end."""
+        count = len(self.quotes or ())
+        # A fit to options saves a residual for each row, and takes its shapes from their table.
+        return np.arange(count) if self.options is not None else padded_rows(count, _FEWEST_ROWS)
 
     def _check_timing(self) -> None:
         if self.basis and (self.rate is not None or self.intensity is not None):

@@ -113,9 +113,8 @@ def loss_profile(
     errors, index = {}, None
     if local.quotes is not None and resolved.solved is not None:
         index = _index_curve(resolved, local, market)
-        errors = {
-            local.quotes.label(row): x for row, x in enumerate(resolved.solved.errors.tolist())
-        }
+        each = resolved.solved.errors.tolist()
+        errors = {local.quotes.label(row): each[row] for row in range(len(local.quotes))}
     without = timeline.grid.edges, intensity, laws[0], laws[1, -1]
     tails = drawn.get("tail"), drawn.get("forward_tail")
     return LossProfile(start, *without, *tails, loss - loss[0], errors, index)

@@ -19,7 +19,7 @@ from jaxcred.models.short_rate.methods import RateScheme
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.models.short_rate.paths import RateDynamics
 from jaxcred.numerics.replicas import Layout
-from jaxcred.numerics.scan import Grid, make_grid, padded_lengths
+from jaxcred.numerics.scan import QUARTER, Grid, distinct_times, make_grid, padded_lengths
 
 STEPS_PER_YEAR = 250
 
@@ -110,8 +110,12 @@ def make_plan(
     substeps = int(np.clip(np.sqrt(horizon * per_year * carried / kept), 32, 512))
     grid = make_grid(times, per_year, max_substeps=substeps, dated=dated)
     lengths = np.diff(grid.edges) / grid.substeps
-    starts = (grid.edges[:-1, None] + lengths[:, None] * np.arange(grid.substeps)).ravel()
-    rows = delay.ring_rows(starts, years, grid.substeps) if years else 0
+    starts = _starts(grid.edges, grid.substeps)
+    # As the days pass the first steps shrink, and the buffer has room for the shortest of them.
+    first = distinct_times(times)[0]
+    shortest = max(padded_lengths(times, dated)[0] - QUARTER, 0.0) if dated else first
+    latest = grid.edges - (1 - shortest / first) * np.minimum(grid.edges, first)
+    rows = delay.ring_rows(_starts(latest, grid.substeps), years, grid.substeps) if years else 0
     reach = np.inf if rows == len(starts) else years
     alerts = _known_alerts(model, scheme, np.asarray(lengths.max()), np.asarray(reach))
     each = grid.blocks * carried + grid.substeps * kept
@@ -122,6 +126,10 @@ def make_plan(
     if model.shift_to_curve and layout.paths < _ENOUGH_FOR_SHIFT:
         layout = layout._replace(paths=_ENOUGH_FOR_SHIFT)
     return RatePlan(scheme, grid, np.append(starts, grid.edges[-1]), rows, alerts), layout
+
+
+def _starts(edges: np.ndarray, substeps: int) -> np.ndarray:
+    return (edges[:-1, None] + np.diff(edges)[:, None] / substeps * np.arange(substeps)).ravel()
 
 
 @compiled

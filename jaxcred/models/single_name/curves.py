@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcred.core.module import Module
-from jaxcred.engine.alerts import Alert
+from jaxcred.engine.alerts import Alert, Labels
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
@@ -20,7 +20,7 @@ from jaxcred.market.spreads import Spreads, quoted_cells
 from jaxcred.models.single_name.model import Hazard
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.roots import find_root
-from jaxcred.numerics.scan import SAME_TIME
+from jaxcred.numerics.scan import QUARTER, SAME_TIME
 from jaxcred.products.conversion import MAX_HAZARD, Converter
 from jaxcred.products.isda import Calendar, Contracts, make_contracts
 
@@ -30,6 +30,9 @@ _CAUSES = {
     _TOO_HIGH: "is too high after the shorter ones: no hazard reaches it at this recovery",
 }
 _REMEDY = "Correct the quote, or leave its cell empty."
+
+#: A tenor's length in years moves by less than this with weekends and months.
+_SLACK = 0.04
 
 
 class HazardCurves(NamedTuple):
@@ -124,15 +127,30 @@ def as_traded(
     return running, by_name(spreads, running, each, jnp.arange(spreads.shape[1]))
 
 
-def _windows(
-    contracts: Contracts, is_quoted: np.ndarray, block: int
-) -> Int[np.ndarray, "contracts width+1"]:
-    """For each contract, the edges up to its maturity from the earliest start of a name's step."""
+def _steps_of(contracts: Contracts, is_quoted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each contract, the edges of the earliest start of a name's step, and of its maturity."""
     ends = np.searchsorted(contracts.edges, contracts.maturity - SAME_TIME)
     reached = np.maximum.accumulate(np.where(is_quoted, ends, 0), axis=1)
-    starts = np.where(is_quoted, np.pad(reached, ((0, 0), (1, 0)))[:, :-1], ends - 1).min(0)
-    width = (ends - starts).max()
-    return np.minimum(starts[:, None] + np.arange(width + -width % block + 1), ends[:, None])
+    return np.where(is_quoted, np.pad(reached, ((0, 0), (1, 0)))[:, :-1], ends - 1).min(0), ends
+
+
+def _windows(
+    contracts: Contracts, is_quoted: np.ndarray, least: int = 0
+) -> Int[np.ndarray, "contracts width+1"]:
+    """For each contract, the edges of its `_steps_of`, with the last repeated to one width."""
+    starts, ends = _steps_of(contracts, is_quoted)
+    width = max((ends - starts).max(), least)
+    return np.minimum(starts[:, None] + np.arange(width + 1), ends[:, None])
+
+
+def _lasting_width(calendar: Calendar, maturities: tuple[When, ...], is_quoted: np.ndarray) -> int:
+    """A width that lasts the quarter, while the points of a rate curve move past the coupons."""
+    plain = make_contracts(calendar.at_last_coupon()._replace(rate_steps=()), maturities)
+    starts, ends = _steps_of(plain, is_quoted)
+    reach = plain.edges[[starts, ends],] + [[-QUARTER - _SLACK], [_SLACK]]
+    first, last = np.searchsorted(calendar.rate_steps, reach)
+    width = (ends - starts + last - first).max()
+    return width + -width % (4 if calendar.rate_steps else 1)
 
 
 def _next_quoted(is_quoted: Bool[Array, " contracts"]) -> Int[Array, " contracts"]:
@@ -164,7 +182,7 @@ class Bootstrapped(CurveSource):
     order: Int[np.ndarray, " contracts"]  # the columns of the spreads, shortest first
     is_quoted: Bool[np.ndarray, "names contracts"]
     windows: Int[np.ndarray, "contracts width+1"]
-    cells: tuple[str, ...] = eqx.field(static=True)
+    cells: Labels
     maturities: tuple[When, ...] = eqx.field(static=True)  # as dates, unless they are years
 
     @property
@@ -203,7 +221,7 @@ class Bootstrapped(CurveSource):
                 f"{{label}} {cause}. {_REMEDY} `jaxcred bootstrap` lists every such name.",
                 first,
                 fatal=True,
-                labels=self.cells,
+                labels=self.cells.texts,
             )
             for fault, cause in _CAUSES.items()
         ]
@@ -212,7 +230,7 @@ class Bootstrapped(CurveSource):
         """For the row of each name that cannot be fitted, its first quote that fails and why."""
         found: dict[int, str] = {}
         for row, step in np.argwhere(faults).tolist():
-            cell = self.cells[row * faults.shape[1] + step]
+            cell = self.cells.texts[row * faults.shape[1] + step]
             found.setdefault(row, f"{cell} {_CAUSES[faults[row, step]]}. {_REMEDY}")
         return found
 
@@ -260,13 +278,13 @@ def _bootstrapped(
         count = np.where(covering.any(1), covering.argmax(1), last).max() + 1
         order, is_quoted = order[:count], is_quoted[:, :count]
     kept = tuple(maturities[column] for column in order)
-    contracts = make_contracts(calendar, tuple(ends[column] for column in order))
+    terms = tuple(market.date_of(ends[column]) or ends[column] for column in order)
+    contracts = make_contracts(calendar, terms)
     return Bootstrapped(
         contracts,
         order,
         is_quoted,
-        # A curve's points move past the coupons from day to day, so then the windows need slack.
-        _windows(contracts, is_quoted, 8 if calendar.rate_steps else 1),
-        tuple(f"The {maturity_label(m)} {quote} of {name}" for name in names for m in kept),
-        tuple(market.date_of(ends[column]) or ends[column] for column in order),
+        _windows(contracts, is_quoted, _lasting_width(calendar, terms, is_quoted)),
+        Labels(tuple(f"The {maturity_label(m)} {quote} of {name}" for name in names for m in kept)),
+        terms,
     )

@@ -28,7 +28,7 @@ from jaxcred.models.single_name.curves import (
     resolve_spreads,
 )
 from jaxcred.models.single_name.pool import IMPLIED, Pool
-from jaxcred.numerics.stacking import with_blank_fields
+from jaxcred.numerics.stacking import padded_rows, with_blank_fields
 
 
 def with_spreads(model: Pool, spreads: Spreads) -> Any:
@@ -85,9 +85,7 @@ def _solve_padded(source: Bootstrapped, model: Pool, market: Market) -> Any:
     assert model.spreads is not None and model.recovery is not None
     per_name: Any = model.recovery, model.quoted_coupon
     names = max(len(model.spreads), *map(np.size, per_name))
-    # The last name fills the rows up to one of four sizes between two powers of two.
-    block = 2 ** max(0, names.bit_length() - 3)
-    rows = np.minimum(np.arange(names + -names % block), names - 1)
+    rows = padded_rows(names)
 
     def padded(figures: Any) -> Any:
         own = np.atleast_1d(figures)

@@ -27,6 +27,7 @@ from jaxcred.market.spreads import (
     RECOVERY_HINT,
     STANDARD_RECOVERY,
     Spreads,
+    without_names,
 )
 from jaxcred.models.single_name.pool_checks import (
     CHANCES_SLACK,
@@ -183,6 +184,9 @@ class Pool(Model):
             return True
         is_one_zero = self.jump_to_default.ndim == 0 and concrete(self.jump_to_default) == 0
         return bool(is_one_zero) and not self.alike
+
+    def _for_compiling(self) -> dict[str, Any]:
+        return {"spreads": without_names(self.spreads)}
 
     def check(self) -> None:
         given = [name for name in self.sources if getattr(self, name) is not None]

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxcred.calibration.fit import Fit
 from jaxcred.core.programs import compiled
+from jaxcred.engine.alerts import without_labels
 from jaxcred.engine.resolve import undated
 from jaxcred.market.market import Market
 from jaxcred.models.single_name.curves import CurveSource, HazardCurves
@@ -38,7 +39,8 @@ def hazard_profile(
     """Up to the product's last maturity. `resolve` says where the model's curves come from."""
     market = market.on_date(model.trade_date, "the model")
     longest = max(trades_of(product), key=lambda trade: market.time_of(trade.maturity))
-    curves = _solve(resolve(model, longest, market), *undated(model, market))
+    source, _ = without_labels(resolve(model, longest, market))
+    curves = _solve(source, *undated(model, market))
     return _profile(model.labels, curves, market.time_of(longest.maturity))
 
 

@@ -158,7 +158,7 @@ def test_the_steady_priors_slopes_and_hessian_are_those_of_its_loss():
     market = jc.Market(rate=0.03, trade_date="2025-03-28")
     model = jc.LocalIntensity(names=20, basis=True, quotes=jc.read_quotes(columns), slope=0.2)
     problem = resolve_quotes(model, market)[0]
-    prior = jax.jit(lambda: prior_for(problem, model, market, np.zeros(4))[0])()
+    prior = jax.jit(lambda: prior_for(problem, model, market, 1.0 - problem.is_real)[0])()
 
     def expand(point):
         return *prior.expand(point)[:2], lambda: prior.hessian(point, prior.tangent(point))

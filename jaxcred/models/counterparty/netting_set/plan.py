@@ -1,7 +1,7 @@
 """A netting set on the host: the dates at which it is closed out, and its trades as arrays."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,9 @@ from jaxtyping import Bool, Float, Int
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
+from jaxcred.market.schedule import into_quarter
 from jaxcred.models.counterparty.model import PARTIES, JumpIntensities
+from jaxcred.numerics.scan import QUARTER
 from jaxcred.numerics.stacking import stacked
 from jaxcred.products.cds import CDS, CDSTerms, cds_terms
 from jaxcred.products.isda import Calendar, Contracts, make_contracts
@@ -133,26 +135,47 @@ def make_timetable(
             "dates, which share their coupon dates, or round them.",
             key="trades",
         )
-    edges = _edges(terms, hazard_steps, margin_period)
-    # The slack is for quarters of 92 days.
-    is_end = (edges[:-1] < 1) | (edges[1:] > edges[-1] - 0.2)
-    density = np.where(is_end, max(per_year, AT_THE_ENDS), per_year)
-    pieces = np.ceil(0.95 * np.diff(edges) * density).astype(int)
-    spans = np.repeat(np.diff(edges) / pieces, pieces)
+    # There are as many dates as the quarter's first day could need, so that a new day keeps them.
+    past, then = into_quarter(market), calendar.at_last_coupon().market()
+    earlier = [cds_terms(then, maturity) for maturity in maturities]
+
+    def lengths(lag: float, pieces: Callable[[np.ndarray, float], np.ndarray]) -> np.ndarray:
+        edges, first = (
+            _edges(terms, hazard_steps, lag),
+            _edges(earlier, np.add(hazard_steps, past), lag),
+        )
+        most = pieces(first, QUARTER if market.trade_date else 0.0).sum()
+        return _divided(np.diff(edges), pieces(edges, 0.0), most)
+
+    def by_density(edges: np.ndarray, later: float) -> np.ndarray:
+        """`later` is by how much the first year may reach further."""
+        is_end = (edges[:-1] < 1 + later) | (edges[1:] > edges[-1] - 0.2)
+        density = np.where(is_end, max(per_year, AT_THE_ENDS), per_year)
+        return np.ceil(0.95 * np.diff(edges) * density).astype(int)  # the slack is for 92 days
+
+    spans = lengths(margin_period, by_density)
+    whole = lengths(0.0, lambda edges, _: np.ones(len(edges) - 1, int))
     closeouts = spans.cumsum() - spans / 2
-    periods = max(len(x.coupons) for x in terms)
+    periods = max(len(x.coupons) for x in earlier)
     return Timetable(
         stacked([_padded(x, periods) for x in terms]),
         make_contracts(calendar, maturities, hazard_steps),
-        _edges(terms, hazard_steps, 0.0),
+        np.append(0.0, whole.cumsum()),
         spans,
         closeouts,
         np.maximum(closeouts - margin_period, 0) if margin_period else None,
     )
 
 
+def _divided(lengths: np.ndarray, pieces: np.ndarray, total: int) -> Float[np.ndarray, " total"]:
+    """Each length cut into its pieces; and the longest into more, up to the `total`."""
+    for _ in range(total - pieces.sum()):
+        pieces[np.argmax(lengths / pieces)] += 1
+    return np.repeat(lengths / pieces, pieces)
+
+
 def _edges(
-    terms: Sequence[CDSTerms], hazard_steps: Sequence[float], lag: float
+    terms: Sequence[CDSTerms], hazard_steps: Iterable[float], lag: float
 ) -> Float[np.ndarray, " periods+1"]:
     """The times at which an exposure jumps or bends, or as many as can be afforded.
 

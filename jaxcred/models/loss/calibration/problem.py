@@ -1,13 +1,12 @@
 """The quotes as linear functions of the law of the default count."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError
@@ -40,25 +39,38 @@ _SHORTEST_WINDOW = 0.1
 class QuoteDates(eqx.Module):
     """The quotes' dates, resolved. Each block of the timeline is a coupon period or less.
 
-    A *regime* is a stretch of time with prior parameters of its own.
+    A *regime* is a stretch of time with prior parameters of its own. The quotes are padded to one
+    of a few sizes, with repeats that count for nothing.
     """
 
     timeline: Timeline
+    rows: Int[np.ndarray, " quotes"]  # of the model's quotes
+    is_upfront: Bool[np.ndarray, " quotes"]
     coupons: GridSchedule  # stacked, one per quote
     rate_changes: Float[np.ndarray, "changes edges"]
     regimes: int = eqx.field(static=True)
     steady: SteadyTiming | None
     conventional: Contracts | None  # of the index rows that are conventional spreads
+    conventional_rows: Int[np.ndarray, " rows"]
     options: QuotedOptions | None
+
+    @property
+    def is_real(self) -> Bool[np.ndarray, " quotes"]:
+        return self.rows == np.arange(len(self.rows))
+
+    @property
+    def quotes(self) -> int:
+        """How many there are without the padding. Only the host knows."""
+        return int(self.is_real.sum())
 
     @property
     def timing_rows(self) -> int:
         """How many rows the tilt has, beside the quotes."""
         return 2 * len(self.rate_changes) if self.steady is None else len(self.steady.between)
 
-    def padded(self, multipliers: Any) -> Any:
-        """A fit of format 1 has no multipliers for the rows of zeros in `rate_changes`."""
-        quotes, rows = len(self.coupons.edge), len(self.rate_changes)
+    def completed(self, multipliers: Any) -> Any:
+        """A saved fit may lack the multipliers for the rows of zeros in `rate_changes`."""
+        quotes, rows = self.quotes, len(self.rate_changes)
         real = int(self.rate_changes.any(1).sum())
         if real == rows or len(multipliers) != quotes + 2 * real:
             return multipliers
@@ -100,14 +112,17 @@ def resolve_quotes(model: LocalIntensity, market: Market) -> tuple[QuoteDates, P
     periods = Periods(ends, np.append(rates, rates[-1]), model.levels, ceiling)
     timeline = make_timeline(periods, ends)
     on_grid = {x: schedule_on_grid(own, timeline.grid, len(ends)) for x, own in schedules.items()}
-    coupons = [on_grid[when] for when in quotes.maturity]
+    rows = model._quote_rows
+    coupons = stacked([on_grid[quotes.maturity[row]] for row in rows])
     changes = _rate_changes(timeline.grid.edges) if steady is None else np.zeros((0, 1 + len(ends)))
-    marked = tuple(itertools.compress(quotes.maturity, quotes.is_conventional or ()))
-    contracts = make_contracts(Calendar.of(market), marked) if marked else None
+    marked = np.flatnonzero(quotes.is_conventional or ())
+    terms = tuple(quotes.maturity[row] for row in marked)
+    contracts = make_contracts(Calendar.of(market), terms) if terms else None
     options = None
     if model.options is not None:
         options = resolve_quoted_options(model, market, underlying, timeline.grid)
-    dates = QuoteDates(timeline, stacked(coupons), changes, regimes, steady, contracts, options)
+    each_quote = rows, np.array(quotes.is_upfront)[rows], coupons
+    dates = QuoteDates(timeline, *each_quote, changes, regimes, steady, contracts, marked, options)
     return dates, periods
 
 
@@ -137,7 +152,7 @@ class QuoteLegs(NamedTuple):
     outstanding: Float[Array, "quotes levels"]
     running: Float[Array, " quotes"]
     upfront: Float[Array, " quotes"]
-    is_upfront: np.ndarray  # true for a conventional spread too, which stands for an upfront
+    is_upfront: Bool[Array, " quotes"]  # true for a conventional spread too, which stands for one
     upfront_slope: Float[Array, " quotes"]  # the change in the upfront per unit of quoted figure
     left: Float[Array, " quotes"]  # the notional that is left, per unit of the original
 
@@ -177,13 +192,15 @@ def quote_legs(problem: QuoteDates, model: LocalIntensity, market: Market) -> Qu
     quotes, times = model.quotes, problem.timeline.grid.edges
     assert quotes is not None
     weights = jax.vmap(lambda coupons: coupons.on_edges(market, len(times)))(problem.coupons)
-    loss, outstanding = tranche_tables(
-        model, quotes.attachment[:, None], quotes.detachment[:, None]
+    low, high, quoted, coupon = (
+        jnp.asarray(x)[problem.rows]
+        for x in (quotes.attachment, quotes.detachment, quotes.quoted, quotes.coupon)
     )
+    loss, outstanding = tranche_tables(model, low[:, None], high[:, None])
     left = outstanding[:, :1]
-    running, upfront, slope = quotes.running, quotes.upfront, jnp.ones(len(quotes))
-    is_upfront = np.array(quotes.is_upfront)
-    if len(rows := np.flatnonzero(quotes.is_conventional or ())):
+    is_upfront, slope = jnp.asarray(problem.is_upfront), jnp.ones(len(quoted))
+    running, upfront = jnp.where(is_upfront, coupon, quoted), jnp.where(is_upfront, quoted, 0.0)
+    if len(rows := problem.conventional_rows):
         assert problem.conventional is not None
         contracts, severity = problem.conventional, 1 - model.recovery
 
@@ -191,14 +208,12 @@ def quote_legs(problem: QuoteDates, model: LocalIntensity, market: Market) -> Qu
             converter = Converter.of(contracts, market, severity, which)
             return jax.value_and_grad(converter.upfront)(spread, coupon)
 
-        converted, change = jax.vmap(convert)(
-            jnp.arange(len(rows)), quotes.quoted[rows], quotes.coupon[rows]
-        )
+        converted, change = jax.vmap(convert)(jnp.arange(len(rows)), quoted[rows], coupon[rows])
         running, upfront = (
-            running.at[rows].set(quotes.coupon[rows]),
+            running.at[rows].set(coupon[rows]),
             upfront.at[rows].set(converted),
         )
-        slope, is_upfront[rows] = slope.at[rows].set(change), True
+        slope, is_upfront = slope.at[rows].set(change), is_upfront.at[rows].set(True)
     tables = (loss - loss[:, :1]) / left, outstanding / left
     return QuoteLegs(
         weights.protection,

@@ -63,7 +63,8 @@ class FitSearch:
             settings["multipliers"] = (
                 start.multipliers if last.converged else np.zeros(len(start.multipliers))
             )
-        return solve(self.problem, self.model, self.market, dataclasses.replace(start, **settings))
+        start = dataclasses.replace(start, **settings)
+        return solve(self.problem, self.model, self.market, start).unpadded(self.problem)
 
     def exact(self, first: QuoteFit) -> QuoteFit:
         """From a first attempt, the exact fit with the most smoothing that allows one."""
@@ -101,15 +102,18 @@ class FitSearch:
     @property
     def binding_rows(self) -> Rows:
         """The quotes that must be matched: under the steady fit, the tranches."""
-        rows = np.ones(len(self.problem.coupons.edge), bool)
+        rows = np.ones(self.problem.quotes, bool)
         if self.problem.steady is not None:
             rows[self.problem.steady.index_rows] = False
         return rows
 
+    def _payments(self, laws: ArrayLike) -> list[np.ndarray]:
+        found = _payments(self.problem, *undated(self.model, self.market), laws)
+        return [np.asarray(x)[: self.problem.quotes] for x in found]
+
     def conflict(self, laws: Array, left_out: Rows) -> Conflict | None:
         """What conflict remains among the quotes that are kept, in basis points."""
-        payments, _ = _payments(self.problem, *undated(self.model, self.market), laws)
-        return find_conflict(np.asarray(payments), self.binding_rows & ~left_out)
+        return find_conflict(self._payments(laws)[0], self.binding_rows & ~left_out)
 
     def quotes_at_fault(self, failed: QuoteFit) -> Rows:
         """The few quotes without which the rest agree, or none if there is no such few.
@@ -120,9 +124,7 @@ class FitSearch:
         announce("Looking for the quotes that conflict")
         riskless = np.zeros(failed.laws.shape)
         riskless[:, 0] = 1
-        payments, sizes = map(
-            np.asarray, _payments(self.problem, *undated(self.model, self.market), riskless)
-        )
+        payments, sizes = self._payments(riskless)
         relative = payments / sizes[:, None, None]
         left_out, holds = np.zeros(len(sizes), bool), bool(failed.curve_holds)
         for _ in range(max(1, len(sizes) // 5) + 1):

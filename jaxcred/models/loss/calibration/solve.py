@@ -69,6 +69,16 @@ class QuoteFit(NamedTuple):
     per_unit: Float[Array, " quotes"]  # the value of a unit of the quoted figure
     jump_to_default: Float[Array, " quotes"]  # the buyer's gain if one name defaults now
 
+    def unpadded(self, problem: QuoteDates) -> "QuoteFit":
+        """On the host, for the real quotes alone."""
+        real, known = problem.quotes, jax.device_get(self.solution)
+        multipliers = np.delete(known.multipliers, np.s_[real : len(problem.rows)])
+        solution = dataclasses.replace(
+            known, multipliers=multipliers, left_out=known.left_out[:real]
+        )
+        each: Any = {name: np.asarray(getattr(self, name))[:real] for name in self._fields[-5:]}
+        return self._replace(solution=solution, **each)
+
 
 def solve(
     problem: QuoteDates, model: LocalIntensity, market: Market, start: Solution | None
@@ -83,11 +93,12 @@ def solve(
     quotes, width = len(model.quotes), (ClusterPrior if model.basis else ContagiousPrior).width
     shape = (problem.regimes, width) if model.options is None else (1, parameters(problem.regimes))
     left_out = np.zeros(quotes) if start.left_out is None else start.left_out
-    multipliers = problem.padded(start.multipliers)
+    multipliers = problem.completed(start.multipliers)
     shapes = start.prior.shape, len(multipliers), len(left_out)
     if shapes != (shape, quotes + problem.timing_rows, quotes):
         raise InputError("does not belong to these quotes. Calibrate again.", key="solution")
-    start = dataclasses.replace(start, multipliers=multipliers, left_out=left_out, index_rows=None)
+    start = dataclasses.replace(start, multipliers=multipliers, left_out=left_out)
+    start = start._padded(quotes, len(problem.rows) - quotes)
     stages = functools.partial(_stages, problem, bare, dates, start)
     if is_own and not traced:  # unless its inputs have changed, the saved optimum stands
         found = side_by_side(lambda: stages(search=False))
@@ -108,7 +119,7 @@ def cold_start(problem: QuoteDates, model: LocalIntensity, market: Market) -> So
         prior=np.full((problem.regimes, ClusterPrior.width), START)
         if model.basis
         else _contagious_start(problem, *undated(fit_inputs(model), market)),
-        multipliers=np.zeros(len(problem.coupons.edge) + problem.timing_rows),
+        multipliers=np.zeros(problem.quotes + problem.timing_rows),
         smoothing=SMOOTHING,
         softness=0.0,
     )
@@ -204,7 +215,7 @@ def _describe(
         prior_loss,
         multipliers @ means - tilting.log_mean,
         laws,
-        *_by_quote(prior.legs, weights, laws),
+        *(x * prior.dates.is_real for x in _by_quote(prior.legs, weights, laws)),
     )
 
 

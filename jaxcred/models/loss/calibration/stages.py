@@ -52,7 +52,8 @@ def tilt_for(
     problem, legs, bid_ask = prior.dates, prior.legs, model.quotes.bid_ask
     rates, laws = prior.chain(point)
     per_bp, timing = legs.per_bp(laws), prior.timing_rows(point, laws, settings.smoothing)
-    widths = jnp.ones_like(per_bp) if bid_ask is None else jnp.where(bid_ask > 0, bid_ask / BP, 1.0)
+    widths = jnp.zeros_like(per_bp) if bid_ask is None else jnp.asarray(bid_ask)[problem.rows] / BP
+    widths = jnp.where(widths > 0, widths, 1.0)
     ridge, limit = EXACT_RIDGE + (settings.softness * widths) ** 2, None
     if problem.steady is not None and problem.options is not None:
         # A tilt towards the index would move the tail of the count's law, and the options with it.
@@ -62,7 +63,8 @@ def tilt_for(
         ridge = ridge.at[rows].set((_INDEX_WIDTH * legs.legs(laws)[0] / per_bp)[rows] ** 2)
         limit = jnp.full(len(ridge) + len(timing.ridge), jnp.inf)
         limit = limit.at[rows].set((_INDEX_PULL * per_bp)[rows] / legs.loss[rows, -1])
-    payments = jnp.concatenate([legs.payments() / per_bp[:, None, None], timing.payments])
+    in_bp = legs.payments() * (problem.is_real / per_bp)[:, None, None]
+    payments = jnp.concatenate([in_bp, timing.payments])
     return rates, Tilt(
         base_kernels(problem.timeline, rates, pieces),
         jnp.asarray(problem.timeline.kernel[:-1]),

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcred.engine.alerts import without_labels
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.loss.model import LocalIntensity
@@ -121,6 +122,7 @@ def resolve_timing(
     early = np.minimum(times, first)
     edge = np.searchsorted(times, maturities - SAME_TIME)
     anchors = np.unique([0, *np.delete(edge, rows), len(times) - 1])
+    names = None if model.spreads is None else resolve_spreads(model.spreads, market)
     return SteadyTiming(
         index_rows=rows,
         index_ends=maturities[rows],
@@ -130,5 +132,5 @@ def resolve_timing(
         regime=np.searchsorted(anchors, np.arange(len(coupon_times)), side="right") - 1,
         between=np.delete(np.arange(len(times)), anchors),
         times=times,
-        names=None if model.spreads is None else resolve_spreads(model.spreads, market),
+        names=without_labels(names)[0],
     )
