@@ -11,7 +11,7 @@ from jaxcred.numerics.controls import Controls
 _DATES, _RAMPS = 4, 4
 #: A control tells apart only counts that this many of a replica's paths are expected to reach.
 _FEWEST_PATHS = 8
-#: With fewer paths in a replica, fitting the controls would add about as much noise as it removes.
+#: A replica needs many more paths than controls, or else fitting those would add noise.
 FEWEST_FOR_CONTROLS = 256
 
 

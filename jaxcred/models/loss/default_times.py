@@ -8,6 +8,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcred.models.loss.trades import Recorded
+from jaxcred.numerics import draws
+from jaxcred.numerics.scan import TimeStep
 
 
 class DefaultTimes(NamedTuple):
@@ -24,6 +26,17 @@ class DefaultTimes(NamedTuple):
             return DefaultTimes(time_sum, None, None)
         longest = jnp.maximum(self.longest, jnp.where(defaults > 0, first - self.last, 0.0))
         return DefaultTimes(time_sum, jnp.where(defaults > 0, last, self.last), longest)
+
+    def after_step(self, defaults: Int[Array, " paths"], now: TimeStep) -> "DefaultTimes":
+        """Add a step's defaults: in its middle, or where gaps count, spread evenly at random."""
+        if self.longest is None:
+            return self.record(defaults, *(now.time + now.length / 2,) * 2)
+        uniforms = draws.uniform(jax.random.fold_in(now.key, 2), (2, len(defaults)))
+        one, other = jnp.log(uniforms.astype(jnp.float32))
+        first = 1 - jnp.exp(one / jnp.maximum(defaults, 1))
+        spread = jnp.where(defaults > 1, jnp.exp(other / jnp.maximum(defaults - 1, 1)), 0)
+        last = first + (1 - first) * spread
+        return self.record(defaults, now.time + now.length * first, now.time + now.length * last)
 
 
 def no_defaults(paths: int, recorded: Recorded) -> DefaultTimes:

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcred.models.loss.chain import ChainStep
 from jaxcred.models.loss.pool import SinceStart
 from jaxcred.numerics import draws
+from jaxcred.numerics.branches import branch, mapped
 from jaxcred.numerics.recurrence import linear_steps
 
 _MOST_ROWS = 24
@@ -70,3 +71,19 @@ class ExcessLaw(NamedTuple):
         return jax.ops.segment_sum(
             (self.weight[:, None] * self.mass).ravel(), where.ravel(), cells.cells
         )
+
+
+def carried(
+    laws: ExcessLaw,
+    have_begun: Bool[Array, " resets"],
+    steps: ChainStep,
+    base: Float[Array, "levels levels"],
+    extra: Float[Array, "steps resets rows levels"],
+) -> ExcessLaw:
+    """The stacked laws of all the forward starts, after a block."""
+
+    def advance(own: tuple[Array, ExcessLaw, Array]) -> Array:
+        has_begun, law, extra = own
+        return branch(has_begun, lambda: law.after(steps, base, extra), lambda: law.mass)
+
+    return laws._replace(mass=mapped(advance, (have_begun, laws, extra.swapaxes(0, 1))))

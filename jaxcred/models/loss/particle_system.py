@@ -5,7 +5,6 @@ one. Carried through the local kernels, that excess is exactly what the factor a
 forward tranches and options get the exact local price as a control, with only the excess as noise.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.models.loss.chain import ChainStep
 from jaxcred.models.loss.default_times import DefaultTimes, histogram, no_defaults
-from jaxcred.models.loss.excess import ExcessLaw
+from jaxcred.models.loss.excess import ExcessLaw, carried
 from jaxcred.models.loss.factors.base import Chance, Factor, FactorStep
 from jaxcred.models.loss.interaction import (
     NEGLIGIBLE,
@@ -32,7 +31,7 @@ from jaxcred.models.loss.plan import LocalOnGrid
 from jaxcred.models.loss.trades import LossTrades
 from jaxcred.models.loss.valuation import CountPaths
 from jaxcred.numerics import draws
-from jaxcred.numerics.branches import branch, mapped
+from jaxcred.numerics.branches import mapped
 from jaxcred.numerics.continuity import held_fixed
 from jaxcred.numerics.gradients import likelihood_ratio
 from jaxcred.numerics.replicas import Batch
@@ -180,7 +179,7 @@ class ParticleSystem(NamedTuple):
         factor, counts, state = self.inputs.factor, particles.counts, particles.factor
         draw, shock = draws.uniform_and_shock(now.key, counts.count.shape, kept)
         local = lookup(lax.stop_gradient(leave), counts.count)
-        relative = jnp.ones_like(local)
+        relative = jnp.ones_like(local)  # each path's chance of a default, over the local one
         if factor is not None:
             # The factor runs half a step out of phase, so that defaults see its mid-step value.
             lag = jnp.where(
@@ -209,9 +208,8 @@ class ParticleSystem(NamedTuple):
         leaves = defaults > 0 if self.batch.scored else leaves  # so that a gradient needs no draw
         if counts.weight is not None:
             # A path stays at x with the chance 1 − r·p(x), or lands at y with r·K(x, y)·u(y)/u(x).
-            own = self.batch.product(
-                spread(departing, counts.count + len(leave) * leaves.astype(count.dtype))
-            )
+            slot = counts.count + len(leave) * leaves.astype(count.dtype)
+            own = self.batch.product(spread(departing, slot))  # the ratio of p(x), or of 1/u(x)
             local *= own
             landing = (
                 lookup(now.block.base_ratio, counts.count * len(leave) + count),
@@ -237,23 +235,12 @@ class ParticleSystem(NamedTuple):
         now: TimeStep,
     ) -> ParticleState:
         defaults = count - counts.count
-        history = particles.history.record(defaults, *self._default_times(defaults, now))
+        history = particles.history.after_step(defaults, now)
         return particles._replace(
             counts=counts._replace(count=count, just_defaulted=defaults > 0),
             factor=state,
             history=history,
         )
-
-    def _default_times(self, defaults: Array, now: TimeStep) -> tuple[Array, Array]:
-        """The first and the last of a step's defaults, which are spread evenly at random."""
-        if not self.trades.recorded.gaps:
-            return (now.time + now.length / 2,) * 2
-        one, other = draws.uniform(jax.random.fold_in(now.key, 2), (2, len(defaults))).astype(
-            jnp.float32
-        )
-        first = 1 - jnp.exp(jnp.log(one) / jnp.maximum(defaults, 1))
-        spread = jnp.where(defaults > 1, jnp.exp(jnp.log(other) / jnp.maximum(defaults - 1, 1)), 0)
-        return now.time + now.length * first, now.time + now.length * (first + (1 - first) * spread)
 
     def _gather_excess(
         self, particles: ParticleState, excess: Array, now: TimeStep
@@ -267,21 +254,14 @@ class ParticleSystem(NamedTuple):
         by_option = particles.excess + excess * changes[:, counts.count]
         return particles._replace(excess=by_option), extra
 
-    def _carry_excess(self, laws: ExcessLaw, block: _Block, extra: Array) -> ExcessLaw:
-        def advance(own: tuple[Array, ExcessLaw, Array]) -> Array:
-            reset, law, extra = own
-            moved = functools.partial(law.after, block.steps, block.base, extra)
-            return branch(block.number >= reset, moved, lambda: law.mass)
-
-        each = np.array(self.trades.resets), laws, extra.swapaxes(0, 1)
-        return laws._replace(mass=mapped(advance, each))
-
     def _close(
         self, particles: ParticleState, block: _Block, extra: Array | None
     ) -> tuple[ParticleState, tuple[Array, CountPaths]]:
         factor, counts, edge = self.inputs.factor, particles.counts, block.number + 1
         if extra is not None:
-            particles = particles._replace(since=self._carry_excess(particles.since, block, extra))
+            have_begun = block.number >= np.array(self.trades.resets)
+            since = carried(particles.since, have_begun, block.steps, block.base, extra)
+            particles = particles._replace(since=since)
         if factor is not None and particles.misplaced is not None:
             hazards = 2 * block.closing.length * block.closing.intensity
             seen = (counts, factor, particles.factor, hazards)

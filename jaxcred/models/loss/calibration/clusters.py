@@ -147,7 +147,8 @@ class ClusterPrior(Prior):
         weights = jnp.vstack([legs.on_loss, legs.on_outstanding])[:, None]
         tables = jnp.vstack([legs.loss, legs.outstanding])
         to_logs = _times(_conjugate((weights * so_far.T) @ transform), tables[:, None])
-        to_so_far = weights * _inner(tables, _times(logs[:, None], transform))
+        by_stream = _times(logs[:, None], transform).reshape(-1, tables.shape[1])
+        to_so_far = weights * (tables @ by_stream.T).reshape(len(tables), len(logs), -1)
         known = jnp.concatenate(legs.legs(transform))
 
         def residuals(near: Vector) -> Array:
@@ -219,10 +220,6 @@ def _times(one: Parts, other: Parts) -> Parts:
 
 def _conjugate(values: Parts) -> Parts:
     return values * np.repeat([1, -1], values.shape[-1] // 2).astype(values.dtype)
-
-
-def _inner(rows: Float[Array, "rows parts"], values: Parts) -> Float[Array, "rows ..."]:
-    return (rows @ values.reshape(-1, rows.shape[1]).T).reshape(-1, *values.shape[:-1])
 
 
 def flow_rates(flow: Float[Array, "... levels"], law: Float[Array, "... levels"]) -> Array:
