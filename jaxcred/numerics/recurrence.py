@@ -23,7 +23,15 @@ def linear_steps(
     Plain autodiff would add to the whole of the matrix's gradient in every step. Here all the steps
     do so in one product. The rule only saves time: where JAX drops it, the result is the same.
     """
-    return lax.scan(lambda x, more: (x @ matrix + more,) * 2, start, added)[1]
+    return _states(start, matrix, added, 0)
+
+
+@partial(jax.jit, static_argnums=3)  # so that all its uses share a trace
+def _states(start: Array, matrix: Array, added: Array, axis: int) -> Array:
+    def step(state: Array, more: Array) -> tuple[Array, Array]:
+        return (jnp.tensordot(state, matrix, (-1, axis)) + more,) * 2
+
+    return lax.scan(step, start, added)[1]
 
 
 @partial(linear_steps.defjvp, symbolic_zeros=True)
@@ -37,9 +45,4 @@ def _change(primals: Any, changes: Any) -> tuple[Array, Array]:
     if not isinstance(in_matrix, SymbolicZero):
         in_added += jnp.concatenate([start[None], states[:-1]]) @ in_matrix
     # With the transpose at hand, XLA's backward pass is three times as fast.
-    transposed = lax.optimization_barrier(matrix.T)
-
-    def step(change: Array, more: Array) -> tuple[Array, Array]:
-        return (jnp.tensordot(change, transposed, (-1, 1)) + more,) * 2
-
-    return states, lax.scan(step, in_start, in_added)[1]
+    return states, _states(in_start, lax.optimization_barrier(matrix.T), in_added, 1)

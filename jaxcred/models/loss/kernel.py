@@ -61,6 +61,7 @@ def transition(
     return matrix / lax.stop_gradient(matrix.sum(1, keepdims=True))  # which is 1, but for rounding
 
 
+@jax.jit  # so that the fit and the price share its trace
 def _series(move: Array, stay: Array) -> Float[Array, "levels levels"]:
     """exp of the matrix with `stay` on its diagonal and `move` above, with its rows scaled to 1."""
     levels, width = len(move), min(_TERMS + 1, len(move))
