@@ -29,6 +29,15 @@ def test_independent_names_are_binomial_far_into_both_tails(hazard):
     np.testing.assert_allclose(law, expected, rtol=1e-7)
 
 
+@pytest.mark.parametrize("hazard", [1e-2, 0.4])
+@pytest.mark.inner
+def test_a_step_with_fewer_halvings_is_as_accurate_once_it_is_repeated(hazard):
+    step = transition(hazard / 26 * (125 - jnp.arange(126.0)), 5, repeats=26)
+    assert step[0, 25] == 0  # it was never squared
+    expected = stats.binom.pmf(np.arange(126), 125, -np.expm1(-hazard))
+    np.testing.assert_allclose(np.linalg.matrix_power(step, 26)[0], expected, rtol=1e-7)
+
+
 @pytest.mark.inner
 def test_a_stiff_chain_keeps_its_relative_accuracy():
     rates = np.append(np.random.default_rng(0).permutation(np.geomspace(0.01, 1e5, 125)), 0)
