@@ -66,7 +66,7 @@ def netting_set(maturity):
 def test_a_year_of_trade_dates_has_at_most_five_shapes(model, product, terms, method, maturity):
     fixed = {"start": "2025-12-20"} if "start" in terms and maturity != "5Y" else {}
     trade = product(maturity=maturity, **terms | fixed)
-    markets = (jc.Market(trade_date=day, curve=CURVE) for day in YEAR[::4] + ROLLS)
+    markets = (jc.Market(trade_date=day, curve=CURVE) for day in YEAR + ROLLS)
     days = [(resolve(model, trade, x, method), *undated(model, x)) for x in markets]
     assert len(stack_alike(days)) <= 5
 
