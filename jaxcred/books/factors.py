@@ -1,6 +1,6 @@
 """A model's risk factors: the numbers of the market in it, each under a name and a point."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,6 @@ from jaxcred.models.single_name.pool import Pool
 from jaxcred.products.conversion import Converter
 from jaxcred.products.isda import Calendar, Contracts, make_contracts
 
-Module = TypeVar("Module")
 #: For each kind of factor, the numbers in a row. Scenarios add a first axis.
 Levels = dict[str, Any]
 

@@ -200,10 +200,9 @@ def as_compiled(tree: Tree) -> Tree:
     """An input less what would key a compilation and need not, such as dates and labels."""
     if not isinstance(tree, Node):
         return tree
-    node = unchecked_copy(tree, **tree._for_compiling())
-    parts = {name: vars(node)[name] for name in holders(type(node))}
-    changes = {name: new for name, x in parts.items() if (new := as_compiled(x)) is not x}
-    return unchecked_copy(node, **changes)
+    own = vars(tree) | tree._for_compiling()
+    own |= {name: as_compiled(own[name]) for name in holders(type(tree))}
+    return unchecked_copy(tree, **{x: new for x, new in own.items() if new is not vars(tree)[x]})
 
 
 def unchecked_copy(node: Tree, **changes: Any) -> Tree:

@@ -1,6 +1,5 @@
 """Many similar pytrees as a few stacked ones, so that one `vmap` serves them all."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from jaxcred.core.node import unchecked_copy
 from jaxcred.core.tracing import is_traced
 
 Tree = TypeVar("Tree")
@@ -80,13 +80,9 @@ def take_rows(array: Any, rows: Int[np.ndarray, " rows"] | slice) -> Any:
 
 
 def with_blank_fields(module: Tree, *names: str) -> Tree:
-    """A copy in which these fields are None.
+    """The module with those of these fields that it has set to None.
 
     Dates are static, so trades that differ in a date cannot share a `vmap`. Once a trade's dates
     have been turned into arrays, blanking them lets it stack with the others.
     """
-    module = copy.copy(module)
-    for name in names:
-        if hasattr(module, name):
-            object.__setattr__(module, name, None)
-    return module
+    return unchecked_copy(module, **{name: None for name in names if hasattr(module, name)})

@@ -111,11 +111,12 @@ def make_plan(
     grid = make_grid(times, per_year, max_substeps=substeps, dated=dated)
     lengths = np.diff(grid.edges) / grid.substeps
     starts = _starts(grid.edges, grid.substeps)
-    # As the days pass the first steps shrink, and the buffer has room for the shortest of them.
-    first = distinct_times(times)[0]
-    shortest = max(padded_lengths(times, dated)[0] - QUARTER, 0.0) if dated else first
-    latest = grid.edges - (1 - shortest / first) * np.minimum(grid.edges, first)
-    rows = delay.ring_rows(_starts(latest, grid.substeps), years, grid.substeps) if years else 0
+    rows = 0
+    if years:  # as the days pass the first steps shrink, and the buffer has room for the shortest
+        first = distinct_times(times)[0]
+        shortest = max(padded_lengths(times, dated)[0] - QUARTER, 0.0) if dated else first
+        latest = grid.edges - (1 - shortest / first) * np.minimum(grid.edges, first)
+        rows = delay.ring_rows(_starts(latest, grid.substeps), years, grid.substeps)
     reach = np.inf if rows == len(starts) else years
     alerts = _known_alerts(model, scheme, np.asarray(lengths.max()), np.asarray(reach))
     each = grid.blocks * carried + grid.substeps * kept

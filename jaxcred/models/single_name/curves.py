@@ -135,7 +135,7 @@ def _steps_of(contracts: Contracts, is_quoted: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _windows(
-    contracts: Contracts, is_quoted: np.ndarray, least: int = 0
+    contracts: Contracts, is_quoted: np.ndarray, least: int
 ) -> Int[np.ndarray, "contracts width+1"]:
     """For each contract, the edges of its `_steps_of`, with the last repeated to one width."""
     starts, ends = _steps_of(contracts, is_quoted)

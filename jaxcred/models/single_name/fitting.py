@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
+from jaxcred.core.node import unchecked_copy
 from jaxcred.core.programs import compiled
 from jaxcred.errors import JaxcredWarning
 from jaxcred.market.market import Market
@@ -28,7 +29,7 @@ from jaxcred.models.single_name.curves import (
     resolve_spreads,
 )
 from jaxcred.models.single_name.pool import IMPLIED, Pool
-from jaxcred.numerics.stacking import padded_rows, with_blank_fields
+from jaxcred.numerics.stacking import padded_rows
 
 
 def with_spreads(model: Pool, spreads: Spreads) -> Any:
@@ -92,8 +93,7 @@ def _solve_padded(source: Bootstrapped, model: Pool, market: Market) -> Any:
         return own[rows if len(own) > 1 else 0 * rows]
 
     coupon = None if model.quoted_coupon is None else padded(model.quoted_coupon)
-    bare = with_blank_fields(source, "cells", "maturities")
-    vars(bare)["is_quoted"] = padded(source.is_quoted)
+    bare = unchecked_copy(source, cells=None, maturities=None, is_quoted=padded(source.is_quoted))
     quotes = padded(model.spreads.quoted), coupon, padded(model.recovery)
     found = _solve(bare, *quotes, market.undated())
     (ends, hazards, all_faults), survival, errors = found
