@@ -6,7 +6,7 @@ import inspect
 import griffe
 
 import jaxcred
-from jaxcred.core.reference import arguments_of
+from jaxcred.core.reference import arguments_in_order
 
 
 def signature(name: str) -> str:
@@ -17,7 +17,8 @@ def signature(name: str) -> str:
         return f"{name}{inspect.Signature(bare)}"
     parameters = inspect.signature(item.__init__).parameters
     bare = [
-        parameters[x.name].replace(annotation=inspect.Parameter.empty) for x in arguments_of(item)
+        parameters[x.name].replace(annotation=inspect.Parameter.empty)
+        for x in arguments_in_order(item)
     ]
     return f"{name}{inspect.Signature(bare)}"
 

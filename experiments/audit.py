@@ -19,8 +19,8 @@ import equinox as eqx
 import jax
 
 from experiments.common import OUTPUT, print_table
-from jaxcred.cli.runtime import favour_compile_time, start_jax
-from jaxcred.core.programs import forget_programs
+from jaxcred.cli.jax_setup import favour_compile_time, start_jax
+from jaxcred.runtime.programs import forget_programs
 
 KINDS = ("first", "greeks", "second", "mixed")
 

@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxcred as jc
 from experiments.common import print_table
-from jaxcred.cli.runtime import start_jax
+from jaxcred.cli.jax_setup import start_jax
 from jaxcred.io.quotes.roles import ROLES
 from jaxcred.io.tables.roles import DATE
 from jaxcred.io.tables.table import open_table

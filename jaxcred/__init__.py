@@ -6,4 +6,6 @@ the command line can start without importing JAX.
 
 import lazy_loader
 
+__version__ = "0.3.0"
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,11 +1,8 @@
-from .books.result import Risk as Risk
-from .books.run import risk as risk
 from .calibration.calibrate import calibrate as calibrate
 from .calibration.fit import Fit as Fit
 from .calibration.free import from_unconstrained as from_unconstrained
 from .calibration.free import to_unconstrained as to_unconstrained
 from .calibration.prices import Prices as Prices
-from .core.cache import use_cache as use_cache
 from .core.result import Result as Result
 from .core.status import Status as Status
 from .engine.greeks import Greeks as Greeks
@@ -63,7 +60,7 @@ from .models.loss import LocalIntensity as LocalIntensity
 from .models.loss import LogOU as LogOU
 from .models.loss import MarkovChain as MarkovChain
 from .models.loss import Particles as Particles
-from .models.loss.least_variance import least_variance_hedge as least_variance_hedge
+from .models.loss.solvers.least_variance import least_variance_hedge as least_variance_hedge
 from .models.short_rate import AitSahalia as AitSahalia
 from .models.short_rate import Backward as Backward
 from .models.short_rate import Truncated as Truncated
@@ -90,3 +87,8 @@ from .products.swaps import Basket as Basket
 from .products.swaps import ForwardTranche as ForwardTranche
 from .products.swaps import Index as Index
 from .products.swaps import Tranche as Tranche
+from .risk_run.result import Risk as Risk
+from .risk_run.run import risk as risk
+from .runtime.cache import use_cache as use_cache
+
+__version__: str

@@ -9,8 +9,8 @@ import pytest
 from checks import strict_modes
 from hypothesis import settings
 
-from jaxcred.cli.runtime import favour_compile_time
-from jaxcred.core.programs import expect_short_run, forget_programs
+from jaxcred.cli.jax_setup import favour_compile_time
+from jaxcred.runtime.programs import expect_short_run, forget_programs
 
 jax.config.update("jax_enable_x64", True)
 favour_compile_time(level=0)

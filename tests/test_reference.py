@@ -1,6 +1,5 @@
 """The reference is complete, its examples run, and a type checker understands the API."""
 
-import dataclasses
 import doctest
 import inspect
 import pydoc
@@ -12,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import jaxcred as jc
+from jaxcred.core.fields import arguments_of
 from jaxcred.core.node import Node
 from jaxcred.core.reference import accepted, entries
 from jaxcred.engine.model import Model
@@ -34,7 +34,7 @@ def test_the_api_page_lists_exactly_the_public_names():
 @pytest.mark.parametrize("name", public(Node))
 def test_every_argument_has_a_meaning_and_a_range(name):
     cls = getattr(jc, name)
-    fields = [field for field in dataclasses.fields(cls) if field.init]
+    fields = [field for field in arguments_of(cls)]
     assert {field.name for field in fields} == entries(cls, "Attributes").keys()
     assert [field.name for field in fields if not accepted(field)] == []
 

@@ -10,14 +10,14 @@ from jaxtyping import PRNGKeyArray
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter, fitter_for, register_fitters
 from jaxcred.calibration.prices import Prices, fit_prices
-from jaxcred.core.closures import without_closures
 from jaxcred.core.progress import announce
-from jaxcred.core.tracing import full_precision, is_traced, require_float64
 from jaxcred.engine.model import Method, Model, ModelType
 from jaxcred.engine.resolve import checked_inputs
 from jaxcred.errors import FitWarning, InputError
 from jaxcred.market.market import Market
 from jaxcred.numerics.draws import as_key
+from jaxcred.runtime.closures import without_closures
+from jaxcred.runtime.tracing import full_precision, is_traced, require_float64
 
 register_fitters(Fitter(Model, Prices, fit_prices, takes=("free", "method", "tolerance")))
 

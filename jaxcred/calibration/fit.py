@@ -6,9 +6,9 @@ from typing import Any, Generic, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcred.core.module import Module
 from jaxcred.core.result import Result
 from jaxcred.engine.model import Method, ModelType
+from jaxcred.runtime.module import Module
 
 
 class Fit(Module, Generic[ModelType]):

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcred.core.closures import unwrapped
 from jaxcred.core.ranges import Range
-from jaxcred.core.tracing import concrete, floats_as_arrays
 from jaxcred.engine.model import Model, ModelType
 from jaxcred.errors import InputError, suggestion
 from jaxcred.numerics.markov import balanced
+from jaxcred.runtime.closures import unwrapped
+from jaxcred.runtime.tracing import concrete, floats_as_arrays
 
 
 def _parameters(module: Any, prefix: str = "") -> Iterator[tuple[str, Mapping[str, Any]]]:

@@ -11,17 +11,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcred.calibration.free import Free
-from jaxcred.core.programs import compiled
 from jaxcred.core.result import Result
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.price import run_pricer, sample_means
 from jaxcred.engine.pricers import Pricer, Sampler
 from jaxcred.engine.summary import check_output
+from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
 from jaxcred.numerics.draws import replica_keys
 from jaxcred.numerics.optimise import Trial, Vector, descend, levenberg_marquardt
 from jaxcred.numerics.replicas import map_replicas
 from jaxcred.products.base import Figures
+from jaxcred.runtime.programs import compiled
 
 #: How many standard errors a simulated figure may miss by, beyond its tolerance.
 NOISE_BAND = 4.0
@@ -81,7 +82,8 @@ def least_squares(
         def slopes() -> np.ndarray:
             pricer = pricer_of(free.build(point))
             return (
-                np.asarray(_jacobian(pricer, free, point, market, key, targets)) / scales[:, None]
+                np.asarray(_jacobian(pricer, free, point, market.undated(), key, targets))
+                / scales[:, None]
             )
 
         refused = any(alert.fatal and alert.active for alert in alerts)
@@ -143,16 +145,16 @@ def nested_least_squares(
 
 
 def _slopes(
-    pricer: Any, free: Free, point: Vector, market: Market, names: tuple[str, ...], key: Any
+    pricer: Any, free: Free, point: Vector, rates: RateQuotes, names: tuple[str, ...], key: Any
 ) -> tuple[Figures, Figures]:
     """The slopes of the named figures in the point, and those figures; of one replica, if any."""
 
     def named(point: Vector) -> tuple[Figures, Figures]:
         model = free.build(point)
         if isinstance(pricer, Sampler):
-            figures = sample_means(pricer, pricer.prepare(model, market), key)
+            figures = sample_means(pricer, pricer.prepare(model, rates.curve()), key)
         else:
-            figures = pricer.figures(model, market)
+            figures = pricer.figures(model, rates.curve())
         figures |= pricer.derive(figures)
         chosen = {name: figures[name] for name in names}
         return chosen, chosen
@@ -171,9 +173,14 @@ def _chain(pricer: Pricer, detail: str, slopes: Figures, means: Figures) -> Arra
 
 
 def _jacobian(
-    pricer: Pricer, free: Free, point: Vector, market: Market, key: PRNGKeyArray, targets: Targets
+    pricer: Pricer,
+    free: Free,
+    point: Vector,
+    rates: RateQuotes,
+    key: PRNGKeyArray,
+    targets: Targets,
 ) -> Float[ArrayLike, "rows parameters"]:
-    arguments = (pricer, free, point, market, targets.derived_from or (targets.detail,))
+    arguments = (pricer, free, point, rates, targets.derived_from or (targets.detail,))
     if isinstance(pricer, Sampler):
         keys = replica_keys(key, pricer.layout.replicas)
         each = map_replicas(_slopes, arguments, keys, pricer.layout, "Calibrating")

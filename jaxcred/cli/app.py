@@ -3,11 +3,11 @@
 import gc
 import importlib
 import pkgutil
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
+from jaxcred import __version__
 from jaxcred.cli import commands
 
 app = typer.Typer(
@@ -24,7 +24,7 @@ for _name in (module.name for module in pkgutil.iter_modules(commands.__path__))
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"jaxcred {version('jaxcred')}")
+        print(f"jaxcred {__version__}")
         raise typer.Exit
 
 

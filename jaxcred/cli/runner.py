@@ -118,15 +118,15 @@ def _compute(
     cautions: Callable[[], list[str]],
 ) -> tuple["Outcome", list[tuple[str, str]]]:
     """The outcome, and for each table that was read, its name and what was made of it."""
-    from jaxcred.cli.runtime import start_jax
+    from jaxcred.cli.jax_setup import start_jax
 
     start_jax()
     from jaxcred.core import progress
-    from jaxcred.core.programs import meanwhile
-    from jaxcred.core.tracing import full_precision
     from jaxcred.io.files import about_to_write, write_text
     from jaxcred.io.tables.record import recording
     from jaxcred.reports.html import prepare_to_draw, render_report
+    from jaxcred.runtime.programs import meanwhile
+    from jaxcred.runtime.tracing import full_precision
 
     progress.listener.set(listener)
     if report is not None:

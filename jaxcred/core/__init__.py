@@ -1,1 +1,1 @@
-"""Checked fields, results, and the line between host code and traced code."""
+"""The inputs' checked fields, the reference that they give, and the one result type."""

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.core.ranges import Range, brief
-from jaxcred.core.tracing import is_traced
 from jaxcred.errors import InputError, suggestion
+from jaxcred.runtime.tracing import is_traced
 
 if TYPE_CHECKING:
 
@@ -201,3 +201,8 @@ def job_key(field: dataclasses.Field[Any]) -> str:
     """A field's key in a job file: its name, and the suffix of its unit if it has one."""
     unit = field.metadata.get("unit")
     return f"{field.name}_{unit}" if unit else field.name
+
+
+def arguments_of(cls: type[Any]) -> list[dataclasses.Field[Any]]:
+    """The fields that a user can give: those of the constructor, but for its private ones."""
+    return [field for field in dataclasses.fields(cls) if field.init and field.name[0] != "_"]

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxcred.core.fields import (
     Choice,
+    arguments_of,
     checked,
     choice,
     count,
@@ -26,11 +27,11 @@ from jaxcred.core.fields import (
     part,
     setting,
 )
-from jaxcred.core.module import Maker, Module
 from jaxcred.core.ranges import Range
 from jaxcred.core.reference import complete_docstring
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError
+from jaxcred.runtime.module import Maker, Module
+from jaxcred.runtime.tracing import concrete, is_traced
 
 Tree = TypeVar("Tree")
 
@@ -126,7 +127,11 @@ class Node(Module, metaclass=_Documented):
                     raise
 
     def __repr__(self) -> str:
-        values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        values = (
+            (field.name, getattr(self, field.name))
+            for field in dataclasses.fields(self)
+            if field.repr
+        )
         shown = (f"{name}={_shown(value)}" for name, value in values if value is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -156,7 +161,7 @@ def _nodes(tree: PyTree) -> Iterator[Node]:
 @functools.cache
 def holders(cls: Any) -> list[str]:
     """The fields that can hold other inputs."""
-    leaves = (field for field in dataclasses.fields(cls) if not field.metadata.get("static"))
+    leaves = (field for field in arguments_of(cls) if not field.metadata.get("static"))
     return [field.name for field in leaves if not isinstance(field.metadata.get("clean"), Range)]
 
 

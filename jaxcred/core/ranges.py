@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError
+from jaxcred.runtime.tracing import concrete, is_traced
 
 #: How many of each unit make one.
 UNITS = {None: 1.0, "pct": 1e2, "bp": 1e4}

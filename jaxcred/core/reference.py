@@ -12,7 +12,7 @@ import re
 import textwrap
 from typing import Any
 
-from jaxcred.core.fields import Choice, job_key
+from jaxcred.core.fields import Choice, arguments_of, job_key
 
 _HEADING = re.compile(r"^(Attributes|Details|Examples):\n", re.MULTILINE)
 _ENTRY = re.compile(r"^    (\w+): (.*(?:\n        .*)*)", re.MULTILINE)
@@ -29,7 +29,7 @@ def complete_docstring(cls: Any) -> None:
     meanings = entries(cls, "Attributes")
     arguments = {
         field.name: f"{meanings.get(field.name, '')} {declared(field)}".strip()
-        for field in arguments_of(cls)
+        for field in arguments_in_order(cls)
     }
     sections = {
         "Attributes": _listed(arguments),
@@ -40,9 +40,9 @@ def complete_docstring(cls: Any) -> None:
     cls.__doc__ = "\n\n".join([prose.strip(), *filled])
 
 
-def arguments_of(cls: Any) -> list[dataclasses.Field[Any]]:
+def arguments_in_order(cls: Any) -> list[dataclasses.Field[Any]]:
     """A class's arguments: first those that may be given by position, then the required ones."""
-    fields = (field for field in dataclasses.fields(cls) if field.init)
+    fields = arguments_of(cls)
     return sorted(fields, key=lambda x: (x.kw_only is True, x.default is not dataclasses.MISSING))
 
 

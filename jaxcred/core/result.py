@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcred.core.module import Module
 from jaxcred.core.status import Status
-from jaxcred.core.tracing import is_traced
+from jaxcred.runtime.module import Module
+from jaxcred.runtime.tracing import is_traced
 
 
 class Result(Module):

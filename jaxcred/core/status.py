@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.core.module import Module
-from jaxcred.core.tracing import is_traced
 from jaxcred.errors import InputError
+from jaxcred.runtime.module import Module
+from jaxcred.runtime.tracing import is_traced
 
 #: A status holds this many messages, errors first.
 _SLOTS = 8

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcred.core.module import Module
 from jaxcred.core.status import Message
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.runtime.module import Module
+from jaxcred.runtime.tracing import concrete, is_traced
 
 Tree = TypeVar("Tree")
 

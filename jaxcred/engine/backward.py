@@ -7,10 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxcred.core.programs import compiled, compiled_light
-from jaxcred.core.tracing import is_traced
 from jaxcred.engine.model import Model
 from jaxcred.engine.price import sample_means
 from jaxcred.engine.pricers import Sampler
@@ -20,9 +18,11 @@ from jaxcred.numerics.branches import mapped
 from jaxcred.numerics.draws import replica_keys
 from jaxcred.numerics.replicas import map_replicas
 from jaxcred.products.base import Figures
+from jaxcred.runtime.programs import compiled, compiled_light
+from jaxcred.runtime.tracing import is_traced
 
 #: What is differentiated: the model, and the market's one array of numbers.
-Inputs = tuple[Model, Array | None]
+Inputs = tuple[Model, ArrayLike | None]
 
 #: Shared work that saves more arrays than this, as a fit does, goes back in a program of its own.
 #: The two then compile side by side.
@@ -99,7 +99,7 @@ def _moves(floats: PyTree) -> PyTree:
 @eqx.filter_jit
 def _linearised(pricer: Sampler, inputs: Inputs, dates: Any) -> tuple[_Shared, Callable[..., Any]]:
     def split(inputs: Inputs) -> tuple[PyTree, PyTree]:
-        shared = pricer.prepare(inputs[0], dates.with_quoted(inputs[1]).solved())
+        shared = pricer.prepare(inputs[0], dates.with_quoted(inputs[1]).curve())
         floats, others = eqx.partition(shared, eqx.is_inexact_array)
         moving, still = eqx.partition(floats, _moves(floats))
         return moving, eqx.combine(still, others)

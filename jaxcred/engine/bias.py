@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxcred.core.programs import compiled_light
 from jaxcred.core.result import Result, exact
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.model import Method
 from jaxcred.engine.pricers import Pricer
 from jaxcred.errors import located
+from jaxcred.runtime.programs import compiled_light
 
 Output = TypeVar("Output")
 

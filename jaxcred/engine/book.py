@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Formula
-from jaxcred.market.market import Market
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.numerics.stacking import Stack, stack_alike, unstack
 from jaxcred.products.base import Book, Figures, Product, book_figures
 
@@ -72,9 +72,9 @@ class FormulaBook(Formula):
 
     book: ResolvedBook
 
-    def figures(self, model: Any, market: Market) -> Figures:
+    def figures(self, model: Any, discounting: DiscountCurve) -> Figures:
         """Every trade's figures, unreported, under names that start with the stack's number."""
-        each = (x.map(lambda pricer: pricer.figures(model, market)) for x in self.book.stacks)
+        each = (x.map(lambda pricer: pricer.figures(model, discounting)) for x in self.book.stacks)
         return {f"_{i}/{name}": x for i, own in enumerate(each) for name, x in own.items()}
 
     def _apply(self, figures: Figures, function: Callable[[Any, Figures], Any]) -> list[Any]:
@@ -93,14 +93,14 @@ class FormulaBook(Formula):
         return book_figures(self.book.in_order(values))
 
     def alerts(self, figures: Figures) -> list[Alert]:
-        return [
-            dataclasses.replace(
-                alert,
-                active=jnp.any(alert.active),
-                amount=jnp.broadcast_to(alert.amount, jnp.shape(alert.active))[
-                    jnp.argmax(alert.active)
-                ],
-            )
-            for alerts in self._apply(figures, lambda pricer, own: pricer.alerts(own))
-            for alert in alerts
-        ]
+        def of_trade(pricer: Formula, own: Figures) -> list[Alert]:
+            # As arrays, even a plain True or False gets an entry for each trade.
+            return jax.tree.map(jnp.asarray, pricer.alerts(own))
+
+        return [_first_active(x) for alerts in self._apply(figures, of_trade) for x in alerts]
+
+
+def _first_active(alert: Alert) -> Alert:
+    """From an alert with an entry for each trade, that of the first trade to which it applies."""
+    first = jnp.argmax(alert.active)
+    return dataclasses.replace(alert, active=alert.active[first], amount=alert.amount[first])

@@ -1,18 +1,15 @@
 """The verb `greeks`: one backward pass per replica, whose spread gives the standard errors."""
 
 import functools
-from typing import Any, Generic, cast
+from typing import Any, Generic
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxcred.core.closures import without_closures
-from jaxcred.core.programs import compiled, compiled_light, side_by_side
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result, exact, standard_error
-from jaxcred.core.tracing import full_precision
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.backward import Inputs, pick, sampled_slopes
 from jaxcred.engine.model import Method, ModelType
@@ -23,9 +20,11 @@ from jaxcred.engine.summary import summarise_exact, summarise_samples
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.spreads import Spreads
-from jaxcred.market.undated import UndatedMarket
 from jaxcred.numerics.stacking import take_rows
 from jaxcred.products.base import Figures, Product
+from jaxcred.runtime.closures import without_closures
+from jaxcred.runtime.programs import compiled, compiled_light, side_by_side
+from jaxcred.runtime.tracing import full_precision
 
 
 class Greeks(eqx.Module, Generic[ModelType]):
@@ -77,18 +76,18 @@ def greeks(
         >>> print(f"{risk.model.recovery.value:.3f}")
         -0.092
     """
-    run = functools.partial(_run, of=of)
-    return resolve_and_run(run, model, product, market, method, key, bias)
+    run = functools.partial(run_greeks, of=of)
+    return resolve_and_run(run, model, product, market, method, key, bias)[0]
 
 
-def _run(
+def run_greeks(
     pricer: Pricer, model: ModelType, market: Market, key: PRNGKeyArray, of: str
 ) -> tuple[Greeks[ModelType], list[Alert]]:
     if of in pricer.diagnostics:
         raise InputError(f"'{of}' describes the run, and has no Greeks. Pick a price.", key="of")
     pricer = pricer.for_greeks(model, market, hedging=of == "value")
     bare, dates = undated(model, market)
-    inputs = bare, cast(UndatedMarket, dates).quoted
+    inputs = bare, dates.quoted
     if isinstance(pricer, Sampler):
         result, alerts, slopes = side_by_side(lambda: _sampled(pricer, inputs, dates, key, of))
     else:
@@ -121,7 +120,7 @@ def _first(result: Result, rows: int) -> Result:
 @compiled
 def _exact(pricer: Formula, inputs: Inputs, dates: Any, of: str) -> tuple[Result, list[Alert], Any]:
     def target(inputs: Inputs) -> tuple[Array, Figures]:
-        figures = pricer.figures(inputs[0], dates.with_quoted(inputs[1]).solved())
+        figures = pricer.figures(inputs[0], dates.with_quoted(inputs[1]).curve())
         return pick(figures | pricer.derive(figures), of), figures
 
     slopes, figures = eqx.filter_grad(target, has_aux=True)(inputs)

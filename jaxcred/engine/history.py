@@ -12,10 +12,8 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from jaxcred.core.node import range_checks
-from jaxcred.core.programs import compiled_hot
 from jaxcred.core.result import Result
 from jaxcred.core.status import Message, Status, learn, messages_met
-from jaxcred.core.tracing import concrete, full_precision, is_traced
 from jaxcred.engine.alerts import Alert, held_alerts
 from jaxcred.engine.model import Method, Model
 from jaxcred.engine.price import run_price
@@ -26,6 +24,8 @@ from jaxcred.market.market import Market
 from jaxcred.numerics.draws import as_key
 from jaxcred.numerics.stacking import Stack, stack_alike, unstack
 from jaxcred.products.base import Product
+from jaxcred.runtime.programs import compiled_hot
+from jaxcred.runtime.tracing import concrete, full_precision, is_traced
 
 
 @full_precision

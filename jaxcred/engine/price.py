@@ -5,22 +5,24 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from jaxcred.core.meshes import on_callers_mesh
-from jaxcred.core.programs import compiled, side_by_side
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result
-from jaxcred.core.tracing import full_precision, is_traced
 from jaxcred.engine.alerts import Alert, held_alerts, without_labels
 from jaxcred.engine.bias import Attempt, Output, with_bias
+from jaxcred.engine.charted import Charted, charted_in
 from jaxcred.engine.model import Method, Model
 from jaxcred.engine.pricers import Formula, Pricer, Sampler
 from jaxcred.engine.resolve import checked_inputs, default_method, resolve, undated
-from jaxcred.engine.summary import check_run, summarise_exact, summarise_samples
+from jaxcred.engine.summary import check_run, price_in, summarise_exact, summarise_samples
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
 from jaxcred.numerics.draws import as_key, replica_keys
 from jaxcred.numerics.replicas import Batch, map_replicas, on_devices
 from jaxcred.products.base import Figures, Product
+from jaxcred.runtime.meshes import on_callers_mesh
+from jaxcred.runtime.programs import compiled, side_by_side
+from jaxcred.runtime.tracing import full_precision, is_traced
 
 
 @full_precision
@@ -54,7 +56,7 @@ def price(
         >>> print(f"{result.value:.4f} ± {result.stderr:.4f}")
         0.0370 ± 0.0000
     """
-    return resolve_and_run(run_pricer, model, product, market, method, key, bias)
+    return resolve_and_run(run_pricer, model, product, market, method, key, bias)[0]
 
 
 def resolve_and_run(
@@ -65,17 +67,24 @@ def resolve_and_run(
     method: Method | None,
     key: PRNGKeyArray | int,
     bias: bool,
-) -> Output:
-    """What `price` and `greeks` do around the run itself."""
+    charts: bool = False,
+) -> tuple[Output, Charted]:
+    """What `price` and `greeks` do around the run itself: check, resolve, run and report.
+
+    Second come the figures for a report's charts, if it asks for them with `charts`.
+    """
     if not isinstance(bias, bool):
         raise InputError(f"is {bias!r}. Give True or False.", key="bias")
 
-    def checked_run(model: Model, product: Product, market: Any, key: PRNGKeyArray) -> Output:
+    def checked_run(
+        model: Model, product: Product, market: Any, key: PRNGKeyArray
+    ) -> tuple[Output, Charted]:
         model, market = checked_inputs(model, market, method)
 
         def run_by(method: Method | None, key: PRNGKeyArray) -> Attempt[Output]:
             with held_alerts() as held:
                 pricer = resolve(model, product, market, method)
+            pricer = pricer.for_charts(model, product) if charts else pricer
             bare, labelled = without_labels(pricer)
             output, alerts = run(bare, model, market, key)
             return Attempt(output, held + labelled(alerts), pricer)
@@ -83,7 +92,8 @@ def resolve_and_run(
         found = run_by(method, key)
         if bias:
             found = with_bias(found, run_by, method or default_method(model, product), key)
-        return check_run(found.output, found.alerts, (model, product, market))
+        charted = charted_in(price_in(found.output)) if charts else {}
+        return check_run(found.output, found.alerts, (model, product, market)), charted
 
     return on_callers_mesh(checked_run, model, product, market, as_key(key))
 
@@ -95,25 +105,25 @@ def run_pricer(
 
 
 def run_price(
-    pricer: Pricer, model: Model, market: Market, key: PRNGKeyArray, with_greeks: bool
+    pricer: Pricer, model: Model, rate_quotes: RateQuotes, key: PRNGKeyArray, with_greeks: bool
 ) -> tuple[Result, list[Alert]]:
     """On undated inputs. `with_greeks` says whether a caller may be differentiating them."""
     if with_greeks:
-        return run_undated(pricer, model, market, key)
-    result, alerts = run_undated(pricer.without_greeks(), model, market, key)
+        return run_undated(pricer, model, rate_quotes, key)
+    result, alerts = run_undated(pricer.without_greeks(), model, rate_quotes, key)
     return result, [alert for alert in alerts if not alert.of_greeks]
 
 
 def run_undated(
-    pricer: Pricer, model: Model, market: Market, key: PRNGKeyArray
+    pricer: Pricer, model: Model, rate_quotes: RateQuotes, key: PRNGKeyArray
 ) -> tuple[Result, list[Alert]]:
     if not isinstance(pricer, Sampler):
         assert isinstance(pricer, Formula)
         announce("Pricing")
-        return _evaluate(pricer, model, market)
+        return _evaluate(pricer, model, rate_quotes)
 
     def simulate() -> tuple[Result, list[Alert]]:
-        shared, keys = prepare(pricer, model, market, key)
+        shared, keys = prepare(pricer, model, rate_quotes, key)
         run = sample_means if is_traced((pricer, shared)) else unscored_means
         samples = map_replicas(run, (pricer, shared), keys, pricer.layout, "Simulating")
         return summarise_samples(pricer, samples)
@@ -122,13 +132,15 @@ def run_undated(
 
 
 @compiled
-def _evaluate(pricer: Formula, model: Model, market: Market) -> tuple[Result, list[Alert]]:
-    return summarise_exact(pricer, pricer.figures(model, market.solved()))
+def _evaluate(pricer: Formula, model: Model, rate_quotes: RateQuotes) -> tuple[Result, list[Alert]]:
+    return summarise_exact(pricer, pricer.figures(model, rate_quotes.curve()))
 
 
 @compiled
-def prepare(pricer: Sampler, model: Model, market: Market, key: PRNGKeyArray) -> tuple[Any, Any]:
-    return pricer.prepare(model, market.solved()), replica_keys(key, pricer.layout.replicas)
+def prepare(
+    pricer: Sampler, model: Model, rate_quotes: RateQuotes, key: PRNGKeyArray
+) -> tuple[Any, Any]:
+    return pricer.prepare(model, rate_quotes.curve()), replica_keys(key, pricer.layout.replicas)
 
 
 def sample_means(pricer: Sampler, shared: Any, key: PRNGKeyArray, **derivatives: bool) -> Figures:

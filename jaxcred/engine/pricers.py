@@ -1,17 +1,19 @@
 """The two kinds of pricer that a family can supply: a formula, or a simulation."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 
-from jaxcred.core.module import Module
 from jaxcred.engine.alerts import Alert
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.numerics.replicas import Batch, Layout
 from jaxcred.numerics.scan import Grid
-from jaxcred.products.base import Figures
+from jaxcred.products.base import Figures, Product
+from jaxcred.runtime.module import Module
 
 
 class Pricer(Module):
@@ -43,6 +45,10 @@ class Pricer(Module):
         """This pricer, with any further work that its Greeks need, and its `hedge` if `hedging`."""
         return self
 
+    def for_charts(self, model: Any, product: Product) -> Self:
+        """This pricer, with any further figures that a report draws: see `engine.charted`."""
+        return self
+
     def hedge(self, figures: Figures, slopes: Any) -> Figures:
         """The hedge in the model's quoted instruments, if it has any, under the name "value".
 
@@ -64,7 +70,15 @@ class Formula(Pricer):
     """A deterministic pricer."""
 
     @abc.abstractmethod
-    def figures(self, model: Any, market: Market) -> Figures: ...
+    def figures(self, model: Any, discounting: DiscountCurve) -> Figures: ...
+
+    @classmethod
+    def of_one_shape(cls, pricers: Sequence[Self], model: Any) -> list[Self]:
+        """These pricers of one model, padded so that one compiled program serves them all.
+
+        Their values stay as they are. It may be called again, for other numbers in the model.
+        """
+        return list(pricers)
 
 
 class Sampler(Pricer):
@@ -72,9 +86,9 @@ class Sampler(Pricer):
 
     layout: Layout = eqx.field(static=True)
 
-    def prepare(self, model: Any, market: Market) -> Any:
+    def prepare(self, model: Any, discounting: DiscountCurve) -> Any:
         """The deterministic work that all replicas share."""
-        return model, market
+        return model, discounting
 
     @abc.abstractmethod
     def sample(self, shared: Any, batch: Batch) -> Figures:

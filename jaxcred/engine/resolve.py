@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from jaxcred.core.closures import with_closures
+from jaxcred.core.functions import with_closures
 from jaxcred.core.node import as_compiled, revalidate
-from jaxcred.core.tracing import floats_as_arrays
 from jaxcred.engine.book import join_formulas
 from jaxcred.engine.model import Method, Model, ModelType
 from jaxcred.engine.pricers import Pricer
 from jaxcred.engine.routes import Route, products_of, routes_of
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
 from jaxcred.products.base import Book, Product, trades_of
+from jaxcred.runtime.tracing import floats_as_arrays
 
 
 def checked_inputs(model: ModelType, market: Any, method: Any) -> tuple[ModelType, Market]:
@@ -56,7 +57,7 @@ def default_method(model: Model, product: Product) -> Method:
     return methods_for(model, product)[0]()
 
 
-def undated(model: ModelType, market: Market) -> tuple[ModelType, Market]:
+def undated(model: ModelType, market: Market) -> tuple[ModelType, RateQuotes]:
     """The inputs as compiled code takes them. The pricer holds what they have then lost."""
     return as_compiled(model), market.undated()
 

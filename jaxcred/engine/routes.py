@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcred.core.node import kinds_of
+from jaxcred.engine.charted import Charted
 from jaxcred.engine.model import Method, Model
 from jaxcred.engine.pricers import Pricer, Sampler
 from jaxcred.errors import InputError
@@ -57,7 +58,9 @@ def simulate_model(
 
 
 @functools.singledispatch
-def profile_model(model: Model, product: Product, market: Market, method: Method, seed: int) -> Any:
+def profile_model(
+    model: Model, product: Product, market: Market, method: Method, charted: Charted
+) -> Any:
     """The figures that a report's charts draw, such as a loss distribution or a fan of paths."""
     return None
 

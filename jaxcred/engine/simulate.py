@@ -9,8 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, Shaped
 
-from jaxcred.core.programs import compiled_light
-from jaxcred.core.tracing import full_precision
 from jaxcred.engine.model import Method, Model, MonteCarlo
 from jaxcred.engine.price import prepare, sample
 from jaxcred.engine.pricers import Sampler
@@ -23,6 +21,8 @@ from jaxcred.market.market import Market
 from jaxcred.numerics.draws import as_key
 from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.replicas import map_replicas, on_devices
+from jaxcred.runtime.programs import compiled_light
+from jaxcred.runtime.tracing import full_precision
 
 MAX_NUMBERS = 500_000_000
 

@@ -9,15 +9,15 @@ import numpy as np
 from jax import lax
 
 from jaxcred.core.node import range_checks
-from jaxcred.core.programs import compiled_light
 from jaxcred.core.result import Result, exact, standard_error
 from jaxcred.core.status import status_of
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.alerts import Alert
-from jaxcred.engine.drawn import DRAWN, figures_drawn
+from jaxcred.engine.charted import CHARTED
 from jaxcred.engine.pricers import Pricer
 from jaxcred.errors import InputError
 from jaxcred.products.base import Figures
+from jaxcred.runtime.programs import compiled_light
+from jaxcred.runtime.tracing import concrete, is_traced
 
 Tree = TypeVar("Tree")
 
@@ -37,7 +37,7 @@ def _result(pricer: Pricer, results: dict[str, Result]) -> tuple[Result, list[Al
     details = {
         name: x
         for name, x in results.items()
-        if name != "value" and (name[0] != "_" or name.startswith(DRAWN))
+        if name != "value" and (name[0] != "_" or name.startswith(CHARTED))
     }
     return Result(main.value, main.stderr, details), alerts
 
@@ -66,14 +66,16 @@ def check_output(output: Tree, alerts: list[Alert], inputs: Any) -> Tree:
     return _checked(output, alerts, inputs)[0]
 
 
+def price_in(output: Any) -> Result:
+    """The price in the output of `price` or of `greeks`."""
+    return output if isinstance(output, Result) else output.price
+
+
 def check_run(output: Tree, alerts: list[Alert], inputs: Any) -> Tree:
     """`check_output` for a price or its Greeks, whose result then carries the status."""
     output, alerts = _checked(output, alerts, inputs)
-    result: Any = getattr(output, "price", output)
+    result = price_in(output)
     details = {name: x for name, x in result.details.items() if name[0] != "_"}
-    figures_drawn().update(
-        {name.removeprefix(DRAWN): x for name, x in result.details.items() if name[0] == "_"}
-    )
     status = status_of([alert.finding() for alert in alerts])
     finished: Any = Result(result.value, result.stderr, details, result.bias, status)
     return finished if result is output else dataclasses.replace(output, price=finished)  # type: ignore[type-var]

@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jaxcred.core.fields import arguments_of
 from jaxcred.core.node import Node, kinds_of
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError, located, suggestion
@@ -60,7 +61,7 @@ def load(path: FilePath) -> Model:
 
 def _encode(value: Any, key: str) -> Any:
     if isinstance(value, Node) and type(value).__module__.startswith("jaxcred."):
-        fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+        fields = {f.name: getattr(value, f.name) for f in arguments_of(type(value))}
         for field in dataclasses.fields(value):
             if "row_sum" in field.metadata and fields[field.name] is not None:
                 fields[field.name] = with_true_diagonal(
@@ -88,7 +89,7 @@ def _decode(keys: Any, base: type, key: str) -> Any:
     if not isinstance(keys, dict) or (kinds and str(keys.get("kind")) not in kinds):
         raise InputError("is damaged: it has no known kind. Save the model again.", key=key)
     cls = kinds[keys["kind"]] if kinds else base
-    fields = {field.name: field for field in dataclasses.fields(cls) if field.init}
+    fields = {field.name: field for field in arguments_of(cls)}
     needed = {name for name, field in fields.items() if field.default is dataclasses.MISSING}
     for name in sorted((keys.keys() - fields.keys() - {"kind"}) | (needed - keys.keys())):
         cause = "is missing" if name in needed else "is not a known key"

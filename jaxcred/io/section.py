@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from jaxcred.core.fields import job_key
+from jaxcred.core.fields import arguments_of, job_key
 from jaxcred.core.node import Node, kinds_of
 from jaxcred.core.ranges import UNITS
 from jaxcred.errors import InputError, suggestion
@@ -114,9 +114,7 @@ class Section:
 
     def build(self, cls: type[Built], **given: Any) -> Built:
         """Construct `cls` from the keys that are left, and the arguments that are `given`."""
-        fields = [
-            field for field in dataclasses.fields(cls) if field.init and field.name not in given
-        ]
+        fields = [field for field in arguments_of(cls) if field.name not in given]
         present = [field for field in fields if job_key(field) in self]
         arguments = {field.name: self._argument(field) for field in present}
         self.close()

@@ -10,7 +10,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
-from jaxcred.core.fields import Choice, job_key
+from jaxcred.core.fields import Choice, arguments_of, job_key
 from jaxcred.core.ranges import UNITS, Range
 from jaxcred.errors import InputError, located, suggestion
 from jaxcred.io.tables import cells
@@ -174,7 +174,7 @@ def _warn_of_defaults(
 def _keys(cls: type[Product]) -> dict[str, Field]:
     """The fields of a product that a cell can hold, by job key."""
     nested = {"part", "parts", "function"}
-    fields = (x for x in dataclasses.fields(cls) if x.init and not nested & x.metadata.keys())
+    fields = (x for x in arguments_of(cls) if not nested & x.metadata.keys())
     return {job_key(field): field for field in fields}
 
 

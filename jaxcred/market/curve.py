@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.fields import OptionalNumbers, checked, number
 from jaxcred.core.node import Node
-from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_whens, tenor_length, years_between
 from jaxcred.market.par_rates import as_instruments
+from jaxcred.runtime.tracing import concrete
 
 RATE_HINT = "Rates are decimals: 0.05 is 5%."
 

@@ -133,3 +133,8 @@ def as_dates(values: Any) -> tuple[datetime.date, ...]:
     if isinstance(values, str) or not np.iterable(values):
         raise InputError(f"is {values!r}. Give a list of dates.")
     return tuple(as_date(value) for value in values)
+
+
+def maturity_label(maturity: When) -> str:
+    """A maturity as messages and tables show it: "5Y", "2030-06-20" or "2.5-year"."""
+    return f"{maturity:g}-year" if isinstance(maturity, float) else str(maturity)

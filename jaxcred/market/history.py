@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxcred.core.fields import Numbers, checked, number, setting
 from jaxcred.core.node import Node
-from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.market.dates import as_dates
+from jaxcred.runtime.tracing import concrete
 
 #: A history whose median is above this decimal is taken to be in percent by mistake.
 _LARGEST_MEDIAN = 2.0

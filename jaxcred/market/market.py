@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcred.core.fields import OptionalNumber, checked, number, part
 from jaxcred.core.node import Node
-from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.calendars import as_centres, business_calendar
 from jaxcred.market.curve import RATE_HINT, Curve, times_without_roll
@@ -24,8 +23,9 @@ from jaxcred.market.dates import (
     standard_maturity,
     years_between,
 )
+from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.par_rates import CURRENCIES, ParFlows, as_currency, par_flows, solve_zero_rates
-from jaxcred.market.undated import UndatedMarket
+from jaxcred.runtime.tracing import concrete
 
 
 def _as_holidays(values: Any) -> tuple[datetime.date, ...]:
@@ -178,21 +178,21 @@ class Market(Node):
 
     def discount(self, time: ArrayLike) -> Float[Array, "..."]:
         """The discount factor to each model time."""
-        return self.undated().discount(time)
+        return self.undated().curve().discount(time)
 
-    def undated(self) -> Any:
-        """The `UndatedMarket` that stands for this one in compiled code."""
+    def undated(self) -> RateQuotes:
+        """This market as compiled code takes it: its rates, with times for dates."""
         if (curve := self.curve) is None:
-            return UndatedMarket(self.rate, "rate")
+            return RateQuotes(self.rate, "rate")
         if curve.par_rates is not None:
             times = np.array(self.rate_steps)
             flows = self._par_flows(curve)[1]
-            return UndatedMarket(curve.par_rates, "par_rates", times, flows.order, flows)
+            return RateQuotes(curve.par_rates, "par_rates", times, flows.order, flows)
         # With a trade date, `check` has been through the curve's times already.
         times = curve.times(None) if self.trade_date is None else np.array(self.rate_steps)
         order = np.argsort(times)[int(times.min() == 0) :]
         kind: Any = "zero_rates" if curve.discount_factors is None else "discount_factors"
-        return UndatedMarket(getattr(curve, kind), kind, times, order)
+        return RateQuotes(getattr(curve, kind), kind, times, order)
 
     def date_of(self, when: When, key: str = "maturity") -> datetime.date | None:
         """The date of a date or a standard tenor; None for a number of years."""

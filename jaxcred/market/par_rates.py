@@ -18,10 +18,10 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from jaxcred.core.programs import compiled
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.calendars import business_calendar
 from jaxcred.market.dates import When, tenor_length, years_between
+from jaxcred.runtime.programs import compiled
 
 INSTRUMENTS = ("deposit", "swap", "ois")
 _NEWTON_STEPS = 12

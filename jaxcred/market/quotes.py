@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcred.core.fields import Numbers, OptionalNumbers, checked, count, number, setting
 from jaxcred.core.node import Node, unchecked_copy
 from jaxcred.core.ranges import brief
-from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_date, as_whens
 from jaxcred.numerics.stacking import take_rows
+from jaxcred.runtime.tracing import concrete
 
 MAX_QUOTES = 200
 _COLUMNS = (

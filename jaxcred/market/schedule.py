@@ -9,10 +9,10 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Float
 
-from jaxcred.core.module import Module
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, coupon_dates, last_coupon_date, years_between
 from jaxcred.market.market import Market
+from jaxcred.runtime.module import Module
 
 _QUARTER = 0.25
 

@@ -13,10 +13,10 @@ from jaxtyping import Bool
 from jaxcred.core.fields import Numbers, OptionalNumbers, checked, number
 from jaxcred.core.node import Node, unchecked_copy
 from jaxcred.core.ranges import Range
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.dates import When, as_whens, tenor_length
 from jaxcred.market.market import Market
+from jaxcred.runtime.tracing import concrete, is_traced
 
 #: The most names in a pool, and the most curves in a table, which may be a vendor's whole day.
 MAX_NAMES, MAX_CURVES = 10_000, 50_000

@@ -7,10 +7,10 @@ import numpy as np
 from jaxcred.core.fields import Numbers, checked, number
 from jaxcred.core.node import Node
 from jaxcred.core.ranges import Range
-from jaxcred.core.tracing import is_traced
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_date, as_whens
 from jaxcred.market.expiries import as_expiries
+from jaxcred.runtime.tracing import is_traced
 
 MAX_POINTS = 2000
 MAX_VOLATILITY = 5.0

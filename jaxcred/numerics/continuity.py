@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.numerics.gradients import Tree, refuse_gradient
+from jaxcred.runtime.tracing import concrete, is_traced
 
 #: A jump below this share of the function's largest value goes unnoticed.
 _SMALLEST_JUMP = 1e-4

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError
+from jaxcred.runtime.tracing import concrete, is_traced
 
 Tree = TypeVar("Tree")
 

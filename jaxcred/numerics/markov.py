@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
+from jaxcred.runtime.tracing import concrete
 
 MAX_STATES = 64
 

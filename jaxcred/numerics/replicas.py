@@ -15,14 +15,14 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxcred.core.programs import compiled, compiled_hot, is_rehearsal
 from jaxcred.core.progress import announce
-from jaxcred.core.tracing import is_traced, standard_rules
 from jaxcred.errors import InputError
 from jaxcred.numerics.branches import without_branches
 from jaxcred.numerics.draws import packed, unpacked
 from jaxcred.numerics.gradients import first_order_product
-from jaxcred.numerics.philox import shardable
+from jaxcred.runtime.philox import shardable
+from jaxcred.runtime.programs import compiled, compiled_hot, is_rehearsal
+from jaxcred.runtime.tracing import is_traced, standard_rules
 
 Tree = TypeVar("Tree")
 

@@ -13,16 +13,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxcred.errors import InputError
 from jaxcred.numerics import draws
+from jaxcred.numerics.padding import step_counts
+from jaxcred.numerics.times import SAME_TIME, distinct_times
 
 State = TypeVar("State")
 
 MAX_STEPS = 1_000_000
 _MAX_SUBSTEPS = 32
 _KEPT_BYTES, _KEPT = 128 * 2**20, "kept"
-#: The longest coupon period.
-QUARTER = 92 / 365
-#: Times closer than this, about half a minute, are the same time.
-SAME_TIME = 1e-6
 
 
 class Grid(eqx.Module):
@@ -45,28 +43,6 @@ class Grid(eqx.Module):
         return np.searchsorted(self.edges, np.asarray(times) - SAME_TIME) - 1
 
 
-def distinct_times(times: Any) -> Float[np.ndarray, " distinct"]:
-    """The times after 0, in order, without repeats."""
-    ordered = np.sort(np.append(np.asarray(times, float), 0.0))
-    return ordered[1:][np.diff(ordered) > SAME_TIME]
-
-
-def padded_lengths(times: Any, dated: bool) -> Float[np.ndarray, " intervals"]:
-    """The lengths between 0 and the times, for which steps are counted.
-
-    With dates, the first shrinks from day to day, and long ones may too. They count as a whole
-    number of quarters, or as a half of one, a quarter and so on, so that the grid keeps its shape.
-    """
-    lengths = np.diff(distinct_times(times), prepend=0.0)
-    if not (dated and len(lengths)):
-        return lengths
-    quarters = lengths / QUARTER - SAME_TIME
-    whole = QUARTER * np.ceil(quarters)
-    if quarters[0] < 1 and not (quarters[1:2] > 0.9).any():
-        whole[0] = QUARTER * 2 ** np.ceil(np.log2(quarters[0]))
-    return np.append(whole[0], np.where(quarters > 1.5, whole, lengths)[1:])
-
-
 def make_grid(
     times: Any,
     steps_per_year: float,
@@ -77,13 +53,10 @@ def make_grid(
 ) -> Grid:
     """A grid from 0 in which each of `times` ends a block, and no step exceeds 1/`steps_per_year`.
 
-    Evenly spaced times give even steps. If `padded`, a short first period keeps the steps of the
-    next. For `dated`, see `padded_lengths`.
+    Evenly spaced times give even steps. For `padded` and `dated`, see `step_counts`.
     """
-    stops, lengths = np.append(0.0, distinct_times(times)), padded_lengths(times, dated)
-    needed = np.maximum(1, np.ceil(lengths * steps_per_year - SAME_TIME)).astype(int)
-    if padded and len(needed) > 3 and needed[0] < needed[1] <= needed[2] + 1:
-        needed[0] = needed[1]
+    stops = np.append(0.0, distinct_times(times))
+    needed = step_counts(times, steps_per_year, padded=padded, dated=dated)
     if needed.sum() > MAX_STEPS:
         raise InputError(
             f"gives {needed.sum():,} steps, above the limit of {MAX_STEPS:,}. Use fewer.",

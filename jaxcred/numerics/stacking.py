@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jaxcred.core.node import unchecked_copy
-from jaxcred.core.tracing import is_traced
+from jaxcred.runtime.tracing import is_traced
 
 Tree = TypeVar("Tree")
 
@@ -63,15 +63,6 @@ def stacked(trees: Sequence[Tree]) -> Tree:
     """Trees of equal shapes, along a new first axis. On the host this compiles nothing."""
     stack: Any = jnp.stack if is_traced(trees) else np.stack
     return jax.tree.map(lambda *leaves: stack(leaves), *trees)
-
-
-def padded_rows(count: int, least: int = 1) -> Int[np.ndarray, " padded"]:
-    """The rows of a table, with the last repeated up to one of four sizes between powers of two.
-
-    Tables of nearly the same size can then share a compiled program.
-    """
-    block = 2 ** max(0, count.bit_length() - 3)
-    return np.minimum(np.arange(max(least, count + -count % block)), count - 1)
 
 
 def take_rows(array: Any, rows: Int[np.ndarray, " rows"] | slice) -> Any:

@@ -151,5 +151,5 @@ def cds_terms(market: Market, maturity: When, start: When = 0.0) -> CDSTerms:
         owed_at_start=(days[:-1] - (starts - 1) + 0.5) / 360,
         accrual_rate=365 / 360,
         accrued=(step_in - starts[0]) / 360,
-        settlement=business_days(today + traded, _SETTLEMENT_DAYS) / 365,
+        settlement=business_days(today + np.timedelta64(traded, "D"), _SETTLEMENT_DAYS) / 365,
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcred.market.market import Market
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.numerics.roots import find_root
 from jaxcred.products.isda import Contracts, DiscountedFlows
 
@@ -29,16 +29,20 @@ class Converter(NamedTuple):
 
     @classmethod
     def of(
-        cls, contracts: Contracts, market: Market, severity: ArrayLike, which: ArrayLike = 0
+        cls,
+        contracts: Contracts,
+        discounting: DiscountCurve,
+        severity: ArrayLike,
+        which: ArrayLike = 0,
     ) -> "Converter":
         """The converter of one of these contracts, where a default costs `severity`."""
         accrued, settlement = jnp.array([contracts.accrued, contracts.settlement])[:, which]
         edges = jnp.asarray(contracts.edges)
         return cls(
-            contracts.discounted(market).of(which),
+            contracts.discounted(discounting).of(which),
             jnp.maximum(edges - edges[contracts.first], 0),
             accrued,
-            market.discount(settlement),
+            discounting.discount(settlement),
             jnp.asarray(severity),
         )
 

@@ -113,7 +113,8 @@ class IndexOption(SwapOption):
 
     def exercise_payment(self, market: Market, recovery: ArrayLike) -> Float[Array, ""]:
         """What the buyer of protection pays per unit of notional. It is traceable."""
-        return self.payment(Converter.of(self.contract(market), market, 1 - jnp.asarray(recovery)))
+        discounting, severity = market.undated().curve(), 1 - jnp.asarray(recovery)
+        return self.payment(Converter.of(self.contract(market), discounting, severity))
 
     def payment(self, converter: Converter) -> Float[Array, ""]:
         """The exercise payment, from the converter of `contract`. This reads no date."""

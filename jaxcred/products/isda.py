@@ -13,14 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcred.core.module import Module
 from jaxcred.market.dates import When, last_coupon_date
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
-from jaxcred.numerics.scan import SAME_TIME, distinct_times
+from jaxcred.numerics.padding import padded_size
+from jaxcred.numerics.times import SAME_TIME, distinct_times
 from jaxcred.products.cds import cds_terms
+from jaxcred.runtime.module import Module
 
-#: The pieces are padded to a multiple of this, so that similar contracts share a compilation.
-_BLOCK = 8
+#: The least that the pieces are padded to.
+_FEWEST_PIECES = 8
+#: And the least for a risk run, whose contracts then have one shape on most pairs of days.
+LASTING_PIECES = 32
 
 
 class DiscountedFlows(NamedTuple):
@@ -97,23 +101,38 @@ class Contracts(Module):
     def start(self) -> Float[Array, ""]:
         return jnp.asarray(self.edges)[self.first]
 
+    @property
+    def pieces(self) -> int:
+        return len(self.edges) - 1
+
+    def padded(self, pieces: int) -> "Contracts":
+        """With empty pieces at the end, up to this many."""
+        more = max(pieces - self.pieces, 0)
+        flows = self.owed_at_start, self.owed_over_piece, self.coupon, self.payment
+        owed, over, coupon, payment = (np.pad(x, ((0, 0), (0, more))) for x in flows)
+        edges, terms = np.pad(self.edges, (0, more), "edge"), (self.accrued, self.settlement)
+        return Contracts(edges, self.maturity, owed, over, coupon, payment, *terms, self.first)
+
     def legs(
-        self, market: Market, cumulative: Float[Array, "rows pieces+1"], which: ArrayLike = 0
+        self,
+        discounting: DiscountCurve,
+        cumulative: Float[Array, "rows pieces+1"],
+        which: ArrayLike = 0,
     ) -> StandardLegs:
         """One contract's legs, from the cumulative hazards at the edges."""
-        on_default, dirty = jax.vmap(self.discounted(market).of(which).legs)(cumulative)
+        on_default, dirty = jax.vmap(self.discounted(discounting).of(which).legs)(cumulative)
         at_start, at_end = jnp.exp(-cumulative[:, self.first]), jnp.exp(-cumulative[:, -1])
-        handed_back = (self.accrued * market.discount(self.settlement))[which] * at_start
+        handed_back = (self.accrued * discounting.discount(self.settlement))[which] * at_start
         return StandardLegs(on_default, dirty - handed_back, at_start, at_end)
 
-    def discounted(self, market: Market) -> DiscountedFlows:
-        factors = market.discount(self.edges)
+    def discounted(self, discounting: DiscountCurve) -> DiscountedFlows:
+        factors = discounting.discount(self.edges)
         return DiscountedFlows(
             decay=-jnp.diff(jnp.log(factors)),
             covered=factors[:-1] * (self.owed_over_piece > 0),
             owed_at_start=factors[:-1] * self.owed_at_start,
             owed_over_piece=factors[:-1] * self.owed_over_piece,
-            coupon=market.discount(self.payment) * self.coupon,
+            coupon=discounting.discount(self.payment) * self.coupon,
         )
 
 
@@ -169,7 +188,7 @@ def make_contracts(
     most = len(steps) + len(terms) + max(len(each.times) for each in terms) - 2
     room = max(len(cuts), most if calendar.rate_steps else 0)
     room += _periods_passed(calendar, market.date_of(maturities[ends.argmax()]))
-    edges = np.append(0.0, np.pad(cuts, (0, room - len(cuts) + -room % _BLOCK), "edge"))
+    edges = np.append(0.0, np.pad(cuts, (0, padded_size(room, _FEWEST_PIECES) - len(cuts)), "edge"))
     lengths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
     rows = []
     for each in terms:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcred.market.market import Market
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.schedule import Schedule
 
 
@@ -32,15 +32,17 @@ class LegWeights(NamedTuple):
         )
 
 
-def leg_weights(schedule: Schedule, market: Market, *, accrued: bool = True) -> LegWeights:
+def leg_weights(
+    schedule: Schedule, discounting: DiscountCurve, *, accrued: bool = True
+) -> LegWeights:
     """Both legs are linear in the loss and the outstanding notional. These are their weights."""
     times, accruals = jnp.asarray(schedule.times, float), jnp.asarray(schedule.accruals, float)
-    at_middle = market.discount((times[1:] + times[:-1]) / 2)
+    at_middle = discounting.discount((times[1:] + times[:-1]) / 2)
 
     def on_changes(weights: Float[Array, " periods"]) -> Float[Array, " times"]:
         return -jnp.diff(jnp.pad(weights, 1))
 
-    annuity = jnp.pad(accruals * market.discount(times[1:]), (1, 0))
+    annuity = jnp.pad(accruals * discounting.discount(times[1:]), (1, 0))
     if accrued:
         annuity -= on_changes(accruals / 2 * at_middle)
     return LegWeights(on_changes(at_middle), annuity, on_changes(jnp.ones_like(accruals)))

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.fields import Number, checked, choice, count, flag, number
-from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, as_when
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule, make_schedule
 from jaxcred.products.base import Figures, Trade
 from jaxcred.products.legs import Legs
+from jaxcred.runtime.tracing import concrete
 
 STRIKE_HINT = "Strikes are decimals: 0.03 is 3%."
 SPREAD_HINT = "Spreads are decimals: 0.01 is 100bp."

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcred.books.result import ADDITIVE, Columns, Risk
 from jaxcred.reports.charts import bar_chart
 from jaxcred.reports.outcome import Chart, Outcome, Sheet
+from jaxcred.risk_run.result import ADDITIVE, Columns, Risk
 
 #: How many rows of a long table the terminal and the report show.
 _ON_TERMINAL, _IN_REPORT = 10, 500

@@ -16,12 +16,12 @@ import jax
 import jaxcred as jc
 from jaxcred.core.fields import Choice
 from jaxcred.core.node import Node, kinds_of
-from jaxcred.core.tracing import floats_as_arrays
 from jaxcred.engine.model import Model
 from jaxcred.engine.routes import all_routes, products_of
 from jaxcred.io.jobs import read_job
 from jaxcred.models.loss.factors.base import Factor
 from jaxcred.products.base import Product, Trade
+from jaxcred.runtime.tracing import floats_as_arrays
 
 from .entries import entries_of, range_of, typical
 from .specimens import (

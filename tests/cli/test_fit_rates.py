@@ -12,7 +12,7 @@ def history(tmp_path):
         rates.append(
             rates[-1] + (0.05 - rates[-1]) / 12 + 0.02 * rates[-1] ** 0.5 * random.normal()
         )
-    months = np.datetime64("1990-01") + np.arange(300)
+    months = np.arange("1990-01", "2015-01", dtype="datetime64[M]")
     rows = (f"{month},{100 * rate:.10f}\n" for month, rate in zip(months, rates, strict=True))
     (path := tmp_path / "rates.csv").write_text("month,<b>bill</b>\n" + "".join(rows))
     return path, np.array(rates)

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import jaxcred as jc
-from jaxcred.core.tracing import floats_as_arrays
 from jaxcred.engine.resolve import resolve
 from jaxcred.numerics.continuity import has_jump
+from jaxcred.runtime.tracing import floats_as_arrays
 
 pytestmark = pytest.mark.slow
 

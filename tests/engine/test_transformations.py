@@ -14,9 +14,9 @@ import jaxcred as jc
 from jaxcred.core.node import range_checks, revalidate
 from jaxcred.engine.resolve import resolve
 from jaxcred.models.large_pool.laws import count_defaults
-from jaxcred.numerics.philox import shardable
 from jaxcred.numerics.replicas import Layout, map_replicas
 from jaxcred.products.legs import tranche_state
+from jaxcred.runtime.philox import shardable
 
 MARKET, POOL = jc.Market(rate=0.0), jc.LocalIntensity(names=3, rate=1.5)
 FIRMS = jc.FirmValue(count=3, barrier=0.7, volatility=0.2)

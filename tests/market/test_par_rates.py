@@ -88,7 +88,7 @@ def test_a_row_of_each_isda_grid_from_its_rates(currency):
     market = dataclasses.replace(market, calendar="tokyo" if currency == "JPY" else None)
     # The converter is the whole of this price, and needs no compilation for each market.
     contracts = make_contracts(Calendar.of(market), (datetime.date(2024, 6, 20),))
-    found = converted(Converter.of(contracts, market.solved(), 0.6), 0.1, 0.01)
+    found = converted(Converter.of(contracts, market.undated().curve(), 0.6), 0.1, 0.01)
     assert found == pytest.approx(upfront, abs=1e-12)
 
 

@@ -32,12 +32,12 @@ def command(
 def _work(*, with_report: bool) -> Any:
     import jaxcred as jc
     from jaxcred.cli.pricing import fitted_job, price_job
-    from jaxcred.core.programs import expect_short_run, meanwhile
     from jaxcred.io.jobs import read_job
     from jaxcred.models.loss.profile import loss_profile
     from jaxcred.models.loss.summary import summarise_fit
     from jaxcred.reports.calibrate import fit_outcome
     from jaxcred.reports.outcome import figure_sheet
+    from jaxcred.runtime.programs import expect_short_run, meanwhile
 
     expect_short_run(only_once=True)
     with as_file(files("jaxcred").joinpath("examples", _EXAMPLE)) as path:

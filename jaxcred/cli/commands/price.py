@@ -41,7 +41,7 @@ def command(
     """Price any product under any model. Flags replace the job's own keys."""
 
     def work() -> Any:
-        from jaxcred.cli.runtime import arrange_devices
+        from jaxcred.cli.jax_setup import arrange_devices
 
         shared_by = arrange_devices(devices or _devices_in(job), coordinator, processes, process_id)
         from jaxcred.cli.pricing import price_job
@@ -50,7 +50,7 @@ def command(
         flags = {"seed": seed, "paths": paths, "devices": shared_by if devices is None else devices}
         method = {name: value for name, value in flags.items() if value is not None}
         read = read_job(job, market=options.market_keys(context), method=method)
-        return price_job(read, of or ("value" if greeks else None), bias)
+        return price_job(read, of or ("value" if greeks else None), bias, charts=report is not None)
 
     run(work, as_json=as_json, report=report, reads=[job, curve], silent=bool(process_id))
 

@@ -35,7 +35,6 @@ def command(
     """The value and the risks of a book of CDS, indices, tranches, baskets and options."""
 
     def work() -> Any:
-        from jaxcred.books.run import run_risk
         from jaxcred.core.progress import announce
         from jaxcred.errors import located
         from jaxcred.io.files import write_bytes
@@ -44,6 +43,7 @@ def command(
         from jaxcred.reports.outcome import describe_market
         from jaxcred.reports.risk import describe_risk, with_totals
         from jaxcred.reports.spreadsheets import check_suffix, render_tables
+        from jaxcred.risk_run.run import run_risk
 
         if out is not None:
             check_suffix(out)

@@ -5,9 +5,9 @@ from typing import Any
 from jaxcred.io.section import Section
 from jaxcred.io.spreads import read_pool, read_spreads
 from jaxcred.io.volatilities import read_volatilities
+from jaxcred.models.curves.pool import Pool
 from jaxcred.models.single_name import Black, Hazard
 from jaxcred.models.single_name.fitting import warn_of_two_recoveries
-from jaxcred.models.single_name.pool import Pool
 
 
 def build_pool(cls: type[Pool], section: Section, **given: Any) -> Any:

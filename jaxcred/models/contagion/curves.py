@@ -21,21 +21,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcred.core.tracing import require_float64
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import coupon_times, into_quarter
 from jaxcred.models.contagion.dynamics import FirmDynamics, step_times
 from jaxcred.models.contagion.methods import Bridge, FirmScheme
 from jaxcred.models.contagion.model import Contagion
 from jaxcred.models.contagion.paths import PathSettings, simulate_firms
-from jaxcred.models.single_name.curves import CurveSource, HazardCurves, resolve_spreads
+from jaxcred.models.curves.hazard import CurveSource, HazardCurves
+from jaxcred.models.curves.quoted import resolve_spreads
 from jaxcred.models.single_name.model import Hazard
 from jaxcred.numerics.continuity import held_fixed
 from jaxcred.numerics.draws import replica_keys
 from jaxcred.numerics.scan import Grid
 from jaxcred.products.base import Figures
+from jaxcred.runtime.tracing import require_float64
 
 _PILOT_SEED = 1_000_003
 _FEWEST_PILOT_PATHS, _MOST_PILOT_NUMBERS = 2**14, 2**20
@@ -53,10 +55,10 @@ class BarrierFit(eqx.Module):
     ends: Float[np.ndarray, " periods"]
     pilot_paths: int = eqx.field(static=True)
 
-    def curves(self, model: Contagion, market: Market) -> HazardCurves:
+    def curves(self, model: Contagion, discounting: DiscountCurve) -> HazardCurves:
         """Of the firms that have one: any writer, and then the names."""
         hazard = Hazard(spreads=model.spreads, recovery=model.row_recoveries)
-        curves = self.source.curves(hazard, market)
+        curves = self.source.curves(hazard, discounting)
         return curves._replace(hazards=curves.hazards[np.array(model.rows)])
 
     def piloted(self, dynamics: FirmDynamics, curves: HazardCurves, grid: Grid) -> FirmDynamics:

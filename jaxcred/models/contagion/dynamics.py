@@ -10,14 +10,14 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.core.tracing import concrete
 from jaxcred.engine.alerts import Alert
-from jaxcred.market.market import Market
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.models.contagion.functions import coefficient
 from jaxcred.models.contagion.model import Contagion, matrix_tolerance
 from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.scan import Grid
 from jaxcred.products.base import Figures
+from jaxcred.runtime.tracing import concrete
 
 PerFirm = Float[Array, "firms #paths"]
 
@@ -118,12 +118,14 @@ def why_no_greeks(model: Contagion) -> str | None:
     return None
 
 
-def make_dynamics(model: Contagion, market: Market, grid: Grid) -> tuple[FirmDynamics, Figures]:
+def make_dynamics(
+    model: Contagion, discounting: DiscountCurve, grid: Grid
+) -> tuple[FirmDynamics, Figures]:
     """The dynamics, and the unreported figures that `model_alerts` reads."""
     times = step_times(grid)
     checks = _checks(lax.stop_gradient(eqx.filter(model, eqx.is_array)), model, times)
-    model, market = refuse_gradient(
-        (model, market),
+    model, discounting = refuse_gradient(
+        (model, discounting),
         "A firm has no noise of its own.",
         when=checks["_zero_volatility"] | checks["_singular"],
     )
@@ -134,7 +136,7 @@ def make_dynamics(model: Contagion, market: Market, grid: Grid) -> tuple[FirmDyn
         jnp.broadcast_to(model.barrier_growth, model.firms)[:, None],
         loading[:, None],
         [NoiseFactor(x, solve_triangular(x, jnp.eye(model.firms), lower=True)) for x in factors],
-        jnp.log(market.discount(times)),
+        jnp.log(discounting.discount(times)),
     )
     return dynamics, {name: flag.astype(float) for name, flag in checks.items()}
 

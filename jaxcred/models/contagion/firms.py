@@ -18,9 +18,9 @@ from jaxcred.core.fields import (
     number,
 )
 from jaxcred.core.node import Node
-from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.products.cds import as_name
+from jaxcred.runtime.tracing import concrete
 
 MAX_NAMES = 500
 DECIMAL = "Give a decimal: 0.2 is 20%."

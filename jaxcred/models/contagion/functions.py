@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.core.programs import compiled
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.contagion.firms import FirmValue
 from jaxcred.models.contagion.model import Contagion
 from jaxcred.numerics.continuity import JumpGuard, has_jump, held_fixed, moves_a_jump
+from jaxcred.runtime.programs import compiled
 
 _TIMES = 2048
 _JUMP = (

@@ -17,11 +17,11 @@ from jaxcred.core.fields import (
     number,
     part,
 )
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.spreads import STANDARD_RECOVERY, Spreads, warn_if_overridden, without_names
 from jaxcred.models.contagion.firms import DECIMAL, FirmValue, StochasticRate
+from jaxcred.runtime.tracing import concrete, is_traced
 
 #: The fit estimates how each barrier moves each firm's defaults, which needs many paths per pair.
 MAX_FITTED_FIRMS = 25

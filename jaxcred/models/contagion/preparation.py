@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 from jaxcred.engine.alerts import Alert
-from jaxcred.market.market import Market
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.models.contagion.curves import BarrierFit
 from jaxcred.models.contagion.dynamics import FirmDynamics, make_dynamics, model_alerts
 from jaxcred.models.contagion.methods import FirmScheme
 from jaxcred.models.contagion.model import Contagion
-from jaxcred.models.single_name.curves import HazardCurves
+from jaxcred.models.curves.hazard import HazardCurves
 from jaxcred.numerics.replicas import Layout
 from jaxcred.numerics.scan import Grid
 from jaxcred.products.base import Figures
@@ -21,12 +21,12 @@ class PreparedFirms(NamedTuple):
 
 
 def prepare_firms(
-    model: Contagion, market: Market, grid: Grid, fit: BarrierFit | None
+    model: Contagion, discounting: DiscountCurve, grid: Grid, fit: BarrierFit | None
 ) -> PreparedFirms:
-    dynamics, checks = make_dynamics(model.without_curves(), market, grid)
+    dynamics, checks = make_dynamics(model.without_curves(), discounting, grid)
     if fit is None:
         return PreparedFirms(dynamics, None, checks)
-    curves = fit.curves(model, market)
+    curves = fit.curves(model, discounting)
     return PreparedFirms(
         fit.piloted(dynamics, curves, grid), curves, checks | {"_faults": curves.faults}
     )

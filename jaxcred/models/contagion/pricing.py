@@ -1,7 +1,7 @@
 """Baskets, with a writer who can default and beside it with a safe one, and CDS on their names."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,12 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxcred.core.node import unchecked_copy
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.book import ResolvedBook
-from jaxcred.engine.drawn import is_drawing
 from jaxcred.engine.pricers import Sampler
 from jaxcred.engine.routes import Route
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import coupon_times, padded_schedules
 from jaxcred.models.contagion.curves import BarrierFit, newton_step, resolve_fit
@@ -31,12 +32,13 @@ from jaxcred.models.contagion.preparation import (
     lay_out_firms,
     prepare_firms,
 )
-from jaxcred.models.contagion.profile import drawn_defaults, orders_shown
+from jaxcred.models.contagion.profile import charted_defaults, orders_shown
 from jaxcred.models.contagion.single_names import NameSwaps, cds_figures, resolve_name_swaps
 from jaxcred.numerics.continuity import JumpGuard
 from jaxcred.numerics.gradients import refuse_gradient, second_derivative_guard, weighted_mean
+from jaxcred.numerics.padding import padded_lengths
 from jaxcred.numerics.replicas import Batch
-from jaxcred.numerics.scan import Grid, make_grid, padded_lengths
+from jaxcred.numerics.scan import Grid, make_grid
 from jaxcred.numerics.stacking import stacked, with_blank_fields
 from jaxcred.products.base import Book, Figures, Product, trades_of
 from jaxcred.products.cds import CDS
@@ -106,7 +108,7 @@ def resolve_swaps(
         scheme=type(method),
         has_writer=model.writer is not None,
         refusal=why_no_greeks(firms),
-        shown=orders_shown(model, product) if is_drawing() else (),
+        shown=(),
     )
 
 
@@ -133,19 +135,26 @@ class _Baskets(Sampler):
     refusal: str | None = eqx.field(static=True)
     shown: tuple[int, ...] = eqx.field(static=True)  # the orders in a report's picture
 
+    def for_charts(self, model: Contagion, product: Product) -> Self:
+        return unchecked_copy(self, shown=orders_shown(model, product))
+
     @property
     def paths(self) -> float:
         return float(self.layout.replicas * self.layout.paths * self.layout.devices)
 
-    def prepare(self, model: Contagion, market: Market) -> tuple[PreparedFirms, Any, Any]:
+    def prepare(
+        self, model: Contagion, discounting: DiscountCurve
+    ) -> tuple[PreparedFirms, Any, Any]:
         if self.refusal is not None:
-            model, market = refuse_gradient((model, market), self.refusal)
+            model, discounting = refuse_gradient((model, discounting), self.refusal)
         if self.guard is not None:
-            model, market = self.guard((model, market))
-        firms, tables = prepare_firms(model, market, self.grid, self.fit), None
+            model, discounting = self.guard((model, discounting))
+        firms, tables = prepare_firms(model, discounting, self.grid, self.fit), None
         if self.singles is not None:
-            tables = self.singles.tables(firms.dynamics.model, market, self.grid, firms.curves)
-        zero = None if self.fit is None else second_derivative_guard((model, market), _NO_HESSIAN)
+            tables = self.singles.tables(firms.dynamics.model, discounting, self.grid, firms.curves)
+        zero = (
+            None if self.fit is None else second_derivative_guard((model, discounting), _NO_HESSIAN)
+        )
         return firms, tables, zero
 
     def sample(self, shared: tuple[PreparedFirms, Any, Any], batch: Batch) -> Figures:
@@ -157,7 +166,7 @@ class _Baskets(Sampler):
         weights = jnp.exp(end.log_weight)
         if self.shown:
             names = dynamics.model.names.size
-            checks = checks | drawn_defaults(self.grid, end.steps_survived, names, self.shown)
+            checks = checks | charted_defaults(self.grid, end.steps_survived, names, self.shown)
 
         def mean(values: Float[Array, "paths figures"]) -> Float[Array, " figures"]:
             # A path's baseline must not hold its mirror image, so each half has its own.

@@ -1,12 +1,14 @@
 """The figures behind a report's picture of when a basket's defaults come."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcred.engine.drawn import as_drawn, values_drawn
+from jaxcred.engine.charted import Charted, as_charted, values_of
+from jaxcred.engine.model import Method
+from jaxcred.market.market import Market
 from jaxcred.models.contagion.model import Contagion
 from jaxcred.numerics.scan import Grid
 from jaxcred.products.base import Figures, Product, trades_of
@@ -28,22 +30,24 @@ def orders_shown(model: Contagion, product: Product) -> tuple[int, ...]:
     return tuple(sorted(nearby & set(possible))[:_MOST_ORDERS])
 
 
-def drawn_defaults(
+def charted_defaults(
     grid: Grid, steps_survived: Int[Array, "firms paths"], names: int, orders: tuple[int, ...]
 ) -> Figures:
     """What a replica leaves for the profile. Any writer is the first firm."""
     steps = np.linspace(0, grid.blocks * grid.substeps, _TIMES).round()
     defaulted = steps_survived < steps[:, None, None]
     count = defaulted[:, -names:].sum(1)
-    return as_drawn(
+    return as_charted(
         times=jnp.interp(steps / grid.substeps, np.arange(grid.blocks + 1.0), grid.edges),
         by_order=(count >= np.array(orders)[:, None, None]).mean(-1),
         first_firm=defaulted[:, 0].mean(-1),
     )
 
 
-def default_profile(model: Contagion, product: Product, *_: Any) -> DefaultProfile:
-    drawn = values_drawn()
+def default_profile(
+    model: Contagion, product: Product, market: Market, method: Method, charted: Charted
+) -> DefaultProfile:
+    drawn = values_of(charted)
     by_order = dict(zip(orders_shown(model, product), drawn["by_order"], strict=True))
     writer = None if model.writer is None else drawn["first_firm"]
     return DefaultProfile(drawn["times"], by_order, writer)

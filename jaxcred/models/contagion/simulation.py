@@ -10,6 +10,7 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.engine.model import Method
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.models.contagion.curves import BarrierFit, resolve_fit
 from jaxcred.models.contagion.methods import Bridge, FirmScheme
@@ -51,8 +52,8 @@ class _FirmPaths(Sampler):
     fit: BarrierFit | None
     scheme: type[FirmScheme] = eqx.field(static=True)
 
-    def prepare(self, model: Contagion, market: Market) -> PreparedFirms:
-        return prepare_firms(model, market, self.grid, self.fit)
+    def prepare(self, model: Contagion, discounting: DiscountCurve) -> PreparedFirms:
+        return prepare_firms(model, discounting, self.grid, self.fit)
 
     def sample(self, shared: PreparedFirms, batch: Batch) -> Figures:
         dynamics, _, checks = shared

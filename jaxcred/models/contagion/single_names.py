@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcred.errors import InputError, suggestion
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.models.contagion.dynamics import step_times
 from jaxcred.models.contagion.model import Contagion
-from jaxcred.models.single_name.curves import HazardCurves
+from jaxcred.models.curves.hazard import HazardCurves
 from jaxcred.numerics.scan import Grid
 from jaxcred.products.base import Figures
 from jaxcred.products.cds import CDS
@@ -29,7 +30,7 @@ class NameSwaps(eqx.Module):
     rows: Int[np.ndarray, " swaps"]  # of the names
 
     def tables(
-        self, model: Contagion, market: Market, grid: Grid, curves: HazardCurves | None
+        self, model: Contagion, discounting: DiscountCurve, grid: Grid, curves: HazardCurves | None
     ) -> dict[str, Float[Array, "swaps steps+1"]]:
         """The figures of a path, by the number of steps that the name survives.
 
@@ -45,7 +46,7 @@ class NameSwaps(eqx.Module):
 
         def table(which: Array, row: Array) -> dict[str, Array]:
             def legs(hazard: Array) -> dict[str, Array]:
-                own = contracts.legs(market, hazard[None], which)
+                own = contracts.legs(discounting, hazard[None], which)
                 alive = jnp.interp(jnp.asarray(contracts.maturity)[which], edges, jnp.exp(-hazard))
                 lost = jnp.broadcast_to(severity, names)[row]
                 return {
@@ -53,7 +54,7 @@ class NameSwaps(eqx.Module):
                     "cds_annuity": own.annuity[0],
                     "cds_expected_loss": lost * (1 - alive),
                     "cds_survival": alive,
-                    "cds_settlement": market.discount(contracts.settlement)[which],
+                    "cds_settlement": discounting.discount(contracts.settlement)[which],
                     "cds_accrued": jnp.asarray(contracts.accrued)[which],
                 }
 

@@ -12,8 +12,6 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from jaxcred.core.module import Module
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
 from jaxcred.models.copula.defaults import (
@@ -26,9 +24,11 @@ from jaxcred.models.copula.defaults import (
 from jaxcred.models.copula.factor import Latent, make_latent
 from jaxcred.models.copula.methods import LargePoolFormula, Recursion
 from jaxcred.models.copula.recursion import LossGrid, make_loss_grid, shortfall
-from jaxcred.models.single_name.pool import Pool
+from jaxcred.models.curves.pool import Pool
 from jaxcred.numerics.bivariate import bivariate_normal_cdf
 from jaxcred.numerics.roots import find_root
+from jaxcred.runtime.module import Module
+from jaxcred.runtime.tracing import concrete, is_traced
 
 Strikes = Float[Array, "strikes #columns"]
 #: Two checks on the numerical limits: the quadrature nodes that are needed, as a multiple of those

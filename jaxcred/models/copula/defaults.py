@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
-from jaxcred.models.single_name.pool import Pool
+from jaxcred.models.curves.pool import Pool
+from jaxcred.runtime.tracing import concrete
 
 #: A row for each name or one for all, and a column for each level of the recovery, highest first.
 Amounts = Float[Array, "rows outcomes"]

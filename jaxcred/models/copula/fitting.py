@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
-from jaxcred.core.programs import compiled
 from jaxcred.engine.alerts import without_labels
 from jaxcred.engine.resolve import undated
 from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
 from jaxcred.models.copula.base_tranches import BaseTranches, overrun_alerts, resolve_base_tranches
@@ -24,7 +24,8 @@ from jaxcred.models.copula.model import MAX_CORRELATION, BaseCorrelation, loadin
 from jaxcred.models.copula.off_market import NEGLIGIBLE, quoted_strikes
 from jaxcred.models.copula.smile import QuoteSequence, SolvedQuotes, order_quotes
 from jaxcred.models.copula.traded import resolve_pool, strikes_label
-from jaxcred.models.single_name.curves import CurveSource
+from jaxcred.models.curves.hazard import CurveSource
+from jaxcred.runtime.programs import compiled
 
 _TOLERANCE = 1e-6
 #: Each quoted tranche is cut into this many slices in the search for an arbitrage.
@@ -94,13 +95,14 @@ def _slices(model: BaseCorrelation, rows: tuple[int, ...]) -> Float[np.ndarray, 
 @compiled
 def _solve(
     model: BaseCorrelation,
-    market: Market,
+    rate_quotes: RateQuotes,
     source: CurveSource,
     sequence: QuoteSequence,
     base_tranches: BaseTranches,
 ) -> tuple[SolvedQuotes, Array, list[Array]]:
-    curves = source.curves(model, market)
-    solved = sequence.solve(model, market, curves, base_tranches)
+    discounting = rate_quotes.curve()
+    curves = source.curves(model, discounting)
+    solved = sequence.solve(model, discounting, curves, base_tranches)
     strikes, correlations, times = [], [], []
     for rows in sequence.smiles:
         strikes.append(_slices(model, rows))

@@ -11,13 +11,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.fields import Number, OptionalNumbers, flag, number, part
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError
 from jaxcred.market.quotes import Quotes
-from jaxcred.models.single_name.pool import Pool, Seasoning
+from jaxcred.models.curves.pool import Pool, Seasoning
 from jaxcred.numerics.gradients import refuse_curvature
 from jaxcred.numerics.student import MAX_DEGREES
 from jaxcred.products.swaps import STRIKE_HINT
+from jaxcred.runtime.tracing import concrete, is_traced
 
 MAX_CORRELATION = 0.999
 #: Strikes are compared as whole multiples of the inverse of this.

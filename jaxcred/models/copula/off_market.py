@@ -1,21 +1,26 @@
 """Any tranche from base correlations, with a warning where they imply an arbitrage."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcred.core.node import unchecked_copy
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Formula
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.models.copula.base_tranches import BaseTranches, resolve_base_tranches
 from jaxcred.models.copula.defaults import loss_so_far
 from jaxcred.models.copula.legs import IndexPricer
+from jaxcred.models.copula.methods import Recursion
 from jaxcred.models.copula.model import BaseCorrelation, guarded_correlation, loading_of
 from jaxcred.models.copula.skew import FourStrikes, InterpolatedSkew, Skew, resolve_skew
-from jaxcred.models.copula.swaps import CopulaPricer
+from jaxcred.models.copula.swaps import CopulaPricer, strikes_of
 from jaxcred.models.copula.traded import resolve_pool
+from jaxcred.models.curves.pool import Pool
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.stacking import with_blank_fields
 from jaxcred.products.base import Figures
@@ -33,20 +38,32 @@ def with_neighbours(low: Any, high: Any) -> FourStrikes:
     return jnp.array([outer[0], low, high, outer[1]])
 
 
-class _OffMarketPricer(CopulaPricer):
+class OffMarketPricer(CopulaPricer):
     """A tranche as the difference of two base tranches, each at its own correlation."""
 
     base_tranches: BaseTranches
     skew: Skew
 
-    def figures(self, model: BaseCorrelation, market: Market) -> Figures:
+    @classmethod
+    def of_one_shape(cls, pricers: Sequence[Self], model: Pool) -> list[Self]:
+        """All take one grid of losses, whose levels follow the model's recoveries."""
+        assert isinstance(model, BaseCorrelation)
+        strikes = [*strikes_of([x.swap for x in pricers]), *quoted_strikes(model)]
+        grid = resolve_base_tranches(model, strikes, Recursion(), NEIGHBOUR)
+        return [unchecked_copy(x, base_tranches=grid) for x in super().of_one_shape(pricers, model)]
+
+    def with_skew(self, skew: Skew) -> Self:
+        """The same tranche, with its correlations from elsewhere."""
+        return unchecked_copy(self, skew=skew)
+
+    def figures(self, model: BaseCorrelation, discounting: DiscountCurve) -> Figures:
         curves, low, high = (
-            self.curves(model, market),
+            self.curves(model, discounting),
             self.swap.attachment,
             self.swap.detachment,
         )
         strikes = with_neighbours(low, high)
-        correlations, notes = self.skew.correlations(model, market, curves, strikes)
+        correlations, notes = self.skew.correlations(model, discounting, curves, strikes)
 
         # The tranche's own strikes take a column per date, and its neighbours' only the last.
         dates = len(self.schedule.times)
@@ -59,7 +76,7 @@ class _OffMarketPricer(CopulaPricer):
             model, curves.cumulative(times), loadings, strikes[None, strike_of]
         )
         figures = self.tranche_figures(
-            model, market, lost[1:-1].reshape(2, -1), repaid[1:-1].reshape(2, -1)
+            model, discounting, lost[1:-1].reshape(2, -1), repaid[1:-1].reshape(2, -1)
         )
         in_all = lost[np.array([0, dates, -2, -1])] + jnp.minimum(strikes, loss_so_far(model))
         slices = safe_divide(jnp.diff(in_all), jnp.diff(strikes))
@@ -117,7 +134,7 @@ def resolve_off_market(
         # All maturities then share a compilation, and a book solves the quotes once.
         schedule = schedule.padded(skew.sequence.quotes.schedules.accruals.shape[1])
     undated = with_blank_fields(tranche, "maturity")
-    return _OffMarketPricer(undated, source, schedule, base_tranches, skew)
+    return OffMarketPricer(undated, source, schedule, base_tranches, skew)
 
 
 def resolve_whole_pool(

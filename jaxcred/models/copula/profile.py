@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxcred.calibration.fit import Fit
 from jaxcred.core.result import Result
+from jaxcred.engine.charted import Charted
 from jaxcred.engine.model import Method
 from jaxcred.engine.price import price
 from jaxcred.errors import InputError, JaxcredWarning
@@ -18,7 +19,7 @@ from jaxcred.products.swaps import Tranche
 
 
 def base_correlation_profile(
-    model: Any, product: Product, market: Market, method: Any = None, seed: int = 0
+    model: Any, product: Product, market: Market, method: Any = None, charted: Charted | None = None
 ) -> CurveProfile:
     """The pool's hazard curves, which may follow from the index quotes."""
     return hazard_profile(model, product, market, resolve=resolve_pool)

@@ -9,19 +9,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcred.core.tracing import concrete
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.models.copula.base_tranches import BaseTranches, resolve_base_tranches
 from jaxcred.models.copula.model import BaseCorrelation, loading_of
 from jaxcred.models.copula.smile import QuoteSequence, SolvedQuotes, order_quotes
 from jaxcred.models.copula.traded import quote_times, resolve_pool
-from jaxcred.models.single_name.curves import CurveSource, HazardCurves
+from jaxcred.models.curves.hazard import CurveSource, HazardCurves
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.roots import find_root
 from jaxcred.products.base import Figures
 from jaxcred.products.swaps import Tranche
+from jaxcred.runtime.tracing import concrete
 
 #: A neighbour's attachment, a tranche's two strikes, and a neighbour's detachment.
 FourStrikes = Float[Array, " 4"]
@@ -32,7 +33,7 @@ class Skew(eqx.Module):
 
     @abc.abstractmethod
     def correlations(
-        self, model: Any, market: Market, curves: HazardCurves, strikes: FourStrikes
+        self, model: Any, discounting: DiscountCurve, curves: HazardCurves, strikes: FourStrikes
     ) -> tuple[FourStrikes, Figures]:
         """The correlation at each strike, and what the alerts need to know of it."""
 
@@ -47,10 +48,12 @@ class InterpolatedSkew(Skew):
     sequence: QuoteSequence | None
     weights: Float[np.ndarray, " smiles"]  # of each quoted maturity
 
-    def solve(self, model: Any, market: Market, curves: HazardCurves) -> SolvedQuotes | None:
+    def solve(
+        self, model: Any, discounting: DiscountCurve, curves: HazardCurves
+    ) -> SolvedQuotes | None:
         if self.sequence is None:
             return None
-        return self.sequence.solve(model, market, curves, self.base_tranches)
+        return self.sequence.solve(model, discounting, curves, self.base_tranches)
 
     def at(self, model: Any, solved: SolvedQuotes | None, strikes: Array) -> tuple[Array, Figures]:
         if self.sequence is None or solved is None:
@@ -71,9 +74,9 @@ class InterpolatedSkew(Skew):
         return correlations, notes
 
     def correlations(
-        self, model: Any, market: Market, curves: HazardCurves, strikes: FourStrikes
+        self, model: Any, discounting: DiscountCurve, curves: HazardCurves, strikes: FourStrikes
     ) -> tuple[FourStrikes, Figures]:
-        return self.at(model, self.solve(model, market, curves), strikes)
+        return self.at(model, self.solve(model, discounting, curves), strikes)
 
     def alerts(self, figures: Figures) -> list[Alert]:
         if self.sequence is None:
@@ -99,12 +102,12 @@ class _MappedSkew(Skew):
     maturity: Float[np.ndarray, ""]
 
     def correlations(
-        self, model: Any, market: Market, curves: HazardCurves, strikes: FourStrikes
+        self, model: Any, discounting: DiscountCurve, curves: HazardCurves, strikes: FourStrikes
     ) -> tuple[FourStrikes, Figures]:
         # A jump to default is a move from the market in which the strikes were matched.
         model, index = model.without_jumps(), model.mapped_from.without_jumps()
-        index_curves = self.source.curves(index, market)
-        solved = self.index.solve(index, market, index_curves)
+        index_curves = self.source.curves(index, discounting)
+        solved = self.index.solve(index, discounting, index_curves)
         low, high = _knots(index)[0], _knots(index)[-1]
 
         def share(

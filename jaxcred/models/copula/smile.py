@@ -9,17 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.models.copula.base_tranches import BaseTranches, Overruns
 from jaxcred.models.copula.defaults import base_left, loss_so_far
 from jaxcred.models.copula.legs import pool_legs
 from jaxcred.models.copula.model import MAX_CORRELATION, BaseCorrelation, loading_of
 from jaxcred.models.copula.traded import TradedQuotes, quote_label, quote_times
-from jaxcred.models.single_name.curves import HazardCurves
+from jaxcred.models.curves.hazard import HazardCurves
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.roots import find_root
+from jaxcred.runtime.tracing import concrete
 
 _USUAL_CORRELATION = 0.3
 
@@ -46,7 +47,7 @@ class QuoteSequence(eqx.Module):
     def solve(
         self,
         model: BaseCorrelation,
-        market: Market,
+        discounting: DiscountCurve,
         curves: HazardCurves,
         base_tranches: BaseTranches,
     ) -> SolvedQuotes:
@@ -60,7 +61,7 @@ class QuoteSequence(eqx.Module):
             np.array(model.strikes),
             np.array(quotes.is_upfront),
         )
-        table = jax.tree.map(jnp.asarray, (*columns, *self.quotes.terms(model, market)))
+        table = jax.tree.map(jnp.asarray, (*columns, *self.quotes.terms(model, discounting)))
 
         def solve_quote(known: Any, row: Array) -> tuple[Any, Any]:
             bases, sound = known
@@ -75,7 +76,7 @@ class QuoteSequence(eqx.Module):
                     model, cumulative, loading, high.reshape(1, 1)
                 )
                 return jnp.array(
-                    pool_legs(schedule, market, lost, left - lost - repaid)[:2]
+                    pool_legs(schedule, discounting, lost, left - lost - repaid)[:2]
                 ), overruns
 
             def value_and_annuity(legs: Array) -> tuple[Array, Array]:

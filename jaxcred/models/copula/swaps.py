@@ -1,7 +1,7 @@
 """Tranches and baskets under one copula."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxcred.core.node import unchecked_copy
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.book import join_formulas
 from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
-from jaxcred.market.schedule import Schedule, padded_schedules
+from jaxcred.market.schedule import padded_schedules
 from jaxcred.models.copula.base_tranches import (
     BaseTranches,
     overrun_alerts,
@@ -23,16 +25,17 @@ from jaxcred.models.copula.base_tranches import (
 )
 from jaxcred.models.copula.defaults import base_left
 from jaxcred.models.copula.factor import make_latent
-from jaxcred.models.copula.legs import pool_legs, resolve_index
+from jaxcred.models.copula.legs import ScheduledPricer, pool_legs, resolve_index
+from jaxcred.models.copula.methods import Recursion
 from jaxcred.models.copula.model import FactorCopula, guarded_correlation
 from jaxcred.models.copula.recursion import LossGrid, level_law, within_limits
-from jaxcred.models.single_name.curves import HazardCurves
-from jaxcred.models.single_name.sources import resolve_curves
-from jaxcred.models.single_name.swaps import HazardPricer
+from jaxcred.models.curves.hazard import HazardCurves
+from jaxcred.models.curves.pool import Pool
+from jaxcred.models.curves.sources import resolve_curves
 from jaxcred.numerics.gradients import refuse_curvature
 from jaxcred.numerics.quadrature import unit_rule
-from jaxcred.numerics.scan import SAME_TIME, distinct_times
 from jaxcred.numerics.stacking import with_blank_fields
+from jaxcred.numerics.times import SAME_TIME, distinct_times
 from jaxcred.products.base import Figures, Product, trades_of
 from jaxcred.products.swaps import Basket, Tranche
 
@@ -41,17 +44,15 @@ _NO_HAZARD = 1e-9
 _INFINITE = "Under a copula, the second derivative in a hazard of 0 is infinite."
 
 
-class CopulaPricer(HazardPricer):
+class CopulaPricer(ScheduledPricer):
     """A swap on a pool whose defaults are joined by a copula."""
 
-    schedule: Schedule
-
-    def curves(self, model: Any, market: Market) -> HazardCurves:
+    def curves(self, model: Any, discounting: DiscountCurve) -> HazardCurves:
         """The names' curves, with second derivatives refused where a name cannot default at first.
 
         The chance that another name defaults with it goes as a power between 1 and 2 of its own.
         """
-        curves = self.source.curves(model, market)
+        curves = self.source.curves(model, discounting)
         is_safe = (curves.hazards[:, 0] < _NO_HAZARD).any()
         return curves._replace(hazards=refuse_curvature(curves.hazards, is_safe, _INFINITE))
 
@@ -66,7 +67,7 @@ class CopulaPricer(HazardPricer):
     def tranche_figures(
         self,
         model: Any,
-        market: Market,
+        discounting: DiscountCurve,
         lost: Float[Array, "2 times"],
         repaid: Float[Array, "2 times"],
     ) -> Figures:
@@ -75,8 +76,13 @@ class CopulaPricer(HazardPricer):
         loss, gone = (lost[1] - lost[0]) / width, (repaid[1] - repaid[0]) / width
         low, high = (base_left(model, x) for x in (self.swap.attachment, self.swap.detachment))
         left = (high - low) / width
-        legs = pool_legs(self.schedule, market, loss, left - loss - gone)
-        return self.swap.figures(legs, left) | {"_loss": loss}
+        legs = pool_legs(self.schedule, discounting, loss, left - loss - gone)
+        return self.swap.figures(legs, left) | {"_loss": loss, "_outstanding": left}
+
+
+def strikes_of(tranches: Sequence[Tranche]) -> list[Float[Array, ""]]:
+    """Every attachment and detachment."""
+    return [strike for x in tranches for strike in (x.attachment, x.detachment)]
 
 
 def _checks(curves: HazardCurves, overruns: Array) -> Figures:
@@ -89,22 +95,37 @@ class _TranchePricer(CopulaPricer):
     times: Float[np.ndarray, " times"]  # of the whole book, which so shares one recursion
     columns: Int[np.ndarray, " periods+1"]  # where the schedule's times are among them
 
-    def figures(self, model: FactorCopula, market: Market) -> Figures:
-        curves = self.curves(model, market)
+    @classmethod
+    def of_one_shape(cls, pricers: Sequence[Self], model: Pool) -> list[Self]:
+        """All take one grid of losses, whose levels follow the model's recoveries."""
+        strikes = strikes_of([x.swap for x in pricers])
+        grid = resolve_base_tranches(model, strikes, Recursion())
+        return [
+            unchecked_copy(
+                x,
+                base_tranches=grid,
+                times=x.schedule.times,
+                columns=np.arange(len(x.schedule.times)),
+            )
+            for x in super().of_one_shape(pricers, model)
+        ]
+
+    def figures(self, model: FactorCopula, discounting: DiscountCurve) -> Figures:
+        curves = self.curves(model, discounting)
         strikes = jnp.array([[self.swap.attachment], [self.swap.detachment]])
         amounts = self.base_tranches.amounts(
             model, curves.cumulative(self.times), model.loadings, strikes
         )
         lost, repaid = amounts.lost[:, self.columns], amounts.repaid[:, self.columns]
-        figures = self.tranche_figures(model, market, lost, repaid)
+        figures = self.tranche_figures(model, discounting, lost, repaid)
         return figures | _checks(curves, amounts.overruns)
 
 
 class _BasketPricer(CopulaPricer):
     grid: LossGrid = eqx.field(static=True)
 
-    def figures(self, model: FactorCopula, market: Market) -> Figures:
-        curves = self.curves(model, market)
+    def figures(self, model: FactorCopula, discounting: DiscountCurve) -> Figures:
+        curves = self.curves(model, discounting)
         cumulative = curves.cumulative(self.schedule.times)
 
         def triggered(cumulative: Array, jump: Array | None) -> tuple[Array, Array]:
@@ -117,7 +138,7 @@ class _BasketPricer(CopulaPricer):
             paid = model.severity * chance
         else:
             chance, paid, node_usage = _pay_by_name(triggered, model, cumulative)
-        legs = pool_legs(self.schedule, market, paid, 1 - chance, accrued=self.swap.accrued)
+        legs = pool_legs(self.schedule, discounting, paid, 1 - chance, accrued=self.swap.accrued)
         overruns = jnp.array([node_usage, 0.0])
         return self.swap.figures(legs) | _checks(curves, overruns)
 
@@ -171,8 +192,7 @@ def _resolve_tranches(
     times = np.append(0.0, distinct_times([schedule.times for schedule in schedules]))
     longest = tranches[int(np.argmax([schedule.times[-1] for schedule in schedules]))]
     source = resolve_curves(model, longest, market)
-    strikes = [strike for x in tranches for strike in (x.attachment, x.detachment)]
-    base_tranches = resolve_base_tranches(model, strikes, method)
+    base_tranches = resolve_base_tranches(model, strikes_of(tranches), method)
     for tranche, schedule in zip(tranches, schedules, strict=True):
         columns = np.searchsorted(times, schedule.times - SAME_TIME)
         if model.quoted_spread is None:

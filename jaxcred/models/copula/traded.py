@@ -7,19 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcred.core.tracing import require_float64
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
+from jaxcred.market.dates import maturity_label
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule, padded_schedules
 from jaxcred.models.copula.legs import pool_legs
 from jaxcred.models.copula.model import BaseCorrelation
-from jaxcred.models.single_name.curves import CurveSource, HazardCurves, maturity_label
-from jaxcred.models.single_name.sources import Rescaling, resolve_curves
+from jaxcred.models.curves.hazard import CurveSource, HazardCurves
+from jaxcred.models.curves.sources import Rescaling, resolve_curves
 from jaxcred.numerics.stacking import stacked
 from jaxcred.products.conversion import Converter
 from jaxcred.products.isda import Calendar, Contracts, make_contracts
 from jaxcred.products.swaps import Index, Swap
+from jaxcred.runtime.tracing import require_float64
 
 
 class TradedQuotes(eqx.Module):
@@ -38,7 +40,7 @@ class TradedQuotes(eqx.Module):
         return cls(stacked(padded_schedules(market, maturities)), rows, contracts)
 
     def terms(
-        self, model: Any, market: Market
+        self, model: Any, discounting: DiscountCurve
     ) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
         """The running spread and the upfront that each quote pays."""
         quotes, rows = model.quotes, self.conventional
@@ -47,7 +49,7 @@ class TradedQuotes(eqx.Module):
 
         def upfront(which: Array, spread: Array, coupon: Array) -> Array:
             assert self.contracts is not None
-            converter = Converter.of(self.contracts, market, model.mean(model.severity), which)
+            converter = Converter.of(self.contracts, discounting, model.mean(model.severity), which)
             return converter.upfront(spread, coupon)
 
         coupons = quotes.coupon[rows]
@@ -85,8 +87,8 @@ class _FromIndex(CurveSource):
     def steps(self) -> Float[np.ndarray, " steps"]:
         return self.rescaling.ends
 
-    def curves(self, model: Any, market: Market) -> HazardCurves:
-        running, upfront = (x[self.rows] for x in self.quotes.terms(model, market))
+    def curves(self, model: Any, discounting: DiscountCurve) -> HazardCurves:
+        running, upfront = (x[self.rows] for x in self.quotes.terms(model, discounting))
         times, accruals = (
             jnp.asarray(x)[self.rows]
             for x in (self.quotes.schedules.times, self.quotes.schedules.accruals)
@@ -95,12 +97,12 @@ class _FromIndex(CurveSource):
         def value(curves: HazardCurves, at: Array) -> Array:
             chances = -jnp.expm1(-curves.cumulative(times[at]))
             loss, alive = model.mean(model.severity[:, None] * chances), 1 - model.mean(chances)
-            legs = pool_legs(Schedule(times[at], accruals[at]), market, loss, alive)  # type: ignore[arg-type]
+            legs = pool_legs(Schedule(times[at], accruals[at]), discounting, loss, alive)  # type: ignore[arg-type]
             return legs.protection - running[at] * legs.annuity - upfront[at]
 
         is_hazard = self.rescaling.names is None
         start = running / model.mean(model.severity) if is_hazard else jnp.ones_like(running)
-        return self.rescaling.solve(model, market, value, start)
+        return self.rescaling.solve(model, discounting, value, start)
 
     def alerts(self, faults: Float[Array, "rows steps"]) -> list[Alert]:
         return self.rescaling.alerts(faults)

@@ -14,20 +14,21 @@ from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
 from jaxcred.calibration.free import Free
 from jaxcred.calibration.least_squares import nested_least_squares
-from jaxcred.core.programs import compiled
 from jaxcred.core.result import Result, exact
 from jaxcred.errors import InputError, JaxcredWarning, suggestion
 from jaxcred.market.dates import When
+from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import padded_schedules
 from jaxcred.market.spreads import Spreads, warn_if_overridden
-from jaxcred.models.counterparty import affine
-from jaxcred.models.counterparty.fit_levels import fit_levels
-from jaxcred.models.counterparty.legs import RemainingLegs
+from jaxcred.models.counterparty.dynamics import affine
+from jaxcred.models.counterparty.dynamics.legs import RemainingLegs
+from jaxcred.models.counterparty.market_curves.fit_levels import fit_levels
 from jaxcred.models.counterparty.model import PARTIES, ROLES, JumpIntensities, with_recovery
 from jaxcred.models.counterparty.obligor import Intensity, Obligor
 from jaxcred.numerics.stacking import stacked
 from jaxcred.products.portfolio import common_length
+from jaxcred.runtime.programs import compiled
 
 _BP = 1e-4
 _DEFAULT_FREE = ("initial", "drift")
@@ -52,10 +53,12 @@ def _fit_rows(
     present: Bool[np.ndarray, "rows maturities"],
     common_rate: Float[Array, ""],
     legs: RemainingLegs,
-    market: Market,
+    rate_quotes: RateQuotes,
 ) -> tuple[dict[str, Array], Float[Array, "rows maturities"]]:
     """Each row's fitted parameters and spreads. Those after the usual two are freed one by one."""
-    weights = jax.vmap(lambda one: one.weights(market, jnp.zeros(1))[0, :, 0], 0, 1)(legs)
+    weights = jax.vmap(lambda one: one.weights(rate_quotes.curve(), jnp.zeros(1))[0, :, 0], 0, 1)(
+        legs
+    )
     annuity, protection = weights
     usual = max(1, sum(key in _DEFAULT_FREE for key in free.names))
 
@@ -157,7 +160,7 @@ def fit_spreads(
             warn_if_overridden(obligor.recovery, np.asarray(spreads.recovery)[chosen])
         free = _starting_point(obligor, role, len(rows), keys)
         values, fitted[rows] = _fit_rows(
-            free, quoted[rows], present, model.common_rate, legs, market
+            free, quoted[rows], present, model.common_rate, legs, market.undated()
         )
         found: Any = {key: x if len(rows) > 1 else x[0] for key, x in values.items()}
         changed: Any = {role: dataclasses.replace(obligor, **found)}

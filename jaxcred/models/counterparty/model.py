@@ -10,17 +10,17 @@ from jaxtyping import Array, Float, Int
 
 from jaxcred.core import fields
 from jaxcred.core.fields import Number, OptionalNumber, number, part
-from jaxcred.core.tracing import concrete, is_traced
+from jaxcred.core.implied import as_leaf
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.spreads import STANDARD_RECOVERY, Spreads, warn_if_overridden, without_names
 from jaxcred.models.counterparty.obligor import (
-    IMPLIED,
     MAX_NAMES,
     Intensity,
     Obligor,
 )
 from jaxcred.products.portfolio import common_length
+from jaxcred.runtime.tracing import concrete, is_traced
 
 PARTIES = ("investor", "counterparty")
 ROLES = ("names", *PARTIES)
@@ -213,6 +213,7 @@ def with_recovery(obligor: Obligor, spreads: Spreads, rows: Any) -> Obligor:
     lists = {key: x for key, x in obligor.lengths().items() if key != "recovery"}
     if np.ndim(stated):
         common_length(lists | {"spreads": len(stated)})
-    if obligor.recovery not in IMPLIED:
+    if not obligor._has_implied_recovery:
         return obligor
-    return dataclasses.replace(obligor, recovery=IMPLIED.marked(stated))
+    recovery = as_leaf(stated)
+    return dataclasses.replace(obligor, recovery=recovery, _implied=recovery)

@@ -1,6 +1,5 @@
 """One obligor, or a pool of like ones, and the intensity of its default."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -10,18 +9,13 @@ from jaxtyping import Array, Float
 
 from jaxcred.core import fields
 from jaxcred.core.fields import Numbers, OptionalNumbers, number
-from jaxcred.core.implied import Implied, Usual
-from jaxcred.core.node import Node
+from jaxcred.core.implied import Usual, WithRecovery
 from jaxcred.core.ranges import Range
-from jaxcred.core.tracing import is_traced
 from jaxcred.errors import InputError
 from jaxcred.products.portfolio import common_length
+from jaxcred.runtime.tracing import is_traced
 
 MAX_NAMES = 10_000
-
-
-#: The recoveries that nobody gave: the default, and those of the spreads that were last fitted.
-IMPLIED = Implied()
 
 
 _RATE_HINT = "It is a decimal, per year: 0.02 is 200bp."
@@ -45,7 +39,7 @@ def _as_label(value: Any) -> str:
     return value
 
 
-class Obligor(Node):
+class Obligor(WithRecovery):
     """The default intensity ξ and the recovery of the names, the investor or the counterparty.
 
         dξ = (drift - reversion·ξ) dt + volatility·ξ^elasticity dW + common jumps + own jumps
@@ -121,10 +115,9 @@ class Obligor(Node):
     )
 
     def __post_init__(self) -> None:
-        was_implied = self.recovery in IMPLIED
+        is_implied = self._was_handed_implied
         super().__post_init__()
-        if was_implied:
-            object.__setattr__(self, "recovery", IMPLIED.marked(self.recovery))
+        self._set_recovery(self.recovery, is_implied=is_implied)
 
     def check(self) -> None:
         lengths = self.lengths()
@@ -138,7 +131,9 @@ class Obligor(Node):
 
     def lengths(self) -> dict[str, int]:
         """The count, if it is given, and the length of each parameter that is a list."""
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values = {
+            field.name: getattr(self, field.name) for field in fields.arguments_of(type(self))
+        }
         lists = {key: len(value) for key, value in values.items() if np.ndim(value)}
         return lists if self.count is None else {"count": self.count} | lists
 

@@ -1,12 +1,12 @@
 """Which method prices which product. The first is the default."""
 
 from jaxcred.engine.routes import Route
-from jaxcred.models.counterparty.averaged import resolve_averaged
-from jaxcred.models.counterparty.finite_pool import resolve_simulation
-from jaxcred.models.counterparty.limit import resolve_limit
 from jaxcred.models.counterparty.methods import Averaged, LargePoolLimit, Simulation
 from jaxcred.models.counterparty.model import JumpIntensities
 from jaxcred.models.counterparty.netting_set.sampler import resolve_netting_set
+from jaxcred.models.counterparty.portfolio.averaged import resolve_averaged
+from jaxcred.models.counterparty.portfolio.finite_pool import resolve_simulation
+from jaxcred.models.counterparty.portfolio.limit import resolve_limit
 from jaxcred.products.base import Book
 from jaxcred.products.netting_set import NettingSet
 from jaxcred.products.portfolio import CDSPortfolio

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from jaxcred.engine.charted import Charted
 from jaxcred.market.market import Market
 from jaxcred.models.counterparty.methods import Averaged, Simulation
 from jaxcred.products.base import Book, Product
@@ -15,7 +16,7 @@ class ExposureProfile(NamedTuple):
 
 
 def exposure_profile(
-    model: Any, product: Product, market: Market, method: Any, seed: int = 0
+    model: Any, product: Product, market: Market, method: Any, charted: Charted | None = None
 ) -> ExposureProfile | None:
     """None for a book, which reports no exposures."""
     if isinstance(product, Book):

@@ -12,12 +12,13 @@ from jaxtyping import Float
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
-from jaxcred.models.counterparty import scheme
-from jaxcred.models.counterparty.curves import CurveFit, OnCurves, resolve_curves
-from jaxcred.models.counterparty.finite_pool import pool_size
+from jaxcred.models.counterparty.dynamics import scheme
+from jaxcred.models.counterparty.market_curves.shifts import CurveFit, OnCurves, resolve_curves
 from jaxcred.models.counterparty.methods import Simulation
 from jaxcred.models.counterparty.model import PARTIES, JumpIntensities
+from jaxcred.models.counterparty.portfolio.finite_pool import pool_size
 from jaxcred.numerics import draws
 from jaxcred.numerics.replicas import Batch
 from jaxcred.numerics.scan import Grid, make_grid, scan_steps
@@ -32,8 +33,8 @@ class _IntensityPaths(Sampler):
     names: int = eqx.field(static=True)
     guessed: bool = eqx.field(static=True)
 
-    def prepare(self, model: JumpIntensities, market: Market) -> OnCurves:
-        return self.curves.fit(model, market)
+    def prepare(self, model: JumpIntensities, discounting: DiscountCurve) -> OnCurves:
+        return self.curves.fit(model, discounting)
 
     def sample(self, shared: OnCurves, batch: Batch) -> Figures:
         model = shared.model

@@ -11,7 +11,6 @@ from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
 from jaxcred.calibration.free import Free
 from jaxcred.calibration.least_squares import NOISE_BAND, Targets, least_squares
-from jaxcred.core.programs import compiled
 from jaxcred.core.result import Result, exact
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
@@ -23,6 +22,7 @@ from jaxcred.products.base import Book
 from jaxcred.products.conversion import Converter
 from jaxcred.products.isda import Calendar, make_contracts
 from jaxcred.products.swaps import Tranche
+from jaxcred.runtime.programs import compiled
 
 #: Quotes depend on the barrier and the scale mostly through their ratio, so only one is free.
 _USUALLY_FREE = ("barrier", "asset_loading")
@@ -84,7 +84,9 @@ def _converters(quotes: Quotes, model: LargePool, market: Market) -> dict[int, C
     """For each row that is a conventional spread."""
     calendar, severity = Calendar.of(market), 1 - model.recovery
     return {
-        row: Converter.of(make_contracts(calendar, (quotes.maturity[row],)), market, severity)
+        row: Converter.of(
+            make_contracts(calendar, (quotes.maturity[row],)), market.undated().curve(), severity
+        )
         for row in np.flatnonzero(quotes.is_conventional or ()).tolist()
     }
 

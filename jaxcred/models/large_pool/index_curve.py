@@ -4,22 +4,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcred.core.tracing import require_float64
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
+from jaxcred.market.dates import maturity_label
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule, padded_schedules
+from jaxcred.models.curves.bootstrap import as_traded, bootstrap_steps
+from jaxcred.models.curves.hazard import time_in_steps
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.numerics.gradients import refuse_gradient
-from jaxcred.numerics.roots import find_root
 from jaxcred.numerics.stacking import stacked
 from jaxcred.products.base import Figures
-from jaxcred.products.conversion import MAX_HAZARD, Converter
 from jaxcred.products.isda import Calendar, Contracts, make_contracts
-from jaxcred.products.legs import leg_weights
+from jaxcred.products.legs import LegWeights, leg_weights
+from jaxcred.runtime.tracing import require_float64
 
 #: A barrier must be finite, so neither none nor all of the pool can be in default.
 _LEAST_SHARE = 1e-12
@@ -34,38 +35,34 @@ class IndexLevel(eqx.Module):
     labels: tuple[str, ...] = eqx.field(static=True)
 
     def defaulted(
-        self, model: LargePool, market: Market, times: ArrayLike
+        self, model: LargePool, discounting: DiscountCurve, times: ArrayLike
     ) -> tuple[Float[Array, " dates"], Figures]:
         """The share at each time, and the unreported figure that `alert` reads."""
         assert model.index_spreads is not None
         spreads, severity = model.index_spreads.quoted[0, self.columns], 1 - model.recovery
         # With no defaults the barrier is infinitely far, and has no slope to follow the spread by.
         spreads = refuse_gradient(spreads, "The first spread is 0.", when=spreads[0] == 0)
-        inner = jnp.asarray(self.schedules.times)[:-1, -1]
-        starts, ends = jnp.append(0.0, inner)[:, None], jnp.append(inner, jnp.inf)[:, None]
+        running, upfront = spreads, jnp.zeros_like(spreads)
+        if self.contracts is not None and model.index_coupon is not None:
+            terms = as_traded(
+                self.contracts, discounting, spreads[None], model.index_coupon, severity[None]
+            )
+            (running,), (upfront,) = terms
+            upfront = upfront * discounting.discount(self.contracts.settlement)
+        schedules = jax.tree.map(jnp.asarray, self.schedules)
+        weights = jax.vmap(leg_weights, (0, None))(schedules, discounting)
 
         def share(hazards: Array, times: ArrayLike) -> Array:
-            return -jnp.expm1(-hazards @ (jnp.clip(times, starts, ends) - starts))
+            return -jnp.expm1(-hazards @ time_in_steps(schedules.times[:, -1], times))
 
-        def extend(hazards: Array, quote: Array) -> tuple[Array, Array]:
-            schedule = jax.tree.map(lambda x: jnp.asarray(x)[quote], self.schedules)
-            weights, running, upfront = leg_weights(schedule, market), spreads[quote], jnp.zeros(())
-            if self.contracts is not None and model.index_coupon is not None:
-                converter = Converter.of(self.contracts, market, severity, quote)
-                running = model.index_coupon
-                upfront = converter.upfront(spreads[quote], running) * converter.discount
+        def value(hazards: Array, quote: Array) -> Array:
+            gone = share(hazards, schedules.times[quote])
+            legs = LegWeights(*(x[quote] for x in weights)).legs(severity * gone, 1 - gone)
+            return legs.protection - running[quote] * legs.annuity - upfront[quote]
 
-            def value(hazard: Array) -> Array:
-                gone = share(hazards.at[quote].set(hazard), schedule.times)
-                legs = weights.legs(severity * gone, 1 - gone)
-                return legs.protection - running * legs.annuity - upfront
-
-            hazard, found = find_root(value, spreads[quote] / severity, 0.0, MAX_HAZARD)
-            return hazards.at[quote].set(hazard), ~found
-
-        hazards, failed = lax.scan(extend, jnp.zeros(len(spreads)), jnp.arange(len(spreads)))
+        hazards, faults = bootstrap_steps(value, spreads / severity)
         shares = share(hazards, times).clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
-        return shares, {"_unfitted": failed.astype(float)}
+        return shares, {"_unfitted": abs(faults)}
 
     def alert(self, figures: Figures) -> Alert:
         failed = figures["_unfitted"].reshape(-1, len(self.labels))[0] > 0
@@ -90,5 +87,5 @@ def resolve_index_curve(model: LargePool, market: Market) -> IndexLevel | None:
         stacked(padded_schedules(market, maturities)),
         columns,
         None if model.index_coupon is None else make_contracts(Calendar.of(market), maturities),
-        tuple(f"{x:g}-year" if isinstance(x, float) else str(x) for x in maturities),
+        tuple(map(maturity_label, maturities)),
     )

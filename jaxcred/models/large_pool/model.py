@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.fields import Number, OptionalNumber, function, number, part
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
 from jaxcred.market.spreads import Spreads, warn_if_overridden
 from jaxcred.products.swaps import SPREAD_HINT
+from jaxcred.runtime.tracing import concrete, is_traced
 
 MAX_SPREAD = 2.0
 _DECIMAL = "Give a decimal: 0.2 is 20%."

@@ -1,14 +1,16 @@
 """Prices of loss calls, tranches and the index on the large pool."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxcred.core.node import unchecked_copy
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Formula, Pricer, Sampler
 from jaxcred.engine.routes import Route
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
 from jaxcred.models.large_pool.checks import model_checks, pool_alerts
@@ -22,7 +24,7 @@ from jaxcred.models.large_pool.volatility import jump_guard
 from jaxcred.numerics.continuity import JumpGuard
 from jaxcred.numerics.gradients import refuse_curvature
 from jaxcred.numerics.replicas import Batch
-from jaxcred.products.base import Book, Figures
+from jaxcred.products.base import Book, Figures, Product
 from jaxcred.products.loss_call import LossCall
 from jaxcred.products.swaps import Index, Tranche
 
@@ -52,11 +54,11 @@ class PoolSetup(eqx.Module):
     guard: JumpGuard | None
 
     def __call__(
-        self, model: LargePool, market: Market, book: PoolTrades
+        self, model: LargePool, discounting: DiscountCurve, book: PoolTrades
     ) -> tuple[LargePool, Expected, Figures]:
         model = model if self.guard is None else self.guard(model)
         if self.curve is not None:
-            return model, *self.curve.defaulted(model, market, book.times)
+            return model, *self.curve.defaulted(model, discounting, book.times)
         in_default = (jnp.asarray(model.barrier) >= 0) & book.has_tranche
         return model, None, {"_in_default": in_default.astype(float)}
 
@@ -69,11 +71,14 @@ class PoolFormula(Formula):
     method: Ergodic
     setup: PoolSetup
 
-    def figures(self, model: LargePool, market: Market) -> Figures:
+    def for_charts(self, model: LargePool, product: Product) -> Self:
+        return unchecked_copy(self, book=unchecked_copy(self.book, is_charted=True))
+
+    def figures(self, model: LargePool, discounting: DiscountCurve) -> Figures:
         times = jnp.asarray(self.book.times, float)
-        model, expected, checks = self.setup(model, market, self.book)
+        model, expected, checks = self.setup(model, discounting, self.book)
         law = self.method.closed_form(model, times, expected)
-        figures = self.book.figures(law, model.recovery, market)
+        figures = self.book.figures(law, model.recovery, discounting)
         return figures | checks | model_checks(model, self.method, times, None)
 
     def derive(self, figures: Figures) -> Figures:
@@ -89,10 +94,13 @@ class PoolSampler(Sampler):
     setup: PoolSetup
     stepping: Stepping
 
-    def prepare(self, model: LargePool, market: Market) -> Any:
-        model, expected, checks = self.setup(self._guarded(model), market, self.book)
+    def for_charts(self, model: LargePool, product: Product) -> Self:
+        return unchecked_copy(self, book=unchecked_copy(self.book, is_charted=True))
+
+    def prepare(self, model: LargePool, discounting: DiscountCurve) -> Any:
+        model, expected, checks = self.setup(self._guarded(model), discounting, self.book)
         checks |= model_checks(model, self.method, self.book.times, self.stepping)
-        return model, market, self.method.prepare(model), expected, checks
+        return model, discounting, self.method.prepare(model), expected, checks
 
     def _guarded(self, model: LargePool) -> LargePool:
         """The model, with NaN for second derivatives where no noise is left to smooth a strike."""
@@ -106,10 +114,10 @@ class PoolSampler(Sampler):
         return eqx.tree_at(lambda x: x.asset_loading, model, model.asset_loading + zero)
 
     def sample(self, shared: Any, batch: Batch) -> Figures:
-        model, market, prepared, expected, checks = shared
+        model, discounting, prepared, expected, checks = shared
         market_draws = MarketDraws(batch.key, batch.paths, self.method.draws_asset, stratified=True)
         law, _ = self.method.loss_law(model, prepared, self.stepping, market_draws, expected)
-        return self.book.figures(law, model.recovery, market) | checks
+        return self.book.figures(law, model.recovery, discounting) | checks
 
     def derive(self, figures: Figures) -> Figures:
         return super().derive(figures) | self.book.quoted(figures)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
-from jaxcred.engine.drawn import as_drawn, values_drawn
+from jaxcred.engine.charted import Charted, as_charted, values_of
 from jaxcred.market.market import Market
 from jaxcred.models.large_pool.laws import Law
 from jaxcred.models.large_pool.methods import ExpectedLoss
@@ -37,18 +37,18 @@ class PoolProfile(NamedTuple):
         return ndtr([np.interp(-ndtri(chance), row, _QUANTILES) for row in scores])
 
 
-def drawn_law(law: Law, times: Any) -> Figures:
+def charted_law(law: Law, times: Any) -> Figures:
     """What a replica leaves for the profile, at some of the trades' dates."""
     dates = np.unique(np.linspace(len(times) - 1, 0, _MOST_DATES).round().astype(int))
     law = jax.tree.map(lambda x: jax.lax.stop_gradient(x[dates]), law)
     tails = law.tail(jnp.asarray(_QUANTILES))
-    return as_drawn(times=times[dates], mean=law.loss().mean(1), tails=tails)
+    return as_charted(times=times[dates], mean=law.loss().mean(1), tails=tails)
 
 
 def pool_profile(
-    model: LargePool, product: Product, market: Market, method: Any, seed: int
+    model: LargePool, product: Product, market: Market, method: Any, charted: Charted
 ) -> PoolProfile:
-    drawn, trades = values_drawn(), trades_of(product)[:_MOST_TRADES]
+    drawn, trades = values_of(charted), trades_of(product)[:_MOST_TRADES]
     strikes = {min(float(x), 1) for trade in trades for x in _strikes(trade, model)}
     tails = None if isinstance(method, ExpectedLoss) else drawn["tails"]
     return PoolProfile(drawn["times"], drawn["mean"], ndtr(_QUANTILES), tails, strikes)

@@ -10,6 +10,7 @@ from jaxcred.engine.alerts import Alert
 from jaxcred.engine.model import Method
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.models.large_pool.checks import model_checks, pool_alerts
 from jaxcred.models.large_pool.index_curve import IndexLevel, resolve_index_curve
@@ -46,12 +47,12 @@ class _PoolPaths(Sampler):
     stepping: Stepping
     curve: IndexLevel | None
 
-    def prepare(self, model: LargePool, market: Market) -> Any:
+    def prepare(self, model: LargePool, discounting: DiscountCurve) -> Any:
         checks = model_checks(model, self.method, self.stepping.grid.edges, self.stepping)
         expected = None
         if self.curve is not None:
             times = jnp.asarray(self.stepping.grid.edges)[self.stepping.edges]
-            expected, faults = self.curve.defaulted(model, market, times)
+            expected, faults = self.curve.defaulted(model, discounting, times)
             checks |= faults
         return model, self.method.prepare(model), expected, checks
 

@@ -11,12 +11,13 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.numerics import draws
-from jaxcred.numerics.scan import Grid, TimeStep, make_grid, padded_lengths, scan_steps
+from jaxcred.numerics.padding import padded_lengths
+from jaxcred.numerics.scan import Grid, TimeStep, make_grid, scan_steps
 from jaxcred.numerics.special import mean_decay
+from jaxcred.runtime.tracing import concrete
 
 Own = TypeVar("Own")
 PerPath = Float[Array, " paths"]

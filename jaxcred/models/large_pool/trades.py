@@ -11,20 +11,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxcred.core.tracing import is_traced
 from jaxcred.engine.book import ResolvedBook
-from jaxcred.engine.drawn import is_drawing
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
 from jaxcred.market.schedule import Schedule
 from jaxcred.models.large_pool.laws import Law
-from jaxcred.models.large_pool.profile import drawn_law
+from jaxcred.models.large_pool.profile import charted_law
 from jaxcred.numerics.gradients import refuse_curvature
-from jaxcred.numerics.scan import SAME_TIME, distinct_times
+from jaxcred.numerics.times import SAME_TIME, distinct_times
 from jaxcred.products.base import Figures, Product, trades_of
 from jaxcred.products.legs import leg_weights
 from jaxcred.products.loss_call import LossCall
 from jaxcred.products.swaps import Index, Tranche
+from jaxcred.runtime.tracing import is_traced
 
 _AT_AN_END = (
     "The second derivative in a strike of 0 or 1 is the density of a large pool's loss there, "
@@ -37,10 +37,10 @@ class _PoolTrade(eqx.Module):
     schedule: Schedule
     rows: Int[np.ndarray, " periods"]  # of its dates, among those of all the trades
 
-    def figures(self, law: Law, recovery: Float[Array, ""], market: Market) -> Figures:
+    def figures(self, law: Law, recovery: Float[Array, ""], discounting: DiscountCurve) -> Figures:
         law, trade = jax.tree.map(lambda x: x[self.rows], law), self.trade
         if isinstance(trade, LossCall):
-            discount = market.discount(self.schedule.times[-1])
+            discount = discounting.discount(self.schedule.times[-1])
             figures = trade.figures(law.call(trade.strike)[0], law.loss().mean(), discount)
             lowest, linear = trade.strike, (trade.strike == 0) | (trade.strike == 1)
         else:
@@ -51,7 +51,7 @@ class _PoolTrade(eqx.Module):
             calls = sizes[:, None] * lax.map(jax.checkpoint(lambda x: law.call(x)), strikes)
             lost, repaid = jnp.pad(calls[::2] - calls[1::2], ((0, 0), (1, 0))) / (high - low)
             figures = trade.figures(
-                leg_weights(self.schedule, market).legs(lost, 1 - lost - repaid)
+                leg_weights(self.schedule, discounting).legs(lost, 1 - lost - repaid)
             )
             lowest, linear = strikes[0], (low == 0) & (high == 1)
         beyond = jnp.where(lowest < 1, law.beyond(lowest), 1.0)
@@ -75,20 +75,20 @@ class PoolTrades(eqx.Module):
     times: Float[np.ndarray, " dates"]
     has_tranche: bool = eqx.field(static=True)
     quotes: Quotes | None
-    is_drawn: bool = eqx.field(static=True)  # whether a report will show the law
+    is_charted: bool = eqx.field(static=True, default=False)  # whether a report will show the law
 
     @property
     def is_linear(self) -> bool:
         """Whether every trade is the index, which has no strike."""
         return all(isinstance(stack.common.trade, Index) for stack in self.book.stacks)
 
-    def figures(self, law: Law, recovery: Float[Array, ""], market: Market) -> Figures:
+    def figures(self, law: Law, recovery: Float[Array, ""], discounting: DiscountCurve) -> Figures:
         figures = self.book.figures(
-            lambda trade: trade.figures(law, recovery, market),
+            lambda trade: trade.figures(law, recovery, discounting),
             in_turn=True,
             keep=("protection_leg", "annuity", "_beyond", "_nonlinear"),
         )
-        return figures | (drawn_law(law, self.times) if self.is_drawn else {})
+        return figures | (charted_law(law, self.times) if self.is_charted else {})
 
     def quoted(self, figures: Figures) -> Figures:
         """In a fit, the model's own upfront or par spread for each quote."""
@@ -112,7 +112,7 @@ def resolve_trades(product: Product, market: Market, quotes: Quotes | None = Non
         for trade, schedule in zip(trades, schedules, strict=True)
     ]
     has_tranche = any(isinstance(trade, Tranche | Index) for trade in trades)
-    return PoolTrades(ResolvedBook.of(product, book), times, has_tranche, quotes, is_drawing())
+    return PoolTrades(ResolvedBook.of(product, book), times, has_tranche, quotes)
 
 
 def _guarded(trade: Any) -> Any:

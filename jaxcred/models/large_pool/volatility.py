@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.core.programs import compiled
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.numerics.continuity import JumpGuard, has_jump, held_fixed
 from jaxcred.products.base import Figures
+from jaxcred.runtime.programs import compiled
 
 # An even rule, unlike Gauss-Hermite, stays accurate for a function with a floor or a cap.
 _NODES = np.linspace(-10, 10, 801)

@@ -19,8 +19,8 @@ from jaxcred.models.loss.calibration.prior import SMOOTHING
 from jaxcred.models.loss.calibration.problem import BP, index_rows, resolve_quotes
 from jaxcred.models.loss.calibration.search import FitSearch
 from jaxcred.models.loss.calibration.solve import QuoteFit, solve
-from jaxcred.models.loss.hedging import USE_BASIS
 from jaxcred.models.loss.model import LocalIntensity
+from jaxcred.models.loss.solvers.hedging import USE_BASIS
 from jaxcred.models.loss.summary import describe_timing
 from jaxcred.models.single_name.model import Hazard
 

@@ -22,7 +22,6 @@ from jaxcred.core.fields import (
     part,
 )
 from jaxcred.core.node import Node, unchecked_copy
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
 from jaxcred.market.dates import as_whens
@@ -30,7 +29,8 @@ from jaxcred.market.quotes import Quotes
 from jaxcred.market.spreads import RECOVERY_HINT, Spreads, without_names
 from jaxcred.market.volatilities import Volatilities
 from jaxcred.models.loss.factors.base import Factor
-from jaxcred.numerics.stacking import padded_rows
+from jaxcred.numerics.padding import padded_rows
+from jaxcred.runtime.tracing import concrete, is_traced
 
 MAX_NAMES = 1000
 MAX_INTENSITY = 1e7

@@ -2,11 +2,11 @@
 
 from jaxcred.engine.model import Exact
 from jaxcred.engine.routes import Route
-from jaxcred.models.loss.exact import resolve_exact
-from jaxcred.models.loss.lattice import resolve_lattice
 from jaxcred.models.loss.methods import Events, Lattice, Particles
 from jaxcred.models.loss.model import SLI, LocalIntensity
-from jaxcred.models.loss.particles import resolve_particles
+from jaxcred.models.loss.particles.sampler import resolve_particles
+from jaxcred.models.loss.solvers.exact import resolve_exact
+from jaxcred.models.loss.solvers.lattice import resolve_lattice
 from jaxcred.products.base import Book
 from jaxcred.products.index_option import IndexOption
 from jaxcred.products.options import TrancheOption

@@ -7,22 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcred.core.programs import compiled, compiled_light
 from jaxcred.core.result import Result
-from jaxcred.engine.drawn import figures_drawn
+from jaxcred.engine.charted import Charted
 from jaxcred.engine.model import Model
 from jaxcred.engine.resolve import undated
+from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule
+from jaxcred.models.loss.calibration.intensity import ResolvedIntensity, resolve_intensity
 from jaxcred.models.loss.calibration.problem import index_rows
-from jaxcred.models.loss.chain import Timeline, make_timeline, make_transitions
-from jaxcred.models.loss.exact import local_laws
-from jaxcred.models.loss.intensity import ResolvedIntensity, resolve_intensity
+from jaxcred.models.loss.chain.losses import SinceStart, pool_losses, tranche_tables
+from jaxcred.models.loss.chain.transitions import Timeline, make_timeline, make_transitions
 from jaxcred.models.loss.model import LocalIntensity, parts_of
-from jaxcred.models.loss.pool import SinceStart, pool_losses, tranche_tables
-from jaxcred.models.loss.trades import dates_of, later_start, times_in
+from jaxcred.models.loss.solvers.exact import local_laws
+from jaxcred.models.loss.trades.resolved import dates_of, later_start, times_in
 from jaxcred.products.base import Product
 from jaxcred.products.legs import leg_weights
+from jaxcred.runtime.programs import compiled, compiled_light
 
 
 class IndexCurve(NamedTuple):
@@ -55,10 +56,10 @@ def _surface(
     resolved: ResolvedIntensity,
     timeline: Timeline,
     local: LocalIntensity,
-    market: Market,
+    rate_quotes: RateQuotes,
     reset: Int[np.ndarray, " 1"],
 ) -> tuple[Array, Array, Array]:
-    transitions = make_transitions(timeline, resolved.chain(local, market.solved()).chain)
+    transitions = make_transitions(timeline, resolved.chain(local, rate_quotes.curve()).chain)
     intensity = transitions.steps.intensity(transitions.rates[:, None])[:, 0]
     laws = local_laws(transitions, reset, SinceStart(local.levels, by_pair=False))
     return intensity, laws, pool_losses(local)[0]
@@ -66,17 +67,17 @@ def _surface(
 
 @compiled_light
 def _index_spreads(
-    local: LocalIntensity, market: Market, times: Any, laws: Array, accrual: float
+    local: LocalIntensity, rate_quotes: RateQuotes, times: Any, laws: Array, accrual: float
 ) -> Array:
     """The par spread of the whole pool to each coupon date."""
-    market = market.solved()
+    discounting = rate_quotes.curve()
     loss, outstanding = (laws @ table for table in tranche_tables(local, 0.0, 1.0))
 
     def spread(last: Array) -> Array:
         kept = jnp.minimum(jnp.arange(len(times)), last)  # later periods become empty
         cut: Any = times[kept]
         schedule = Schedule(cut, (cut[1:] - cut[:-1]) * accrual)
-        legs = leg_weights(schedule, market).legs(loss[kept], outstanding[kept])
+        legs = leg_weights(schedule, discounting).legs(loss[kept], outstanding[kept])
         return legs.protection / legs.annuity
 
     return jax.vmap(spread)(jnp.arange(1, len(times)))
@@ -93,10 +94,14 @@ def _index_curve(resolved: ResolvedIntensity, local: LocalIntensity, market: Mar
 
 
 def loss_profile(
-    model: Model, product: Product | None, market: Market, method: Any = None, seed: int = 0
+    model: Model,
+    product: Product | None,
+    market: Market,
+    method: Any = None,
+    charted: Charted | None = None,
 ) -> LossProfile:
     """Over the product's term, or with no product the quotes'."""
-    local, drawn = parts_of(model)[0], figures_drawn()
+    local, drawn = parts_of(model)[0], charted or {}
     market = market.on_date(model.trade_date, "the model")
     if product is None:
         assert local.quotes is not None

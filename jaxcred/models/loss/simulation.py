@@ -11,13 +11,13 @@ from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.models.loss.methods import Events, Particles
 from jaxcred.models.loss.model import SLI
-from jaxcred.models.loss.particles import (
+from jaxcred.models.loss.particles.sampler import (
     STEPS_PER_YEAR,
     ParticleRun,
     ParticleSampler,
     particle_layout,
 )
-from jaxcred.models.loss.plan import plan_for_paths
+from jaxcred.models.loss.solvers.plan import plan_for_paths
 from jaxcred.numerics.replicas import Batch
 from jaxcred.products.base import Figures
 

@@ -10,8 +10,8 @@ from jaxcred.engine.greeks import Greeks
 from jaxcred.engine.model import Method
 from jaxcred.engine.price import price
 from jaxcred.market.market import Market
+from jaxcred.models.loss.calibration.intensity import resolve_intensity
 from jaxcred.models.loss.calibration.problem import index_rows
-from jaxcred.models.loss.intensity import resolve_intensity
 from jaxcred.models.loss.model import LocalIntensity, parts_of, with_local
 from jaxcred.products.base import Product
 

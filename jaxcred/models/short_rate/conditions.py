@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxcred.core.programs import compiled
 from jaxcred.engine.alerts import Alert
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.numerics.continuity import JumpGuard, has_jump, held_fixed
 from jaxcred.products.rates import MAX_RATE
+from jaxcred.runtime.programs import compiled
 
 #: The largest value of the built-in φ², which is 5/4.
 _MOST_DELAY_VARIANCE = 1.25

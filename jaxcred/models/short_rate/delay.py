@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcred.core.tracing import concrete
 from jaxcred.errors import InputError
 from jaxcred.models.short_rate.model import AitSahalia
+from jaxcred.runtime.tracing import concrete
 
 Ring = Float[Array, "rows kinds paths"]
 

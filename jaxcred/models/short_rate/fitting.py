@@ -22,7 +22,6 @@ from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
 from jaxcred.calibration.free import Free
 from jaxcred.calibration.yield_curve import fit_curve
-from jaxcred.core.programs import compiled
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result
 from jaxcred.errors import InputError, JaxcredWarning
@@ -33,6 +32,7 @@ from jaxcred.models.short_rate.conditions import model_alerts
 from jaxcred.models.short_rate.likelihood import MOST_JUMPS, run_filter
 from jaxcred.models.short_rate.model import PER_REGIME, AitSahalia
 from jaxcred.numerics.optimise import Vector, minimise
+from jaxcred.runtime.programs import compiled
 
 _ROUNDS, _STEPS_PER_ROUND = 15, 25
 #: The log-likelihood that a converged fit may leave to gain.

@@ -10,16 +10,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcred.core.programs import compiled
 from jaxcred.engine.alerts import Alert
-from jaxcred.market.market import Market
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.models.short_rate import delay, events
 from jaxcred.models.short_rate.conditions import model_alerts
 from jaxcred.models.short_rate.methods import RateScheme
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.models.short_rate.paths import RateDynamics
+from jaxcred.numerics.padding import padded_lengths
 from jaxcred.numerics.replicas import Layout
-from jaxcred.numerics.scan import QUARTER, Grid, distinct_times, make_grid, padded_lengths
+from jaxcred.numerics.scan import Grid, make_grid
+from jaxcred.numerics.times import QUARTER, distinct_times
+from jaxcred.runtime.programs import compiled
 
 STEPS_PER_YEAR = 250
 
@@ -52,7 +54,9 @@ class RatePlan(eqx.Module):
     rows: int = eqx.field(static=True)
     known_alerts: list[Alert]
 
-    def dynamics(self, model: AitSahalia, market: Market, *, weighted: bool = True) -> RateDynamics:
+    def dynamics(
+        self, model: AitSahalia, discounting: DiscountCurve, *, weighted: bool = True
+    ) -> RateDynamics:
         """Unless the paths are to be `weighted`, events are drawn at their true rates."""
         grid = self.grid
         lengths = jnp.diff(jnp.asarray(grid.edges, float)) / grid.substeps
@@ -70,7 +74,7 @@ class RatePlan(eqx.Module):
                 delay.lags(model, jnp.asarray(self.times, float), self.rows, grid.substeps),
             )
         stepper = self.scheme.stepper(model, lengths.max())
-        curve = jnp.log(market.discount(self.times)) if model.shift_to_curve else None
+        curve = jnp.log(discounting.discount(self.times)) if model.shift_to_curve else None
         as_printed = self.scheme.estimator == "thesis"
         return RateDynamics(
             model, stepper, grid, (jumps, switches), lags, self.rows, curve, as_printed

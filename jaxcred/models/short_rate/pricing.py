@@ -1,21 +1,20 @@
 """Bonds, yield curves, barrier options and books of them, from one set of paths."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcred.core.programs import compiled
-from jaxcred.core.tracing import is_traced
+from jaxcred.core.node import unchecked_copy
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.book import ResolvedBook
-from jaxcred.engine.drawn import is_drawing
 from jaxcred.engine.pricers import Sampler
 from jaxcred.engine.routes import Route
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve, RateQuotes
 from jaxcred.market.market import Market
 from jaxcred.models.short_rate.barriers import Barriers
 from jaxcred.models.short_rate.conditions import jump_guard
@@ -23,12 +22,14 @@ from jaxcred.models.short_rate.methods import Backward, RateScheme, Truncated
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.models.short_rate.paths import RateDynamics, RateState
 from jaxcred.models.short_rate.plan import RatePlan, make_plan
-from jaxcred.models.short_rate.profile import drawn_rates, rate_summary
+from jaxcred.models.short_rate.profile import charted_rates, rate_summary
 from jaxcred.numerics.continuity import JumpGuard
 from jaxcred.numerics.gradients import refuse_gradient, second_derivative_guard, weighted_mean
 from jaxcred.numerics.replicas import Batch
 from jaxcred.products.base import Book, Figures, Product, trades_of
 from jaxcred.products.rates import BarrierOption, Bond, YieldCurve, years_to
+from jaxcred.runtime.programs import compiled
+from jaxcred.runtime.tracing import is_traced
 
 
 def _mean(values: Float[Array, "*shape paths"], weight: Array | None) -> Float[Array, "*shape"]:
@@ -60,12 +61,15 @@ class RatePricer(Sampler):
     option_alerts: list[Alert]
     refusal: JumpGuard | None
     guard: Any  # zero, and raises where a second derivative would be wrong
-    is_drawn: bool = eqx.field(static=True)  # whether a report will show the paths
+    is_charted: bool = eqx.field(static=True)  # whether a report will show the paths
 
-    def prepare(self, model: AitSahalia, market: Market) -> RateDynamics:
+    def for_charts(self, model: AitSahalia, product: Product) -> Self:
+        return unchecked_copy(self, is_charted=True)
+
+    def prepare(self, model: AitSahalia, discounting: DiscountCurve) -> RateDynamics:
         if self.refusal is not None:
-            model, market = self.refusal((model, market))
-        return self.plan.dynamics(model, market)
+            model, discounting = self.refusal((model, discounting))
+        return self.plan.dynamics(model, discounting)
 
     def sample(self, shared: RateDynamics, batch: Batch) -> Figures:
         barriers = self.barriers
@@ -75,7 +79,7 @@ class RatePricer(Sampler):
             shifted = shared.log_discount is not None  # which makes the plain mean exact
             bond = state.mean(discount) if shifted else _mean(discount, state.weight)
             options = barriers and _mean(barriers.payoffs(state, untouched), state.weight)
-            return bond, options, rate_summary(state) if self.is_drawn else None
+            return bond, options, rate_summary(state) if self.is_charted else None
 
         watching: dict[str, Any] = {}
         if barriers is not None:
@@ -84,7 +88,7 @@ class RatePricer(Sampler):
             watching = {"watched": untouched, "watch": watch}
         figures, records = shared.run_paths(batch, record, antithetic=True, **watching)
         bonds, options, summaries = records
-        figures |= drawn_rates(shared, summaries, bonds) if self.is_drawn else {}
+        figures |= charted_rates(shared, summaries, bonds) if self.is_charted else {}
         units = bonds[self.blocks]
         if barriers is not None:
             options = options[self.blocks[self.option_rows], :, np.arange(len(self.option_rows))]
@@ -144,9 +148,9 @@ def _barriers(options: Sequence[BarrierOption]) -> Barriers:
 
 @compiled
 def _option_alerts(
-    barriers: Barriers, plan: RatePlan, model: AitSahalia, market: Market
+    barriers: Barriers, plan: RatePlan, model: AitSahalia, rate_quotes: RateQuotes
 ) -> list[Alert]:
-    return barriers.alerts(model, plan.dynamics(model, market).start(1).short_rate)
+    return barriers.alerts(model, plan.dynamics(model, rate_quotes.curve()).start(1).short_rate)
 
 
 _ON_GRID = (
@@ -204,10 +208,12 @@ def resolve_rates(
         book=ResolvedBook.of(product, resolved),
         barriers=barriers,
         option_rows=rows,
-        option_alerts=[] if barriers is None else _option_alerts(barriers, plan, model, market),
+        option_alerts=[]
+        if barriers is None
+        else _option_alerts(barriers, plan, model, market.undated()),
         refusal=refusal,
         guard=guard,
-        is_drawn=is_drawing(),
+        is_charted=False,
     )
 
 

@@ -1,14 +1,15 @@
 """The figures behind a report's pictures of a short rate."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcred.engine.drawn import as_drawn, values_drawn
+from jaxcred.engine.charted import Charted, as_charted, values_of
+from jaxcred.engine.model import Method
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
 from jaxcred.models.short_rate.model import AitSahalia
@@ -48,15 +49,17 @@ def rate_summary(state: RateState) -> Float[Array, " 1+percentiles"]:
     return jnp.append(state.mean(rates), jnp.interp(shares, below, rates_in_order))
 
 
-def drawn_rates(dynamics: RateDynamics, summaries: Array, bonds: Array) -> Figures:
+def charted_rates(dynamics: RateDynamics, summaries: Array, bonds: Array) -> Figures:
     """What a replica leaves for the profile, from the end of each block."""
     rates = jnp.vstack([rate_summary(dynamics.start(1)), summaries])
-    return as_drawn(times=dynamics.grid.edges, rates=rates.T, bonds=bonds)
+    return as_charted(times=dynamics.grid.edges, rates=rates.T, bonds=bonds)
 
 
-def rate_profile(model: AitSahalia, product: Product, market: Market, *_: Any) -> RateProfile:
+def rate_profile(
+    model: AitSahalia, product: Product, market: Market, method: Method, charted: Charted
+) -> RateProfile:
     maturities = np.array([years_to(maturity, market) for maturity in maturities_of(product)])
-    drawn = values_drawn()
+    drawn = values_of(charted)
     times, (mean, *percentiles) = drawn["times"], drawn["rates"]
     yields = np.append(mean[0], -np.log(drawn["bonds"]) / times[1:])
     bounds = dict(zip(PERCENTILES, percentiles, strict=True))

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.models.short_rate.methods import RateScheme, Truncated
 from jaxcred.models.short_rate.model import AitSahalia
@@ -22,8 +23,8 @@ class _RatePaths(Sampler):
     plan: RatePlan
     blocks: Int[np.ndarray, " dates"]
 
-    def prepare(self, model: AitSahalia, market: Market) -> RateDynamics:
-        return self.plan.dynamics(model, market, weighted=False)
+    def prepare(self, model: AitSahalia, discounting: DiscountCurve) -> RateDynamics:
+        return self.plan.dynamics(model, discounting, weighted=False)
 
     def sample(self, shared: RateDynamics, batch: Batch) -> Figures:
         def record(state: RateState, _: None = None) -> Figures:

@@ -1,6 +1,5 @@
 """Bootstrapping as a calibration."""
 
-import dataclasses
 import functools
 import warnings
 from typing import Any
@@ -11,9 +10,9 @@ import numpy as np
 
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
-from jaxcred.core.node import unchecked_copy
-from jaxcred.core.programs import compiled
+from jaxcred.core.fields import arguments_of
 from jaxcred.errors import JaxcredWarning
+from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
 from jaxcred.market.spreads import (
     BadNames,
@@ -23,19 +22,17 @@ from jaxcred.market.spreads import (
     part_of,
     warn_if_overridden,
 )
-from jaxcred.models.single_name.curves import (
-    Bootstrapped,
-    HazardCurves,
-    resolve_spreads,
-)
-from jaxcred.models.single_name.pool import IMPLIED, Pool
-from jaxcred.numerics.stacking import padded_rows
+from jaxcred.models.curves.hazard import HazardCurves
+from jaxcred.models.curves.pool import Pool
+from jaxcred.models.curves.quoted import Bootstrapped, resolve_spreads
+from jaxcred.numerics.padding import padded_rows
+from jaxcred.runtime.programs import compiled
 
 
 def with_spreads(model: Pool, spreads: Spreads) -> Any:
     """The model with these spreads in place of whatever gave its curves."""
     kept: Any = {name: x for name, x in vars(model).items() if name in _arguments(type(model))}
-    if model.recovery in IMPLIED:
+    if model._has_implied_recovery:
         del kept["recovery"]
     fitted = type(model)(**kept | {"spreads": spreads})
     warn_of_two_recoveries(fitted)
@@ -45,7 +42,7 @@ def with_spreads(model: Pool, spreads: Spreads) -> Any:
 @functools.cache
 def _arguments(cls: type[Pool]) -> set[str]:
     """The arguments of a pool that have nothing to do with its curves."""
-    given = {field.name for field in dataclasses.fields(cls) if field.init}
+    given = {field.name for field in arguments_of(cls)}
     return given - {*cls.sources, "maturities", "jump_to_default"}
 
 
@@ -93,9 +90,8 @@ def _solve_padded(source: Bootstrapped, model: Pool, market: Market) -> Any:
         return own[rows if len(own) > 1 else 0 * rows]
 
     coupon = None if model.quoted_coupon is None else padded(model.quoted_coupon)
-    bare = unchecked_copy(source, cells=None, maturities=None, is_quoted=padded(source.is_quoted))
     quotes = padded(model.spreads.quoted), coupon, padded(model.recovery)
-    found = _solve(bare, *quotes, market.undated())
+    found = _solve(source.for_rows(rows), *quotes, market.undated())
     (ends, hazards, all_faults), survival, errors = found
     faults: Any = np.asarray(all_faults)[:names]
     if len(rows) > names:
@@ -106,9 +102,9 @@ def _solve_padded(source: Bootstrapped, model: Pool, market: Market) -> Any:
 
 @compiled
 def _solve(
-    source: Bootstrapped, spreads: Any, coupon: Any, recovery: Any, market: Market
+    source: Bootstrapped, spreads: Any, coupon: Any, recovery: Any, rate_quotes: RateQuotes
 ) -> tuple[HazardCurves, jax.Array, jax.Array]:
-    curves, misses = source.of_spreads(spreads, coupon, 1 - recovery, market.solved())
+    curves, misses = source.of_spreads(spreads, coupon, 1 - recovery, rate_quotes.curve())
     errors = jnp.where(source.is_quoted, misses, 0.0)[:, jnp.argsort(source.order)]
     return curves, jnp.exp(-curves.cumulative(curves.ends)), errors
 

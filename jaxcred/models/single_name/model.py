@@ -3,11 +3,13 @@
 import datetime
 from typing import Any, ClassVar, Literal
 
+from jaxtyping import Array, Float
+
 from jaxcred.core.fields import OptionalNumber, OptionalNumbers, choice, number, part
 from jaxcred.errors import InputError
 from jaxcred.market.spreads import MAX_CURVES
 from jaxcred.market.volatilities import MAX_VOLATILITY, VOLATILITY_HINT, Volatilities
-from jaxcred.models.single_name.pool import Pool
+from jaxcred.models.curves.pool import Pool
 
 
 class Hazard(Pool):
@@ -41,6 +43,10 @@ class Hazard(Pool):
         unit="pct",
         hint="An upfront is a decimal: 0.2 is 20%.",
     )
+
+    @property
+    def _upfronts(self) -> Float[Array, "..."] | None:
+        return self.quoted_upfront
 
     def check(self) -> None:
         super().check()

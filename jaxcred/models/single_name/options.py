@@ -13,29 +13,26 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
+from jaxcred.models.curves.sources import resolve_curves
 from jaxcred.models.single_name.black_formula import BlackTerms, price_terms, spread_terms
-from jaxcred.models.single_name.curves import CurveSource
 from jaxcred.models.single_name.model import Black
-from jaxcred.models.single_name.sources import resolve_curves
 from jaxcred.models.single_name.surface import Smiles, smiles_for
-from jaxcred.models.single_name.swaps import row_of
+from jaxcred.models.single_name.swaps import StandardPricer, row_of
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.stacking import with_blank_fields
 from jaxcred.products.base import Figures
 from jaxcred.products.conversion import Converter
 from jaxcred.products.index_option import IndexOption
-from jaxcred.products.isda import Contracts
 
 
-class _BlackPricer(Formula):
+class _BlackPricer(StandardPricer):
     """What the two options share: where the volatility comes from, and what can go wrong."""
 
     option: Any  # with its dates and words blank, so that all options stack
     is_payer: Bool[np.ndarray, ""]
     is_bought: Bool[np.ndarray, ""]
-    source: CurveSource
-    contracts: Contracts
     smiles: Smiles | None
 
     def position(self, unit_value: Float[Array, ""]) -> Float[Array, ""]:
@@ -83,10 +80,10 @@ class _BlackPricer(Formula):
 class _IndexOptionPricer(_BlackPricer):
     is_of_price: bool = eqx.field(static=True)
 
-    def figures(self, model: Black, market: Market) -> Figures:
-        option, curves = self.option, self.source.curves(model, market)
-        legs = self.contracts.legs(market, curves.cumulative(self.contracts.edges))
-        converter = Converter.of(self.contracts, market, model.mean(model.severity))
+    def figures(self, model: Black, discounting: DiscountCurve) -> Figures:
+        option, curves = self.option, self.source.curves(model, discounting)
+        legs = self.contracts.legs(discounting, curves.cumulative(self.contracts.edges))
+        converter = Converter.of(self.contracts, discounting, model.mean(model.severity))
         discount, left = converter.discount, model.outstanding
         on_default = discount * model.severity
         front_end = on_default * (1 - legs.alive_at_start)
@@ -184,19 +181,21 @@ def _with_jumps(premium: Any, model: Black, effects: Sequence[Array]) -> Float[A
 class _CDSOptionPricer(_BlackPricer):
     row: Int[np.ndarray, ""]
 
-    def figures(self, model: Black, market: Market) -> Figures:
-        option, curves = self.option, self.source.curves(model, market)
+    def figures(self, model: Black, discounting: DiscountCurve) -> Figures:
+        option, curves = self.option, self.source.curves(model, discounting)
         cumulative, severity, jump = model.of_name(
             self.row, curves.cumulative(self.contracts.edges)
         )
-        legs = jax.tree.map(lambda x: x[0], self.contracts.legs(market, cumulative[None]))
+        legs = jax.tree.map(lambda x: x[0], self.contracts.legs(discounting, cumulative[None]))
         forward = safe_divide(severity * legs.on_default, legs.annuity)
         sign = jnp.where(self.is_payer, 1.0, -1.0)
         terms = BlackTerms(
             forward, option.strike, (1 - jump) * legs.annuity, self.contracts.start, sign
         )
         lost = severity * (1 - (1 - jump) * legs.alive_at_start)
-        front_end = (not option.knock_out) * lost * market.discount(self.contracts.settlement[0])
+        front_end = (
+            (not option.knock_out) * lost * discounting.discount(self.contracts.settlement[0])
+        )
         certain = front_end * self.is_payer
         if model.premium is not None:
             model = eqx.tree_at(lambda m: m.premium, model, model.premium - certain)
@@ -215,11 +214,11 @@ class _CDSOptionPricer(_BlackPricer):
 def resolve_option(model: Black, option: Any, market: Market) -> Formula:
     source, table = resolve_curves(model, option, market, whole=True), model.volatilities
     shared = (
+        source,
+        option.contract(market, tuple(source.steps)),
         with_blank_fields(option, "expiry", "maturity", "name", "right", "side"),
         np.array(option.right == "payer"),
         np.array(option.side == "buy"),
-        source,
-        option.contract(market, tuple(source.steps)),
         None if table is None else smiles_for(table, market, option.ends(market)),
     )
     if isinstance(option, IndexOption):

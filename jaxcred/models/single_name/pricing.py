@@ -3,7 +3,7 @@
 from jaxcred.engine.model import Exact
 from jaxcred.engine.routes import Route
 from jaxcred.models.single_name.model import Black, Hazard
-from jaxcred.models.single_name.option_books import resolve_black
+from jaxcred.models.single_name.option_stacks import resolve_black
 from jaxcred.models.single_name.swaps import resolve_swap
 from jaxcred.products.base import Book
 from jaxcred.products.cds import CDS, ForwardCDS

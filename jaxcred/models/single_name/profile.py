@@ -7,13 +7,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcred.calibration.fit import Fit
-from jaxcred.core.programs import compiled
 from jaxcred.engine.alerts import without_labels
+from jaxcred.engine.charted import Charted
 from jaxcred.engine.resolve import undated
+from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
-from jaxcred.models.single_name.curves import CurveSource, HazardCurves
-from jaxcred.models.single_name.sources import resolve_curves
+from jaxcred.models.curves.hazard import CurveSource, HazardCurves
+from jaxcred.models.curves.sources import resolve_curves
 from jaxcred.products.base import Product, trades_of
+from jaxcred.runtime.programs import compiled
 
 _TIMES = 101
 
@@ -33,7 +35,7 @@ def hazard_profile(
     product: Product,
     market: Market,
     method: Any = None,
-    seed: int = 0,
+    charted: Charted | None = None,
     resolve: Callable[[Any, Any, Market], CurveSource] = resolve_curves,
 ) -> CurveProfile:
     """Up to the product's last maturity. `resolve` says where the model's curves come from."""
@@ -51,8 +53,8 @@ def bootstrap_profile(fit: Fit) -> CurveProfile:
 
 
 @compiled
-def _solve(source: CurveSource, model: Any, market: Market) -> HazardCurves:
-    return source.curves(model, market.solved())
+def _solve(source: CurveSource, model: Any, rate_quotes: RateQuotes) -> HazardCurves:
+    return source.curves(model, rate_quotes.curve())
 
 
 def _profile(names: Sequence[str], curves: HazardCurves, horizon: float) -> CurveProfile:

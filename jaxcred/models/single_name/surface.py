@@ -14,7 +14,7 @@ from jaxcred.market.dates import When
 from jaxcred.market.expiries import without_roll
 from jaxcred.market.market import Market
 from jaxcred.market.volatilities import Volatilities
-from jaxcred.numerics.scan import SAME_TIME
+from jaxcred.numerics.times import SAME_TIME
 
 #: Premia and variances that break a bound by less than this are left alone.
 _NEGLIGIBLE = 1e-6

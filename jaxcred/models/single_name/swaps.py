@@ -1,26 +1,30 @@
 """Standard CDS on one name, and the index as the sum of its names."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxcred.core.node import unchecked_copy
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError, suggestion
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
-from jaxcred.models.single_name.curves import CurveSource
-from jaxcred.models.single_name.pool import Pool
-from jaxcred.models.single_name.sources import resolve_curves
+from jaxcred.models.curves.hazard import CurveSource
+from jaxcred.models.curves.pool import Pool
+from jaxcred.models.curves.sources import resolve_curves
 from jaxcred.numerics.gradients import safe_divide
+from jaxcred.numerics.padding import padded_size
 from jaxcred.numerics.stacking import with_blank_fields
 from jaxcred.products.base import Figures
 from jaxcred.products.cds import CDS, ForwardCDS
 from jaxcred.products.conversion import Converter
-from jaxcred.products.isda import Calendar, Contracts, make_contracts
+from jaxcred.products.isda import LASTING_PIECES, Calendar, Contracts, make_contracts
 from jaxcred.products.legs import Legs
-from jaxcred.products.swaps import Index
+from jaxcred.products.swaps import Index, Swap
 
 
 class HazardPricer(Formula):
@@ -37,66 +41,114 @@ class HazardPricer(Formula):
         return {"par_spread": safe_divide(figures["protection_leg"], figures["annuity"])}
 
 
-class _StandardPricer(HazardPricer):
-    """A swap with the legs of the standard CDS."""
+def cds_figures(
+    swap: Swap,
+    contract: Contracts,
+    discounting: DiscountCurve,
+    cumulative: Float[Array, " pieces+1"],
+    severity: Float[Array, ""],
+    jump: Float[Array, ""],
+) -> Figures:
+    """The one valuation of a standard CDS, spot or forward, which `price` and `risk` share.
 
+    Args:
+        swap: Its notional, side, running spread and upfront.
+        contract: Its dates.
+        discounting: The discount curve.
+        cumulative: The name's cumulative hazard at each of the contract's edges.
+        severity: The name's loss on default, which is 1 less its recovery.
+        jump: The chance that the name defaults at once.
+    """
+    legs = contract.legs(discounting, cumulative[None])
+    on_default, annuity, at_start, at_end = ((1 - jump) * leg[0] for leg in legs)
+    if isinstance(swap, CDS):  # it is already running, and so pays for a jump
+        on_default, at_start = on_default + jump, jnp.ones(())
+    per_unit = Legs(severity * on_default, annuity, severity * (at_start - at_end))
+    return _settled(swap, contract, discounting, per_unit, at_start) | {"survival": at_end}
+
+
+def _settled(
+    swap: Swap,
+    contract: Contracts,
+    discounting: DiscountCurve,
+    legs: Legs,
+    entered: Float[ArrayLike, ""],
+    left: float = 1.0,
+) -> Figures:
+    """The value, and what changes hands at settlement.
+
+    `legs` are per unit of the notional that is `left`, and `entered` is the chance that the
+    contract begins.
+    """
+    weight, size = entered * discounting.discount(contract.settlement[0]), swap.notional * left
+    upfront = safe_divide(legs.protection - swap.running * legs.annuity, weight)
+    accrued = swap.running * contract.accrued[0]
+    figures = swap.figures(Legs(*(left * leg for leg in legs)), left * weight)
+    return figures | {
+        "dirty_value": figures["value"] - swap.position(left * accrued * weight),
+        "upfront": size * upfront,
+        "accrued": size * accrued,
+        "cash_settlement": size * (upfront - accrued),
+        "_unit_upfront": upfront,
+        "_outstanding": jnp.asarray(left),
+    }
+
+
+class StandardPricer(Formula):
+    """A trade with the legs of the standard CDS."""
+
+    source: CurveSource
     contracts: Contracts
 
-    def settled(
-        self,
-        market: Market,
-        legs: Legs,
-        severity: Float[Array, ""],
-        entered: Any,
-        left: float = 1.0,
+    @classmethod
+    def of_one_shape(cls, pricers: Sequence[Self], model: Pool) -> list[Self]:
+        pieces = padded_size(max(x.contracts.pieces for x in pricers), LASTING_PIECES)
+        return [
+            unchecked_copy(x, source=x.source.padded(), contracts=x.contracts.padded(pieces))
+            for x in pricers
+        ]
+
+
+class _StandardSwapPricer(HazardPricer, StandardPricer):
+    def quoted_spread(
+        self, discounting: DiscountCurve, severity: Float[Array, ""], figures: Figures
     ) -> Figures:
-        """The value and what changes hands, from the legs per unit of the notional that is `left`.
-
-        `entered` is the chance that the contract begins.
-        """
-        swap, converter = self.swap, Converter.of(self.contracts, market, severity)
-        weight, size = entered * converter.discount, swap.notional * left
-        upfront = safe_divide(legs.protection - swap.running * legs.annuity, weight)
-        accrued = swap.running * converter.accrued
-        figures = swap.figures(Legs(*(left * leg for leg in legs)), left * weight)
-        return figures | {
-            "dirty_value": figures["value"] - swap.position(left * accrued * weight),
-            "upfront": size * upfront,
-            "accrued": size * accrued,
-            "cash_settlement": size * (upfront - accrued),
-            "quoted_spread": converter.spread(upfront, swap.running),
-        }
+        """The conventional spread that stands for the fair upfront among these figures."""
+        converter = Converter.of(self.contracts, discounting, severity)
+        return {"quoted_spread": converter.spread(figures["_unit_upfront"], self.swap.running)}
 
 
-class _CDSPricer(_StandardPricer):
+class _CDSPricer(_StandardSwapPricer):
     row: Int[np.ndarray, ""]
 
-    def figures(self, model: Pool, market: Market) -> Figures:
-        curves = self.source.curves(model, market)
-        own, severity, jump = model.of_name(self.row, curves.cumulative(self.contracts.edges))
-        legs = self.contracts.legs(market, own[None])
-        on_default, annuity, at_start, at_end = ((1 - jump) * leg[0] for leg in legs)
-        if isinstance(self.swap, CDS):  # it is already running, and so pays for a jump
-            on_default, at_start = on_default + jump, jnp.ones(())
-        own_legs = Legs(severity * on_default, annuity, severity * (at_start - at_end))
-        figures = self.settled(market, own_legs, severity, at_start)
-        return figures | {"survival": at_end, "_faults": curves.faults}
+    def figures(self, model: Pool, discounting: DiscountCurve) -> Figures:
+        curves = self.source.curves(model, discounting)
+        cumulative, severity, jump = model.of_name(
+            self.row, curves.cumulative(self.contracts.edges)
+        )
+        figures = cds_figures(self.swap, self.contracts, discounting, cumulative, severity, jump)
+        figures |= self.quoted_spread(discounting, severity, figures)
+        return figures | {"_faults": curves.faults}
 
 
-class _StandardIndexPricer(_StandardPricer):
+class _StandardIndexPricer(_StandardSwapPricer):
     """The intrinsic value of an index: the mean of its names' standard CDS."""
 
-    def figures(self, model: Pool, market: Market) -> Figures:
-        curves, jumps, severity = self.source.curves(model, market), model.jumps, model.severity
-        each = self.contracts.legs(market, curves.cumulative(self.contracts.edges))
+    def figures(self, model: Pool, discounting: DiscountCurve) -> Figures:
+        curves, jumps, severity = (
+            self.source.curves(model, discounting),
+            model.jumps,
+            model.severity,
+        )
+        each = self.contracts.legs(discounting, curves.cumulative(self.contracts.edges))
         legs = Legs(
             model.mean(severity * (jumps + (1 - jumps) * each.on_default)),
             model.mean((1 - jumps) * each.annuity),
             model.mean(severity * (1 - (1 - jumps) * each.alive_at_end)),
         )
-        figures = self.settled(market, legs, model.mean(severity), 1.0, model.outstanding)
-        price = 1 - figures["upfront"] / (self.swap.notional * model.outstanding)
-        return figures | {"price": price, "_faults": curves.faults}
+        figures = _settled(self.swap, self.contracts, discounting, legs, 1.0, model.outstanding)
+        figures |= self.quoted_spread(discounting, model.mean(severity), figures)
+        return figures | {"price": 1 - figures["_unit_upfront"], "_faults": curves.faults}
 
 
 def row_of(model: Pool, name: str | int | None) -> int:
@@ -132,5 +184,6 @@ def resolve_swap(
     )
     undated = with_blank_fields(swap, "maturity", "start", "name")
     if isinstance(swap, Index):
-        return _StandardIndexPricer(undated, source, contracts)
-    return _CDSPricer(undated, source, contracts, np.array(row_of(model, swap.name)))
+        return _StandardIndexPricer(swap=undated, source=source, contracts=contracts)
+    row = np.array(row_of(model, swap.name))
+    return _CDSPricer(swap=undated, source=source, contracts=contracts, row=row)

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcred.core.fields import Number, number
-from jaxcred.core.tracing import is_traced
 from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.products.paths.base import ObservedPaths, PathTrade
+from jaxcred.runtime.tracing import is_traced
 
 _KINK = (
     "The second derivative of an asian in its strike would miss the payoff's kink. "

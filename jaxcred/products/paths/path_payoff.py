@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxcred.core.fields import checked, function
-from jaxcred.core.programs import compiled
-from jaxcred.core.tracing import is_traced
 from jaxcred.errors import InputError
 from jaxcred.market.dates import as_whens
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import make_schedule
 from jaxcred.numerics.continuity import JumpGuard, held_fixed, moves_a_jump
 from jaxcred.products.paths.base import ObservedPaths, PathTrade
+from jaxcred.runtime.programs import compiled
+from jaxcred.runtime.tracing import is_traced
 
 _JUMP = (
     "payoff has a jump that moves with one of its numbers, such as a threshold. The price then "

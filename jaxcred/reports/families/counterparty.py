@@ -1,5 +1,6 @@
 """The tables, charts and labels of the bilateral CVA of a CDS portfolio or a netting set."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -73,7 +74,7 @@ def _exposure_sheet(job: Job, details: Mapping[str, Result]) -> Sheet:
     shown, today = [name for name in _PROFILES if name in details], job.market.trade_date
     rows = [
         [
-            f"{time:.3f}y" if today is None else str(np.datetime64(today) + round(365 * time)),
+            f"{time:.3f}y" if today is None else str(today + datetime.timedelta(round(365 * time))),
             *(_cell(details[name], at) for name in shown),
         ]
         for at, time in enumerate(np.asarray(details["exposure_times"].value).tolist())

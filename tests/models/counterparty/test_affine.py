@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from jaxcred.models.counterparty import affine, cev
+from jaxcred.models.counterparty.dynamics import affine, cev
 from jaxcred.models.counterparty.obligor import Intensity
 from jaxcred.numerics.scan import Grid
 

@@ -9,9 +9,9 @@ from checks import assert_agree
 from scipy.optimize import linprog
 
 import jaxcred as jc
-from jaxcred.models.counterparty.levels import Unknowns, levels_under
+from jaxcred.models.counterparty.market_curves.levels import Unknowns, levels_under
 from jaxcred.models.counterparty.obligor import Intensity
-from jaxcred.models.single_name.curves import HazardCurves
+from jaxcred.models.curves.hazard import HazardCurves
 
 MARKET = jc.Market(rate=0.03)
 SPREADS = jc.Spreads(

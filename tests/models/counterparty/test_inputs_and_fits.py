@@ -10,7 +10,7 @@ from checks import assert_agree
 import jaxcred as jc
 from jaxcred.engine.routes import profile_model
 from jaxcred.io.jobs import read_job
-from jaxcred.models.counterparty import affine, scheme
+from jaxcred.models.counterparty.dynamics import affine, scheme
 from jaxcred.reports.families import report_of
 
 MARKET = jc.Market(rate=0.03)

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from scipy.integrate import cumulative_trapezoid, quad
 
 import jaxcred as jc
-from jaxcred.models.counterparty import cev
+from jaxcred.models.counterparty.dynamics import cev
 
 pytestmark = pytest.mark.filterwarnings("ignore:The method averaged", "ignore:A pool of 4 names")
 

@@ -43,7 +43,9 @@ def daily_reference(collateral):
     alive = np.exp(hazards - hazards.cumsum(1))  # at the start of each day
     defaults, discount = alive * -np.expm1(-hazards), np.exp(-0.04 * (days + 0.5) / 365)
     today = np.datetime64("2025-04-14")
-    twentieths = np.arange("2025-03", "2028-07", 3, "datetime64[M]").astype("datetime64[D]") + 19
+    twentieths = np.arange("2025-03", "2028-07", np.timedelta64(3, "M"), "datetime64[M]").astype(
+        "datetime64[D]"
+    ) + np.timedelta64(19, "D")
     bounds = (np.busday_offset(twentieths, 0, "following") - today).astype(int) - 1
 
     # What each name's trades pay in all if it defaults on a day, and have paid by that day.

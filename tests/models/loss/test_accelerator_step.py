@@ -42,7 +42,7 @@ def test_the_step_without_branches_gives_the_same_price_and_greeks(monkeypatch):
 def test_its_lowered_program_has_no_branch_and_only_counted_loops(monkeypatch):
     def lowered():
         pricer, (model, market) = resolve(MODEL, TRADE, MARKET, METHOD), undated(MODEL, MARKET)
-        shared = jax.eval_shape(pricer.prepare, model, market.solved())
+        shared = jax.eval_shape(pricer.prepare, model, market.curve())
 
         def value(shared):
             return sample_means(pricer, shared, replica_keys(jax.random.key(0), 1)[0])["value"]

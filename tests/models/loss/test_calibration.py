@@ -14,7 +14,7 @@ import jaxcred as jc
 from jaxcred.models.loss.calibration.problem import resolve_quotes
 from jaxcred.models.loss.calibration.stages import prior_for
 from jaxcred.models.loss.calibration.tilt import Tilt
-from jaxcred.models.loss.kernel import transition
+from jaxcred.models.loss.chain.kernel import transition
 
 MARKET = jc.Market(trade_date="2007-01-31", rate=0.03)
 FORWARD = jc.ForwardTranche(

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import jaxcred as jc
-from jaxcred.models.loss.kernel import transition
+from jaxcred.models.loss.chain.kernel import transition
 
 NAMES, MARKET = 40, jc.Market(rate=0.04)
 COUNTS = np.arange(NAMES + 1)

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jaxcred.models.loss.excess import ExcessLaw
+from jaxcred.models.loss.particles.excess import ExcessLaw
 
 
 def test_rows_that_are_drawn_stand_for_those_that_are_left_out():

@@ -87,7 +87,7 @@ def test_greeks_are_those_of_fitting_again_and_the_hedge_is_of_a_sane_size(fit):
 @pytest.mark.filterwarnings("ignore:Paths with a strong factor")  # at these few steps
 def test_particles_agree_with_the_lattice_on_the_factors_greeks(leveraged, paths, monkeypatch):
     # A calibrated pool would take the lattice's leverage by itself, but costs far more to compile.
-    monkeypatch.setattr("jaxcred.models.loss.particles.takes_leverage", lambda _: leveraged)
+    monkeypatch.setattr("jaxcred.models.loss.particles.sampler.takes_leverage", lambda _: leveraged)
     exact = jc.greeks(SMALL, PAYER, FLAT, method=jc.Lattice(steps_per_year=12))
     found = jc.greeks(SMALL, PAYER, FLAT, method=jc.Particles(paths=paths, steps_per_year=24))
     assert_agree(found.price, exact.price, within=0.01 * exact.price.value)

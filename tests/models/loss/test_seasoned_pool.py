@@ -6,7 +6,7 @@ from checks import assert_agree, central_difference
 from scipy import stats
 
 import jaxcred as jc
-from jaxcred.models.loss.pool import SinceStart, after_default
+from jaxcred.models.loss.chain.losses import SinceStart, after_default
 
 NAMES, GONE, HAZARD, MARKET = 14, 2, 0.15, jc.Market(rate=0.0)
 LOCAL = jc.LocalIntensity(

@@ -8,7 +8,7 @@ import pytest
 import QuantLib as ql
 
 import jaxcred as jc
-from jaxcred.models.single_name.curves import HazardCurves
+from jaxcred.models.curves.hazard import HazardCurves
 from jaxcred.products.cds import cds_terms
 from jaxcred.products.isda import Calendar, make_contracts
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcred.models.counterparty import affine, scheme
-from jaxcred.models.counterparty.curves import OnCurves
+from jaxcred.models.counterparty.dynamics import affine, scheme
+from jaxcred.models.counterparty.market_curves.shifts import OnCurves
 from jaxcred.models.counterparty.netting_set.plan import Timetable
 from jaxcred.models.counterparty.obligor import Intensity
 from jaxcred.numerics import draws

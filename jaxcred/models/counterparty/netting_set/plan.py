@@ -12,8 +12,8 @@ from jaxcred.market.dates import When
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import into_quarter
 from jaxcred.models.counterparty.model import PARTIES, JumpIntensities
-from jaxcred.numerics.scan import QUARTER
 from jaxcred.numerics.stacking import stacked
+from jaxcred.numerics.times import QUARTER
 from jaxcred.products.cds import CDS, CDSTerms, cds_terms
 from jaxcred.products.isda import Calendar, Contracts, make_contracts
 from jaxcred.products.netting_set import NettingSet

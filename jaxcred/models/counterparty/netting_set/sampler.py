@@ -10,16 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcred.core.tracing import concrete, require_float64
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
-from jaxcred.models.counterparty import affine, chebyshev, quantiles, scheme
-from jaxcred.models.counterparty.curves import CurveFit, resolve_curves
+from jaxcred.models.counterparty.dynamics import affine, chebyshev, scheme
+from jaxcred.models.counterparty.market_curves.shifts import CurveFit, resolve_curves
 from jaxcred.models.counterparty.methods import Simulation
 from jaxcred.models.counterparty.model import ROLES, JumpIntensities
-from jaxcred.models.counterparty.netting import adjustments
 from jaxcred.models.counterparty.netting_set import plan, values
 from jaxcred.models.counterparty.netting_set.claims import (
     Outlook,
@@ -34,6 +33,8 @@ from jaxcred.models.counterparty.netting_set.paths import (
     PartyLaw,
     make_party_law,
 )
+from jaxcred.models.counterparty.portfolio import quantiles
+from jaxcred.models.counterparty.portfolio.resolved import adjustments
 from jaxcred.numerics import draws
 from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.replicas import Batch
@@ -41,6 +42,7 @@ from jaxcred.numerics.stacking import with_blank_fields
 from jaxcred.products.base import Figures
 from jaxcred.products.isda import Calendar
 from jaxcred.products.netting_set import Collateral, NettingSet
+from jaxcred.runtime.tracing import concrete, require_float64
 
 _STEPS_PER_YEAR = 8
 _MOST_DATES, _MOST_NAME_DATES = 1500, 500_000
@@ -87,9 +89,9 @@ class _SetSampler(Sampler):
     def steps_per_year(self) -> float:
         return max(1 / float(self.timetable.spans.mean()), plan.AT_THE_ENDS)
 
-    def prepare(self, model: JumpIntensities, market: Market) -> _SetInputs:
+    def prepare(self, model: JumpIntensities, discounting: DiscountCurve) -> _SetInputs:
         fitted, timetable, positions = (
-            self.curves.fit(model, market),
+            self.curves.fit(model, discounting),
             self.timetable,
             self.positions,
         )
@@ -101,12 +103,15 @@ class _SetSampler(Sampler):
         else:
             logs = fitted.names.log_survival
             cumulative = fitted.names.market.cumulative(timetable.contracts.edges)
-        maker = values.table_maker(timetable, fitted, logs, nodes, market)
+        maker = values.table_maker(timetable, fitted, logs, nodes, discounting)
         books = [positions.bought]
         if positions.is_new is not None:
             books.append(jnp.where(positions.is_new, 0, positions.bought))
         shifts = maker.shifts.reshape(self.names, -1, len(timetable.spans)).T
-        at_calls, parties = market.discount(timetable.last_calls), make_party_law(timetable, fitted)
+        at_calls, parties = (
+            discounting.discount(timetable.last_calls),
+            make_party_law(timetable, fitted),
+        )
         collateral = jax.tree.map(lambda amount: amount * at_calls, self.collateral)
         tables = [maker.tables(timetable, positions, bought) for bought in books]
         tables, shifts, collateral = jax.tree.map(
@@ -120,10 +125,10 @@ class _SetSampler(Sampler):
             jnp.asarray(timetable.closeouts - timetable.last_calls),
             parties.mean_densities(),
         )
-        today = values.values_today(timetable, positions, cumulative, maker.severity, market)
+        today = values.values_today(timetable, positions, cumulative, maker.severity, discounting)
         known = {"portfolio_value": today.sum(), "trades": today} | fitted.checks
         known |= lax.stop_gradient(self._checks(model, maker))
-        discounts = market.discount(timetable.closeouts)
+        discounts = discounting.discount(timetable.closeouts)
         return _SetInputs(model, closeouts, parties, lax.stop_gradient(maker), discounts, known)
 
     def _checks(self, model: JumpIntensities, maker: values.TableMaker) -> Figures:

@@ -19,9 +19,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcred.market.market import Market
-from jaxcred.models.counterparty import affine, chebyshev
-from jaxcred.models.counterparty.curves import OnCurves
+from jaxcred.market.discounting import DiscountCurve
+from jaxcred.models.counterparty.dynamics import affine, chebyshev
+from jaxcred.models.counterparty.market_curves.shifts import OnCurves
 from jaxcred.models.counterparty.netting_set.plan import Positions, Timetable
 
 DEGREE = 6
@@ -91,7 +91,7 @@ def table_maker(
     fitted: OnCurves,
     log_survival: Float[Array, "names nodes"],
     nodes: Float[Array, " nodes"],
-    market: Market,
+    discounting: DiscountCurve,
 ) -> TableMaker:
     """`log_survival` is that of the names without their shifts."""
     names, times, ends = (
@@ -113,7 +113,7 @@ def table_maker(
         else fitted.names.integral(both)
     )
     return TableMaker(
-        *_mean_legs(timetable, market),
+        *_mean_legs(timetable, discounting),
         jnp.broadcast_to(1 - fitted.model.names.recovery, len(shifts)),
         basis * (lags > 0)[..., None],
         jnp.stack(series, -1),
@@ -128,14 +128,14 @@ def values_today(
     positions: Positions,
     cumulative: Float[Array, "names edges"],
     severity: Float[Array, " names"],
-    market: Market,
+    discounting: DiscountCurve,
 ) -> Float[Array, " trades"]:
     """Each trade's clean ISDA value, from the cumulative hazards at the contracts' edges."""
     contracts = timetable.contracts
-    flows = contracts.discounted(market)
+    flows = contracts.discounted(discounting)
     on_default, dirty = lax.map(jax.checkpoint(flows.legs), cumulative)
     protection = severity[:, None] * on_default
-    settled = market.discount(contracts.settlement)
+    settled = discounting.discount(contracts.settlement)
 
     def of_trades(leg: Array) -> Array:
         return jnp.vstack([leg, positions.in_index @ leg])[positions.name, positions.contract]
@@ -177,7 +177,7 @@ def _stretches(timetable: Timetable) -> tuple[Array, Array, Array]:
     return starts, ends, defaults
 
 
-def _mean_legs(timetable: Timetable, market: Market) -> tuple[Array, Array]:
+def _mean_legs(timetable: Timetable, discounting: DiscountCurve) -> tuple[Array, Array]:
     """Each contract's two parts of F, per unit of loss and of coupon, over each stretch."""
     starts, ends, defaults = _stretches(timetable)
     terms, lengths = timetable.terms, ends - starts
@@ -186,7 +186,7 @@ def _mean_legs(timetable: Timetable, market: Market) -> tuple[Array, Array]:
     within = defaults * (high - low) / lengths
     since = jnp.reshape(terms.accrual_rate, (-1, 1, 1)) * ((low + high) / 2 - opens)
     accrued = (within * (terms.owed_at_start[..., None] + since)).sum(1)
-    discount = market.discount((starts + jnp.minimum(ends, closes[:, -1])) / 2)
+    discount = discounting.discount((starts + jnp.minimum(ends, closes[:, -1])) / 2)
     after = jnp.clip((ends - closes) / lengths, 0, 1)
-    coupons = jnp.einsum("cp,cps->cs", terms.coupons * market.discount(terms.payments), after)
+    coupons = jnp.einsum("cp,cps->cs", terms.coupons * discounting.discount(terms.payments), after)
     return within.sum(1) * discount, accrued * discount + coupons

@@ -20,19 +20,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.core.tracing import is_traced
 from jaxcred.market.volatilities import Volatilities
 from jaxcred.models.loss.calibration.clusters import capped, flow_rates, timing_ridge
 from jaxcred.models.loss.calibration.prior import Laws, Prior, TimingRows
 from jaxcred.models.loss.calibration.quoted_options import QuotedOptions
 from jaxcred.models.loss.calibration.timing import SteadyTiming
+from jaxcred.models.loss.chain.fokker_planck import staying_chances
 from jaxcred.models.loss.factors.base import Factor, FactorStep
 from jaxcred.models.loss.factors.grid import averaged_ramp
 from jaxcred.models.loss.factors.jump_diffusion import JumpDiffusion
-from jaxcred.models.loss.fokker_planck import staying_chances
 from jaxcred.models.loss.model import LocalIntensity
-from jaxcred.models.loss.valuation import Valuation
+from jaxcred.models.loss.trades.valuation import Valuation
 from jaxcred.numerics.optimise import Vector
+from jaxcred.runtime.tracing import is_traced
 
 #: The point starts with the logs of these. Then come the steps of log g from knot to knot, and the
 #: log of the pace of defaults in each regime, relative to the index curve's.
@@ -174,7 +174,7 @@ class JointPrior(Prior):
         under, times = self.under, jnp.asarray(self.timing.times)
         (loss, outstanding, _), coupon = under.tables(None), under.local.option_coupon
         assert coupon is not None
-        discounts = under.market.discount((times[1:] + times[:-1]) / 2)
+        discounts = under.discounting.discount((times[1:] + times[:-1]) / 2)
         premiums = (coupon * 365 / 360 * jnp.diff(times) / 2)[:, None] * outstanding
 
         def sweep(above: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -202,7 +202,7 @@ class JointPrior(Prior):
         assert table is not None
         terms, entering, cost = options.terms(self.under, self.index_hazard)
         loss, outstanding, _ = self.under.tables(None)
-        at_expiry = self.under.market.discount(jnp.asarray(self.timing.times)[options.expiry])
+        at_expiry = self.under.discounting.discount(jnp.asarray(self.timing.times)[options.expiry])
         mass = forward.masses[options.expiry]
         value = self._index_values(forward)[options.index, options.expiry]
         value += (at_expiry[:, None] * loss)[..., None]

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxcred.core.programs import compiled
 from jaxcred.engine.resolve import undated
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve, RateQuotes
 from jaxcred.market.market import Market
 from jaxcred.models.loss.calibration.joint import JointPrior
 from jaxcred.models.loss.calibration.problem import QuoteDates
@@ -24,6 +24,7 @@ from jaxcred.models.loss.model import LocalIntensity, Solution
 from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.optimise import Trial, Vector, descend
 from jaxcred.numerics.stacking import with_blank_fields
+from jaxcred.runtime.programs import compiled
 
 _MAX_STEPS = 80
 #: The search stops once a step promises less than this share of the misfit.
@@ -37,9 +38,9 @@ def fit_inputs(model: LocalIntensity) -> LocalIntensity:
 
 @compiled
 def _slopes(
-    problem: QuoteDates, model: LocalIntensity, market: Market, left_out: Any, point: Any
+    problem: QuoteDates, model: LocalIntensity, rate_quotes: RateQuotes, left_out: Any, point: Any
 ) -> tuple[Array, Array]:
-    prior = prior_for(problem, model, market.solved(), left_out)[0]
+    prior = prior_for(problem, model, rate_quotes.curve(), left_out)[0]
     return jax.jacfwd(lambda x: (prior.residuals(x),) * 2, has_aux=True)(point)
 
 
@@ -78,23 +79,25 @@ class Sensitivities(NamedTuple):
 
 @compiled
 def sensitivities(
-    problem: QuoteDates, model: LocalIntensity, market: Market, optimum: Solution
+    problem: QuoteDates, model: LocalIntensity, rate_quotes: RateQuotes, optimum: Solution
 ) -> Sensitivities:
-    model, market, optimum = lax.stop_gradient((fit_inputs(model), market.solved(), optimum))
+    model, discounting, optimum = lax.stop_gradient(
+        (fit_inputs(model), rate_quotes.curve(), optimum)
+    )
     assert optimum.left_out is not None and model.quotes is not None and model.options is not None
     left_out, volatility = optimum.left_out, model.options.volatility
 
-    def loss(point: Vector, inputs: tuple[LocalIntensity, Market]) -> Array:
+    def loss(point: Vector, inputs: tuple[LocalIntensity, DiscountCurve]) -> Array:
         return prior_for(problem, *inputs, left_out)[0].loss(point)
 
     # By symmetry, one pass for each parameter gives the Hessian and the mixed derivatives too.
-    hessian, mixed = jax.jacfwd(jax.grad(loss, (0, 1)))(optimum.prior[0], (model, market))
+    hessian, mixed = jax.jacfwd(jax.grad(loss, (0, 1)))(optimum.prior[0], (model, discounting))
     inverse = jnp.linalg.inv(hessian)
     point = jax.tree.map(lambda x: -jnp.tensordot(inverse, x, (1, -1)), mixed)
 
     def premiums(quoted: Array) -> tuple[Array, Any]:
         moved = eqx.tree_at(lambda x: x.quotes.quoted, model, quoted)
-        prior = prior_for(problem, moved, market, left_out)[0]
+        prior = prior_for(problem, moved, discounting, left_out)[0]
         assert isinstance(prior, JointPrior)
         terms, entering, _ = prior.options.terms(prior.under, prior.index_hazard)
         return terms.premium(volatility), (terms, entering, prior.under.tables(None)[0][1])
@@ -107,14 +110,14 @@ def sensitivities(
 
 
 def linearised(
-    point: Vector, slopes: Sensitivities | None, model: LocalIntensity, market: Market
+    point: Vector, slopes: Sensitivities | None, model: LocalIntensity, discounting: DiscountCurve
 ) -> Vector:
     """The optimum, with its first derivatives to the inputs."""
     message = "A model that is fitted to options has no second derivatives to its fit's inputs."
     if slopes is None:
         message = "The inputs of a fit to options cannot be fitted again. Free the factor's."
     leaves = refuse_gradient(
-        jax.tree.leaves((fit_inputs(model), market)), message, order=1 if slopes is None else 2
+        jax.tree.leaves((fit_inputs(model), discounting)), message, order=1 if slopes is None else 2
     )
     if slopes is None:
         return point + 0 * sum(jnp.sum(leaf) for leaf in leaves)

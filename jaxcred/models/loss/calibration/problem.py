@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import make_schedule
 from jaxcred.models.loss.calibration.quoted_options import (
@@ -18,14 +18,15 @@ from jaxcred.models.loss.calibration.quoted_options import (
     resolve_quoted_options,
 )
 from jaxcred.models.loss.calibration.timing import SteadyTiming, resolve_timing
-from jaxcred.models.loss.chain import Periods, Timeline, make_timeline
+from jaxcred.models.loss.chain.losses import tranche_tables
+from jaxcred.models.loss.chain.transitions import Periods, Timeline, make_timeline
 from jaxcred.models.loss.model import LocalIntensity
-from jaxcred.models.loss.pool import tranche_tables
-from jaxcred.models.loss.schedules import GridSchedule, schedule_on_grid
-from jaxcred.numerics.scan import SAME_TIME, distinct_times
+from jaxcred.models.loss.trades.schedules import GridSchedule, schedule_on_grid
 from jaxcred.numerics.stacking import stacked
+from jaxcred.numerics.times import SAME_TIME, distinct_times
 from jaxcred.products.conversion import Converter
 from jaxcred.products.isda import Calendar, Contracts, make_contracts
+from jaxcred.runtime.tracing import concrete, is_traced
 
 #: The contagious prior's intensity stays below the first, and the steady fit's below the second.
 #: The tilt may go far above them.
@@ -188,10 +189,10 @@ class QuoteLegs(NamedTuple):
         return table.at[:, 0].add(-self.upfront[:, None])
 
 
-def quote_legs(problem: QuoteDates, model: LocalIntensity, market: Market) -> QuoteLegs:
+def quote_legs(problem: QuoteDates, model: LocalIntensity, discounting: DiscountCurve) -> QuoteLegs:
     quotes, times = model.quotes, problem.timeline.grid.edges
     assert quotes is not None
-    weights = jax.vmap(lambda coupons: coupons.on_edges(market, len(times)))(problem.coupons)
+    weights = jax.vmap(lambda coupons: coupons.on_edges(discounting, len(times)))(problem.coupons)
     low, high, quoted, coupon = (
         jnp.asarray(x)[problem.rows]
         for x in (quotes.attachment, quotes.detachment, quotes.quoted, quotes.coupon)
@@ -205,7 +206,7 @@ def quote_legs(problem: QuoteDates, model: LocalIntensity, market: Market) -> Qu
         contracts, severity = problem.conventional, 1 - model.recovery
 
         def convert(which: Array, spread: Array, coupon: Array) -> tuple[Array, Array]:
-            converter = Converter.of(contracts, market, severity, which)
+            converter = Converter.of(contracts, discounting, severity, which)
             return jax.value_and_grad(converter.upfront)(spread, coupon)
 
         converted, change = jax.vmap(convert)(jnp.arange(len(rows)), quoted[rows], coupon[rows])

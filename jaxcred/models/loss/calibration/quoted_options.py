@@ -12,11 +12,12 @@ from jaxcred.errors import InputError
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import Schedule
 from jaxcred.models.loss.model import LocalIntensity
-from jaxcred.models.loss.options import ResolvedIndexOption, resolve_option
-from jaxcred.models.loss.schedules import schedule_on_grid
-from jaxcred.models.loss.valuation import Valuation
+from jaxcred.models.loss.trades.options import ResolvedIndexOption, resolve_option
+from jaxcred.models.loss.trades.schedules import schedule_on_grid
+from jaxcred.models.loss.trades.valuation import Valuation
 from jaxcred.models.single_name.black_formula import BlackTerms
-from jaxcred.numerics.scan import SAME_TIME, Grid, distinct_times, make_grid
+from jaxcred.numerics.scan import Grid, make_grid
+from jaxcred.numerics.times import SAME_TIME, distinct_times
 from jaxcred.products.base import Book
 from jaxcred.products.index_option import IndexOption, quoted_options
 
@@ -47,7 +48,7 @@ class QuotedOptions(eqx.Module):
 
         def one(option: ResolvedIndexOption) -> tuple[BlackTerms, Array, Array]:
             weights, left = (
-                option.coupons.on_edges(under.market, len(hazard)),
+                option.coupons.on_edges(under.discounting, len(hazard)),
                 under.tables(None)[2],
             )
             loss, cost = left * severity * (1 - survival), option.cost(under)

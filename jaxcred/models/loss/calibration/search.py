@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.core.programs import compiled
 from jaxcred.core.progress import announce
 from jaxcred.engine.resolve import undated
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
 from jaxcred.models.loss.calibration.conflicts import Conflict, find_conflict
 from jaxcred.models.loss.calibration.prior import SMOOTHING
 from jaxcred.models.loss.calibration.problem import QuoteDates, quote_legs
 from jaxcred.models.loss.calibration.solve import QuoteFit, cold_start, solve
 from jaxcred.models.loss.model import LocalIntensity, Solution
+from jaxcred.runtime.programs import compiled
 
 #: Quotes at the very edge of what any model can fit leave no room for a smooth term structure.
 _LESS_SMOOTHING = (1e-3, 0.5, 2.0, SMOOTHING)
@@ -35,10 +36,10 @@ Rows = Bool[np.ndarray, " quotes"]
 
 @compiled
 def _payments(
-    problem: QuoteDates, model: LocalIntensity, market: Market, laws: ArrayLike
+    problem: QuoteDates, model: LocalIntensity, rate_quotes: RateQuotes, laws: ArrayLike
 ) -> tuple[Array, Array]:
     """Each quote's payments and its size, in basis points of its quoted figure."""
-    legs = quote_legs(problem, model, market.solved())
+    legs = quote_legs(problem, model, rate_quotes.curve())
     laws = jnp.asarray(laws)
     per_bp = legs.per_bp(laws)
     size = (legs.running + _LEAST_SPREAD) * legs.legs(laws)[1] + jnp.abs(legs.upfront)

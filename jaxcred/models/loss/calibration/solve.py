@@ -12,12 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.core.programs import compiled, compiled_light, side_by_side
-from jaxcred.core.tracing import concrete, is_traced
 from jaxcred.engine.resolve import undated
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve, RateQuotes
 from jaxcred.market.market import Market
-from jaxcred.models.loss.basis import IndexBasis
 from jaxcred.models.loss.calibration.clusters import START, ClusterPrior
 from jaxcred.models.loss.calibration.contagious import ContagiousPrior, contagious_guess
 from jaxcred.models.loss.calibration.joint import JointPrior, parameters
@@ -36,11 +34,14 @@ from jaxcred.models.loss.calibration.stages import (
     tilted_chain,
 )
 from jaxcred.models.loss.calibration.tilt import TILT_TOLERANCE, Tilt
-from jaxcred.models.loss.chain import Chain
-from jaxcred.models.loss.kernel import fewest_pieces
+from jaxcred.models.loss.chain.basis import IndexBasis
+from jaxcred.models.loss.chain.kernel import fewest_pieces
+from jaxcred.models.loss.chain.losses import after_default
+from jaxcred.models.loss.chain.transitions import Chain
 from jaxcred.models.loss.model import LocalIntensity, Solution
-from jaxcred.models.loss.pool import after_default
 from jaxcred.numerics.optimise import Vector, solve_scaled
+from jaxcred.runtime.programs import compiled, compiled_light, side_by_side
+from jaxcred.runtime.tracing import concrete, is_traced
 
 #: For its derivative the tilt steps through a period in pieces, which spares its kernels squarings.
 _MOST_PIECES = 32
@@ -126,19 +127,23 @@ def cold_start(problem: QuoteDates, model: LocalIntensity, market: Market) -> So
 
 
 @compiled_light
-def _contagious_start(problem: QuoteDates, model: LocalIntensity, market: Market) -> Array:
-    return contagious_guess(problem, quote_legs(problem, model, market.solved()))
+def _contagious_start(problem: QuoteDates, model: LocalIntensity, rate_quotes: RateQuotes) -> Array:
+    return contagious_guess(problem, quote_legs(problem, model, rate_quotes.curve()))
 
 
 def _stages(
-    problem: QuoteDates, model: LocalIntensity, market: Market, start: Solution, search: bool
+    problem: QuoteDates,
+    model: LocalIntensity,
+    rate_quotes: RateQuotes,
+    start: Solution,
+    search: bool,
 ) -> QuoteFit:
     """The fit at `start`, or where a `search` from there ends.
 
     Each stage is a program of its own. So they compile side by side, and a saved model needs none
     of those that search.
     """
-    prior, market, curve_holds = _prior(problem, model, market, start.left_out)
+    prior, discounting, curve_holds = _prior(problem, model, rate_quotes, start.left_out)
     point, multipliers = start.prior, start.multipliers
     first_holds = second_holds = np.array(False)
     if search and not isinstance(prior, JointPrior):  # which is fitted on the host
@@ -147,16 +152,18 @@ def _stages(
     if search:
         multipliers, second_holds = _fit_tilt(tilt, multipliers)
     solution = eqx.tree_at(lambda x: (x.prior, x.multipliers), start, (point, multipliers))
-    return _describe(prior, market, rates, tilt, solution, loss, (holds, second_holds, curve_holds))
+    return _describe(
+        prior, discounting, rates, tilt, solution, loss, (holds, second_holds, curve_holds)
+    )
 
 
 @compiled_light
 def _prior(
-    problem: QuoteDates, model: LocalIntensity, market: Market, left_out: Any
-) -> tuple[Prior, Market, Array]:
-    market = market.solved()
-    prior, curve_holds = prior_for(problem, model, market, left_out)
-    return prior, market, curve_holds
+    problem: QuoteDates, model: LocalIntensity, rate_quotes: RateQuotes, left_out: Any
+) -> tuple[Prior, DiscountCurve, Array]:
+    discounting = rate_quotes.curve()
+    prior, curve_holds = prior_for(problem, model, discounting, left_out)
+    return prior, discounting, curve_holds
 
 
 @compiled
@@ -192,7 +199,7 @@ def _fit_tilt(tilt: Tilt, start: Array) -> tuple[Array, Any]:
 @compiled_light
 def _describe(
     prior: Prior,
-    market: Market,
+    discounting: DiscountCurve,
     rates: Array,
     tilt: Tilt,
     solution: Solution,
@@ -204,7 +211,7 @@ def _describe(
     laws = tilt.laws(tilting)
     means = tilt.means(laws)
     tilt_holds |= (jnp.abs(means + tilt.penalties(multipliers)[1]) <= TILT_TOLERANCE).all()
-    basis, weights = fitted_basis(prior, market, laws)
+    basis, weights = fitted_basis(prior, discounting, laws)
     point = solution.prior[0] if isinstance(prior, JointPrior) else None
     return QuoteFit(
         solution,
@@ -250,15 +257,17 @@ def _implicit(gradient: Callable[[Array], Array], minimum: Array) -> Array:
 def fitted_chain(
     problem: QuoteDates,
     model: LocalIntensity,
-    market: Market,
+    discounting: DiscountCurve,
     optimum: Solution,
     slopes: Sensitivities | None,
     with_basis: bool,
 ) -> FittedChain:
     """The chain at an optimum, differentiable in the quotes, the recovery and the market."""
     assert optimum.left_out is not None
-    prior, _ = prior_for(problem, model, market, optimum.left_out)
-    joint = None if model.options is None else linearised(optimum.prior[0], slopes, model, market)
+    prior, _ = prior_for(problem, model, discounting, optimum.left_out)
+    joint = (
+        None if model.options is None else linearised(optimum.prior[0], slopes, model, discounting)
+    )
     point = _implicit(jax.grad(prior.loss), optimum.prior.ravel()) if joint is None else joint
     pieces = min(fewest_pieces(model.levels), _MOST_PIECES)
     rates, tilt = tilt_for(prior, point, model, optimum, pieces)
@@ -266,4 +275,4 @@ def fitted_chain(
     chain = tilted_chain(rates, tilting)
     if not (with_basis and model.basis):
         return FittedChain(chain, None, joint)
-    return FittedChain(chain, fitted_basis(prior, market, tilt.laws(tilting))[0], joint)
+    return FittedChain(chain, fitted_basis(prior, discounting, tilt.laws(tilting))[0], joint)

@@ -2,20 +2,20 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.market.market import Market
-from jaxcred.models.loss.basis import IndexBasis
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.models.loss.calibration.clusters import ClusterPrior
 from jaxcred.models.loss.calibration.contagious import ContagiousPrior
 from jaxcred.models.loss.calibration.joint import JointPrior
 from jaxcred.models.loss.calibration.prior import EXACT_RIDGE, Laws, Prior
 from jaxcred.models.loss.calibration.problem import BP, QuoteDates, quote_legs
 from jaxcred.models.loss.calibration.tilt import Tilt, Weights
-from jaxcred.models.loss.calibration.timing import solve_segments
-from jaxcred.models.loss.chain import Chain, base_kernels
+from jaxcred.models.loss.chain.basis import IndexBasis
+from jaxcred.models.loss.chain.transitions import Chain, base_kernels
 from jaxcred.models.loss.model import LocalIntensity, Solution
-from jaxcred.models.loss.valuation import Valuation
+from jaxcred.models.loss.trades.valuation import Valuation
 
 #: The ridge of a quote that is left out.
 _IGNORED = 1e16
@@ -27,19 +27,19 @@ _INDEX_PULL = 3.0
 
 
 def prior_for(
-    problem: QuoteDates, model: LocalIntensity, market: Market, left_out: Array
+    problem: QuoteDates, model: LocalIntensity, discounting: DiscountCurve, left_out: Array
 ) -> tuple[Prior, Bool[Array, ""]]:
-    legs = quote_legs(problem, model, market)
+    legs = quote_legs(problem, model, discounting)
     if problem.steady is None:
         return ContagiousPrior(problem, legs, left_out), jnp.array(True)
-    clock, holds = problem.steady.cumulative_hazard(model, legs, market, left_out)
+    clock, holds = problem.steady.cumulative_hazard(model, legs, discounting, left_out)
     if problem.options is not None:
         own = (
             clock
             if model.spreads is None
             else problem.steady.index_hazard(model, legs, left_out)[0]
         )
-        under = Valuation(model, market, None)
+        under = Valuation(model, discounting, None)
         return JointPrior(problem, legs, left_out, clock, own, under), holds
     return ClusterPrior.of(problem, legs, left_out, clock), holds
 
@@ -80,7 +80,9 @@ def tilted_chain(rates: Array, weights: Weights) -> Chain:
     return Chain(rates, jnp.vstack([weights.at_end, untilted]))
 
 
-def fitted_basis(prior: Prior, market: Market, laws: Laws) -> tuple[IndexBasis | None, Array]:
+def fitted_basis(
+    prior: Prior, discounting: DiscountCurve, laws: Laws
+) -> tuple[IndexBasis | None, Array]:
     """The basis that makes each index quote worth 0, and its weights in each quote's protection."""
     problem, legs, timing = prior.dates, prior.legs, prior.dates.steady
     if timing is None or not len(rows := timing.index_rows):
@@ -88,11 +90,25 @@ def fitted_basis(prior: Prior, market: Market, laws: Laws) -> tuple[IndexBasis |
 
     def on_edges(spreads: Array, row: ArrayLike) -> Array:
         coupons = jax.tree.map(lambda x: jnp.asarray(x)[row], problem.coupons)
-        weights = IndexBasis(timing.index_ends, spreads).weights(coupons.schedule, market)
+        weights = IndexBasis(timing.index_ends, spreads).weights(coupons.schedule, discounting)
         return jax.ops.segment_sum(weights, coupons.edge, len(laws))
 
     each = jax.vmap(jax.vmap(on_edges, (0, None)), (None, 0))(jnp.eye(len(rows)), rows)
     annuities = jnp.einsum("rse,re->rs", each, legs.outstanding[rows] @ laws.T)
-    spreads = solve_segments(annuities, -legs.values(laws)[rows], prior.left_out[rows])
+    spreads = _solve_segments(annuities, -legs.values(laws)[rows], prior.left_out[rows])
     weights = jnp.zeros_like(legs.on_loss).at[rows].set(jnp.einsum("rse,s->re", each, spreads))
     return IndexBasis(timing.index_ends, spreads), weights
+
+
+def _solve_segments(matrix: Array, right: Array, left_out: Array) -> Float[Array, " segments"]:
+    """One unknown per segment, from one equation per index quote.
+
+    A segment whose quote is left out takes the value of the next, or the last that of the one
+    before.
+    """
+    size = len(right)
+    neighbour = np.eye(size, k=1)
+    neighbour[-1, max(size - 2, 0)] = size > 1
+    dropped = left_out > 0
+    matrix = jnp.where(dropped[:, None], np.eye(size) - neighbour, matrix)
+    return jnp.linalg.solve(matrix, jnp.where(dropped, 0.0, right))

@@ -10,16 +10,17 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcred.engine.alerts import without_labels
 from jaxcred.errors import InputError
+from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
+from jaxcred.models.curves.bootstrap import bootstrap_steps
+from jaxcred.models.curves.quoted import Bootstrapped, resolve_spreads
 from jaxcred.models.loss.model import LocalIntensity
-from jaxcred.models.single_name.curves import Bootstrapped, resolve_spreads
 from jaxcred.models.single_name.model import Hazard
-from jaxcred.numerics.scan import SAME_TIME
+from jaxcred.numerics.times import SAME_TIME
 
 #: The hazard that stands in where no index is quoted. Only the shape of the curve matters.
 _USUAL_HAZARD = 0.01
@@ -44,11 +45,15 @@ class SteadyTiming(eqx.Module):
     names: Bootstrapped | None
 
     def cumulative_hazard(
-        self, model: LocalIntensity, legs: Any, market: Market, left_out: Float[Array, " quotes"]
+        self,
+        model: LocalIntensity,
+        legs: Any,
+        discounting: DiscountCurve,
+        left_out: Float[Array, " quotes"],
     ) -> tuple[Float[Array, " edges"], Bool[Array, ""]]:
         """The index curve at each edge, and whether its quotes could be met."""
         if self.names is not None:
-            curves = self.names.curves(Hazard(spreads=model.spreads), market)
+            curves = self.names.curves(Hazard(spreads=model.spreads), discounting)
             survival = jnp.exp(-curves.cumulative(self.times)).mean(0)
             return _LEAST_HAZARD * self.times - jnp.log(survival), ~curves.faults.any()
         return self.index_hazard(model, legs, left_out)
@@ -61,22 +66,18 @@ class SteadyTiming(eqx.Module):
         exposure = jnp.asarray(self.exposure).at[:, 0].add(slope * self.rise)
         if not len(self.index_rows):
             return _USUAL_HAZARD * exposure[:, 0], jnp.array(True)
-        hazards = self._bootstrap(exposure, 1 - model.recovery, legs, left_out[self.index_rows])
-        return exposure @ jnp.fmax(hazards, _LEAST_HAZARD), (hazards > 0).all()
+        rows, severity = self.index_rows, 1 - model.recovery
+        running, upfront = legs.running[rows], legs.upfront[rows]
+        on_loss, on_outstanding = legs.on_loss[rows], legs.on_outstanding[rows]
 
-    def _bootstrap(self, exposure: Array, severity: Array, legs: Any, left_out: Array) -> Array:
-        """The hazard in each segment, by Newton's method. A quote is linear in the survival."""
-        rows = self.index_rows
-        on_loss, premium = severity * legs.on_loss[rows], legs.on_outstanding[rows]
-        on_survival = on_loss + legs.running[rows, None] * premium
+        def value(hazards: Array, quote: Array) -> Array:
+            gone = -jnp.expm1(-exposure @ hazards)
+            premium = running[quote] * on_outstanding[quote] @ (1 - gone)
+            return severity * on_loss[quote] @ gone - premium - upfront[quote]
 
-        def improve(hazards: Array, _: None) -> tuple[Array, None]:
-            survival = jnp.exp(-exposure @ hazards)
-            slopes = on_survival @ (survival[:, None] * exposure)
-            values = on_loss.sum(1) - on_survival @ survival - legs.upfront[rows]
-            return solve_segments(slopes, slopes @ hazards - values, left_out), None
-
-        return lax.scan(improve, jnp.zeros(len(rows)), length=8)[0]
+        hazards, faults = bootstrap_steps(value, running / severity, left_out[rows] == 0)
+        holds = ((hazards > 0) & (faults == 0)).all()
+        return exposure @ jnp.fmax(hazards, _LEAST_HAZARD), holds
 
     def rows(self, mean_count: Float[Array, " edges"]) -> Float[Array, "rows edges"]:
         """Weights on the expected count that give 0 if it accrues as `mean_count` does.
@@ -89,20 +90,6 @@ class SteadyTiming(eqx.Module):
         start, end = mean_count[first], mean_count[last]
         share = ((mean_count[self.between] - start) / (end - start))[:, None]
         return 100 * (at[self.between] - (1 - share) * at[first] - share * at[last]) / end[:, None]
-
-
-def solve_segments(matrix: Array, right: Array, left_out: Array) -> Float[Array, " segments"]:
-    """One unknown per segment, from one equation per index quote.
-
-    A segment whose quote is left out takes the value of the next, or the last that of the one
-    before.
-    """
-    size = len(right)
-    neighbour = np.eye(size, k=1)
-    neighbour[-1, max(size - 2, 0)] = size > 1
-    dropped = left_out > 0
-    matrix = jnp.where(dropped[:, None], np.eye(size) - neighbour, matrix)
-    return jnp.linalg.solve(matrix, jnp.where(dropped, 0.0, right))
 
 
 def resolve_timing(

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, function, number
 from jaxcred.core.node import Node
-from jaxcred.core.tracing import concrete, on_host
 from jaxcred.errors import InputError
 from jaxcred.numerics.gradients import ramp
+from jaxcred.runtime.tracing import concrete, on_host
 
 #: A factor's state on many paths, which run along its last axis.
 State = Float[Array, "... paths"]

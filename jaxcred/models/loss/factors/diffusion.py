@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, function, number
-from jaxcred.core.programs import compiled
-from jaxcred.core.tracing import on_host
 from jaxcred.models.loss.factors.base import Chance, Factor, FactorStep, State
 from jaxcred.numerics.continuity import held_fixed
+from jaxcred.runtime.programs import compiled
+from jaxcred.runtime.tracing import on_host
 
 #: A time, and the count and Y of two paths.
 _PLACE = (0.0, np.zeros(2, int), np.ones(2))

@@ -11,12 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxcred.core.programs import compiled
 from jaxcred.models.loss.factors.base import Factor, FactorStep
 from jaxcred.models.loss.factors.diffusion import Diffusion
 from jaxcred.models.loss.factors.markov_chain import MarkovChain
 from jaxcred.numerics.continuity import JumpGuard, has_jump, held_fixed, moves_a_jump
 from jaxcred.numerics.scan import Grid
+from jaxcred.runtime.programs import compiled
 
 _PATHS, _TIMES = 256, 512
 #: The counts at which the functions are read, as far as the pool has them.

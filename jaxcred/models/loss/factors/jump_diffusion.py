@@ -8,13 +8,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, number
-from jaxcred.core.tracing import is_traced, on_host
 from jaxcred.models.loss.factors.base import Chance, FactorGrid, FactorStep, State
 from jaxcred.models.loss.factors.grid import Axis
 from jaxcred.models.loss.factors.lognormal import VOLATILITY_HINT, LogFactor, ou_spread
 from jaxcred.numerics import draws
 from jaxcred.numerics.quadrature import unit_rule
 from jaxcred.numerics.special import mean_decay
+from jaxcred.runtime.tracing import is_traced, on_host
 
 #: The lattice rounds the corners of the clipping over this much log Y, which is far below a cell.
 _CORNER = 0.03

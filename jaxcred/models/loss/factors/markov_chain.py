@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, Numbers, OptionalNumbers, count, markov_matrix, number
-from jaxcred.core.tracing import on_host
 from jaxcred.errors import InputError
 from jaxcred.models.loss.factors.base import Chance, Factor, FactorGrid, FactorStep, State
 from jaxcred.numerics import draws
@@ -22,6 +21,7 @@ from jaxcred.numerics.markov import (
     check_row_sums,
     has_valid_moves,
 )
+from jaxcred.runtime.tracing import on_host
 
 
 class MarkovChain(Factor):

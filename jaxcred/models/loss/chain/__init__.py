@@ -1,0 +1,1 @@
+"""The default count as a Markov chain: its transitions, its forward equations and its losses."""

@@ -1,0 +1,60 @@
+"""What a path remembers of its default times, and the laws that paths give."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxcred.models.loss.trades.resolved import Recorded
+from jaxcred.numerics import draws
+from jaxcred.numerics.scan import TimeStep
+
+
+class DefaultTimes(NamedTuple):
+    """The fields of `CountPaths` with the same names, at one date."""
+
+    time_sum: Float[Array, " paths"] | None
+    last: Float[Array, " paths"] | None
+    longest: Float[Array, " paths"] | None
+
+    def record(self, defaults: Array | int, first: Array, last: Array) -> "DefaultTimes":
+        """Add a number of defaults, which may be 0, from the time `first` to the time `last`."""
+        time_sum = None if self.time_sum is None else self.time_sum + defaults * (first + last) / 2
+        if self.last is None or self.longest is None:
+            return DefaultTimes(time_sum, None, None)
+        longest = jnp.maximum(self.longest, jnp.where(defaults > 0, first - self.last, 0.0))
+        return DefaultTimes(time_sum, jnp.where(defaults > 0, last, self.last), longest)
+
+    def after_step(self, defaults: Int[Array, " paths"], now: TimeStep) -> "DefaultTimes":
+        """Add a step's defaults: in its middle, or where gaps count, spread evenly at random."""
+        if self.longest is None:
+            return self.record(defaults, *(now.time + now.length / 2,) * 2)
+        uniforms = draws.uniform(jax.random.fold_in(now.key, 2), (2, len(defaults)))
+        one, other = jnp.log(uniforms.astype(jnp.float32))
+        first = 1 - jnp.exp(one / jnp.maximum(defaults, 1))
+        spread = jnp.where(defaults > 1, jnp.exp(other / jnp.maximum(defaults - 1, 1)), 0)
+        last = first + (1 - first) * spread
+        return self.record(defaults, now.time + now.length * first, now.time + now.length * last)
+
+
+def no_defaults(paths: int, recorded: Recorded) -> DefaultTimes:
+    return DefaultTimes(
+        *(
+            jnp.zeros(paths) if wanted else None
+            for wanted in (recorded.time_sum, recorded.gaps, recorded.gaps)
+        )
+    )
+
+
+def histogram(
+    count: Int[Array, " paths"], weight: Float[Array, " paths"] | None, levels: int
+) -> Float[Array, " levels"]:
+    """The law of a count: `weighted_mean` of its indicators, without forming them."""
+    paths = len(count)
+    if weight is None:
+        return jax.ops.segment_sum(jnp.ones(paths), count, levels) / paths
+    sums = jax.ops.segment_sum(weight, count, levels)
+    fixed = lax.stop_gradient(sums)
+    return (sums - (fixed * (weight - 1).sum() - (sums - fixed)) / (paths - 1)) / paths

@@ -1,0 +1,71 @@
+"""What a run asks of a group of trades that share a model."""
+
+import abc
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcred.risk_run.factors import FactorList, Levels, RiskModel
+from jaxcred.risk_run.rates import QuotedRates
+
+#: Why each trade cannot be priced, by its place in the book.
+Causes = dict[int, str]
+
+
+class Slopes(NamedTuple):
+    """Derivatives of trades' values to factors of one kind. Those that are left out are zero."""
+
+    trades: Int[np.ndarray, " entries"]  # each one's place in the book
+    factors: Int[np.ndarray, " entries"]
+    amounts: Float[np.ndarray, " entries"]
+
+
+class GroupRisk(NamedTuple):
+    """The figures of a group's trades, in money."""
+
+    value: Float[np.ndarray, " trades"]
+    cash_settlement: Float[np.ndarray, " trades"]
+    carry: Float[np.ndarray, " trades"]  # the premium of one day
+    rates: Float[np.ndarray, "trades points"]  # the derivative to each zero rate
+    slopes: dict[str, Slopes]
+
+
+class TradeGroup(abc.ABC):
+    """The trades of a book that one model prices in one way.
+
+    Each method notes in `causes` the trades that it cannot price, whose figures then mean nothing.
+
+    Attributes:
+        places: Where each trade stands in the book.
+        size: Each trade's notional, which is negative if it is sold.
+        factors: Those of the model, and any that belong to these trades.
+    """
+
+    size: Float[np.ndarray, " trades"]
+
+    def __init__(self, source: RiskModel, rates: QuotedRates, places: list[int]) -> None:
+        self.source, self.rates, self.places = source, rates, np.array(places, int)
+        self.factors: dict[str, FactorList] = dict(source.factors)
+        self.causes: Causes = {}
+
+    @property
+    def levels(self) -> Levels:
+        own = {kind: factors.levels for kind, factors in self.factors.items()}
+        return own | {"rate": self.rates.zero_rates}
+
+    @abc.abstractmethod
+    def risk(self) -> GroupRisk: ...
+
+    @abc.abstractmethod
+    def value_later(self, days: int, *, rolls: bool = False) -> Float[np.ndarray, " trades"]:
+        """The values some days on, at today's quotes. See `model_on` for `rolls`."""
+
+    @abc.abstractmethod
+    def values(self, levels: Levels, labels: list[str]) -> Float[np.ndarray, "scenarios trades"]:
+        """The values today at each row of the levels. A label says which, in any cause."""
+
+    def note(self, trades: np.ndarray, cause: str) -> None:
+        """Say why the trades at these indices cannot be priced, unless that is known."""
+        for place in self.places[trades].tolist():
+            self.causes.setdefault(place, cause)

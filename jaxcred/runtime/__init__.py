@@ -1,0 +1,1 @@
+"""All that leans on the internals of JAX, XLA or Equinox. A new version can break only this."""
