@@ -34,7 +34,7 @@ def test_the_api_page_lists_exactly_the_public_names():
 @pytest.mark.parametrize("name", public(Node))
 def test_every_argument_has_a_meaning_and_a_range(name):
     cls = getattr(jc, name)
-    fields = [field for field in arguments_of(cls)]
+    fields = arguments_of(cls)
     assert {field.name for field in fields} == entries(cls, "Attributes").keys()
     assert [field.name for field in fields if not accepted(field)] == []
 
