@@ -1,4 +1,4 @@
-"""`calibrate` for the local intensity: an exact fit, or else a sane one and the reason why."""
+"""`calibrate` for the local intensity: an exact fit, or else the best one and the reason why."""
 
 import dataclasses
 import warnings
@@ -25,18 +25,23 @@ from jaxcred.models.loss.summary import describe_timing
 from jaxcred.models.single_name.model import Hazard
 
 TOLERANCE = 0.01 * BP
-#: A basis above both this spread and this share of the quote is more likely a slip than a market.
+#: A basis above both this spread and this share of the quote is probably a mistake in the input.
 _ODD_BASIS, _ODD_SHARE = 10 * BP, 0.3
+#: The most quotes that one message names.
 _MOST_NAMED = 6
-#: The most that the junior defaults by any date may move, as a share of their total, per share
-#: that the index moves.
+#: The limit on an elasticity: the move in the expected junior defaults by any date, as a share of
+#: their total, over the relative move in the index spread.
 _STEADY_RESPONSE = 0.5
 
 
 def fit_local_intensity(
     model: LocalIntensity, quotes: Quotes, market: Market, options: FitOptions
 ) -> Fit[LocalIntensity]:
-    """Fit the quotes. docs/loss.md lists the `details`."""
+    """Fit a local intensity to index and tranche quotes.
+
+    If no exact fit exists, the result leaves out the quotes at fault or shares out the errors, and
+    its message says why. docs/calibration.md lists the `details`.
+    """
     market = market.on_date(quotes.trade_date, "the quotes")
     model = with_quotes(model, dataclasses.replace(quotes, trade_date=market.trade_date), market)
     search = FitSearch(resolve_quotes(model, market)[0], model, market)
@@ -52,13 +57,17 @@ def fit_local_intensity(
 
 
 def with_quotes(model: LocalIntensity, quotes: Quotes, market: Market) -> LocalIntensity:
-    """The model that these quotes define, not yet solved, with its assumptions filled in."""
+    """The model that these quotes define, not yet solved, with its assumptions filled in.
+
+    Those are a flat `slope`, and the past loss that the recovery implies. A quoted tranche that
+    past defaults have wiped out is refused.
+    """
     flat = 0.0 if model.basis and model.spreads is None else None
     blank: Any = {"rate": None, "intensity": None, "times": (), "solution": None, "options": None}
     slope = flat if model.slope is None else model.slope
     model = dataclasses.replace(model, **blank, quotes=quotes, scale=1.0, slope=slope)
     if model.spreads is not None:
-        calibrate(Hazard(), model.spreads, market)  # which names any spread that no curve meets
+        calibrate(Hazard(), model.spreads, market)  # to report any spread that no curve meets
     if model.gone and model.past_loss is None:
         loss = (1 - float(model.recovery)) * model.gone / model.names
         _warn(
@@ -81,11 +90,16 @@ def with_quotes(model: LocalIntensity, quotes: Quotes, market: Market) -> LocalI
 def describe_fit(
     search: FitSearch, solved: QuoteFit, tolerance: float, arbitrage_free: bool | None, reason: str
 ) -> Fit[LocalIntensity]:
+    """The public `Fit` of a solved problem.
+
+    It has converged if no quote is missed by more than `tolerance`, a decimal. Otherwise its
+    message is `reason`, followed by the three worst misses.
+    """
     model, errors = search.model, np.asarray(solved.errors)
     assert model.quotes is not None
     missed = [row for row in np.argsort(-np.abs(errors)) if abs(errors[row]) * BP > tolerance]
     misses = ", ".join(f"{model.quotes.label(row)} by {errors[row]:+.2f}bp" for row in missed[:3])
-    details: dict[str, Any] = {
+    details: dict[str, object] = {
         "arbitrage_free": arbitrage_free,
         "dates": label_times(search.market, search.problem.timeline.grid.edges[1:]),
         "default_count": jax.device_put(np.asarray(solved.laws)[1:]),
@@ -115,7 +129,11 @@ def _warn(message: str) -> None:
 def _fit_despite_conflicts(
     search: FitSearch, failed: QuoteFit
 ) -> tuple[QuoteFit, bool | None, str]:
-    """The fit, whether the quotes are free of arbitrage (None if unknown), and what is wrong."""
+    """Recover from a failed exact fit: leave out the quotes at fault, or else take a best fit.
+
+    Returns the fit, whether the quotes are free of arbitrage (None if that is unknown), and the
+    explanation for the user.
+    """
     model, quotes = search.model, search.model.quotes
     assert quotes is not None
     left_out, reason = search.quotes_at_fault(failed), ""
@@ -151,7 +169,7 @@ def _fit_despite_conflicts(
     binding = np.flatnonzero(conflict.binding).tolist()
     named = binding if len(binding) <= _MOST_NAMED else sorted(moved[:_MOST_NAMED])
     moves = " and ".join(
-        f"{quotes.label(x)} by {conflict.moves[x]:+.3g}bp" for x in moved[:_MOST_NAMED]
+        f"{quotes.label(quote)} by {conflict.moves[quote]:+.3g}bp" for quote in moved[:_MOST_NAMED]
     )
     more = f" and {len(moved) - _MOST_NAMED} more by less" if len(moved) > _MOST_NAMED else ""
     reason += (
@@ -163,24 +181,25 @@ def _fit_despite_conflicts(
 
 
 def _warn_if_unsteady(search: FitSearch, solved: QuoteFit) -> None:
-    """Warn if the timing of defaults hangs on the gap between the index and its tranches.
+    """Warn if the timing of defaults depends on the gap between the index and its tranches.
 
-    The index is moved by a hair, alone. In a sound fit the early defaults then move by less than
-    the index does.
+    The index quotes alone are lowered by 0.01% of their spreads, and the model is fitted again. In
+    a sound fit the expected junior defaults, those within the first 10% of the pool, then move in
+    proportion by less than the index does.
     """
     model, rows = search.model, list(index_rows(search.model))
     assert model.quotes is not None
     if len(rows) in (0, len(model.quotes)):
         return
-    hair, bump = -1e-4, np.zeros(len(model.quotes))
+    relative_bump, bump = -1e-4, np.zeros(len(model.quotes))
     maturities = search.problem.coupons.schedule.times[: len(bump), -1]
     years = np.where(model.quotes.is_upfront, maturities, 1.0)
-    bump[rows] = (hair * np.asarray(solved.par_spreads) * years)[rows]
+    bump[rows] = (relative_bump * np.asarray(solved.par_spreads) * years)[rows]
     moved = eqx.tree_at(lambda x: x.quotes.quoted, model, np.asarray(model.quotes.quoted) + bump)
     again = solve(search.problem, moved, search.market, solved.solution)
     junior = np.minimum(np.arange(model.levels), 0.1 * model.names)
     before, after = (np.asarray(fit.laws)[1:] @ junior for fit in (solved, again))
-    response = np.abs(after - before).max() / before[-1] / abs(hair)
+    response = np.abs(after - before).max() / before[-1] / abs(relative_bump)
     if not (again.converged and response < _STEADY_RESPONSE):
         _warn(
             "Hedges from this fit cannot be trusted: it reads the gap between the index and its "
@@ -189,6 +208,7 @@ def _warn_if_unsteady(search: FitSearch, solved: QuoteFit) -> None:
 
 
 def _warn_of_strains(model: LocalIntensity, solved: QuoteFit) -> None:
+    """Warn if a steady fit needed an implausible basis, or had to leave the index's timing."""
     assert model.quotes is not None
     basis, spreads = np.asarray(solved.basis), np.asarray(solved.par_spreads)
     for row in set(index_rows(model)) - set(_left_out(solved)):

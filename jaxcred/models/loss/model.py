@@ -2,8 +2,9 @@
 
 import dataclasses
 import datetime
-from collections.abc import Iterator
-from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
+from collections.abc import Iterator, Sequence
+from types import ModuleType
+from typing import ClassVar, Generic, Literal, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +25,7 @@ from jaxcred.core.fields import (
 from jaxcred.core.node import Node, unchecked_copy
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
-from jaxcred.market.dates import as_whens
+from jaxcred.market.dates import When, as_whens
 from jaxcred.market.quotes import Quotes
 from jaxcred.market.spreads import RECOVERY_HINT, Spreads, without_names
 from jaxcred.market.volatilities import Volatilities
@@ -35,28 +36,36 @@ from jaxcred.runtime.tracing import concrete, is_traced
 MAX_NAMES = 1000
 MAX_INTENSITY = 1e7
 MAX_SCALE = 16.0
+#: The quotes are padded to at least this many rows, so that small tables share compiled code.
 _FEWEST_ROWS = 8
 
 
-def _as_rows(values: Any) -> tuple[int, ...]:
-    """A list of rows, counted from 0."""
+def _as_rows(values: object) -> tuple[int, ...]:
+    """Check a list of row numbers, counted from 0, and return it as a tuple."""
     if not np.iterable(values) or not all(isinstance(row, int) and row >= 0 for row in values):
         raise InputError("must list rows, counted from 0. Calibrate again.")
     return tuple(values)
 
 
 class Solution(Node):
-    """Where the fit to the quotes ended, which is where the next one starts.
+    """The optimum of a fit to quotes and its settings, from which the next fit starts.
+
+    A fit has two stages: a smooth prior chain, and then the tilt, which is the change of measure
+    that makes that chain reprice the quotes.
 
     Attributes:
         prior: The parameters of the prior chain, in a row for each quoted maturity.
-        multipliers: The tilt: one per quote, then those of the rows that govern the timing.
-        smoothing: The weight of those rows against closeness to the prior.
-        softness: 0 for an exact fit, or else how many bid-ask widths of error are cheap.
+        multipliers: The tilt's Lagrange multipliers: one per quote, then one per constraint on
+            the timing of defaults.
+        smoothing: The weight of the timing constraints against closeness to the prior.
+        softness: 0 for an exact fit. Otherwise an error of this many bid-ask widths costs as much
+            as a relative entropy of 1/2.
         left_out: 1 for each quote that the fit ignores, because it conflicts with the others.
         index_rows: Which quotes are the index. Under `jit` the strikes cannot tell.
-        residuals: Those of a fit to options, which show whether its inputs have changed since.
-        offsets: What the finished model adds to each volatility that such a fit sees.
+        residuals: The residuals of a fit to options at its optimum. They show whether the inputs
+            have changed since.
+        offsets: For each option of such a fit, the finished model's implied volatility less the
+            coarser one that the search sees.
     """
 
     kind: ClassVar[str] = "solution"
@@ -70,8 +79,8 @@ class Solution(Node):
     offsets: OptionalNumbers = number(default=None, ndim=(1,), greek=False)
 
     def _padded(self, quotes: int, more: int) -> Self:
-        """For compiled code: with `more` rows after the quotes, which are left out."""
-        xp: Any = jnp if is_traced(self) else np
+        """A copy for compiled code, with `more` left-out rows after the `quotes` real ones."""
+        xp: ModuleType = jnp if is_traced(self) else np
         multipliers, left_out = xp.asarray(self.multipliers), self.left_out
         parts = multipliers[:quotes], xp.zeros(more, multipliers.dtype), multipliers[quotes:]
         if left_out is not None:
@@ -137,7 +146,7 @@ class LocalIntensity(Model):
     intensity: OptionalNumbers = number(
         default=None, at_least=0, at_most=MAX_INTENSITY, ndim=(1, 2), measure="in defaults a year"
     )
-    times: Any = checked(as_whens, default=())
+    times: Sequence[When] = checked(as_whens, default=())
     quotes: Quotes | None = part(Quotes, default=None)
     scale: OptionalNumbers = number(default=None, above=0, at_most=MAX_SCALE, ndim=(0, 1))
     solution: Solution | None = part(Solution, default=None)
@@ -179,8 +188,8 @@ class LocalIntensity(Model):
         self._check_timing()
         self._check_seasoning()
 
-    def _for_compiling(self) -> dict[str, Any]:
-        changes: dict[str, Any] = {"spreads": without_names(self.spreads)}
+    def _for_compiling(self) -> dict[str, object]:
+        changes: dict[str, object] = {"spreads": without_names(self.spreads)}
         if self.quotes is None:
             return changes
         rows, solution = self._quote_rows, self.solution
@@ -192,12 +201,13 @@ class LocalIntensity(Model):
 
     @property
     def _quote_rows(self) -> Int[np.ndarray, " padded"]:
-        """The quotes that a fit sees, of which it ignores the repeats at the end."""
+        """The row numbers of the quotes, padded with repeats at the end, which a fit ignores."""
         count = len(self.quotes or ())
         # A fit to options saves a residual for each row, and takes its shapes from their table.
         return np.arange(count) if self.options is not None else padded_rows(count, _FEWEST_ROWS)
 
     def _check_timing(self) -> None:
+        """Refuse settings of the steady fit that contradict each other, or that lack `basis`."""
         if self.basis and (self.rate is not None or self.intensity is not None):
             raise InputError("applies only to a fit to quotes. Remove it.", key="basis")
         if self.options is not None and not self.basis:
@@ -212,6 +222,7 @@ class LocalIntensity(Model):
             raise InputError("is given together with spreads, which fix it. Keep one.", key="slope")
 
     def _check_seasoning(self) -> None:
+        """Refuse past defaults or a past loss that contradict the pool or the quotes."""
         quoted = None if self.quotes is None else self.quotes.defaults_among(self.names)
         if None not in (quoted, self.defaults) and quoted != self.defaults:
             raise InputError(
@@ -249,13 +260,13 @@ class LocalIntensity(Model):
 
     @property
     def gone(self) -> int:
-        """How many names have defaulted already, by the model's word or else the quotes'."""
+        """How many names have defaulted already: `defaults`, or else what the quotes state."""
         quoted = None if self.quotes is None else self.quotes.defaults_among(self.names)
         return self.defaults or quoted or 0
 
     @property
     def past_loss(self) -> Float[ArrayLike, ""] | None:
-        """What they cost, if that is stated."""
+        """The loss from past defaults, as a fraction of the original pool; None if unstated."""
         return self.quotes.loss if self.loss is None and self.quotes is not None else self.loss
 
     @property
@@ -306,12 +317,13 @@ class SLI(Model, Generic[FactorType]):
 
 
 def parts_of(model: Model) -> tuple[LocalIntensity, Factor | None]:
+    """A loss model's local intensity, and its factor, which is None unless it is an `SLI`."""
     if isinstance(model, SLI):
         return model.local, model.factor
     assert isinstance(model, LocalIntensity)
     return model, None
 
 
-def with_local(model: Any, local: LocalIntensity) -> Any:
-    """The model, on another local intensity."""
+def with_local(model: Model, local: LocalIntensity) -> Model:
+    """The model with its local intensity replaced by `local`, and any factor kept."""
     return dataclasses.replace(model, local=local) if isinstance(model, SLI) else local

@@ -2,17 +2,18 @@
 
 import dataclasses
 import warnings
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxcred.calibration.calibrate import calibrate
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result
+from jaxcred.engine.model import Model
 from jaxcred.engine.price import price
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.market import Market
@@ -20,7 +21,7 @@ from jaxcred.market.volatilities import Volatilities
 from jaxcred.models.loss.calibration.joint import FITTED, factor_at, start_from, volatility_unit
 from jaxcred.models.loss.calibration.joint_solve import search_optimum
 from jaxcred.models.loss.calibration.prior import SMOOTHING
-from jaxcred.models.loss.calibration.problem import index_rows, resolve_quotes
+from jaxcred.models.loss.calibration.problem import QuoteDates, index_rows, resolve_quotes
 from jaxcred.models.loss.calibration.quoted_options import payers
 from jaxcred.models.loss.calibration.search import FitSearch
 from jaxcred.models.loss.factors.jump_diffusion import JumpDiffusion
@@ -33,14 +34,18 @@ from jaxcred.products.base import Book
 
 #: The options count as fitted while their rms error is below this share of the mean volatility.
 _OPTION_TOLERANCE = 0.1
-#: The rough fit stops at this gain in its misfit. It moves a volatility by this share at most.
+#: The rough fit stops once a step promises less than the first share of its squared misfit. The
+#: offset that it measures for a volatility is at most the second share of that volatility.
 _ROUGH, _LARGEST_OFFSET = 3e-3, 0.15
 #: The standard coupons of investment grade and of high yield, and the spread that parts them.
 _COUPONS, _HIGH_YIELD = (0.01, 0.05), 0.02
 
 
 def fit_options(model: SLI, table: Volatilities, market: Market, options: FitOptions) -> Fit[SLI]:
-    """Fit the factor, and the local intensity's own quotes. docs/options.md lists the `details`."""
+    """Fit a jump diffusion and a local intensity together, to `table` and the model's quotes.
+
+    docs/options.md has the method, and lists the `details`.
+    """
     quotes, factor = model.local.quotes, model.factor
     if quotes is None or not index_rows(model.local):
         raise InputError(
@@ -66,8 +71,12 @@ def fit_options(model: SLI, table: Volatilities, market: Market, options: FitOpt
     reason = steady.message.rpartition("The fit misses")[0]
     verdict = (options.tolerance or TOLERANCE, steady.details["arbitrage_free"], reason)
 
-    def finish(problem: Any, best: Trial) -> tuple[Fit, SLI, np.ndarray]:
-        """Tilt the optimum to the tranches, and price the options as a user would."""
+    def finish(problem: QuoteDates, best: Trial) -> tuple[Fit[LocalIntensity], SLI, np.ndarray]:
+        """Match the tranches exactly from this optimum, and price the options as a user would.
+
+        Returns the fit to the quotes, the finished model, and its implied volatilities.
+        """
+        assert problem.options is not None
         start = Solution(
             prior=best.point[None],
             multipliers=np.zeros(len(quotes) + problem.timing_rows),
@@ -90,8 +99,9 @@ def fit_options(model: SLI, table: Volatilities, market: Market, options: FitOpt
             ) from None
         return fit, fitted, _volatilities(fitted, market)
 
-    # The search sees the options through long time steps, and before the tilt. So a rough fit first
-    # measures what those two add to each volatility, and the real one allows for that.
+    # The search sees the options through long time steps, and before the tranches are matched
+    # exactly. So a rough fit first measures what those two approximations leave out of each
+    # volatility, and the final fit allows for that.
     first = start_from(factor, problem.regimes)
     rough = search_optimum(problem, local, market, left_out, first, _ROUGH)
     seen = table.volatility + volatility_unit(table) * rough.misfit[: len(table)]
@@ -113,8 +123,12 @@ def fit_options(model: SLI, table: Volatilities, market: Market, options: FitOpt
     return Fit(fitted, fit.errors, not message, message, parameters, fit.details | details)
 
 
-def _coupon(model: LocalIntensity, market: Market) -> Any:
-    """The stated coupon, or else the one in the index's quotes, or else the standard one."""
+def _coupon(model: LocalIntensity, market: Market) -> Float[ArrayLike, ""]:
+    """The coupon of the index under the options, as a decimal.
+
+    It is `option_coupon`, or else the coupon in the index's quotes, or else the standard one for
+    the index's spread.
+    """
     quotes, summary = model.quotes, summarise_fit(model, market)
     assert quotes is not None and summary is not None
     stated = [x for row in index_rows(model) if (x := float(quotes.coupon[row])) > 0]
@@ -128,6 +142,7 @@ def _coupon(model: LocalIntensity, market: Market) -> Any:
 
 
 def _volatilities(model: SLI, market: Market) -> np.ndarray:
+    """The implied volatility of each quoted option, priced on the default lattice."""
     announce("Pricing the options")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxcredWarning)  # the fit's own message covers these
@@ -135,18 +150,27 @@ def _volatilities(model: SLI, market: Market) -> np.ndarray:
     return np.asarray(result.details["implied_volatility"].value)
 
 
-def _uncertainty(factor: Any, slopes: np.ndarray) -> tuple[dict[str, Result], list[str]]:
-    """Standard errors from the market alone, and the parameters that could double unnoticed."""
+def _uncertainty(
+    factor: JumpDiffusion, slopes: Float[np.ndarray, "residuals parameters"]
+) -> tuple[dict[str, Result], list[str]]:
+    """The fitted parameters with standard errors, and those that could double unnoticed.
+
+    `slopes` is the Jacobian of the residuals. Its last rows, which hold the factor near its usual
+    values, are dropped, so that the errors show what the market says of the factor.
+    """
     evidence = slopes[: -len(FITTED)]
-    spread = np.sqrt(np.diag(np.linalg.inv(evidence.T @ evidence + 1e-6 * np.eye(slopes.shape[1]))))
+    log_errors = np.sqrt(
+        np.diag(np.linalg.inv(evidence.T @ evidence + 1e-6 * np.eye(slopes.shape[1])))
+    )
     parameters = {
-        f"factor.{name}": Result(getattr(factor, name), getattr(factor, name) * spread[at])
+        f"factor.{name}": Result(getattr(factor, name), getattr(factor, name) * log_errors[at])
         for at, name in enumerate(FITTED)
     }
-    return parameters, [name for at, name in enumerate(parameters) if spread[at] > np.log(2)]
+    return parameters, [name for at, name in enumerate(parameters) if log_errors[at] > np.log(2)]
 
 
 def _shortfall(table: Volatilities, errors: np.ndarray, rms: float, settled: bool) -> str:
+    """What is wrong with the fit to the options, as a message; empty if nothing is."""
     if rms > _OPTION_TOLERANCE * float(table.volatility.mean()):
         worst = int(np.argmax(np.abs(errors)))
         return (
@@ -160,7 +184,7 @@ def _shortfall(table: Volatilities, errors: np.ndarray, rms: float, settled: boo
 OPTION_FITTER = Fitter(SLI, Volatilities, fit_options, takes=("tolerance",))
 
 
-def fit_unsolved(model: Any, market: Market) -> Any:
+def fit_unsolved(model: Model, market: Market) -> Model:
     """The model, calibrated if its local intensity holds quotes and no solution."""
     local = parts_of(model)[0]
     if local.quotes is None or local.solution is not None:

@@ -13,7 +13,7 @@ from jaxcred.products.options import TrancheOption
 from jaxcred.products.paths.base import PathTrade
 from jaxcred.products.swaps import ForwardTranche, Index, Tranche
 
-#: These depend on the law of the count at each date alone, which a factor does not change.
+#: These depend only on the marginal law of the default count, which a factor does not change.
 _ON_ONE_DATE = (Book, Tranche, Index)
 _ON_TWO_DATES = (*_ON_ONE_DATE, ForwardTranche, TrancheOption, IndexOption)
 _ALL = (*_ON_TWO_DATES, PathTrade)

@@ -1,6 +1,6 @@
 """The figures behind a report's pictures of a loss model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcred.core.result import Result
 from jaxcred.engine.charted import Charted
-from jaxcred.engine.model import Model
+from jaxcred.engine.model import Method, Model
 from jaxcred.engine.resolve import undated
 from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
@@ -27,7 +27,7 @@ from jaxcred.runtime.programs import compiled, compiled_light
 
 
 class IndexCurve(NamedTuple):
-    """Par spreads of the index: those that the count's law gives, and those that are quoted."""
+    """Index par spreads by maturity in years: `implied` by the count's law, and as `quoted`."""
 
     times: Float[np.ndarray, " dates"]
     implied: Float[np.ndarray, " dates"]
@@ -36,7 +36,7 @@ class IndexCurve(NamedTuple):
 
 
 class LossProfile(NamedTuple):
-    """A loss model from today to a horizon, and from a later start to that horizon."""
+    """What a report charts of a loss model, from today and from a later `start` to a horizon."""
 
     start: float
     times: Float[np.ndarray, " edges"]
@@ -59,6 +59,10 @@ def _surface(
     rate_quotes: RateQuotes,
     reset: Int[np.ndarray, " 1"],
 ) -> tuple[Array, Array, Array]:
+    """The local intensity in each block, the count's laws, and the pool's loss at each count.
+
+    Row 0 of the laws counts the defaults since today, and row 1 those since the edge `reset`.
+    """
     transitions = make_transitions(timeline, resolved.chain(local, rate_quotes.curve()).chain)
     intensity = transitions.steps.intensity(transitions.rates[:, None])[:, 0]
     laws = local_laws(transitions, reset, SinceStart(local.levels, by_pair=False))
@@ -67,15 +71,22 @@ def _surface(
 
 @compiled_light
 def _index_spreads(
-    local: LocalIntensity, rate_quotes: RateQuotes, times: Any, laws: Array, accrual: float
+    local: LocalIntensity,
+    rate_quotes: RateQuotes,
+    times: Float[np.ndarray, " edges"],
+    laws: Array,
+    accrual: float,
 ) -> Array:
-    """The par spread of the whole pool to each coupon date."""
+    """The par spread of the whole pool to each coupon date.
+
+    `laws` is the count's law at `times`, and `accrual` the day count fraction of one year.
+    """
     discounting = rate_quotes.curve()
     loss, outstanding = (laws @ table for table in tranche_tables(local, 0.0, 1.0))
 
     def spread(last: Array) -> Array:
         kept = jnp.minimum(jnp.arange(len(times)), last)  # later periods become empty
-        cut: Any = times[kept]
+        cut = times[kept]
         schedule = Schedule(cut, (cut[1:] - cut[:-1]) * accrual)
         legs = leg_weights(schedule, discounting).legs(loss[kept], outstanding[kept])
         return legs.protection / legs.annuity
@@ -84,6 +95,7 @@ def _index_spreads(
 
 
 def _index_curve(resolved: ResolvedIntensity, local: LocalIntensity, market: Market) -> IndexCurve:
+    """The index curve that a fitted model implies without its basis, beside the quotes."""
     assert resolved.problem is not None and resolved.solved is not None
     times, rows = resolved.problem.timeline.grid.edges, list(index_rows(local))
     accrual = 365 / 360 if market.trade_date else 1.0
@@ -97,10 +109,14 @@ def loss_profile(
     model: Model,
     product: Product | None,
     market: Market,
-    method: Any = None,
+    method: Method | None = None,
     charted: Charted | None = None,
 ) -> LossProfile:
-    """Over the product's term, or with no product the quotes'."""
+    """The figures to chart over the product's term, or with no product over the quotes'.
+
+    `charted` holds what the run that gave the price left for the report: the later start, and the
+    tail probabilities under the factor.
+    """
     local, drawn = parts_of(model)[0], charted or {}
     market = market.on_date(model.trade_date, "the model")
     if product is None:
@@ -113,13 +129,13 @@ def loss_profile(
     resolved, periods = resolve_intensity(local, market, horizon)
     timeline = make_timeline(periods, np.array([start, horizon]), 20 / horizon, max_substeps=1)
     reset = timeline.grid.blocks_ending_at([start]) + 1
-    found = _surface(resolved.fixed(), timeline, *undated(local, market), reset)
-    intensity, laws, loss = map(np.asarray, found)
+    surface = _surface(resolved.fixed(), timeline, *undated(local, market), reset)
+    intensity, laws, loss = map(np.asarray, surface)
     errors, index = {}, None
     if local.quotes is not None and resolved.solved is not None:
         index = _index_curve(resolved, local, market)
-        each = resolved.solved.errors.tolist()
-        errors = {local.quotes.label(row): each[row] for row in range(len(local.quotes))}
-    without = timeline.grid.edges, intensity, laws[0], laws[1, -1]
+        errors_in_bp = resolved.solved.errors.tolist()
+        errors = {local.quotes.label(row): errors_in_bp[row] for row in range(len(local.quotes))}
+    without_factor = timeline.grid.edges, intensity, laws[0], laws[1, -1]
     tails = drawn.get("tail"), drawn.get("forward_tail")
-    return LossProfile(start, *without, *tails, loss - loss[0], errors, index)
+    return LossProfile(start, *without_factor, *tails, loss - loss[0], errors, index)

@@ -23,6 +23,8 @@ from jaxcred.products.base import Figures
 
 
 class CountPathSampler(ParticleSampler):
+    """Samples paths of the count, and of Y under a factor, at the grid edges in `edge`."""
+
     edge: Int[np.ndarray, " dates"]
 
     def sample(self, shared: ParticleRun, batch: Batch) -> Figures:
@@ -38,6 +40,7 @@ class CountPathSampler(ParticleSampler):
 def resolve_paths(
     model: Model, times: np.ndarray, market: Market, method: MonteCarlo | None
 ) -> Sampler:
+    """The sampler that `simulate` runs, for `times` in years. By default it uses particles."""
     method = method or Particles()
     if not isinstance(method, Particles | Events if isinstance(model, SLI) else Particles):
         raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcred.core.result import Result
 from jaxcred.engine.greeks import Greeks
-from jaxcred.engine.model import Method
+from jaxcred.engine.model import Method, Model
 from jaxcred.engine.price import price
 from jaxcred.market.market import Market
 from jaxcred.models.loss.calibration.intensity import resolve_intensity
@@ -15,20 +15,26 @@ from jaxcred.models.loss.calibration.problem import index_rows
 from jaxcred.models.loss.model import LocalIntensity, parts_of, with_local
 from jaxcred.products.base import Product
 
-#: An index curve that starts within this many years leaves nothing of note to assume.
+#: With an index quote shorter than this many years, the timing of defaults counts as known.
 _SHORT_END = 1.6
 #: The price is also given for a slope that differs by this much.
 _OTHER_SLOPE = 0.5
 
 
 class IndexRow(NamedTuple):
+    """One index quote and its basis to the tranches, both as decimals."""
+
     label: str
     quoted: float  # as a par spread
     basis: float
 
 
 class FitSummary(NamedTuple):
-    """`other_slope` and the `change` in value that it brings are None where nothing is assumed."""
+    """A steady fit's index quotes, and a sentence on where its timing of defaults came from.
+
+    `change` is the move in a price if the slope were `other_slope`. Both are None where the timing
+    is not assumed, or where there is no price.
+    """
 
     index_rows: list[IndexRow]
     timing: str
@@ -54,7 +60,7 @@ def describe_timing(model: LocalIntensity, market: Market) -> tuple[str, bool]:
 
 
 def summarise_fit(model: LocalIntensity, market: Market) -> FitSummary | None:
-    """None unless the model is a steady fit."""
+    """The basis of each index quote and the source of the timing; None unless a steady fit."""
     if model.quotes is None or not model.basis:
         return None
     solved = resolve_intensity(model, market, 0.0)[0].solved
@@ -65,9 +71,18 @@ def summarise_fit(model: LocalIntensity, market: Market) -> FitSummary | None:
 
 
 def summarise_price(
-    model: Any, product: Product, market: Market, method: Method, seed: int, priced: Result | Greeks
+    model: Model,
+    product: Product,
+    market: Market,
+    method: Method,
+    seed: int,
+    priced: Result | Greeks,
 ) -> FitSummary | None:
-    """With the price's dependence on an assumed timing: from its Greek, or else from a new fit."""
+    """`summarise_fit`, with the change in the price if an assumed timing had another slope.
+
+    The change comes from the Greek to `slope` if `priced` has one, and otherwise from a new fit and
+    a new price with the same seed.
+    """
     local = parts_of(model)[0]
     summary = summarise_fit(local, market)
     if summary is None or not describe_timing(local, market)[1]:

@@ -1,9 +1,13 @@
 """The prior of the steady fit: defaults that come in clusters, at the pace of the index curve.
 
-Shocks arrive as a Poisson process on the clock of the index's cumulative hazard. A shock of size m
-hits m names, drawn with replacement, and a name defaults at its first hit. So every name follows
-the index curve whatever the sizes are, and the sizes are free to fit the tranches. The number of
-hits is compound Poisson, and its Fourier transform gives the law of the count in closed form.
+Shocks arrive as a Poisson process on a *clock*: time, measured by the index's cumulative hazard.
+A shock of size m hits m names, drawn with replacement, and a name defaults at its first hit. So
+every name follows the index curve whatever the sizes are, and the sizes are free to fit the
+tranches. The number of hits is compound Poisson, and its Fourier transform gives the law of the
+count in closed form.
+
+Each regime has two *streams* of shocks: the average rate of each size, and the trend in that rate.
+The log of the transform is linear in how long each stream has run.
 
 The prior chain is the one with those laws: its intensity at a count is the flow of probability
 through that count, over the probability of being there.
@@ -29,6 +33,7 @@ from jaxcred.numerics.quadrature import unit_rule
 
 #: The largest shock hits each name this many times on average, and so spares 2% of them.
 _LARGEST = 4
+#: The knots of the log rate of clusters, evenly spaced in the log of their size.
 _KNOTS = 8
 #: With all parameters at this value, the pool defaults at about the pace of the index curve.
 START = -0.7
@@ -38,7 +43,7 @@ START = -0.7
 _GROWTH = (-0.6, -0.3, 0.6, 0.6, -0.3)
 #: What counts as one unit of misfit: in a quote's legs, in the index's, and between maturities.
 _QUOTE_SCALE, _INDEX_SCALE, _TIME_SCALE = 0.02, 0.05, 0.5
-#: The same for the step and the bend of the log rate from knot to knot. Small sizes are held
+#: The same for the first and second differences of the log rate across knots. Small sizes are held
 #: smooth, which keeps a mezzanine's hedge in its neighbours. Large ones are free to fit the tail.
 _STEP_SCALE = np.array([0.3, 0.3, 0.4, 0.8, 1.5, 2.0, 2.0, 2.0])
 _BEND_SCALE = np.array([0.3, 0.5, 1.0, 1.5, 1.5, 1.5])
@@ -56,13 +61,14 @@ class ShockSizes(NamedTuple):
 
     spline: Float[np.ndarray, "width sizes"]  # from the parameters to the log of each rate
     usual: Float[np.ndarray, " sizes"]  # each rate where that log is 0
-    growth: Float[np.ndarray, " sizes"]
+    growth: Float[np.ndarray, " sizes"]  # the trend g in each rate: see `_GROWTH`
     reach: Float[np.ndarray, " sizes"]  # the chance that it hits a given name
     to_laws: Float[np.ndarray, "parts levels"]  # from a transform's real and imaginary parts
 
 
 @functools.lru_cache(maxsize=4)
 def shock_sizes(names: int) -> ShockSizes:
+    """The constants for a pool with this many surviving names."""
     sizes = np.arange(1, _LARGEST * names + 1)
     logs, knots = np.log(sizes), np.linspace(np.log(2), np.log(sizes[-1]), _KNOTS)
     spline = [sizes == 1, *(np.interp(logs, knots, row) * (sizes > 1) for row in np.eye(_KNOTS))]
@@ -96,6 +102,7 @@ class ClusterPrior(Prior):
 
     @classmethod
     def of(cls, dates: QuoteDates, legs: QuoteLegs, left_out: Array, clock: Array) -> Self:
+        """The prior on this clock, with the quotes' legs restated on the Fourier transform."""
         sizes = shock_sizes(legs.loss.shape[1] - 1)
         loss, outstanding = (table @ sizes.to_laws.T for table in (legs.loss, legs.outstanding))
         by_transform = legs._replace(loss=loss, outstanding=outstanding)
@@ -107,9 +114,9 @@ class ClusterPrior(Prior):
         return self.dates.steady
 
     def _streams(self, point: Vector) -> tuple[Float[Array, "edges streams"], Parts]:
-        """How long each stream of shocks has run by each edge, and the log of its transform.
+        """How long each stream has run by each edge, and its log transform per unit of that.
 
-        Their product is the log of the transform of the hits up to each edge.
+        Their matrix product is the log of the transform of the number of hits up to each edge.
         """
         timing = self.timing
         sizes, regime, clock = self.sizes, timing.regime, self.clock
@@ -117,7 +124,8 @@ class ClusterPrior(Prior):
         rates = jnp.stack([steady, steady * sizes.growth])
         generators = jnp.concatenate([-rates.sum(-1, keepdims=True), rates], -1)
         transforms = jnp.fft.rfft(generators.reshape(2 * len(steady), -1), len(sizes.to_laws) - 2)
-        # From −1 today to 1 at the first anchor. The mix of sizes changes, and the pace does not.
+        # `age` runs from −1 today to 1 at the end of the first regime, and stays there. It changes
+        # the mix of sizes, and `weights` is scaled so that the pace of defaults does not change.
         age = jnp.where(regime == 0, (clock[1:] + clock[:-1]) / clock[timing.anchors[1]] - 1, 1.0)
         pace = (rates @ sizes.reach)[:, regime]
         weights = jnp.diff(clock) * pace[0] / (pace[0] + age * pace[1]) * jnp.stack([age**0, age])
@@ -138,10 +146,15 @@ class ClusterPrior(Prior):
         return self._residuals(point, *self._legs(jnp.matmul(*self._streams(point))))
 
     def _legs(self, exponents: Parts) -> tuple[Array, Array]:
+        """Each quote's protection leg and annuity, from the log transform at each edge."""
         return self.by_transform.legs(_exp(exponents))
 
     def tangent(self, point: Vector) -> Callable[[Vector], Array]:
-        """The legs' slopes to the streams come first, so no parameter goes through every edge."""
+        """`residuals`, with the legs linearised in the two outputs of `_streams` at `point`.
+
+        The legs' derivatives to those are taken once, so that no parameter needs a pass through
+        every edge.
+        """
         (so_far, logs), legs = self._streams(point), self.by_transform
         transform = _exp(so_far @ logs)
         weights = jnp.vstack([legs.on_loss, legs.on_outstanding])[:, None]
@@ -152,23 +165,27 @@ class ClusterPrior(Prior):
         known = jnp.concatenate(legs.legs(transform))
 
         def residuals(near: Vector) -> Array:
-            own_so_far, own_logs = self._streams(near)
-            change = jnp.tensordot(to_logs, own_logs - logs)
-            change += jnp.tensordot(to_so_far, (own_so_far - so_far).T)
+            near_so_far, near_logs = self._streams(near)
+            change = jnp.tensordot(to_logs, near_logs - logs)
+            change += jnp.tensordot(to_so_far, (near_so_far - so_far).T)
             return self._residuals(near, *jnp.split(known + change, 2))
 
         return residuals
 
     def hessian(self, point: Vector, tangent: Callable[[Vector], Array]) -> Array:
-        """That of the tangent's loss, and what the exponents' product and `exp` add to it."""
+        """The exact Hessian of the loss, in three parts.
+
+        They are the Hessian of the `tangent`'s loss, and the two curvatures that the tangent leaves
+        out: of `exp`, and of the product of the two outputs of `_streams`.
+        """
         so_far, logs = self._streams(point)
         slopes = jax.vmap(lambda way: jax.jvp(self._streams, (point,), (way,))[1])
         in_so_far, in_logs = slopes(jnp.eye(len(point)))
         pull = jax.grad(lambda x: (self._residuals(point, *self._legs(x)) ** 2).sum() / 2)(
             so_far @ logs
         )
-        each = len(point), -1
-        cross = (in_so_far.mT @ pull).reshape(each) @ in_logs.reshape(each).T
+        by_parameter = len(point), -1
+        cross = (in_so_far.mT @ pull).reshape(by_parameter) @ in_logs.reshape(by_parameter).T
         # The rest is most of the work, and Newton's method needs few of its digits.
         so_far, logs, in_so_far, in_logs, pull = (
             x.astype(jnp.float32) for x in (so_far, logs, in_so_far, in_logs, pull)
@@ -176,27 +193,31 @@ class ClusterPrior(Prior):
         changes = jax.vmap(lambda s, x: jnp.hstack([s, so_far]) @ jnp.vstack([logs, x]))(
             in_so_far, in_logs
         )
-        square = _times(_conjugate(changes), pull).reshape(each) @ changes.reshape(each).T
-        own = jax.hessian(lambda near: (tangent(near) ** 2).sum() / 2)(point)
-        return own + square + cross + cross.T
+        square = (
+            _times(_conjugate(changes), pull).reshape(by_parameter)
+            @ changes.reshape(by_parameter).T
+        )
+        of_tangent = jax.hessian(lambda near: (tangent(near) ** 2).sum() / 2)(point)
+        return of_tangent + square + cross + cross.T
 
     def _residuals(self, point: Vector, protection: Array, annuity: Array) -> Array:
+        """The scaled misfits of the quotes with these legs, then the penalties on roughness."""
         prior = point.reshape(-1, self.width)
         misfits = self.legs.log_misfits(protection, annuity, _SPREAD_FLOOR)
         scales = jnp.full_like(misfits, _QUOTE_SCALE).at[self.timing.index_rows].set(_INDEX_SCALE)
-        spread_over = np.sqrt(len(prior))
+        root_regimes = np.sqrt(len(prior))
         return jnp.concatenate(
             [
                 (1 - self.left_out) * misfits / scales,
-                (jnp.diff(prior, axis=1) / _STEP_SCALE).ravel() / spread_over,
-                (jnp.diff(prior[:, 1:], 2, axis=1) / _BEND_SCALE).ravel() / spread_over,
+                (jnp.diff(prior, axis=1) / _STEP_SCALE).ravel() / root_regimes,
+                (jnp.diff(prior[:, 1:], 2, axis=1) / _BEND_SCALE).ravel() / root_regimes,
                 jnp.diff(prior, axis=0).ravel() / _TIME_SCALE,
                 (prior[:1, 0] - START) / 3,  # holds the level where no quote does
             ]
         )
 
     def timing_rows(self, point: Vector, laws: Laws, smoothing: Float[Array, ""]) -> TimingRows:
-        """The expected count at each date between anchors, which must accrue as the prior's."""
+        """Constraints that the expected count accrues between maturities as the prior's does."""
         timing = self.timing
         counts = jnp.arange(laws.shape[1], dtype=float)
         rows = timing.rows(laws @ counts)
@@ -214,6 +235,7 @@ def _exp(exponents: Parts) -> Parts:
 
 
 def _times(one: Parts, other: Parts) -> Parts:
+    """The complex product, entry by entry."""
     (a, b), (c, d) = jnp.split(one, 2, -1), jnp.split(other, 2, -1)
     return jnp.concatenate([a * c - b * d, a * d + b * c], -1)
 
@@ -228,11 +250,14 @@ def flow_rates(flow: Float[Array, "... levels"], law: Float[Array, "... levels"]
 
 
 def capped(per_period: Float[Array, "periods levels"], times: np.ndarray) -> Array:
-    """Rates per period as intensities, below the ceiling, and 0 once every name has gone."""
+    """Rates per period as intensities a year, held smoothly below `CLUSTER_CEILING`.
+
+    `times` are the edges of the periods. The intensity is 0 once every name has defaulted.
+    """
     rates = per_period.at[:, -1].set(0) / jnp.diff(jnp.asarray(times))[:, None]
     return rates / (1 + rates / CLUSTER_CEILING)
 
 
 def timing_ridge(smoothing: Float[Array, ""]) -> Float[Array, ""]:
-    """At the usual smoothing the timing is as stiff as a quote. With less, it gives way."""
+    """The ridge of a timing constraint: an exact quote's at `SMOOTHING`, and larger below it."""
     return EXACT_RIDGE + 10 * (1 / smoothing - 1 / SMOOTHING)

@@ -13,15 +13,21 @@ _SECONDS = 30
 
 
 class Conflict(NamedTuple):
+    """How far a set of quotes is from any that a default process can fit."""
+
     least_error: float  # the sum over the quotes, in the unit of the payments
     binding: Bool[np.ndarray, " quotes"]  # the quotes that no model can fit together
-    moves: Float[np.ndarray, " quotes"]  # changes to the quotes that would do
+    moves: Float[np.ndarray, " quotes"]  # changes to the quotes that would remove the conflict
 
 
 def find_conflict(
     payments: Float[np.ndarray, "quotes edges levels"], counted: Bool[np.ndarray, " quotes"]
 ) -> Conflict | None:
-    """The conflict among the `counted` quotes, or None if the program is not solved in time."""
+    """The conflict among the `counted` quotes, or None if the program is not solved in time.
+
+    `payments` is as in `QuoteLegs.payments`, in any unit for each quote. Where the quotes agree,
+    the least error is 0.
+    """
     from scipy import sparse
     from scipy.optimize import linprog
 
@@ -41,7 +47,7 @@ def find_conflict(
         ]
     )
     slopes = np.diff(payments[:, 1:], axis=2).reshape(quotes, -1)
-    found = linprog(
+    optimum = linprog(
         np.concatenate([np.zeros(dates * steps), counted, counted]),
         A_ub=sparse.hstack([ordering, sparse.coo_array((ordering.shape[0], 2 * quotes))]),
         b_ub=np.zeros(ordering.shape[0]),
@@ -50,8 +56,8 @@ def find_conflict(
         bounds=[(0, 1)] * (dates * steps) + [(0, None)] * (2 * quotes),
         options={"time_limit": _SECONDS},
     )
-    if not found.success:
+    if not optimum.success:
         return None
-    above, below = found.x[dates * steps :].reshape(2, quotes)
-    binding = counted & (np.abs(found.eqlin.marginals) > 1e-6)
-    return Conflict(found.fun, binding, counted * (above - below))
+    above, below = optimum.x[dates * steps :].reshape(2, quotes)
+    binding = counted & (np.abs(optimum.eqlin.marginals) > 1e-6)
+    return Conflict(optimum.fun, binding, counted * (above - below))

@@ -25,19 +25,21 @@ _QUOTE_SCALE, _COUNT_SCALE, _TIME_SCALE = 0.01, 0.7, 0.5
 #: Enough that no level loses more than its whole mass in one step of the longest coupon period.
 _EULER_STEPS = 48
 
-#: Junior defaults are those within this share of the pool.
+#: Junior defaults are those within the first share of the pool, and the rest are senior. The scale
+#: of either kind is its expected number, plus the second share of all defaults. The timing
+#: constraints on senior defaults have the third number times the ridge of the junior ones.
 _JUNIOR_SHARE, _LEAST_SHARE, _SENIOR_RIDGE = 0.1, 0.05, 4.0
 
 LogHazards = Float[Array, "regimes knots"]
 
 
 def contagious_guess(problem: QuoteDates, targets: QuoteLegs) -> LogHazards:
-    """The contagious shape, at about the level of the most junior quote."""
+    """A start for the fit: the usual rise of the log hazard, at a level set by the quotes."""
     flat = jnp.zeros((problem.timeline.grid.blocks + 1, targets.loss.shape[1])).at[:, 0].set(1)
     annuity = targets.legs(flat)[1]
     spread = jnp.clip(targets.running + targets.upfront / annuity, 1e-4, 1.0)
     names = targets.loss.shape[1] - 1
-    # A tranche is hit by the share of the pool that takes half of it.
+    # The share of the pool that must default to cause half of each tranche's greatest loss.
     reach = jnp.argmax(targets.loss >= targets.loss[:, -1:] / 2, axis=1) / names
     return jnp.tile(
         jnp.log(jnp.clip((spread * reach).max() / 3, 1e-4, 0.1)) + _CONTAGION, (problem.regimes, 1)
@@ -45,6 +47,7 @@ def contagious_guess(problem: QuoteDates, targets: QuoteLegs) -> LogHazards:
 
 
 def prior_rates(prior: LogHazards, names: int) -> Float[Array, "regimes levels"]:
+    """The pool's intensity a year at each count, held smoothly below `PRIOR_CEILING`."""
     defaulted = np.arange(names + 1) / names
     basis = np.stack([np.interp(defaulted, _KNOTS, row) for row in np.eye(len(_KNOTS))])
     uncapped = jnp.exp(prior @ basis) * names * (1 - defaulted)
@@ -54,7 +57,7 @@ def prior_rates(prior: LogHazards, names: int) -> Float[Array, "regimes levels"]
 def rough_laws(
     problem: QuoteDates, rates: Float[Array, "regimes levels"]
 ) -> Float[Array, "edges levels"]:
-    """The prior's laws by explicit steps: cheap, and near enough for a stage that is not exact."""
+    """The count's law at each edge by Euler steps, which is cheap and enough for a prior."""
     timeline = problem.timeline
     kernel = jnp.asarray(timeline.kernel[:-1])
     lengths = jnp.asarray(timeline.kernel_length)[kernel] / _EULER_STEPS
@@ -73,6 +76,8 @@ def rough_laws(
 
 
 class ContagiousPrior(Prior):
+    """Each regime has the log of a surviving name's hazard at each knot in the count."""
+
     width: ClassVar[int] = len(_KNOTS)
 
     def chain(self, point: Vector) -> tuple[Float[Array, "regimes levels"], Laws]:
@@ -94,7 +99,8 @@ class ContagiousPrior(Prior):
     def timing_rows(self, point: Vector, laws: Laws, smoothing: Float[Array, ""]) -> TimingRows:
         """The changes, from period to period, in the rates of junior and of senior defaults.
 
-        Each is relative to about its own average. The tilt pays smoothing/2 times their squares.
+        Each is relative to about the average rate of its kind. The second stage pays smoothing/2
+        times the squares of the junior ones, and 1/`_SENIOR_RIDGE` of that for the senior ones.
         """
         every, changes = jnp.arange(laws.shape[1]), self.dates.rate_changes
         junior = jnp.minimum(every, _JUNIOR_SHARE * (laws.shape[1] - 1))

@@ -1,4 +1,4 @@
-"""From any kind of local intensity to its chain."""
+"""From a local intensity, given by a rate, a surface or quotes, to the count's Markov chain."""
 
 import dataclasses
 
@@ -23,13 +23,13 @@ from jaxcred.runtime.tracing import is_traced, require_float64
 
 
 class ResolvedIntensity(eqx.Module):
-    """A local intensity, resolved. If it is defined by quotes, they have been fitted."""
+    """The host's work on a local intensity: the fit to its quotes. Without quotes it is empty."""
 
     problem: QuoteDates | None = None
     solved: QuoteFit | None = None
     years_past_quotes: Float[np.ndarray, ""] | None = None
     sensitivities: Sensitivities | None = None
-    #: Whether no derivative will be taken, so that the fit's own chain can be used as it is.
+    #: Whether no derivative will be taken, so that the chain in `solved` can be used as it is.
     is_fixed: bool = eqx.field(static=True, default=False)
 
     def chain(
@@ -54,10 +54,11 @@ class ResolvedIntensity(eqx.Module):
         return FittedChain(chain, basis, point)
 
     def fixed(self) -> "ResolvedIntensity":
+        """A copy for a run that takes no derivative, which need not rebuild the fitted chain."""
         return self if self.solved is None else dataclasses.replace(self, is_fixed=True)
 
     def differentiable(self, local: LocalIntensity, market: Market) -> "ResolvedIntensity":
-        """With the derivatives of a fit to options, which are too dear to take for every price."""
+        """A copy with the derivatives of a fit to options, which cost too much for every price."""
         if local.options is None or self.sensitivities is not None:
             return self
         assert self.problem is not None and self.solved is not None
@@ -66,6 +67,7 @@ class ResolvedIntensity(eqx.Module):
         return dataclasses.replace(self, sensitivities=slopes)
 
     def alerts(self) -> list[Alert]:
+        """The alerts for a failed fit, a best fit, and a trade that outlives the quotes."""
         if self.solved is None or self.years_past_quotes is None:
             return []
         miss = jnp.abs(self.solved.errors).max()
@@ -91,13 +93,20 @@ class ResolvedIntensity(eqx.Module):
 
 
 def _by_level(rows: Array, gone: int) -> Array:
-    """From rates by the count since the pool began. Nobody is left to default at the last level."""
+    """Rates by the count since the pool began, as rates by the count from today.
+
+    The last level gets the rate 0, since no name is left to default there.
+    """
     return jnp.pad(rows[:, gone:], ((0, 0), (0, 1)))
 
 
 def resolve_intensity(
     local: LocalIntensity, market: Market, horizon: float
 ) -> tuple[ResolvedIntensity, Periods]:
+    """The local intensity with any quotes fitted, and the periods of its chain.
+
+    `horizon` is the trade's last time in years, for the warning that it runs past the quotes.
+    """
     headroom = 1.0 if local.scale is None else MAX_SCALE
     if local.quotes is not None:
         require_float64("A calibrated intensity")

@@ -5,8 +5,8 @@ that is fitted alone reveals it at the first default, which makes short options 
 factor put on top can undo that. So here each survivor's hazard is c(t)·g(X)·f(Y), for a jump
 diffusion Y and a contagion g, and both are fitted. c(t) keeps defaults at the index curve's pace.
 
-That is an SLI model, whose local intensity is c(t)·g(X)·E[f(Y) | X] for each survivor. The tilt
-then removes what is left of the tranches' errors.
+That is an SLI model, whose local intensity is c(t)·g(X)·E[f(Y) | X] for each survivor. The tilt,
+the change of measure in `tilt.py`, then removes what is left of the tranches' errors.
 
 Saved models hold values of these parameters, so the constants here can never change.
 """
@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxcred.market.volatilities import Volatilities
 from jaxcred.models.loss.calibration.clusters import capped, flow_rates, timing_ridge
@@ -34,13 +34,14 @@ from jaxcred.models.loss.trades.valuation import Valuation
 from jaxcred.numerics.optimise import Vector
 from jaxcred.runtime.tracing import is_traced
 
-#: The point starts with the logs of these. Then come the steps of log g from knot to knot, and the
+#: The parameters start with the logs of these. Then come the steps of log g between knots, and the
 #: log of the pace of defaults in each regime, relative to the index curve's.
 FITTED = ("reversion", "volatility", "jump_rate", "jump_size", "floor", "cap")
-#: As shares of the pool.
+#: The knots of log g, as shares of the pool.
 _KNOTS = np.array([0.0, 0.016, 0.04, 0.08, 0.14, 0.24, 0.45])
 _NODES = 48
-#: Where the market says nothing, each log lies about this near to its usual value.
+#: The logs of the usual values of `FITTED` but the cap, and how far each log may stray for one unit
+#: of misfit. They decide where the market says nothing.
 _USUAL = np.log([0.5, 1.0, 0.1, 1.5, 0.1])
 _USUAL_WIDTH = np.array([1.0, 1.0, 1.5, 0.7, 1.0, 0.7])
 #: The usual cap gives a survivor this hazard.
@@ -52,32 +53,37 @@ _SPREAD_FLOOR = 1e-3
 #: A premium counts by its relative error down to about this size.
 _LEAST_PREMIUM = 2e-6
 
+#: A probability, or another figure, at each count and each node of the factor.
 Mass = Float[Array, "levels nodes"]
 
 
 def parameters(regimes: int) -> int:
+    """The number of parameters of a fit with this many regimes."""
     return len(FITTED) + len(_KNOTS) - 1 + regimes
 
 
 def start_from(factor: JumpDiffusion, regimes: int) -> Float[np.ndarray, " parameters"]:
+    """The parameters to start from: this factor, no contagion, and the index curve's pace."""
     logs = np.log(np.maximum([getattr(factor, name) for name in FITTED], 1e-2))
     return np.pad(logs, (0, parameters(regimes) - len(FITTED)))
 
 
-def volatility_unit(table: Volatilities) -> Any:
+def volatility_unit(table: Volatilities) -> Float[Array, ""]:
     """The error in a volatility that counts as one unit of misfit."""
     return _VOLATILITY_SCALE * table.volatility.mean()
 
 
-def factor_at(point: Any) -> JumpDiffusion:
+def factor_at(point: Vector | np.ndarray) -> JumpDiffusion:
+    """The jump diffusion that these parameters describe."""
     values = (jnp if is_traced(point) else np).exp(point[: len(FITTED)])
     return JumpDiffusion(**dict(zip(FITTED, values, strict=True)))
 
 
 def refitted(factor: Factor | None, model: LocalIntensity, point: Vector | None) -> Factor | None:
-    """The factor, moved as the fit's own has moved since `calibrate`.
+    """The factor, with each fitted field scaled by its move in `point` since `calibrate`.
 
-    So it follows the quotes and the volatilities, and a change to it applies after the fit.
+    So the factor follows the quotes and the volatilities, and a user's change to it applies after
+    the fit. Without a fit to options, it is returned as it is.
     """
     if point is None or model.solution is None or not isinstance(factor, JumpDiffusion):
         return factor
@@ -100,6 +106,8 @@ def is_as_fitted(factor: Factor | None, model: LocalIntensity) -> Bool[ArrayLike
 
 
 class _Forward(NamedTuple):
+    """The results of one forward pass through the lattice."""
+
     moves: Float[Array, "distinct nodes nodes"]  # of the factor, over half a step
     rates: Mass  # of the next default, per unit of c
     exposures: Float[Array, " steps"]  # c times each step's length
@@ -108,9 +116,11 @@ class _Forward(NamedTuple):
 
 
 class JointPrior(Prior):
+    """The model with the hazard c(t)·g(X)·f(Y), solved on a lattice. See `FITTED`."""
+
     width: ClassVar[int] = 0  # its parameters are not by regime
     clock: Float[Array, " edges"]  # the cumulative hazard that sets the timing
-    index_hazard: Float[Array, " edges"]  # that of the index's own quotes
+    index_hazard: Float[Array, " edges"]  # the cumulative hazard of the index's quotes
     under: Valuation
 
     @property
@@ -128,6 +138,7 @@ class JointPrior(Prior):
         return jnp.exp(point[-self.dates.regimes :])[self.timing.regime] * jnp.diff(self.clock)
 
     def _forward(self, point: Vector) -> _Forward:
+        """Carry the joint law of count and factor forward, choosing c to keep each step's pace."""
         levels, options = self.under.local.levels, self.options
         grid = factor_at(point).nodes(_NODES, jnp.asarray(self.timing.times)[-1], degree=3)
         unread: Any = None
@@ -141,14 +152,16 @@ class JointPrior(Prior):
         )
         rates = alive[:, None] * hazards
 
-        def sweep(arrivals: Array, inputs: Any) -> tuple[Array, Any]:
+        def sweep(arrivals: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, PyTree]:
             residents, stay, settle = inputs
             staying = residents * stay + arrivals * settle
             leaving = residents + arrivals - staying
             return leaving, (staying, leaving)
 
         @jax.checkpoint
-        def step(state: tuple[Mass, Array], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
+        def step(
+            state: tuple[Mass, Array], inputs: tuple[Array, Array]
+        ) -> tuple[tuple[Mass, Array], tuple[Array, Mass, Array]]:
             half, pace = moves[inputs[0]], inputs[1]
             mass, cascade = state[0] @ half, state[1]
             wanted, weights = -jnp.expm1(-pace) * (alive @ mass).sum(), mass * rates
@@ -167,9 +180,10 @@ class JointPrior(Prior):
         return _Forward(moves, rates, exposures, jnp.vstack([start[None], masses]), flows)
 
     def _index_values(self, forward: _Forward) -> Float[Array, "indices steps levels nodes"]:
-        """The value today of buying each index at the start of each step, in each state.
+        """The value today of buying protection on each index at each step's start, by state.
 
-        The premium is paid step by step. `_premiums` corrects the mean, which that shifts a little.
+        The premium is paid step by step, and not on coupon dates. That shifts the mean a little,
+        which `_volatility_errors` corrects.
         """
         under, times = self.under, jnp.asarray(self.timing.times)
         (loss, outstanding, _), coupon = under.tables(None), under.local.option_coupon
@@ -197,7 +211,11 @@ class JointPrior(Prior):
         return lax.map(values, self.options.maturities)
 
     def _volatility_errors(self, forward: _Forward) -> Float[Array, " options"]:
-        """Model less market, to first order, on the side that is out of the money."""
+        """The model's implied volatility less the market's, for each option, to first order.
+
+        It is the gap in premium over the vega, for the payer or the receiver, whichever is out of
+        the money.
+        """
         options, table = self.options, self.under.local.options
         assert table is not None
         terms, entering, cost = options.terms(self.under, self.index_hazard)
@@ -206,20 +224,23 @@ class JointPrior(Prior):
         mass = forward.masses[options.expiry]
         value = self._index_values(forward)[options.index, options.expiry]
         value += (at_expiry[:, None] * loss)[..., None]
-        # The index's basis: what makes the mean that of the index curve.
+        # The index's basis, set so that the mean value is the one on the index curve.
         basis = (entering - (mass * value).sum((1, 2))) / (mass.sum(2) @ outstanding)
         value += (basis[:, None] * outstanding - cost[:, None])[..., None]
         side = jnp.where(entering < cost, 1.0, -1.0)
         slope = jnp.sqrt(jnp.gradient(value, axis=2) ** 2 + 1e-24)  # type: ignore[operator]
-        model = (mass * averaged_ramp(side[:, None, None] * value, slope)).sum((1, 2))
+        model_premium = (mass * averaged_ramp(side[:, None, None] * value, slope)).sum((1, 2))
         terms = terms._replace(sign=terms.sign * side)
-        market, vega = terms.premium(table.volatility), terms.vega(table.volatility)
-        least = 0.1 * market + _LEAST_PREMIUM
-        gap = jnp.arcsinh(model / least) - jnp.arcsinh(market / least)
-        return gap * jnp.hypot(market, least) / (vega + _LEAST_PREMIUM / table.volatility)
+        market_premium, vega = terms.premium(table.volatility), terms.vega(table.volatility)
+        least = 0.1 * market_premium + _LEAST_PREMIUM
+        gap = jnp.arcsinh(model_premium / least) - jnp.arcsinh(market_premium / least)
+        return gap * jnp.hypot(market_premium, least) / (vega + _LEAST_PREMIUM / table.volatility)
 
     def residuals(self, point: Vector) -> Float[Array, " residuals"]:
-        """The options come first. The last `len(FITTED)` hold the factor near its usual values."""
+        """The scaled misfits: of the options, of the quotes, and then of the parameters.
+
+        The last `len(FITTED)` hold the factor near its usual values.
+        """
         forward, table = self._forward(point), self.under.local.options
         assert table is not None
         misfits = self.legs.log_misfits(*self.legs.legs(forward.masses.sum(2)), _SPREAD_FLOOR)

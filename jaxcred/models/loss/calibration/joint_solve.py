@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.engine.resolve import undated
 from jaxcred.errors import InputError
@@ -21,6 +21,7 @@ from jaxcred.models.loss.calibration.joint import JointPrior
 from jaxcred.models.loss.calibration.problem import QuoteDates
 from jaxcred.models.loss.calibration.stages import prior_for
 from jaxcred.models.loss.model import LocalIntensity, Solution
+from jaxcred.models.single_name.black_formula import BlackTerms
 from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.optimise import Trial, Vector, descend
 from jaxcred.numerics.stacking import with_blank_fields
@@ -38,8 +39,13 @@ def fit_inputs(model: LocalIntensity) -> LocalIntensity:
 
 @compiled
 def _slopes(
-    problem: QuoteDates, model: LocalIntensity, rate_quotes: RateQuotes, left_out: Any, point: Any
+    problem: QuoteDates,
+    model: LocalIntensity,
+    rate_quotes: RateQuotes,
+    left_out: Any,
+    point: Vector | np.ndarray,
 ) -> tuple[Array, Array]:
+    """The Jacobian of the prior's residuals at `point`, and those residuals."""
     prior = prior_for(problem, model, rate_quotes.curve(), left_out)[0]
     return jax.jacfwd(lambda x: (prior.residuals(x),) * 2, has_aux=True)(point)
 
@@ -48,11 +54,14 @@ def search_optimum(
     problem: QuoteDates,
     model: LocalIntensity,
     market: Market,
-    left_out: Any,
+    left_out: Float[ArrayLike, " quotes"] | None,
     start: Any,
     tolerance: float = _TOLERANCE,
 ) -> Trial:
-    """Levenberg-Marquardt from `start`. The trial's `found` says whether its steps died away."""
+    """The joint prior's optimum, by Levenberg-Marquardt from `start`.
+
+    The trial's `found` says whether the search converged within `_MAX_STEPS`.
+    """
     inputs = (problem, *undated(fit_inputs(model), market), np.asarray(left_out, float))
 
     def attempt(point: Vector) -> Trial:
@@ -71,16 +80,18 @@ def search_optimum(
 class Sensitivities(NamedTuple):
     """How the optimum, and the market's value of each option, move with the inputs."""
 
-    point: PyTree  # shaped like the model and the market, with a first axis over the parameters
+    #: The optimum's derivative to each leaf of the model and the curve. Parameters run down axis 0.
+    point: list[Array]
     vega: Float[Array, " options"]
     deltas: Float[Array, "options quotes"]  # to each quoted figure, at a fixed volatility
-    jump_to_default: Float[Array, " options"]
+    jump_to_default: Float[Array, " options"]  # the change in premium if one name defaults now
 
 
 @compiled
 def sensitivities(
     problem: QuoteDates, model: LocalIntensity, rate_quotes: RateQuotes, optimum: Solution
 ) -> Sensitivities:
+    """The optimum's derivatives, by the implicit function theorem, and Black's Greeks."""
     model, discounting, optimum = lax.stop_gradient(
         (fit_inputs(model), rate_quotes.curve(), optimum)
     )
@@ -95,7 +106,7 @@ def sensitivities(
     inverse = jnp.linalg.inv(hessian)
     point = jax.tree.map(lambda x: -jnp.tensordot(inverse, x, (1, -1)), mixed)
 
-    def premiums(quoted: Array) -> tuple[Array, Any]:
+    def premiums(quoted: Array) -> tuple[Array, tuple[BlackTerms, Array, Array]]:
         moved = eqx.tree_at(lambda x: x.quotes.quoted, model, quoted)
         prior = prior_for(problem, moved, discounting, left_out)[0]
         assert isinstance(prior, JointPrior)
@@ -112,7 +123,10 @@ def sensitivities(
 def linearised(
     point: Vector, slopes: Sensitivities | None, model: LocalIntensity, discounting: DiscountCurve
 ) -> Vector:
-    """The optimum, with its first derivatives to the inputs."""
+    """`point`, unchanged in value, with its first derivatives to the fit's inputs attached.
+
+    Second derivatives to those inputs are refused, and with no `slopes` so are the first.
+    """
     message = "A model that is fitted to options has no second derivatives to its fit's inputs."
     if slopes is None:
         message = "The inputs of a fit to options cannot be fitted again. Free the factor's."

@@ -1,6 +1,6 @@
 """The quotes as linear functions of the law of the default count."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,26 +29,27 @@ from jaxcred.products.isda import Calendar, Contracts, make_contracts
 from jaxcred.runtime.tracing import concrete, is_traced
 
 #: The contagious prior's intensity stays below the first, and the steady fit's below the second.
-#: The tilt may go far above them.
+#: Both are in defaults a year. The fit's second stage may go far above them.
 PRIOR_CEILING, CLUSTER_CEILING = 180.0, 2e4
 MAX_QUOTED_MATURITIES = 12
 MAX_QUOTED_YEARS = 40
 BP = 1e-4
+#: A rate of defaults is measured over more than this many years.
 _SHORTEST_WINDOW = 0.1
 
 
 class QuoteDates(eqx.Module):
     """The quotes' dates, resolved. Each block of the timeline is a coupon period or less.
 
-    A *regime* is a stretch of time with prior parameters of its own. The quotes are padded to one
-    of a few sizes, with repeats that count for nothing.
+    A *regime* is a stretch of time over which the prior's parameters are constant. The quotes are
+    padded to one of a few sizes, with repeats that count for nothing.
     """
 
     timeline: Timeline
     rows: Int[np.ndarray, " quotes"]  # of the model's quotes
     is_upfront: Bool[np.ndarray, " quotes"]
     coupons: GridSchedule  # stacked, one per quote
-    rate_changes: Float[np.ndarray, "changes edges"]
+    rate_changes: Float[np.ndarray, "changes edges"]  # see `_rate_changes`; none in a steady fit
     regimes: int = eqx.field(static=True)
     steady: SteadyTiming | None
     conventional: Contracts | None  # of the index rows that are conventional spreads
@@ -57,20 +58,21 @@ class QuoteDates(eqx.Module):
 
     @property
     def is_real(self) -> Bool[np.ndarray, " quotes"]:
+        """Whether each row is a quote, and not padding."""
         return self.rows == np.arange(len(self.rows))
 
     @property
     def quotes(self) -> int:
-        """How many there are without the padding. Only the host knows."""
+        """The number of quotes, without the padding. It cannot be read in traced code."""
         return int(self.is_real.sum())
 
     @property
     def timing_rows(self) -> int:
-        """How many rows the tilt has, beside the quotes."""
+        """The number of constraints on the timing of defaults, in the fit's second stage."""
         return 2 * len(self.rate_changes) if self.steady is None else len(self.steady.between)
 
-    def completed(self, multipliers: Any) -> Any:
-        """A saved fit may lack the multipliers for the rows of zeros in `rate_changes`."""
+    def completed(self, multipliers: Float[Array, " saved"]) -> Float[Array, " rows"]:
+        """The multipliers, with 0 for each padding row of `rate_changes` that a saved fit lacks."""
         quotes, rows = self.quotes, len(self.rate_changes)
         real = int(self.rate_changes.any(1).sum())
         if real == rows or len(multipliers) != quotes + 2 * real:
@@ -91,6 +93,7 @@ def index_rows(model: LocalIntensity) -> tuple[int, ...]:
 
 
 def resolve_quotes(model: LocalIntensity, market: Market) -> tuple[QuoteDates, Periods]:
+    """The dates of the model's quotes as arrays, and the periods of the chain to be fitted."""
     quotes = model.quotes
     assert quotes is not None
     schedules = {when: make_schedule(market, when) for when in dict.fromkeys(quotes.maturity)}
@@ -107,12 +110,15 @@ def resolve_quotes(model: LocalIntensity, market: Market) -> tuple[QuoteDates, P
     steady, regimes, ceiling = None, len(maturities), PRIOR_CEILING
     rates = np.searchsorted(maturities, ends - SAME_TIME)  # which row of rates each period uses
     if model.basis:
-        each = np.array([schedules[when].times[-1] for when in quotes.maturity])
-        steady = resolve_timing(model, market, ends, each, index_rows(model))
+        quote_maturities = np.array([schedules[when].times[-1] for when in quotes.maturity])
+        steady = resolve_timing(model, market, ends, quote_maturities, index_rows(model))
         regimes, ceiling, rates = len(steady.anchors) - 1, CLUSTER_CEILING, np.arange(len(ends))
     periods = Periods(ends, np.append(rates, rates[-1]), model.levels, ceiling)
     timeline = make_timeline(periods, ends)
-    on_grid = {x: schedule_on_grid(own, timeline.grid, len(ends)) for x, own in schedules.items()}
+    on_grid = {
+        when: schedule_on_grid(schedule, timeline.grid, len(ends))
+        for when, schedule in schedules.items()
+    }
     rows = model._quote_rows
     coupons = stacked([on_grid[quotes.maturity[row]] for row in rows])
     changes = _rate_changes(timeline.grid.edges) if steady is None else np.zeros((0, 1 + len(ends)))
@@ -128,9 +134,10 @@ def resolve_quotes(model: LocalIntensity, market: Market) -> tuple[QuoteDates, P
 
 
 def _rate_changes(edges: np.ndarray) -> Float[np.ndarray, "changes edges"]:
-    """From a running total at the edges to the changes in its rate. Short periods are merged.
+    """The matrix from a running total at the edges to the changes in its rate between periods.
 
-    Rows of zeros at the end stand for those, so that the shape stays while a first period runs out.
+    Short periods are merged with a neighbour. A row of zeros at the end stands for each, so that
+    the shape does not change as the first coupon period runs out.
     """
     kept = [len(edges) - 1]
     for edge in range(len(edges) - 2, 0, -1):
@@ -171,6 +178,7 @@ class QuoteLegs(NamedTuple):
         return self.values(laws) / self.per_bp(laws)
 
     def values(self, laws: Float[Array, "edges levels"]) -> Float[Array, " quotes"]:
+        """Each quote's value to the protection buyer, which is 0 where the quote is matched."""
         protection, annuity = self.legs(laws)
         return protection - self.running * annuity - self.upfront
 
@@ -182,7 +190,10 @@ class QuoteLegs(NamedTuple):
         return jnp.log(received / paid)
 
     def payments(self) -> Float[Array, "quotes edges levels"]:
-        """A path's value to each quote's buyer is the sum of these along it."""
+        """The present value paid to each quote's buyer at each edge and count.
+
+        A path's value is the sum of these along it.
+        """
         premium = self.running[:, None] * self.on_outstanding
         table = self.on_loss[:, :, None] * self.loss[:, None]
         table -= premium[:, :, None] * self.outstanding[:, None]
@@ -190,6 +201,7 @@ class QuoteLegs(NamedTuple):
 
 
 def quote_legs(problem: QuoteDates, model: LocalIntensity, discounting: DiscountCurve) -> QuoteLegs:
+    """The quotes' legs under this recovery and curve. A conventional spread becomes an upfront."""
     quotes, times = model.quotes, problem.timeline.grid.edges
     assert quotes is not None
     weights = jax.vmap(lambda coupons: coupons.on_edges(discounting, len(times)))(problem.coupons)

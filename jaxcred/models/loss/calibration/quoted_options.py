@@ -30,9 +30,9 @@ class QuotedOptions(eqx.Module):
     """The payer of each row of a table of volatilities, on the fit's time grid."""
 
     book: ResolvedBook
-    expiry: Int[np.ndarray, " options"]  # its edge
+    expiry: Int[np.ndarray, " options"]  # the edge of each expiry
     index: Int[np.ndarray, " options"]  # which of the `maturities` it is on
-    maturities: Int[np.ndarray, " indices"]  # their edges
+    maturities: Int[np.ndarray, " indices"]  # the edge at which each index matures
     lengths: Float[np.ndarray, " distinct"]  # of the time steps
     length: Int[np.ndarray, " steps"]  # which of those each step has
     offsets: Float[Array, " options"]  # see `Solution`
@@ -40,9 +40,10 @@ class QuotedOptions(eqx.Module):
     def terms(
         self, under: Valuation, hazard: Float[Array, " edges"]
     ) -> tuple[BlackTerms, Float[Array, " options"], Float[Array, " options"]]:
-        """Black's terms on the index curve, whose cumulative hazard is given.
+        """Each option's terms in Black's formula, on the index curve of cumulative `hazard`.
 
-        Then come the present values of entering the index, and of the exercise payment.
+        Also returns the present value of entering the index with its front-end protection, and that
+        of the exercise payment.
         """
         severity, survival = 1 - under.local.recovery, jnp.exp(-hazard)
 
@@ -61,11 +62,12 @@ class QuotedOptions(eqx.Module):
             terms = BlackTerms(*(jnp.asarray(x, float) for x in terms))
             return terms, protection - option.trade.running * annuity, cost
 
-        each = [stack.map(one) for stack in self.book.stacks]
-        return jax.tree.map(lambda *parts: self.book.in_order(parts), *each)
+        by_stack = [stack.map(one) for stack in self.book.stacks]
+        return jax.tree.map(lambda *parts: self.book.in_order(parts), *by_stack)
 
 
 def payers(model: LocalIntensity) -> list[IndexOption]:
+    """The payer option of each row of the model's table of volatilities."""
     assert model.options is not None and model.option_coupon is not None
     return quoted_options(model.options, model.option_coupon)
 
@@ -98,13 +100,14 @@ def option_steps(
 def resolve_quoted_options(
     model: LocalIntensity, market: Market, schedules: list[Schedule], grid: Grid
 ) -> QuotedOptions:
+    """Put the model's options, with the `schedules` from `option_steps`, on the fit's grid."""
     options, periods = payers(model), max(len(schedule.accruals) for schedule in schedules)
     coupons = [schedule_on_grid(schedule, grid, periods) for schedule in schedules]
     resolved = [
-        resolve_option(option, own, row, model, market)
-        for row, (option, own) in enumerate(zip(options, coupons, strict=True))
+        resolve_option(option, on_grid, row, model, market)
+        for row, (option, on_grid) in enumerate(zip(options, coupons, strict=True))
     ]
-    expiry, ends = np.array([(own.edge[0], own.edge[-1]) for own in coupons]).T
+    expiry, ends = np.array([(on_grid.edge[0], on_grid.edge[-1]) for on_grid in coupons]).T
     maturities, index = np.unique(ends, return_inverse=True)
     lengths, length = np.unique(np.diff(grid.edges).round(10), return_inverse=True)
     book = ResolvedBook.of(Book(options), resolved)

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcred.core.progress import announce
 from jaxcred.engine.resolve import undated
@@ -19,9 +19,11 @@ from jaxcred.models.loss.calibration.solve import QuoteFit, cold_start, solve
 from jaxcred.models.loss.model import LocalIntensity, Solution
 from jaxcred.runtime.programs import compiled
 
-#: Quotes at the very edge of what any model can fit leave no room for a smooth term structure.
+#: The smoothings to try in turn. Quotes at the very edge of what any model can fit leave no room
+#: for a smooth term structure.
 _LESS_SMOOTHING = (1e-3, 0.5, 2.0, SMOOTHING)
-#: A best fit is tightened step by step, until the tilt would cost this much relative entropy.
+#: A best fit is tightened through these values of `Solution.softness`, until its relative entropy
+#: to the prior would be more than the budget above that of the softest fit.
 _SOFTNESS = (1000.0, 100.0, 30.0, 10.0, 5.0, 3.0, 2.0, 1.4, 1.0, 0.7, 0.5, 0.3, 0.2, 0.1, 0.03)
 _ENTROPY_BUDGET = 1.0
 #: A conflict counts if it is above this share of a quote. The exact fit shares out any conflict
@@ -31,6 +33,7 @@ _ANY_CONFLICT, _GROSS_CONFLICT = 1e-7, 0.25
 _LEAST_SPREAD = 1e-3
 _MOST_SUSPECTS = 6
 
+#: A choice among the quotes.
 Rows = Bool[np.ndarray, " quotes"]
 
 
@@ -68,7 +71,10 @@ class FitSearch:
         return solve(self.problem, self.model, self.market, start).unpadded(self.problem)
 
     def exact(self, first: QuoteFit) -> QuoteFit:
-        """From a first attempt, the exact fit with the most smoothing that allows one."""
+        """The exact fit with the most smoothing that allows one.
+
+        Returns `first` if that has converged, or if even the least smoothing fails.
+        """
         for smoothing in () if first.converged else _LESS_SMOOTHING:
             attempt = self.attempt(first, smoothing=smoothing)
             if not attempt.converged:
@@ -77,7 +83,10 @@ class FitSearch:
         return first
 
     def best(self, failed: QuoteFit) -> QuoteFit:
-        """A fit that shares the errors out, and stays a sane model."""
+        """A fit that shares the errors among the quotes, and stays near the prior.
+
+        It raises `InputError` if even the softest fit fails.
+        """
         announce("No exact fit: looking for the best one")
         best = failed
         for smoothing in (SMOOTHING, _LESS_SMOOTHING[0]):
@@ -109,11 +118,12 @@ class FitSearch:
         return rows
 
     def _payments(self, laws: ArrayLike) -> list[np.ndarray]:
-        found = _payments(self.problem, *undated(self.model, self.market), laws)
-        return [np.asarray(x)[: self.problem.quotes] for x in found]
+        """Each quote's payments and its size, on the host and without the padding."""
+        padded = _payments(self.problem, *undated(self.model, self.market), laws)
+        return [np.asarray(x)[: self.problem.quotes] for x in padded]
 
     def conflict(self, laws: Array, left_out: Rows) -> Conflict | None:
-        """What conflict remains among the quotes that are kept, in basis points."""
+        """The conflict among the quotes that are kept, in basis points; None if it is unknown."""
         return find_conflict(self._payments(laws)[0], self.binding_rows & ~left_out)
 
     def quotes_at_fault(self, failed: QuoteFit) -> Rows:
@@ -143,8 +153,10 @@ class FitSearch:
             left_out, holds = trials[chosen], bool(fits[chosen].curve_holds)
         return np.zeros(len(sizes), bool)
 
-    def _suspects(self, payments: Float[np.ndarray, "quotes edges levels"], left_out: Rows) -> Any:
-        """The quotes whose removal does the most to remove a conflict."""
+    def _suspects(
+        self, payments: Float[np.ndarray, "quotes edges levels"], left_out: Rows
+    ) -> Int[np.ndarray, " suspects"] | list[int]:
+        """The rows whose removal does the most to remove a conflict; empty if all agree."""
         kept = self.binding_rows & ~left_out
         conflict = find_conflict(payments, kept)
         least = _ANY_CONFLICT if self.model.basis else _GROSS_CONFLICT

@@ -1,4 +1,8 @@
-"""Both stages together: the search for the optimum, and the derivative of the optimum."""
+"""Both stages of a fit together: the search for the optimum, and the optimum's derivative.
+
+Stage one fits a smooth *prior* chain. Stage two is the *tilt*: the change of measure, nearest to
+the prior in relative entropy, that reprices the quotes.
+"""
 
 import dataclasses
 import functools
@@ -43,11 +47,17 @@ from jaxcred.numerics.optimise import Vector, solve_scaled
 from jaxcred.runtime.programs import compiled, compiled_light, side_by_side
 from jaxcred.runtime.tracing import concrete, is_traced
 
-#: For its derivative the tilt steps through a period in pieces, which spares its kernels squarings.
+#: For its derivative the tilt crosses a period in up to this many steps, so that its transition
+#: matrices need fewer squarings.
 _MOST_PIECES = 32
+
+#: Whether a stage is at its optimum.
+_Holds = Bool[Array, ""] | Bool[np.ndarray, ""]
 
 
 class FittedChain(NamedTuple):
+    """The count's chain, with the index's basis where the model has one."""
+
     chain: Chain
     basis: IndexBasis | None = None
     point: Vector | None = None  # the optimum of a fit to options
@@ -71,25 +81,28 @@ class QuoteFit(NamedTuple):
     jump_to_default: Float[Array, " quotes"]  # the buyer's gain if one name defaults now
 
     def unpadded(self, problem: QuoteDates) -> "QuoteFit":
-        """On the host, for the real quotes alone."""
+        """The fit without its padding rows, with the figures for each quote on the host."""
         real, known = problem.quotes, jax.device_get(self.solution)
         multipliers = np.delete(known.multipliers, np.s_[real : len(problem.rows)])
         solution = dataclasses.replace(
             known, multipliers=multipliers, left_out=known.left_out[:real]
         )
-        each: Any = {name: np.asarray(getattr(self, name))[:real] for name in self._fields[-5:]}
-        return self._replace(solution=solution, **each)
+        by_quote: Any = {name: np.asarray(getattr(self, name))[:real] for name in self._fields[-5:]}
+        return self._replace(solution=solution, **by_quote)
 
 
 def solve(
     problem: QuoteDates, model: LocalIntensity, market: Market, start: Solution | None
 ) -> QuoteFit:
-    """Fit the model's quotes. No derivative passes through this: `fitted_chain` supplies them."""
+    """Fit the model's quotes from `start`, or from cold. The result has the padding rows.
+
+    No derivative passes through this: `fitted_chain` supplies them.
+    """
     assert model.quotes is not None
-    is_own = start is not None and start is model.solution
-    bare, dates = undated(fit_inputs(model), market)
-    if traced := is_traced((bare, dates, start)):
-        bare, dates, start = lax.stop_gradient((bare, dates, start))
+    is_saved = start is not None and start is model.solution
+    bare, rate_quotes = undated(fit_inputs(model), market)
+    if traced := is_traced((bare, rate_quotes, start)):
+        bare, rate_quotes, start = lax.stop_gradient((bare, rate_quotes, start))
     start = cold_start(problem, bare, market) if start is None else start
     quotes, width = len(model.quotes), (ClusterPrior if model.basis else ContagiousPrior).width
     shape = (problem.regimes, width) if model.options is None else (1, parameters(problem.regimes))
@@ -100,20 +113,21 @@ def solve(
         raise InputError("does not belong to these quotes. Calibrate again.", key="solution")
     start = dataclasses.replace(start, multipliers=multipliers, left_out=left_out)
     start = start._padded(quotes, len(problem.rows) - quotes)
-    stages = functools.partial(_stages, problem, bare, dates, start)
-    if is_own and not traced:  # unless its inputs have changed, the saved optimum stands
-        found = side_by_side(lambda: stages(search=False))
-        if concrete(found.converged):
-            return found
-    found = side_by_side(lambda: stages(search=True))
-    if model.options is None or is_traced(found) or found.prior_holds:
-        return found
+    stages = functools.partial(_stages, problem, bare, rate_quotes, start)
+    if is_saved and not traced:  # unless its inputs have changed, the saved optimum stands
+        fit = side_by_side(lambda: stages(search=False))
+        if concrete(fit.converged):
+            return fit
+    fit = side_by_side(lambda: stages(search=True))
+    if model.options is None or is_traced(fit) or fit.prior_holds:
+        return fit
     best = search_optimum(problem, bare, market, left_out, start.prior[0])
     start = dataclasses.replace(start, prior=best.point[None], residuals=best.misfit)
-    return _stages(problem, bare, dates, start, search=True)
+    return _stages(problem, bare, rate_quotes, start, search=True)
 
 
 def cold_start(problem: QuoteDates, model: LocalIntensity, market: Market) -> Solution:
+    """A start with no earlier fit: the prior's usual parameters, and no tilt."""
     if model.options is not None:
         raise InputError("are not fitted yet. Calibrate an SLI model to them.", key="options")
     return Solution(
@@ -140,11 +154,14 @@ def _stages(
 ) -> QuoteFit:
     """The fit at `start`, or where a `search` from there ends.
 
-    Each stage is a program of its own. So they compile side by side, and a saved model needs none
+    Each stage is a separate program. So they compile side by side, and a saved model needs none
     of those that search.
     """
+    assert start.left_out is not None
     prior, discounting, curve_holds = _prior(problem, model, rate_quotes, start.left_out)
     point, multipliers = start.prior, start.multipliers
+    first_holds: _Holds
+    second_holds: _Holds
     first_holds = second_holds = np.array(False)
     if search and not isinstance(prior, JointPrior):  # which is fitted on the host
         point, first_holds = _fit_prior(prior, point)
@@ -159,15 +176,20 @@ def _stages(
 
 @compiled_light
 def _prior(
-    problem: QuoteDates, model: LocalIntensity, rate_quotes: RateQuotes, left_out: Any
+    problem: QuoteDates,
+    model: LocalIntensity,
+    rate_quotes: RateQuotes,
+    left_out: Float[Array, " quotes"],
 ) -> tuple[Prior, DiscountCurve, Array]:
+    """The prior, the discount curve, and whether the curve that sets the timing fits its quotes."""
     discounting = rate_quotes.curve()
     prior, curve_holds = prior_for(problem, model, discounting, left_out)
     return prior, discounting, curve_holds
 
 
 @compiled
-def _fit_prior(prior: Prior, start: Array) -> tuple[Array, Any]:
+def _fit_prior(prior: Prior, start: Array) -> tuple[Array, Bool[Array, ""]]:
+    """The prior's best parameters, and whether the search converged."""
     best = prior.fit(start.ravel())
     return best.point.reshape(start.shape), best.converged
 
@@ -176,7 +198,11 @@ def _fit_prior(prior: Prior, start: Array) -> tuple[Array, Any]:
 def _tilt(
     prior: Prior, point: Array, holds: Any, model: LocalIntensity, start: Solution
 ) -> tuple[Array, Tilt, Array, Array]:
-    """The second stage's problem; and the first's loss, and whether that is at its optimum."""
+    """Set up stage two from the prior's parameters `point`.
+
+    Returns the prior's intensities, the tilt's problem, the prior's loss, and whether `point` is
+    its optimum. `holds` says whether a search has already found that it is.
+    """
     point = point.ravel()
     if not isinstance(prior, JointPrior):
         loss, gradient = jax.value_and_grad(prior.loss)(point)
@@ -190,7 +216,8 @@ def _tilt(
 
 
 @compiled
-def _fit_tilt(tilt: Tilt, start: Array) -> tuple[Array, Any]:
+def _fit_tilt(tilt: Tilt, start: Array) -> tuple[Array, Bool[Array, ""]]:
+    """The tilt's best multipliers, and whether the search converged."""
     # Multipliers from another prior can be a worse start than none, whose dual is 0.
     best = tilt.fit(jnp.where(tilt.dual(start) < 0, start, 0.0))
     return best.point, best.converged
@@ -204,8 +231,13 @@ def _describe(
     tilt: Tilt,
     solution: Solution,
     prior_loss: Array,
-    holds: tuple[Any, Any, Any],
+    holds: tuple[Array, _Holds, Array],
 ) -> QuoteFit:
+    """The `QuoteFit` at `solution`.
+
+    `holds` says whether the prior and the tilt are known to be at their optima, and whether the
+    curve that sets the timing fits its quotes.
+    """
     (prior_holds, tilt_holds, curve_holds), multipliers = holds, solution.multipliers
     tilting = tilt.weights(multipliers)
     laws = tilt.laws(tilting)
@@ -227,7 +259,10 @@ def _describe(
 
 
 def _by_quote(legs: QuoteLegs, weights: Array, laws: Laws) -> tuple[Array, ...]:
-    """The last fields of a `QuoteFit`. `weights` are those of the basis."""
+    """For each quote: its error, basis, par spread, value per unit and jump to default.
+
+    `QuoteFit` has their units. `weights` give the basis's value, as `fitted_basis` returns them.
+    """
 
     def values(legs: QuoteLegs) -> Array:
         return legs.values(laws) + (weights * (legs.outstanding @ laws.T)).sum(1)

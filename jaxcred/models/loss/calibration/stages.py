@@ -1,4 +1,7 @@
-"""The two stages of a fit, and the basis that they leave, as functions of the inputs."""
+"""The two stages of a fit, and the basis that they leave, as functions of the inputs.
+
+`tilt.py` defines the second stage, the *tilt*, and the *ridge* and *limit* of its constraints.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +22,7 @@ from jaxcred.models.loss.trades.valuation import Valuation
 
 #: The ridge of a quote that is left out.
 _IGNORED = 1e16
-#: Under the steady fit the index is a wish, with a width of this share of its spread.
+#: Under the steady fit the index is a soft constraint, whose width is this share of its spread.
 _INDEX_WIDTH = 0.2
 #: For the index's sake, the chance of losing the whole pool moves by about this many e-folds at
 #: most. An unquoted senior tail absorbs that much, and the rest is the basis.
@@ -29,25 +32,33 @@ _INDEX_PULL = 3.0
 def prior_for(
     problem: QuoteDates, model: LocalIntensity, discounting: DiscountCurve, left_out: Array
 ) -> tuple[Prior, Bool[Array, ""]]:
+    """The prior that suits the fit: exact, steady, or to options.
+
+    Also returns whether the curve that sets the timing of defaults fits its quotes.
+    """
     legs = quote_legs(problem, model, discounting)
     if problem.steady is None:
         return ContagiousPrior(problem, legs, left_out), jnp.array(True)
-    clock, holds = problem.steady.cumulative_hazard(model, legs, discounting, left_out)
+    timing_hazard, holds = problem.steady.cumulative_hazard(model, legs, discounting, left_out)
     if problem.options is not None:
-        own = (
-            clock
+        index_hazard = (
+            timing_hazard
             if model.spreads is None
             else problem.steady.index_hazard(model, legs, left_out)[0]
         )
         under = Valuation(model, discounting, None)
-        return JointPrior(problem, legs, left_out, clock, own, under), holds
-    return ClusterPrior.of(problem, legs, left_out, clock), holds
+        return JointPrior(problem, legs, left_out, timing_hazard, index_hazard, under), holds
+    return ClusterPrior.of(problem, legs, left_out, timing_hazard), holds
 
 
 def tilt_for(
     prior: Prior, point: Array, model: LocalIntensity, settings: Solution, pieces: int = 1
 ) -> tuple[Array, Tilt]:
-    """The prior's intensities at `point`, and the problem of tilting them."""
+    """The prior's intensities at `point`, and the problem of tilting them.
+
+    The quotes' rows are in basis points of each quoted figure, and the timing rows follow them.
+    Only the smoothing and the softness of `settings` are read.
+    """
     assert model.quotes is not None
     problem, legs, bid_ask = prior.dates, prior.legs, model.quotes.bid_ask
     rates, laws = prior.chain(point)
@@ -76,6 +87,7 @@ def tilt_for(
 
 
 def tilted_chain(rates: Array, weights: Weights) -> Chain:
+    """The chain with the prior's `rates` and the tilt's weights, untilted past the last quote."""
     untilted = jnp.ones_like(weights.at_end[0])  # past the quotes
     return Chain(rates, jnp.vstack([weights.at_end, untilted]))
 
@@ -83,7 +95,11 @@ def tilted_chain(rates: Array, weights: Weights) -> Chain:
 def fitted_basis(
     prior: Prior, discounting: DiscountCurve, laws: Laws
 ) -> tuple[IndexBasis | None, Array]:
-    """The basis that makes each index quote worth 0, and its weights in each quote's protection."""
+    """The basis that makes each index quote worth 0, and its value to each quote.
+
+    That value is given as weights on the outstanding notional at each edge, and is 0 for a tranche.
+    The basis is None unless the fit is steady and has an index quote.
+    """
     problem, legs, timing = prior.dates, prior.legs, prior.dates.steady
     if timing is None or not len(rows := timing.index_rows):
         return None, jnp.zeros_like(legs.on_loss)
@@ -93,18 +109,20 @@ def fitted_basis(
         weights = IndexBasis(timing.index_ends, spreads).weights(coupons.schedule, discounting)
         return jax.ops.segment_sum(weights, coupons.edge, len(laws))
 
-    each = jax.vmap(jax.vmap(on_edges, (0, None)), (None, 0))(jnp.eye(len(rows)), rows)
-    annuities = jnp.einsum("rse,re->rs", each, legs.outstanding[rows] @ laws.T)
+    unit_weights = jax.vmap(jax.vmap(on_edges, (0, None)), (None, 0))(jnp.eye(len(rows)), rows)
+    annuities = jnp.einsum("rse,re->rs", unit_weights, legs.outstanding[rows] @ laws.T)
     spreads = _solve_segments(annuities, -legs.values(laws)[rows], prior.left_out[rows])
-    weights = jnp.zeros_like(legs.on_loss).at[rows].set(jnp.einsum("rse,s->re", each, spreads))
+    weights = (
+        jnp.zeros_like(legs.on_loss).at[rows].set(jnp.einsum("rse,s->re", unit_weights, spreads))
+    )
     return IndexBasis(timing.index_ends, spreads), weights
 
 
 def _solve_segments(matrix: Array, right: Array, left_out: Array) -> Float[Array, " segments"]:
-    """One unknown per segment, from one equation per index quote.
+    """Solve `matrix` @ x = `right` for each segment's basis, with one row per index quote.
 
-    A segment whose quote is left out takes the value of the next, or the last that of the one
-    before.
+    A segment whose quote is left out takes the basis of the next one, or of the one before if it is
+    the last.
     """
     size = len(right)
     neighbour = np.eye(size, k=1)

@@ -1,14 +1,16 @@
 """Stage two: the chain nearest to the prior, in relative entropy, that prices every quote at zero.
 
-After Cont and Minca (2013). It weights each path by exp(Σ μᵢ·Hᵢ), where Hᵢ is the path's value in
-quote i. The multipliers μ minimise the convex function log E[exp(Σ μᵢ·Hᵢ)] + Σ ridgeᵢ·μᵢ²/2, whose
-gradient is each E[Hᵢ] plus ridgeᵢ·μᵢ. A ridge makes a row a soft wish instead of a constraint.
+After Cont and Minca (2013). This change of measure, the *tilt*, weights each path by exp(Σ μᵢ·Hᵢ).
+Hᵢ is the path's value in *row* i, which is a quote or a constraint on the timing of defaults.
+
+The multipliers μ minimise the convex *dual*, log E[exp(Σ μᵢ·Hᵢ)] + Σ ridgeᵢ·μᵢ²/2. Its gradient is
+each tilted E[Hᵢ] plus ridgeᵢ·μᵢ. So a *ridge* softens a row: missing it by e costs e²/(2·ridgeᵢ).
 
 A row may also have a limit on μᵢ. Its μᵢ²/2 is then limit²·(cosh(μᵢ/limit) − 1), which is the same
 while μᵢ is small, and gives up on the row once the tilt would distort the law.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +27,7 @@ TILT_TOLERANCE = 1e-7
 
 
 class Weights(NamedTuple):
-    """A tilt, period by period."""
+    """A tilt, period by period. A period's `at_end` and `expected` share an arbitrary scale."""
 
     log_mean: Float[Array, ""]  # log E[exp(Σ μ·H)]
     at_end: Float[Array, "periods levels"]  # the weight on the count at the period's end
@@ -33,15 +35,17 @@ class Weights(NamedTuple):
 
 
 class Tilt(NamedTuple):
+    """The dual problem: the prior's transition matrices, and each row's payments and penalty."""
+
     bases: Float[Array, "kernels levels levels"]
-    kernel: Int[Array, " periods"]
+    kernel: Int[Array, " periods"]  # which of the `bases` each period uses
     payments: Float[Array, "edges levels rows"]  # H is their sum along the path
     ridge: Float[Array, " rows"]
     limit: Float[Array, " rows"] | None = None  # infinite for a row that has none
     pieces: int = 1  # how many steps of its base make a period
 
     def _carried(self, kernel: Array, vectors: Array, back: bool) -> Array:
-        """Over a period: a value back to its start, or else a law on to its end."""
+        """Cross one period under the prior: values backwards if `back`, or else a law forwards."""
         base = self.bases[kernel]
         if self.pieces == 1:
             return base @ vectors if back else vectors @ base
@@ -60,6 +64,7 @@ class Tilt(NamedTuple):
         return self.ridge * plain[0], self.ridge * plain[1], self.ridge * plain[2]
 
     def weights(self, multipliers: Float[Array, " rows"]) -> Weights:
+        """The tilt at these multipliers, by a backward pass that rescales against overflow."""
         exponents = self.payments @ multipliers
 
         def back(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -72,8 +77,8 @@ class Tilt(NamedTuple):
             return centre + jnp.log(expected), (weight, expected)
 
         start = jnp.zeros_like(exponents[0])
-        first, each = lax.scan(back, start, (self.kernel, exponents[1:]), reverse=True)
-        return Weights(first[0] + exponents[0, 0], *each)
+        first, by_period = lax.scan(back, start, (self.kernel, exponents[1:]), reverse=True)
+        return Weights(first[0] + exponents[0, 0], *by_period)
 
     def dual(self, multipliers: Float[Array, " rows"]) -> Float[Array, ""]:
         return self.weights(multipliers).log_mean + self.penalties(multipliers)[0].sum()
@@ -93,15 +98,21 @@ class Tilt(NamedTuple):
         return jnp.tensordot(laws, self.payments)
 
     def gradient(self, multipliers: Float[Array, " rows"]) -> Float[Array, " rows"]:
-        """Of the dual."""
+        """The gradient of the dual."""
         return self.means(self.laws(self.weights(multipliers))) + self.penalties(multipliers)[1]
 
     def expand(self, multipliers: Float[Array, " rows"]) -> Expansion:
-        """The dual. Its Hessian is the covariance of each payment with itself and those after."""
+        """The dual, its gradient and its Hessian.
+
+        The Hessian is the tilted covariance of the H, plus the penalties' curvature. A backward
+        pass sums the covariance of each payment with itself and with those after it.
+        """
         weights, (penalty, pull, ridge) = self.weights(multipliers), self.penalties(multipliers)
         laws = self.laws(weights)
 
-        def back(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Any, None]:
+        def back(
+            state: tuple[Array, Array], inputs: tuple[Array, ...]
+        ) -> tuple[tuple[Array, Array], None]:
             (later, half), (kernel, at_end, expected, law, payment) = state, inputs
             payment -= law @ payment
             half += (payment.T * law) @ (later + payment / 2)
@@ -118,6 +129,7 @@ class Tilt(NamedTuple):
         return Expansion(weights.log_mean + penalty.sum(), self.means(laws) + pull, curvature)
 
     def fit(self, start: Float[Array, " rows"]) -> Minimum:
+        """Minimise the dual from the multipliers `start`."""
         return minimise(
             self.dual, start, expand=self.expand, tolerance=TILT_TOLERANCE, max_steps=80
         )

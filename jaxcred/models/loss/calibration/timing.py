@@ -40,9 +40,9 @@ class SteadyTiming(eqx.Module):
     rise: Float[np.ndarray, " edges"]  # what a slope of 1 adds to the time in the first segment
     anchors: Int[np.ndarray, " regimes+1"]
     regime: Int[np.ndarray, " periods"]  # the anchor at or before the start of each period
-    between: Int[np.ndarray, " rows"]  # the edges that are no anchor
+    between: Int[np.ndarray, " rows"]  # the edges that are not anchors
     times: Float[np.ndarray, " edges"]
-    names: Bootstrapped | None
+    names: Bootstrapped | None  # the names' curves, if `spreads` set the timing
 
     def cumulative_hazard(
         self,
@@ -51,7 +51,11 @@ class SteadyTiming(eqx.Module):
         discounting: DiscountCurve,
         left_out: Float[Array, " quotes"],
     ) -> tuple[Float[Array, " edges"], Bool[Array, ""]]:
-        """The index curve at each edge, and whether its quotes could be met."""
+        """The cumulative hazard that sets the timing, and whether its curve fits its quotes.
+
+        It is that of the names' mean survival if there are `spreads`, and otherwise `index_hazard`.
+        `legs` is the `QuoteLegs`, whose module imports this one.
+        """
         if self.names is not None:
             curves = self.names.curves(Hazard(spreads=model.spreads), discounting)
             survival = jnp.exp(-curves.cumulative(self.times)).mean(0)
@@ -61,7 +65,11 @@ class SteadyTiming(eqx.Module):
     def index_hazard(
         self, model: LocalIntensity, legs: Any, left_out: Float[Array, " quotes"]
     ) -> tuple[Float[Array, " edges"], Bool[Array, ""]]:
-        """The same from the index's own quotes, whether or not there are names' curves."""
+        """The cumulative hazard at each edge, bootstrapped from the index's quotes alone.
+
+        Also returns whether positive hazards met those quotes. With no index quote, a usual hazard
+        stands in.
+        """
         slope = 0.0 if model.slope is None else model.slope
         exposure = jnp.asarray(self.exposure).at[:, 0].add(slope * self.rise)
         if not len(self.index_rows):
@@ -99,6 +107,7 @@ def resolve_timing(
     maturities: Float[np.ndarray, " quotes"],
     index_rows: tuple[int, ...],
 ) -> SteadyTiming:
+    """The steady fit's dates, from the coupon times and each quote's maturity, in years."""
     times = np.append(0.0, coupon_times)
     rows = np.array(sorted(index_rows, key=lambda row: maturities[row]), int)
     if (np.diff(maturities[rows]) < SAME_TIME).any():

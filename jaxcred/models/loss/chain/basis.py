@@ -1,4 +1,4 @@
-"""The index basis: what the index's quote holds beyond the losses that its tranches imply."""
+"""The index basis: the index's quoted spread less the one that its tranches imply."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class IndexBasis(NamedTuple):
     spreads: Float[Array, " segments"]
 
     def weights(self, schedule: Schedule, discounting: DiscountCurve) -> Float[Array, " times"]:
-        """Its value, as weights on the outstanding notional at each time of a schedule."""
+        """The basis's present value, as weights on the outstanding notional at each time."""
         times = jnp.asarray(schedule.times)
         segment = (times[1:, None] + times[:-1, None] > 2 * jnp.asarray(self.ends)[:-1]).sum(1)
         accruals = schedule.accruals * self.spreads[segment]

@@ -5,14 +5,18 @@ by the other half. The flow is solved count by count, from 0 up. Mass that was t
 leaves with the chance 1 − exp(−z), and mass that arrives within the step with 1 − (1 − exp(−z))/z,
 where z is the count's leverage times f. The leverage is whatever makes the outflow equal the local
 intensity's. This is second order in the step, and stable at any intensity.
+
+*Mass* is probability on a lattice of counts and factor nodes. z is called the *exposure*: an
+intensity times the step's length. So the *leverage* here is λ/E[f(Y) | X] times that length.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcred.models.loss.chain.transitions import Transitions
 from jaxcred.models.loss.factors.base import FactorGrid, FactorStep
@@ -24,12 +28,12 @@ _EMPTY = 1e-40
 
 
 class LocalFlow(NamedTuple):
-    """The local intensity's step at each count."""
+    """What each step does at each count under the local intensity, which a factor must match."""
 
-    resident: Float[Array, "... levels"]  # the share of the mass that was there at the start
-    log_odds: Float[Array, "... levels"]  # of leaving
+    resident: Float[Array, "... levels"]  # the share of the mass that did not just arrive
+    log_odds: Float[Array, "... levels"]  # of leaving the count within the step
     exposure: Float[Array, "... levels"]  # z without a factor
-    is_live: Array
+    is_live: Bool[Array, "... levels"]  # false where the mass or its outflow is negligible
     intensity: Float[Array, "... levels"]
 
 
@@ -38,8 +42,13 @@ def staying_chances(exposure: Array) -> tuple[Array, Array]:
     return jnp.exp(-exposure), mean_decay(exposure)
 
 
-def _solve(log_odds_at: Any, target: Array, guess: Array, iterations: int) -> Array:
-    """Newton's method on the log of the leverage, in which the log odds are nearly straight."""
+def _solve(
+    log_odds_at: Callable[[Array], Array], target: Array, guess: Array, iterations: int
+) -> Array:
+    """The log leverage at which `log_odds_at` meets `target`, entry by entry.
+
+    It takes a fixed number of Newton steps, since the log odds are nearly linear in it.
+    """
 
     def improve(point: Array, _: None) -> tuple[Array, None]:
         value, slope = jax.jvp(log_odds_at, (point,), (jnp.ones_like(point),))
@@ -49,7 +58,7 @@ def _solve(log_odds_at: Any, target: Array, guess: Array, iterations: int) -> Ar
 
 
 def _log_odds(exposure: Array, residents: Array, arrivals: Array) -> Array:
-    """Of leaving, for mass spread over the last axis."""
+    """The log odds of leaving a count within a step. The factor's nodes are the last axis."""
     stay, settle = staying_chances(exposure)
     passes = jnp.where(exposure < 1e-4, exposure / 2 * (1 - exposure / 3), 1 - settle)
     leaving = _total(arrivals * passes - residents * jnp.expm1(-exposure))
@@ -62,6 +71,7 @@ def _total(mass: Array) -> Array:
 
 
 def local_flow(transitions: Transitions) -> LocalFlow:
+    """The exact outflow from each count in each step, and the exposure that reproduces it."""
     grid, steps = transitions.grid, transitions.steps
     after = transitions.laws()
     before = jnp.vstack([transitions.start(), after.reshape(-1, transitions.levels)[:-1]]).reshape(
@@ -101,10 +111,12 @@ def local_flow(transitions: Transitions) -> LocalFlow:
 def _half_step(
     nodes: FactorGrid, now: TimeStep, intensity: Array
 ) -> Float[Array, "#levels nodes nodes"]:
+    """The factor's transition matrix over half a step: one for all counts, or one for each."""
     return nodes.moves(FactorStep(now.time, now.length / 2, jnp.arange(len(intensity)), intensity))
 
 
 def _moved(mass: Float[Array, "levels ... nodes"], moves: Array) -> Array:
+    """The mass at each count, times that count's transition matrix of the factor."""
     return mass @ moves[0] if len(moves) == 1 else jnp.einsum("x...j,xjk->x...k", mass, moves)
 
 
@@ -118,17 +130,18 @@ def _leverages(nodes: FactorGrid, flow: LocalFlow, grid: Grid) -> tuple[Array, A
     def sweep(
         arriving: Array, inputs: tuple[Array, LocalFlow]
     ) -> tuple[Array, tuple[Array, Array]]:
-        law, own = inputs
-        residents, arrivals = own.resident * law, (1 - own.resident) * arriving
-        guess = own.exposure / _total((residents + arrivals) * nodes.strength)
-        start = jnp.log(jnp.where(own.is_live, guess, 1.0))
+        """Solve one count, given the factor's law among the mass that arrives from below."""
+        law, local = inputs
+        residents, arrivals = local.resident * law, (1 - local.resident) * arriving
+        guess = local.exposure / _total((residents + arrivals) * nodes.strength)
+        start = jnp.log(jnp.where(local.is_live, guess, 1.0))
         solved = _solve(
             lambda x: _log_odds(jnp.exp(x) * nodes.strength, residents, arrivals),
-            own.log_odds,
+            local.log_odds,
             start,
             3,
         )
-        leverage = jnp.where(own.is_live, jnp.exp(solved), guess)
+        leverage = jnp.where(local.is_live, jnp.exp(solved), guess)
         stay, settle = staying_chances(leverage * nodes.strength)
         staying = residents * stay + arrivals * settle
         return normalised((residents + arrivals - staying) @ nodes.on_default), (
@@ -139,7 +152,7 @@ def _leverages(nodes: FactorGrid, flow: LocalFlow, grid: Grid) -> tuple[Array, A
     def step(state: tuple[Array, Array], now: TimeStep) -> tuple[Array, Array]:
         laws, leverages = state
         moves = _half_step(nodes, now, now.step.intensity)
-        swept: Any = lax.scan(sweep, nodes.start, (_moved(laws, moves), now.step))
+        swept = lax.scan(sweep, nodes.start, (_moved(laws, moves), now.step))
         laws, leverage = swept[1]
         return _moved(laws, moves), leverages.at[now.number % grid.substeps].set(leverage)
 
@@ -165,7 +178,7 @@ class JointLaw(NamedTuple):
     def carry(
         self, mass: Float[Array, "levels ... nodes"], edge: int
     ) -> Float[Array, "later levels ..."]:
-        """Move mass on from an edge, and give its count's law at every later edge."""
+        """Move `mass` forward from an edge, and return its sum over nodes at every later edge."""
 
         def sweep(arrivals: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             residents, stay, settle = inputs
@@ -186,14 +199,18 @@ class JointLaw(NamedTuple):
     def value(
         self, payments: Float[Array, "edges levels"], edge: int
     ) -> Float[Array, "levels nodes"]:
-        """The mean of the payments from an edge on, at each count and node."""
+        """The expected sum of the payments at `edge` and after, given the count and node there."""
         last = jnp.broadcast_to(payments[-1][:, None], self.factor_laws.shape[1:])
         return self.roll_back(last, payments[edge:-1], edge)
 
     def roll_back(
         self, value: Float[Array, "levels nodes"], payments: Float[Array, "steps levels"], edge: int
     ) -> Float[Array, "levels nodes"]:
-        """The mean at an edge of payments at the next few, and then a value: `carry`, backwards."""
+        """The expectation of `payments` and a final `value`, given the count and node at `edge`.
+
+        Row i of `payments` falls at edge + i, and `value` one edge after the last row. This is the
+        adjoint of `carry`.
+        """
         if not len(payments):
             return value
         span = slice(edge, edge + len(payments))
@@ -220,6 +237,7 @@ class JointLaw(NamedTuple):
         )[0]
 
     def _parts(self, now: TimeStep) -> tuple[Array, tuple[Array, Array]]:
+        """A step's half-step matrices of the factor, and its two `staying_chances`."""
         intensity, leverage = now.step
         return _half_step(self.nodes, now, intensity), staying_chances(
             leverage[:, None] * self.nodes.strength
@@ -227,10 +245,12 @@ class JointLaw(NamedTuple):
 
 
 def solve_with_factor(nodes: FactorGrid, flow: LocalFlow, grid: Grid) -> JointLaw:
+    """Solve for the leverage that gives the count the local intensity's law under a factor."""
     return JointLaw(nodes, grid, flow.intensity, *_leverages(nodes, flow, grid))
 
 
 def solve_without_factor(flow: LocalFlow, grid: Grid) -> JointLaw:
+    """The local intensity alone as a `JointLaw`, with a single node of strength 1."""
     one = jnp.ones((1, 1))
     nodes = FactorGrid(one[0], one[0], one, lambda _: one[None])
     laws = jnp.ones((grid.blocks + 1, flow.exposure.shape[-1], 1))

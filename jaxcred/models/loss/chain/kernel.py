@@ -9,22 +9,25 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+#: The terms of the Taylor series of the matrix exponential.
 _TERMS = 24
-#: What that many terms hold well: so many defaults, and this intensity × time.
+#: The series is accurate over a piece of time with up to this many defaults, and up to this
+#: exposure, which is intensity × time.
 _DEFAULTS_IN_A_PIECE, _EXPOSURE_OF_A_PIECE = 5, 2.0
 
 
 def fewest_pieces(levels: int) -> int:
-    """Even the whole pool must spread over so many pieces of time that the series holds each."""
+    """The fewest pieces of time over which the series can follow the loss of the whole pool."""
     return math.ceil(levels / _DEFAULTS_IN_A_PIECE)
 
 
 def _fewest_halvings(levels: int, repeats: int) -> int:
+    """The halvings of a step that give `fewest_pieces` over `repeats` such steps."""
     return max(0, math.ceil(math.log2(fewest_pieces(levels) / repeats)))
 
 
 def most_halvings(levels: int, largest_exposure: float) -> int:
-    """How deep `transition` must be able to go for this bound on intensity × time."""
+    """The `depth` that `transition` needs, for this bound on intensity × time."""
     pieces = max(largest_exposure / _EXPOSURE_OF_A_PIECE, fewest_pieces(levels))
     return math.ceil(math.log2(pieces))
 
@@ -38,6 +41,7 @@ def transition(
     result is squared back. Adding the largest rate to the diagonal first makes every term positive.
     Nothing cancels, so a probability of 1e-200 keeps its relative accuracy. Where the matrix is
     applied `repeats` times in a row, that holds of the whole, and fewer halvings are enough.
+    `depth` is the most halvings that the compiled code has room for: see `most_halvings`.
     """
     fewest = _fewest_halvings(len(exposure), repeats)
     largest = lax.stop_gradient(exposure.max())

@@ -13,6 +13,7 @@ from jaxcred.products.legs import tranche_state
 #: The recovery reaches `tail_recovery` once this share of the names has gone.
 _TAIL_SHARE = 0.4
 
+#: A figure for each value of the default count.
 Table = Float[Array, "... levels"]
 
 
@@ -42,10 +43,10 @@ def tranche_tables(
 
 
 def after_default(table: Table) -> Table:
-    """The mean of a table, if one name defaults now and the others behave as they would have.
+    """A table's expected value if one name defaults now, and the others behave as before.
 
-    With x of the n names in default, that name is among them with the chance x/n. Otherwise it
-    makes one more.
+    Where x of the n names would have defaulted, that name is among them with the chance x/n.
+    Otherwise the count becomes x + 1.
     """
     among = jnp.linspace(0, 1, table.shape[-1])
     return among * table + (1 - among) * jnp.roll(table, -1, axis=-1)
@@ -67,9 +68,11 @@ class SinceStart(NamedTuple):
         return self.levels**2 if self.by_pair else self.levels
 
     def cell(self, start: Int[ArrayLike, "..."], now: Int[Array, "..."]) -> Int[Array, "..."]:
+        """The cell of a path whose count was `start` at the forward start, and is `now`."""
         return start * self.levels + now if self.by_pair else jnp.maximum(now - start, 0)
 
     def from_today(self, law: Table) -> Float[Array, "... cells"]:
+        """A law of the defaults since today, padded with zeros to a law over the cells."""
         return jnp.pad(law, [(0, 0)] * (law.ndim - 1) + [(0, self.cells - self.levels)])
 
     def from_joint(self, joint: Float[Array, "levels levels"]) -> Float[Array, " cells"]:
@@ -83,7 +86,10 @@ class SinceStart(NamedTuple):
     def tables(
         self, model: LocalIntensity, attachment: ArrayLike, detachment: ArrayLike, defaulted: bool
     ) -> list[Float[Array, " cells"]]:
-        """Like `tranche_tables`, for strikes that reset; if `defaulted`, like `after_default`."""
+        """A tranche's loss and outstanding notional in each cell, for strikes that reset.
+
+        With `defaulted`, one name defaults now, as in `after_default`.
+        """
         since = (x - (x[:, None] if self.by_pair else x[0]) for x in pool_losses(model))
         tables = tranche_state(*since, attachment, detachment)  # type: ignore[call-arg]
         return [(self._after_default(x) if defaulted else x).ravel() for x in tables]

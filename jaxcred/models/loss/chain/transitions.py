@@ -1,7 +1,8 @@
 """The default count as a Markov chain, and its exact transitions on a time grid.
 
-In each period the chain is a homogeneous one with intensity λ₀(x), tilted by a weight on the count
-at the period's end. With u(t, x) the mean of that weight from (t, x), the intensity is
+In each period the chain is a homogeneous one with intensity λ₀(x), *tilted*: its paths are
+reweighted by a function of the count at the period's end. With u(t, x) the expected weight given
+the count x at time t, and K₀ the homogeneous chain's transition matrix, the intensity is
 λ₀(x)·u(t, x+1)/u(t, x), and a step's kernel is K₀(x, y)·u(end, y)/u(start, x), both exactly.
 """
 
@@ -28,8 +29,8 @@ MAX_ENTRIES = 300_000_000
 class Chain(NamedTuple):
     """A pure-birth chain, and the weights that tilt it.
 
-    `rates` has a row of λ₀ for each regime, which is the time between two quoted maturities.
-    `weights` has a row for each coupon period, or is None where there is no tilt.
+    `rates` has a row of λ₀ for each regime, which is a run of periods with the same λ₀.
+    `weights` has a row for each period, or is None where there is no tilt.
     """
 
     rates: Float[Array, "regimes levels"]
@@ -40,7 +41,7 @@ class Periods(NamedTuple):
     """The dates of a chain, as the host knows them. The last period runs on for ever."""
 
     ends: Float[np.ndarray, " periods-1"]
-    regime: Int[np.ndarray, " periods"]
+    regime: Int[np.ndarray, " periods"]  # the row of `Chain.rates` that each period uses
     levels: int
     ceiling: float  # a bound on λ₀
 
@@ -53,11 +54,11 @@ class Timeline(eqx.Module):
 
     grid: Grid
     period: Int[np.ndarray, " blocks+1"]
-    kernel: Int[np.ndarray, " blocks+1"]
+    kernel: Int[np.ndarray, " blocks+1"]  # which of the distinct kernels each block uses
     ends_period: Bool[np.ndarray, " blocks"]
     kernel_regime: Int[np.ndarray, " kernels"]
-    kernel_length: Float[np.ndarray, " kernels"]
-    depth: int = eqx.field(static=True)
+    kernel_length: Float[np.ndarray, " kernels"]  # of its step, in years
+    depth: int = eqx.field(static=True)  # the most halvings that `transition` may need
 
 
 def make_timeline(
@@ -67,7 +68,10 @@ def make_timeline(
     max_substeps: int = 32,
     dated: bool = False,
 ) -> Timeline:
-    """With no `steps_per_year`, each step runs from one date to the next."""
+    """A timeline with an edge at each of `times`, and at each period's end before the last.
+
+    With no `steps_per_year`, each step runs from one such edge to the next.
+    """
     horizon = times.max()
     stops = np.append(times, periods.ends[periods.ends < horizon])
     grid = make_grid(stops, steps_per_year, max_substeps=max_substeps, dated=dated)
@@ -78,7 +82,7 @@ def make_timeline(
     lengths[-1] = lengths[-2] if ends_period[-1] else lengths[-1]  # unused, so let it cost nothing
     period = np.append(period, period[-1])
     # Uneven periods come from dates. On some days the first is as long as another, and it keeps a
-    # kernel of its own even then, so that the shapes stay.
+    # separate kernel even then, so that the shapes do not change with the trade date.
     is_first = (np.append(grid.edges[1:], np.inf) < stops[stops > 0].min() + SAME_TIME) & (
         np.ptp(lengths) > 1e-9
     )
@@ -91,6 +95,7 @@ def make_timeline(
 
 
 def check_entries(entries: int, what: str) -> None:
+    """Refuse more than `MAX_ENTRIES` transition probabilities. `what` is what to reduce."""
     if entries > MAX_ENTRIES:
         raise InputError(
             f"The names and {what} need {entries:,} transition probabilities, above the limit of "
@@ -101,7 +106,7 @@ def check_entries(entries: int, what: str) -> None:
 def base_kernels(
     timeline: Timeline, rates: Float[Array, "regimes levels"], pieces: int = 1
 ) -> Float[Array, "kernels levels levels"]:
-    """K₀ for each of the timeline's distinct steps, or for one of so many `pieces` of it."""
+    """K₀ for each of the timeline's distinct steps, or for 1/`pieces` of each."""
     lengths = jnp.asarray(timeline.kernel_length, float) / pieces
     exposures = rates[timeline.kernel_regime] * lengths[:, None]
     one = partial(transition, depth=timeline.depth, repeats=pieces * timeline.grid.substeps)
@@ -110,14 +115,14 @@ def base_kernels(
 
 
 class ChainStep(NamedTuple):
-    """u at the two ends of a step, and each level's chance of seeing a default in it."""
+    """One step of a tilted chain: u at its start and end, and the chance of a default in it."""
 
     before: Float[Array, "... levels"]
     after: Float[Array, "... levels"]
     leave: Float[Array, "... levels"]
 
     def forward(self, base: Array, law: Float[Array, "... levels"]) -> Float[Array, "... levels"]:
-        """The law after this step."""
+        """The count's law after this step, from its `law` before. `base` is the step's K₀."""
         return ((law / self.before) @ base) * self.after
 
     def backward(
@@ -127,7 +132,7 @@ class ChainStep(NamedTuple):
         return ((value * self.after) @ base.T) / self.before
 
     def intensity(self, rates: Float[Array, "... levels"]) -> Float[Array, "... levels"]:
-        """The local intensity in the middle of this step."""
+        """The tilted intensity in the middle of this step, where `rates` is λ₀."""
         middle = self.before + self.after
         return rates * jnp.roll(middle, -1, axis=-1) / middle
 
@@ -164,6 +169,7 @@ class Transitions(eqx.Module):
         return Transitions(Grid(self.grid.edges, 1), bases, self.kernel, self.rates, steps)
 
     def start(self) -> Float[Array, " levels"]:
+        """The count's law today: 0 for certain."""
         return jnp.zeros(self.levels).at[0].set(1)
 
     def edge_laws(self) -> Float[Array, "edges levels"]:
@@ -173,9 +179,10 @@ class Transitions(eqx.Module):
     def values(
         self, payments: Float[Array, "edges levels"]
     ) -> tuple[Float[Array, "blocks levels"], Float[Array, "blocks substeps levels"]]:
-        """The mean of the payments after the start of each block, from each level there.
+        """The expected later payments given the count at each block's start, and their changes.
 
-        Second comes the expected change of that value in each step, from the defaults alone.
+        The second array is the expected change in that value over each step, from the step's
+        defaults alone. The payment at time 0 is left out.
         """
 
         def block(
@@ -196,6 +203,7 @@ class Transitions(eqx.Module):
 
 
 def make_transitions(timeline: Timeline, chain: Chain) -> Transitions:
+    """The chain's exact steps on a timeline. Under a tilt, u comes from a backward pass."""
     bases = base_kernels(timeline, chain.rates)
     kernel, period = jnp.asarray(timeline.kernel), jnp.asarray(timeline.period)
     substeps, levels = timeline.grid.substeps, bases.shape[-1]

@@ -1,4 +1,4 @@
-"""What the methods need of a factor."""
+"""The interface between a factor Y and the methods that simulate it or put it on a lattice."""
 
 import abc
 from collections.abc import Callable, Iterator
@@ -18,13 +18,15 @@ from jaxcred.runtime.tracing import concrete, on_host
 State = Float[Array, "... paths"]
 #: The probability of the discrete choices that a move made, or None if it made none.
 Chance = Float[Array, " paths"] | None
+#: The transition matrix for each number of defaults in a step, or None if a factor needs none.
+JumpTable = Float[Array, "levels states states"] | None
 
-#: Second derivatives see the floor and the cap through paths this close to them, in the log.
+#: Second derivatives see the kinks at the floor and the cap through paths this near, in log Y.
 KINK_WIDTH = 0.1
 
 
 class FactorStep(NamedTuple):
-    """What a factor knows of one move: its start, its length, and the pool's state."""
+    """What a factor knows of one move: its start and length in years, and the pool's state."""
 
     time: Float[Array, ""]
     length: Float[Array, ""]
@@ -33,14 +35,14 @@ class FactorStep(NamedTuple):
 
 
 class FactorGrid(NamedTuple):
-    """A factor as a finite chain, for the lattice. Rows are the state left."""
+    """A factor as a finite Markov chain, for the lattice. Matrices go from row to column."""
 
-    start: Float[Array, " nodes"]
-    strength: Float[Array, " nodes"]
-    on_default: Float[Array, "nodes nodes"]
-    moves: Callable[[FactorStep], Float[Array, "#levels nodes nodes"]]
+    start: Float[Array, " nodes"]  # the law today
+    strength: Float[Array, " nodes"]  # f(Y)
+    on_default: Float[Array, "nodes nodes"]  # the move at each default
+    moves: Callable[[FactorStep], Float[Array, "#levels nodes nodes"]]  # between defaults
     is_continuous: bool = False  # whether the nodes stand for a range of values
-    states: Float[Array, " nodes"] | None = None  # the factor's own, where paths need them
+    states: Float[Array, " nodes"] | None = None  # each node's `State`, where paths need it
 
 
 class Factor(Node):
@@ -70,29 +72,34 @@ class Factor(Node):
         yield self.floor <= self.cap
 
     @abc.abstractmethod
-    def start(self, paths: int) -> State: ...
+    def start(self, paths: int) -> State:
+        """Today's state, on each of so many paths."""
 
     @abc.abstractmethod
     def move(
         self, state: State, moment: FactorStep, shock: Array, key: PRNGKeyArray
     ) -> tuple[State, Chance]:
-        """The state after a time without defaults. `shock` stands in for a standard normal."""
+        """The state after a time without defaults, and the probability of any discrete draw.
+
+        `shock` stands in for a standard normal on each path, and `key` serves any other draw.
+        """
 
     @abc.abstractmethod
     def after_defaults(
-        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any
+        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: JumpTable
     ) -> State:
         """The state after a number of defaults, which may be 0. `table` is from `jump_table`."""
 
-    def relaxation_rate(self, horizon: float) -> Any:
-        """How fast Y forgets its state, per year."""
+    def relaxation_rate(self, horizon: float) -> Float[Array, ""] | np.ndarray:
+        """How fast Y forgets its state, per year. The time steps must be short beside this."""
         return on_host(getattr(self, "reversion", 0.0))
 
-    def jump_table(self, levels: int) -> Any:
+    def jump_table(self, levels: int) -> JumpTable:
+        """What `after_defaults` needs for 0 to `levels` − 1 defaults, computed once for a run."""
         return None
 
     def value(self, state: State) -> Float[Array, " paths"]:
-        """Y, from a revealed state."""
+        """Y on each path, from a state in which it is known: see `reveal`."""
         return state
 
     def feature(self, state: State) -> Float[Array, " paths"]:
@@ -112,6 +119,7 @@ class Factor(Node):
         return jnp.where(strength > 0, strength, jnp.nan)
 
     def clipped(self, state: State) -> Float[Array, "... paths"]:
+        """Y clipped to [floor, cap], which is f(Y) by default."""
         value = self.value(state)
         above_floor = self.floor + ramp(value - self.floor, KINK_WIDTH * self.floor)
         return above_floor - ramp(value - self.cap, KINK_WIDTH * self.cap)
@@ -122,21 +130,23 @@ class Factor(Node):
             return jnp.array(1e-12), jnp.array(1e12)
         return self.floor, self.cap
 
-    # A state may be a law over hidden states, with a strength for each. These three serve that.
+    # A path's state may be a law over hidden states, each with its strength, as in `MarkovChain`.
+    # The next three methods serve that case, and do nothing where the state is Y itself.
 
     def mix(self, state: State, figures: Float[Array, "... paths"]) -> Float[Array, " paths"]:
-        """The mean of figures that are shaped like `strength`."""
+        """Each path's mean over the hidden states, of `figures` shaped like `strength`."""
         return figures
 
     def observe(self, state: State, likelihood: Float[Array, "... paths"]) -> State:
-        """The state, given an event that had this likelihood."""
+        """The state after Bayes' rule, for an event with this likelihood in each hidden state."""
         return state
 
     def reveal(self, state: State, key: PRNGKeyArray) -> tuple[State, Chance]:
-        """A state in which Y is known."""
+        """A state in which Y is known, drawn from `state`, and the probability of that draw."""
         return state, None
 
     def nodes(self, count: int, horizon: Float[Array, ""]) -> FactorGrid:
+        """The factor on a grid of `count` nodes, wide enough for `horizon` years."""
         raise InputError(
             f"lattice has no grid for a {self.kind} factor. Use particles.", key="method"
         )

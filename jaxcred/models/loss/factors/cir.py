@@ -1,6 +1,6 @@
 """The CIR factor, by the second-order scheme of Alfonsi (2010)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, number
-from jaxcred.models.loss.factors.base import Chance, Factor, FactorGrid, FactorStep, State
+from jaxcred.models.loss.factors.base import (
+    Chance,
+    Factor,
+    FactorGrid,
+    FactorStep,
+    JumpTable,
+    State,
+)
 from jaxcred.models.loss.factors.grid import Axis
 from jaxcred.numerics import draws
 from jaxcred.numerics.gradients import safe_divide, safe_sqrt
@@ -41,7 +48,10 @@ class CIR(Factor):
     def _branches(
         self, state: State, pull: Array, length: Array
     ) -> tuple[list[Array], list[Array]]:
-        """Three next values, and their chances. `pull` is κ·λ."""
+        """The three values that Y can take after `length` years, and the chance of each.
+
+        `pull` is κ·λ, the drift at Y = 0.
+        """
         kappa, variance = self.reversion, self.volatility**2
         half, half_span = jnp.exp(-kappa * length / 2), length / 2 * mean_decay(kappa * length / 2)
         shift, kick = (
@@ -79,7 +89,7 @@ class CIR(Factor):
         return chosen(values), chosen(chances)
 
     def after_defaults(
-        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any
+        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: JumpTable
     ) -> State:
         return state
 
@@ -101,10 +111,10 @@ class CIR(Factor):
             pull = self.reversion * moment.intensity[:, None]
             pull += lax.stop_gradient(jnp.maximum(1e-10 - pull, 0))
             values, chances = self._branches(states, pull, moment.length)
-            return (jnp.stack(chances)[..., None] * axis.spread(jnp.stack(values))).sum(0)
+            return (jnp.stack(chances)[..., None] * axis.node_weights(jnp.stack(values))).sum(0)
 
         return FactorGrid(
-            axis.spread(self.initial),
+            axis.node_weights(self.initial),
             axis.average(self.strength),
             jnp.asarray(np.eye(count)),
             moves,

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, function, number
-from jaxcred.models.loss.factors.base import Chance, Factor, FactorStep, State
+from jaxcred.models.loss.factors.base import Chance, Factor, FactorStep, JumpTable, State
 from jaxcred.numerics.continuity import held_fixed
 from jaxcred.runtime.programs import compiled
 from jaxcred.runtime.tracing import on_host
 
-#: A time, and the count and Y of two paths.
+#: Sample arguments, to check the user's functions: a time, and the count and Y of two paths.
 _PLACE = (0.0, np.zeros(2, int), np.ones(2))
 
 
@@ -50,11 +50,11 @@ class Diffusion(Factor):
         noise = self.volatility(*place) * jnp.sqrt(moment.length) * shock
         return state + self.drift(*place) * moment.length + noise, None
 
-    def relaxation_rate(self, horizon: float) -> Any:
+    def relaxation_rate(self, horizon: float) -> Float[Array, ""] | np.ndarray:
         return on_host(_steepest_pull(held_fixed(self), np.linspace(0, horizon, 16)))
 
     def after_defaults(
-        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any
+        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: JumpTable
     ) -> State:
         if self.on_default is None:
             return state
@@ -68,7 +68,7 @@ def _steepest_pull(factor: Diffusion, times: Float[np.ndarray, " times"]) -> Flo
     """The largest −∂drift/∂Y at the initial Y, over these times and the first few counts."""
     counts, states = jnp.arange(3), factor.start(3)
 
-    def pull(time: Any) -> Array:
+    def pull(time: Array | np.ndarray) -> Array:
         def drift(y: Array) -> Array:
             return factor.drift(time, counts, y) + 0 * y
 

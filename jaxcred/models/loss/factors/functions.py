@@ -1,15 +1,14 @@
-"""The jumps and the kinks in a user's own factor, which derivatives would miss."""
+"""Finding jumps and kinks in the functions that a user gives a factor. Autodiff misses them."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxcred.models.loss.factors.base import Factor, FactorStep
 from jaxcred.models.loss.factors.diffusion import Diffusion
@@ -21,7 +20,7 @@ from jaxcred.runtime.programs import compiled
 _PATHS, _TIMES = 256, 512
 #: The counts at which the functions are read, as far as the pool has them.
 _COUNTS = np.array([0, 1, 2, 3, 5, 10, 30])
-#: A built-in factor's `strength_function` is searched from the inverse of this up to it.
+#: A built-in factor's `strength_function` is searched for Y from 1/_REACH to _REACH.
 _REACH = 1e4
 
 _JUMP = (
@@ -30,9 +29,18 @@ _JUMP = (
     "that number a static field: eqx.field(static=True)."
 )
 
+#: One of the user's functions, which may be an Equinox module with numbers in it.
+_UserFunction = Callable[..., Array]
+#: A function of the time, and of the count and Y on each path.
+_Coefficient = Callable[[Array, Array, Array], Array]
 
-def jump_guard(factor: Factor, grid: Grid, levels: int, inputs: Any) -> JumpGuard | None:
-    """None where the factor has no function of the user's, or only smooth ones."""
+
+def jump_guard(factor: Factor, grid: Grid, levels: int, inputs: PyTree) -> JumpGuard | None:
+    """A guard that refuses the derivatives which a jump or a kink would make wrong.
+
+    It is None where the factor has no function of the user's, or only smooth ones. `inputs` are the
+    numbers of the price: see `JumpGuard.search`.
+    """
     # A chain reads its `strength_function` at fixed levels, so its slopes there are the true ones.
     has_strength = factor.strength_function is not None and not isinstance(factor, MarkovChain)
     if not (has_strength or isinstance(factor, Diffusion)):
@@ -42,8 +50,10 @@ def jump_guard(factor: Factor, grid: Grid, levels: int, inputs: Any) -> JumpGuar
     return JumpGuard.search(search, inputs, _JUMP, "One of the factor's functions")
 
 
-def _range_of_states(factor: Diffusion, times: Array, counts: Array) -> tuple[Array, Array]:
-    """A little more than the range of Y over some paths, which have up to three defaults each."""
+def _range_of_states(
+    factor: Diffusion, times: Array | np.ndarray, counts: Array | np.ndarray
+) -> tuple[Array, Array]:
+    """The bounds of Y to search: its range on paths of up to three defaults, with a margin."""
     last = jnp.resize(counts[:4], (_PATHS,))
     shocks = np.random.default_rng(0).standard_normal((64, _PATHS))
 
@@ -64,35 +74,46 @@ def _range_of_states(factor: Diffusion, times: Array, counts: Array) -> tuple[Ar
 
 
 @compiled
-def _jumps(factor: Factor, times: Any, counts: Any, order: int) -> Bool[Array, ""]:
+def _jumps(
+    factor: Factor,
+    times: Float[np.ndarray, " times"],
+    counts: Int[np.ndarray, " counts"],
+    order: int,
+) -> Bool[Array, ""]:
+    """Whether any of the user's functions jumps (`order` 0), or has a kink (`order` 1)."""
     if not isinstance(factor, Diffusion):
         assert factor.strength_function is not None
-        own, reach = factor.strength_function, np.log(_REACH)
-        return has_jump(lambda x: jnp.log(own(jnp.exp(x)[None])), -reach, reach, 4096, order)
+        strength, reach = factor.strength_function, np.log(_REACH)
+        return has_jump(lambda x: jnp.log(strength(jnp.exp(x)[None])), -reach, reach, 4096, order)
     low, high = _range_of_states(factor, times, counts)
 
-    def probe(function: Any, points: int, states: Array, counts: Array = counts) -> Array:
-        """The function at some times, for each pair of a count and a state."""
+    def probe(
+        function: _Coefficient, points: int, states: Array, counts: np.ndarray = counts
+    ) -> Array:
+        """The function at `points` even times, for each pair of a count and a state."""
         count, state = (x.ravel() for x in jnp.meshgrid(counts, states))
         moments = times[-1] * (jnp.arange(points) + 0.5) / points
         return jax.vmap(lambda time: function(time, count, state) + 0.0 * state)(moments)
 
-    def breaks(function: Any, called: Callable[[Any], Callable[..., Any]]) -> Bool[Array, ""]:
-        found = has_jump(lambda y: probe(called(function), 4, y[None]), low, high, 256, order)
+    def breaks(
+        function: _UserFunction, called: Callable[[_UserFunction], _Coefficient]
+    ) -> Bool[Array, ""]:
+        """Whether `function` jumps in Y or in its numbers. `called` adapts its arguments."""
+        jumps_in_y = has_jump(lambda y: probe(called(function), 4, y[None]), low, high, 256, order)
         if not any(map(eqx.is_inexact_array, jax.tree.leaves(function))):
-            return found
+            return jumps_in_y
 
-        def everywhere(moved: Any) -> Array:
-            """Finely in the time at a few states, and coarsely in it at many."""
+        def everywhere(moved: _UserFunction) -> Array:
+            """The values on a fine time grid at a few states, and on a coarse one at many."""
             states = jnp.linspace(low, high, 16)
             in_time = probe(called(moved), _TIMES, states[4::7], counts[:2])
             return jnp.append(in_time, probe(called(moved), 4, states))
 
-        return found | moves_a_jump(function, everywhere, order)
+        return jumps_in_y | moves_a_jump(function, everywhere, order)
 
-    found = [breaks(x, lambda own: own) for x in (factor.drift, factor.volatility)]
+    findings = [breaks(x, lambda f: f) for x in (factor.drift, factor.volatility)]
     if factor.on_default is not None:
-        found.append(breaks(factor.on_default, lambda own: lambda t, n, y: own(t, n, y, 1 + 0 * n)))
+        findings.append(breaks(factor.on_default, lambda f: lambda t, n, y: f(t, n, y, 1 + 0 * n)))
     if factor.strength_function is not None:
-        found.append(breaks(factor.strength_function, lambda own: lambda t, n, y: jnp.log(own(y))))
-    return jnp.array(found).any()
+        findings.append(breaks(factor.strength_function, lambda f: lambda t, n, y: jnp.log(f(y))))
+    return jnp.array(findings).any()

@@ -26,7 +26,10 @@ def _cubic(distance: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def averaged_ramp(value: Float[Array, "..."], slope: Float[Array, "..."]) -> Float[Array, "..."]:
-    """max(v, 0) averaged over a node's weights, where v changes by `slope` from node to node."""
+    """max(`value`, 0), averaged over a node's cubic weights so that its kink costs no accuracy.
+
+    `value` is taken to be linear nearby, changing by the positive `slope` from node to node.
+    """
     d = jnp.minimum(jnp.abs(value) / slope, 2)
     near = 11 / 90 - d / 2 + d**2 / 2 - d**3 / 12 - d**4 / 12 + d**5 / 40
     far = -((2 - d) ** 3) / 36 + (2 - d) ** 5 / 120
@@ -43,14 +46,18 @@ class Axis(NamedTuple):
     restore: Map
 
     def _at(self, index: Array | np.ndarray) -> Float[Array, "..."]:
+        """The state at a node number, which may be fractional."""
         low, high = self.flatten(self.low), self.flatten(self.high)
         return self.restore(low + (high - low) * index / (self.size - 1))
 
     def states(self) -> Float[Array, " nodes"]:
         return self._at(np.arange(self.size))
 
-    def spread(self, states: Float[Array, "..."]) -> Float[Array, "... nodes"]:
-        """Each state as weights on the nodes. One beyond the grid stays at its end."""
+    def node_weights(self, states: Float[Array, "..."]) -> Float[Array, "... nodes"]:
+        """Each state's cubic interpolation weights on the nodes, which sum to 1.
+
+        Some weights are negative. A state beyond the grid goes to the node at that end.
+        """
         low, high = self.flatten(self.low), self.flatten(self.high)
         place = (self.flatten(states) - low) / (high - low)
         # Unlike `clip`, this leaves a state on the first node, such as Y = 0, its whole slope.
@@ -66,7 +73,7 @@ class Axis(NamedTuple):
         ]
         return sum(((offset == node) * weights[node] for node in range(4)), jnp.zeros(()))
 
-    def spread_normal(
+    def normal_weights(
         self, means: Float[Array, " rows"], deviation: Float[Array, ""], degree: int
     ) -> Float[Array, "rows nodes"]:
         """Normal laws as weights on the nodes. What lies beyond the grid stays at its end.
@@ -100,7 +107,10 @@ class Axis(NamedTuple):
         return inside.at[:, 0].add(below[:, 0]).at[:, -1].add(norm.cdf(-z[:, -1]))
 
     def average(self, function: Map) -> Float[Array, " nodes"]:
-        """A positive function at the nodes, averaged so that its kinks cost no accuracy."""
+        """A positive function, averaged around each node so that its kinks cost no accuracy.
+
+        The cubic weights can be negative, so the result is kept above half the value at the node.
+        """
         points, weights = unit_rule(12)
         offsets = (np.arange(-2, 2)[:, None] + points).ravel()
         values = function(self._at(np.arange(self.size)[:, None] + offsets))

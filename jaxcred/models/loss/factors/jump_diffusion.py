@@ -1,16 +1,16 @@
 """A diffusion with upward jumps: the factor that can fit index options."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, number
-from jaxcred.models.loss.factors.base import Chance, FactorGrid, FactorStep, State
+from jaxcred.models.loss.factors.base import Chance, FactorGrid, FactorStep, JumpTable, State
 from jaxcred.models.loss.factors.grid import Axis
-from jaxcred.models.loss.factors.lognormal import VOLATILITY_HINT, LogFactor, ou_spread
+from jaxcred.models.loss.factors.lognormal import VOLATILITY_HINT, LogFactor, ou_deviation
 from jaxcred.numerics import draws
 from jaxcred.numerics.quadrature import unit_rule
 from jaxcred.numerics.special import mean_decay
@@ -48,14 +48,15 @@ class JumpDiffusion(LogFactor):
     def start(self, paths: int) -> State:
         return jnp.full(paths, jnp.log(self.initial))
 
-    def relaxation_rate(self, horizon: float) -> Any:
+    def relaxation_rate(self, horizon: float) -> Float[Array, ""] | np.ndarray:
         # A move has one jump at most, so the steps must resolve the jumps too.
         rates = super().relaxation_rate(horizon), 2 * on_host(self.jump_rate)
         return (jnp if is_traced(rates) else np).maximum(*rates)
 
-    def _diffused(self, state: State, length: Array, shock: Any) -> State:
-        spread = ou_spread(self.reversion, self.volatility, length)
-        return state * jnp.exp(-self.reversion * length) + spread * shock
+    def _diffused(self, state: State, length: Array, shock: ArrayLike) -> State:
+        """log Y after `length` years with no jump, for a standard normal `shock`. It is exact."""
+        deviation = ou_deviation(self.reversion, self.volatility, length)
+        return state * jnp.exp(-self.reversion * length) + deviation * shock
 
     def _jump(self, length: Array) -> tuple[Array, Array]:
         """The chance of a jump in one move, and its mean size once the move has ended.
@@ -76,7 +77,7 @@ class JumpDiffusion(LogFactor):
         return state, jnp.where(jumps, chance, 1 - chance)
 
     def after_defaults(
-        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any
+        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: JumpTable
     ) -> State:
         return state
 
@@ -89,39 +90,46 @@ class JumpDiffusion(LogFactor):
         return jnp.exp(floor + _CORNER * (above_floor - above_cap))
 
     def nodes(self, count: int, horizon: Float[Array, ""], degree: int = 5) -> FactorGrid:
-        start, spread = jnp.log(self.initial), ou_spread(self.reversion, self.volatility, horizon)
+        """The grid in log Y. Its diffusion keeps the moments up to the odd `degree`."""
+        start, horizon_deviation = (
+            jnp.log(self.initial),
+            ou_deviation(self.reversion, self.volatility, horizon),
+        )
         # Long jumps are cut off at the top, where Y is so high that the pool is lost either way.
         reach = (
             5
             * self.jump_size
             * jnp.sqrt(1 + self.jump_rate * horizon * mean_decay(self.reversion * horizon))
         )
-        width = 0.5 + spread
+        width = 0.5 + horizon_deviation
         axis = Axis(
-            jnp.minimum(start, 0) - 4 * spread - 0.5,
-            jnp.maximum(start, 0) + 0.5 + jnp.hypot(4 * spread, reach),
+            jnp.minimum(start, 0) - 4 * horizon_deviation - 0.5,
+            jnp.maximum(start, 0) + 0.5 + jnp.hypot(4 * horizon_deviation, reach),
             count,
             lambda state: jnp.arcsinh(state / width),
             lambda flat: width * jnp.sinh(flat),
         )
         states, (points, shares) = axis.states(), unit_rule(4)
         inside = states[:-1, None] + jnp.diff(states)[:, None] * points
-        landings = axis.spread(inside)
+        landings = axis.node_weights(inside)
 
         def after_jump(size: Array) -> Float[Array, "nodes nodes"]:
-            """Each cell between two nodes gets its exact chance, shared out by quadrature."""
+            """The transition matrix of one exponential jump whose mean is `size`.
+
+            Each cell between two nodes gets its exact chance, shared among nodes by quadrature.
+            """
             beyond = jnp.exp(-jnp.maximum(states - states[:, None], 0) / size)
-            tilted = shares * jnp.exp(-(inside - states[:-1, None]) / size)
-            cells = jnp.einsum("cp,cpn->cn", tilted / tilted.sum(1, keepdims=True), landings)
+            density = shares * jnp.exp(-(inside - states[:-1, None]) / size)
+            cells = jnp.einsum("cp,cpn->cn", density / density.sum(1, keepdims=True), landings)
             return (-jnp.diff(beyond) @ cells).at[:, -1].add(beyond[:, -1])
 
         def moves(moment: FactorStep) -> Array:
-            deviation = ou_spread(self.reversion, self.volatility, moment.length)
-            diffusion = axis.spread_normal(
+            deviation = ou_deviation(self.reversion, self.volatility, moment.length)
+            diffusion = axis.normal_weights(
                 self._diffused(states, moment.length, 0.0), deviation, degree
             )
             chance, size = self._jump(moment.length)
             return ((1 - chance) * diffusion + chance * diffusion @ after_jump(size))[None]
 
         strength = axis.average(self._rounded_strength)
-        return FactorGrid(axis.spread(start), strength, jnp.eye(count), moves, True, states)
+        return FactorGrid(axis.node_weights(start), strength, jnp.eye(count), moves, True, states)

@@ -1,19 +1,20 @@
-"""The log-OU factor."""
+"""The log-OU factor: a mean-reverting lognormal Y that jumps at each default."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, number
 from jaxcred.models.loss.factors.base import (
     Chance,
     FactorGrid,
     FactorStep,
+    JumpTable,
     State,
 )
 from jaxcred.models.loss.factors.grid import Axis
-from jaxcred.models.loss.factors.lognormal import VOLATILITY_HINT, LogFactor, ou_spread
+from jaxcred.models.loss.factors.lognormal import VOLATILITY_HINT, LogFactor, ou_deviation
 from jaxcred.numerics.quadrature import normal_rule
 from jaxcred.numerics.special import mean_decay
 
@@ -39,10 +40,11 @@ class LogOU(LogFactor):
     def start(self, paths: int) -> State:
         return jnp.full(paths, jnp.log(self.initial))
 
-    def _moved(self, state: State, length: Array, shock: Any) -> State:
+    def _moved(self, state: State, length: Array, shock: ArrayLike) -> State:
+        """log Y after `length` years with no default, for a standard normal `shock`."""
         drift = -(self.volatility**2) / 2 * length * mean_decay(self.reversion * length)
-        spread = ou_spread(self.reversion, self.volatility, length)
-        return state * jnp.exp(-self.reversion * length) + drift + spread * shock
+        deviation = ou_deviation(self.reversion, self.volatility, length)
+        return state * jnp.exp(-self.reversion * length) + drift + deviation * shock
 
     def move(
         self, state: State, moment: FactorStep, shock: Array, key: PRNGKeyArray
@@ -50,7 +52,7 @@ class LogOU(LogFactor):
         return self._moved(state, moment.length, shock), None
 
     def after_defaults(
-        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any
+        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: JumpTable
     ) -> State:
         return state + defaults * jnp.log1p(self.jump)
 
@@ -62,12 +64,12 @@ class LogOU(LogFactor):
 
     def nodes(self, count: int, horizon: Float[Array, ""]) -> FactorGrid:
         start, lift = jnp.log(self.initial), jnp.log1p(self.jump)
-        spread = ou_spread(self.reversion, self.volatility, horizon)
+        horizon_deviation = ou_deviation(self.reversion, self.volatility, horizon)
         drifted = self._moved(jnp.zeros(()), horizon, 0.0)
-        width = 0.5 + spread
+        width = 0.5 + horizon_deviation
         axis = Axis(
-            jnp.minimum(start, 0) + drifted - 5 * spread - 0.5,
-            jnp.maximum(start, 0) + 5 * spread + 0.5 + 12 * lift,
+            jnp.minimum(start, 0) + drifted - 5 * horizon_deviation - 0.5,
+            jnp.maximum(start, 0) + 5 * horizon_deviation + 0.5 + 12 * lift,
             count,
             lambda state: jnp.arcsinh(state / width),
             lambda flat: width * jnp.sinh(flat),
@@ -76,8 +78,10 @@ class LogOU(LogFactor):
 
         def moves(moment: FactorStep) -> Array:
             return jnp.tensordot(
-                weights, axis.spread(self._moved(states, moment.length, shocks[:, None])), 1
+                weights, axis.node_weights(self._moved(states, moment.length, shocks[:, None])), 1
             )[None]
 
         strength = axis.average(self._precise_strength)
-        return FactorGrid(axis.spread(start), strength, axis.spread(states + lift), moves, True)
+        return FactorGrid(
+            axis.node_weights(start), strength, axis.node_weights(states + lift), moves, True
+        )

@@ -1,4 +1,4 @@
-"""What the factors share whose state is log Y."""
+"""The base of the factors whose state is log Y."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -14,13 +14,14 @@ class LogFactor(Factor):
     """A factor whose state is log Y, which moves as an Ornstein-Uhlenbeck process."""
 
     def value(self, state: State) -> Float[Array, " paths"]:
-        # Scores of defaults in a row can carry Y past the largest float.
+        # Dozens of defaults in a row can carry Y past the largest float.
         return jnp.exp(jnp.minimum(state, 80.0))
 
     def feature(self, state: State) -> Float[Array, " paths"]:
         return state
 
     def _log_clipped(self, state: State) -> State:
+        """log Y, clipped to the logs of the floor and the cap."""
         floor, cap = jnp.log(self.floor), jnp.log(self.cap)
         return floor + ramp(state - floor, KINK_WIDTH) - ramp(state - cap, KINK_WIDTH)
 
@@ -29,6 +30,8 @@ class LogFactor(Factor):
         return jnp.exp(self._log_clipped(state).astype(jnp.float32)).astype(float)
 
 
-def ou_spread(reversion: ArrayLike, volatility: ArrayLike, time: ArrayLike) -> Float[Array, "..."]:
+def ou_deviation(
+    reversion: ArrayLike, volatility: ArrayLike, time: ArrayLike
+) -> Float[Array, "..."]:
     """The standard deviation of an Ornstein-Uhlenbeck process after this time."""
     return jnp.sqrt(time * mean_decay(2 * jnp.multiply(reversion, time))) * volatility

@@ -1,7 +1,7 @@
-"""The discrete factor."""
+"""A factor that is a continuous-time Markov chain with finitely many states."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxcred.core.fields import Number, Numbers, OptionalNumbers, count, markov_matrix, number
 from jaxcred.errors import InputError
-from jaxcred.models.loss.factors.base import Chance, Factor, FactorGrid, FactorStep, State
+from jaxcred.models.loss.factors.base import (
+    Chance,
+    Factor,
+    FactorGrid,
+    FactorStep,
+    JumpTable,
+    State,
+)
 from jaxcred.numerics import draws
 from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.markov import (
@@ -77,10 +84,11 @@ class MarkovChain(Factor):
         return jnp.zeros((len(self.levels), paths)).at[self.state].set(1)
 
     def _moves(self, length: Array) -> Float[Array, "counts states states"]:
+        """The transition matrix over `length` years, for each of the generators."""
         generators = balanced(self.generator, 0).reshape(-1, *self.generator.shape[-2:])
         return jax.scipy.linalg.expm(generators * length)
 
-    def relaxation_rate(self, horizon: float) -> Any:
+    def relaxation_rate(self, horizon: float) -> Float[Array, ""] | np.ndarray:
         # The rate of leaving a state, plus the fastest of coming back. It is exact for two states.
         moves = on_host(self.generator) * (1 - np.eye(len(self.levels)))
         return (moves.sum(-1) + moves.max(-2)).max()
@@ -95,7 +103,8 @@ class MarkovChain(Factor):
     ) -> tuple[State, Chance]:
         return _apply(self._moves(moment.length), moment.count, state), None
 
-    def jump_table(self, levels: int) -> Any:
+    def jump_table(self, levels: int) -> JumpTable:
+        """The powers of `on_default` from 0 to `levels` − 1, or None if it is not given."""
         if self.on_default is None:
             return None
         matrix = self._on_default()
@@ -104,7 +113,7 @@ class MarkovChain(Factor):
         )[1]
 
     def after_defaults(
-        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: Any
+        self, state: State, moment: FactorStep, defaults: Int[Array, " paths"], table: JumpTable
     ) -> State:
         return state if table is None else _apply(table, defaults, state)
 
@@ -155,7 +164,7 @@ def _sum_rows(rows: Array) -> Array:
 def _apply(
     matrices: Float[Array, "choices states states"], which: Int[Array, " paths"], laws: State
 ) -> State:
-    """Each path's law, times the matrix that it picks. The last serves for all beyond it."""
+    """Each path's law times the matrix `which` picks for it, or the last if that is too high."""
     stacked = jnp.moveaxis(matrices, 0, -1)
-    own = stacked if len(matrices) == 1 else stacked.at[:, :, which].get(mode="clip")
-    return _sum_rows(own * laws[:, None])
+    picked = stacked if len(matrices) == 1 else stacked.at[:, :, which].get(mode="clip")
+    return _sum_rows(picked * laws[:, None])
