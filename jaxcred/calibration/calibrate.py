@@ -3,9 +3,8 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter, fitter_for, register_fitters
@@ -25,7 +24,7 @@ register_fitters(Fitter(Model, Prices, fit_prices, takes=("free", "method", "tol
 @full_precision
 def calibrate(
     model: ModelType,
-    data: Any,
+    data: object,
     market: Market | None = None,
     *,
     free: Sequence[str] | None = None,
@@ -59,7 +58,7 @@ def calibrate(
     if tolerance is not None and not (isinstance(tolerance, float | int) and 0 < tolerance < 1e30):
         raise InputError(f"is {tolerance!r}. Give a positive number.", key="tolerance")
     model, market = checked_inputs(model, market, method)
-    _refuse_tracing(model)  # whose functions may close over traced numbers
+    _refuse_tracing(model)  # again: the model's functions may close over traced numbers
     market = market if market.trade_date is None else market.solved()
     announce("Calibrating")
     fitter, options = fitter_for(model, data), FitOptions(free, method, tolerance, as_key(key))
@@ -70,7 +69,7 @@ def calibrate(
     return dataclasses.replace(fit, model=without_closures(fit.model))
 
 
-def _refuse_tracing(inputs: Any) -> None:
+def _refuse_tracing(inputs: PyTree) -> None:
     if is_traced(inputs):
         raise InputError(
             "calibrate cannot run under jit, vmap or grad. Calibrate first, then transform price: "

@@ -17,9 +17,9 @@ class Fitter(NamedTuple):
     """One way to calibrate.
 
     Attributes:
-        model: The models that it fits.
-        data: What it fits them to.
-        fit: `fit(model, data, market, options)`.
+        model: The class of the models that it fits.
+        data: The class of the data that it fits them to.
+        fit: The function that fits, called as `fit(model, data, market, options)`.
         takes: The options of `calibrate` that it reads.
     """
 
@@ -29,7 +29,7 @@ class Fitter(NamedTuple):
     takes: tuple[Option, ...]
 
     def check(self, model: Model, options: FitOptions) -> None:
-        """Say so where an option is given that this fitter does not read.
+        """Refuse or warn of an option that is given, but that this fitter does not read.
 
         An unread `free` is refused, because the user would believe that the other parameters were
         held. The others only warn, so that programs that pass them keep running.
@@ -51,12 +51,13 @@ def register_fitters(*fitters: Fitter) -> None:
     _FITTERS.extend(fitters)
 
 
-def fitter_for(model: Model, data: Any) -> Fitter:
-    own = [fitter for fitter in _FITTERS if isinstance(model, fitter.model)]
-    for fitter in own:
+def fitter_for(model: Model, data: object) -> Fitter:
+    """The first registered fitter for this model and data. It raises if there is none."""
+    for_model = [fitter for fitter in _FITTERS if isinstance(model, fitter.model)]
+    for fitter in for_model:
         if isinstance(data, fitter.data):
             return fitter
-    kinds = dict.fromkeys(fitter.data.__name__ for fitter in own)
+    kinds = dict.fromkeys(fitter.data.__name__ for fitter in for_model)
     raise InputError(
         f"A {model.kind} model cannot be fitted to {type(data).__name__}. "
         f"Give {' or '.join(kinds)}."

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxcred.core.ranges import Range
 from jaxcred.engine.model import Model, ModelType
@@ -18,7 +18,8 @@ from jaxcred.runtime.closures import unwrapped
 from jaxcred.runtime.tracing import concrete, floats_as_arrays
 
 
-def _parameters(module: Any, prefix: str = "") -> Iterator[tuple[str, Mapping[str, Any]]]:
+def _parameters(module: eqx.Module, prefix: str = "") -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """The dotted name and the field's metadata of each number that a fit may free."""
     for field in dataclasses.fields(module):
         value = unwrapped(getattr(module, field.name))
         if isinstance(value, eqx.Module):
@@ -27,7 +28,7 @@ def _parameters(module: Any, prefix: str = "") -> Iterator[tuple[str, Mapping[st
             yield prefix + field.name, field.metadata
 
 
-def parameter_of(module: Any, name: str) -> Any:
+def parameter_of(module: object, name: str) -> PyTree:
     """The attribute at a dotted name, such as "factor.volatility"."""
     for step in name.split("."):
         module = unwrapped(getattr(module, step))
@@ -39,12 +40,18 @@ class _Bounds(NamedTuple):
 
     low: float
     high: float
-    row_sum: float | None = None  # of a Markov matrix
-    moves: tuple[int, ...] = ()  # the flat indices of its positive entries off the diagonal
+    row_sum: float | None = None  # what each row sums to, if the parameter is a Markov matrix
+    moves: tuple[
+        int, ...
+    ] = ()  # the flat indices of that matrix's positive entries off the diagonal
 
 
 def _slot(name: str, value: np.ndarray | None, metadata: Mapping[str, Any]) -> _Bounds:
-    """`value` is None where a caller's `jit` hides it."""
+    """A parameter's bounds, from its field's metadata. It refuses a `value` that is on a bound.
+
+    `value` is None where a caller's `jit` hides it. That is an error for a Markov matrix, whose
+    positive entries must be known.
+    """
     if (row_sum := metadata.get("row_sum")) is not None:
         if value is None:
             raise InputError("is hidden by jit. Close over the model instead.", key=name)
@@ -67,11 +74,11 @@ class Free(eqx.Module):
     the positive entries off the diagonal are fitted.
     """
 
-    model: Any
+    model: PyTree
     names: tuple[str, ...] = eqx.field(static=True)
     slots: tuple[_Bounds, ...] = eqx.field(static=True)
 
-    def __init__(self, model: Any, names: Sequence[str]) -> None:
+    def __init__(self, model: eqx.Module, names: Sequence[str]) -> None:
         known = dict(_parameters(model))
         if isinstance(names, str) or not names:
             raise InputError(f"Give a list of names from: {', '.join(known)}.", key="free")
@@ -86,6 +93,7 @@ class Free(eqx.Module):
         )
 
     def _given(self, name: str, slot: _Bounds) -> Float[Array, "..."]:
+        """A parameter's value in the model; for a Markov matrix, only the fitted entries."""
         value = parameter_of(self.model, name)
         return value if slot.row_sum is None else jnp.ravel(value)[np.array(slot.moves, int)]
 
@@ -118,7 +126,7 @@ class Free(eqx.Module):
                 values[name] = balanced(moves.reshape(like.shape), slot.row_sum)
         return values
 
-    def build(self, vector: Float[Array, " parameters"]) -> Any:
+    def build(self, vector: Float[Array, " parameters"]) -> PyTree:
         """The model that a vector stands for."""
         return eqx.tree_at(
             lambda model: [parameter_of(model, name) for name in self.names],
@@ -173,19 +181,22 @@ def from_unconstrained(
     return chosen.build(jnp.concatenate(parts))
 
 
-def _chosen(model: Any, free: Sequence[str]) -> Free:
+def _chosen(model: object, free: Sequence[str]) -> Free:
+    """The `Free` of a user's model, with its plain Python floats made into arrays."""
     if not isinstance(model, Model):
         raise InputError(f"is of type {type(model).__name__}, not a model.", key="model")
     return Free(floats_as_arrays(model), free)
 
 
 def _constrained(free: Array, low: float, high: float) -> Array:
+    """An unconstrained number, mapped into (low, high). Either bound may be infinite."""
     if np.isfinite(low):
         return low + ((high - low) * jax.nn.sigmoid(free) if np.isfinite(high) else jnp.exp(free))
     return high - jnp.exp(-free) if np.isfinite(high) else free
 
 
 def _unconstrained(value: Array, low: float, high: float) -> Array:
+    """The inverse of `_constrained`."""
     if np.isfinite(low):
         return jnp.log((value - low) / (high - value) if np.isfinite(high) else value - low)
     return -jnp.log(high - value) if np.isfinite(high) else value

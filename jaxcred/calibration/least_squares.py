@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxcred.calibration.free import Free
 from jaxcred.core.result import Result
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.price import run_pricer, sample_means
-from jaxcred.engine.pricers import Pricer, Sampler
+from jaxcred.engine.pricers import Formula, Pricer, Sampler
 from jaxcred.engine.summary import check_output
 from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
@@ -33,9 +33,9 @@ class Targets(NamedTuple):
     """What a fit aims at.
 
     Attributes:
-        detail: The detail of the pricer's result that is fitted. It is a list.
-        values: What it should be.
-        scales: The unit of each miss, given the model's figures at the start.
+        detail: The name of the detail of the pricer's result that is fitted: a list of figures.
+        values: The target of each figure.
+        scales: What each miss is divided by, as a function of the figures at the start.
         derived_from: If the detail is not itself a mean over paths, the means that `derive` needs.
     """
 
@@ -48,8 +48,8 @@ class Targets(NamedTuple):
 class BestFit(NamedTuple):
     """Where a least-squares search ended."""
 
-    point: Vector
-    figures: Result
+    point: Vector  # the unconstrained parameters
+    figures: Result  # the fitted detail at that point
     slopes: Float[np.ndarray, "rows parameters"]  # of the scaled misses
     settled: bool  # whether the steps died away before their limit
 
@@ -65,11 +65,12 @@ def least_squares(
     max_steps: int,
     stop_in_noise: bool,
 ) -> BestFit:
-    """Levenberg-Marquardt on fixed random numbers. The best point's warnings are given.
+    """Fit a pricer's figures to `targets`, by Levenberg-Marquardt on fixed random numbers.
 
     `pricer_of` resolves each model afresh, because a step size or a nested fit may follow its
-    parameters. With `stop_in_noise`, the search ends once a step is small beside the standard
-    errors.
+    parameters. No step moves an unconstrained parameter by more than `max_move`. With
+    `stop_in_noise`, the search ends once a step is small beside the standard errors. Only the best
+    point's warnings are given.
     """
 
     def run_at(point: Vector) -> tuple[Result, list[Alert]]:
@@ -106,7 +107,7 @@ def least_squares(
 def nested_least_squares(
     misses: Callable[[Vector], Float[Array, " rows"]], start: Vector, first: int
 ) -> Vector:
-    """The least sum of squares of a closed form, under `jit`.
+    """The point that minimises the sum of squares of the closed form `misses`. It is traceable.
 
     The `first` entries of the point are fitted, and then one more is freed at a time. Each stage
     searches from the start and from the best point so far, and keeps the best. So freeing a further
@@ -114,10 +115,15 @@ def nested_least_squares(
     """
     optimiser = levenberg_marquardt(1.0)
 
-    def search(best: tuple[Vector, Array], stage: Any) -> tuple[tuple[Vector, Array], None]:
+    def search(best: tuple[Vector, Array], stage: PyTree) -> tuple[tuple[Vector, Array], None]:
+        """One search of the scan. `best` is the best point so far, with its loss.
+
+        `stage` is a mask of the free entries, and whether to begin at `start` and not at `best`.
+        """
         is_free, afresh = stage
 
-        def step(state: Any) -> Any:
+        def step(state: PyTree) -> PyTree:
+            """One damped step, on (point, loss, damping, steps taken, whether to go on)."""
             point, _, damping, steps, _ = state
             slopes, now = jax.jacfwd(lambda x: (misses(x),) * 2, has_aux=True)(point)
             slopes *= is_free
@@ -145,15 +151,25 @@ def nested_least_squares(
 
 
 def _slopes(
-    pricer: Any, free: Free, point: Vector, rates: RateQuotes, names: tuple[str, ...], key: Any
+    pricer: Pricer,
+    free: Free,
+    point: Vector,
+    rates: RateQuotes,
+    names: tuple[str, ...],
+    key: PRNGKeyArray | None,
 ) -> tuple[Figures, Figures]:
-    """The slopes of the named figures in the point, and those figures; of one replica, if any."""
+    """The Jacobians of the named figures with respect to `point`, and those figures.
+
+    For a `Sampler` they are those of the one replica that `key` draws. A formula takes no key.
+    """
 
     def named(point: Vector) -> tuple[Figures, Figures]:
         model = free.build(point)
         if isinstance(pricer, Sampler):
+            assert key is not None
             figures = sample_means(pricer, pricer.prepare(model, rates.curve()), key)
         else:
+            assert isinstance(pricer, Formula)
             figures = pricer.figures(model, rates.curve())
         figures |= pricer.derive(figures)
         chosen = {name: figures[name] for name in names}
@@ -180,11 +196,12 @@ def _jacobian(
     key: PRNGKeyArray,
     targets: Targets,
 ) -> Float[ArrayLike, "rows parameters"]:
+    """The slopes of the fitted figures to the unconstrained point, averaged over any replicas."""
     arguments = (pricer, free, point, rates, targets.derived_from or (targets.detail,))
     if isinstance(pricer, Sampler):
         keys = replica_keys(key, pricer.layout.replicas)
-        each = map_replicas(_slopes, arguments, keys, pricer.layout, "Calibrating")
-        slopes, means = jax.tree.map(lambda x: x.mean(0), each)
+        by_replica = map_replicas(_slopes, arguments, keys, pricer.layout, "Calibrating")
+        slopes, means = jax.tree.map(lambda x: x.mean(0), by_replica)
     else:
         slopes, means = _exact_slopes(*arguments, None)
     if targets.derived_from:

@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.free import Free
@@ -25,7 +25,7 @@ _MAX_STEPS = 40
 _DEFAULT_TOLERANCE = 1e-6
 
 
-def _as_products(products: Any) -> Sequence[Product]:
+def _as_products(products: Sequence[Product]) -> Sequence[Product]:
     """A list of single products."""
     return Book(products).trades
 
@@ -65,14 +65,18 @@ class Prices(Node):
 
 
 def fit_prices(model: Model, prices: Prices, market: Market, options: FitOptions) -> Fit:
-    """Least squares on fixed random numbers, until a step is lost in the noise."""
+    """Fit the `free` parameters to prices, by least squares on fixed random numbers.
+
+    The search stops once a step is lost in the simulation's noise. The fit has converged if every
+    price is within its tolerance plus `NOISE_BAND` standard errors.
+    """
     free = Free(model, options.free or ())
     book, target = Book(prices.products), np.asarray(prices.values)
     given = options.tolerance or prices.uncertainty
     allowed = np.broadcast_to(_DEFAULT_TOLERANCE if given is None else given, target.shape)
     stated = allowed if prices.uncertainty is None else np.asarray(prices.uncertainty)
 
-    def scales(start: Result) -> np.ndarray:
+    def scales(start: Result) -> Float[np.ndarray, " prices"]:
         # The noise at the start says little of that at the fit: a price that no path has yet
         # touched would take all the weight. So prices with no stated uncertainty weigh the same.
         return np.hypot(stated, start.stderr.max() if prices.uncertainty is None else start.stderr)
@@ -87,8 +91,8 @@ def fit_prices(model: Model, prices: Prices, market: Market, options: FitOptions
         max_steps=_MAX_STEPS,
         stop_in_noise=True,
     )
-    fitted, now, settled = free.build(best.point), best.figures, best.settled
-    errors = now.value - target
+    fitted, values, settled = free.build(best.point), best.figures, best.settled
+    errors = values.value - target
     parameters, unidentified = _uncertainty(free, best.point, best.slopes)
     if unidentified:
         warnings.warn(
@@ -97,28 +101,33 @@ def fit_prices(model: Model, prices: Prices, market: Market, options: FitOptions
             JaxcredWarning,
             stacklevel=4,
         )
-    excess = np.abs(errors) / (allowed + NOISE_BAND * now.stderr)
-    worst = int(np.argmax(excess))
+    relative_miss = np.abs(errors) / (allowed + NOISE_BAND * values.stderr)
+    worst = int(np.argmax(relative_miss))
     message = (
         ""
-        if excess[worst] <= 1
+        if relative_miss[worst] <= 1
         else (
             f"The {'best fit found' if settled else f'fit after {_MAX_STEPS} steps'} misses "
-            f"{int((excess > 1).sum())} of {len(target)} prices. The worst is item {worst} "
+            f"{int((relative_miss > 1).sum())} of {len(target)} prices. The worst is item {worst} "
             f"(from 0), by {errors[worst]:.3g} against a tolerance of {allowed[worst]:.3g}."
         )
     )
-    details = {"values": now, "unidentified": unidentified}
+    details = {"values": values, "unidentified": unidentified}
     return Fit(fitted, errors, not message, message, parameters, details)
 
 
 def _uncertainty(
-    free: Free, point: Array, slopes: np.ndarray
+    free: Free, point: Float[Array, " parameters"], slopes: Float[np.ndarray, "prices parameters"]
 ) -> tuple[dict[str, Result], list[str]]:
-    """Standard errors, and the parameters that could move by a factor of two unnoticed."""
-    _, strengths, directions = np.linalg.svd(slopes)
-    strengths = np.pad(strengths, (0, len(point) - len(strengths)))
-    spread = jnp.sqrt((directions**2 / (strengths[:, None] ** 2 + 1e-12)).sum(0))
-    values, errors = jax.jvp(free.values, (point,), (spread,))
-    vague = [name for name, x in free.split(spread).items() if (x > np.log(2)).any()]
-    return {name: Result(values[name], jnp.abs(errors[name])) for name in free.names}, vague
+    """The fitted parameters with their standard errors, and the names of the unidentified ones.
+
+    `slopes` is the Jacobian J of the scaled misses at the unconstrained `point`, whose covariance
+    is then the inverse of JᵀJ. A parameter is unidentified if its unconstrained standard deviation
+    is above log 2: a positive one could then move by a factor of two unnoticed.
+    """
+    _, singular_values, directions = np.linalg.svd(slopes)
+    singular_values = np.pad(singular_values, (0, len(point) - len(singular_values)))
+    deviations = jnp.sqrt((directions**2 / (singular_values[:, None] ** 2 + 1e-12)).sum(0))
+    values, errors = jax.jvp(free.values, (point,), (deviations,))
+    unidentified = [name for name, x in free.split(deviations).items() if (x > np.log(2)).any()]
+    return {name: Result(values[name], jnp.abs(errors[name])) for name in free.names}, unidentified

@@ -15,7 +15,10 @@ _ONE_BASIS_POINT = 1e-4
 
 
 def fit_curve(model: Model, curve: Curve, market: Market, options: FitOptions) -> Fit:
-    """The errors and the tolerance, by default 1bp, are in zero rates."""
+    """Fit a short-rate model to the zero-coupon bonds at the curve's maturities.
+
+    The errors and the tolerance, by default 1bp, are in zero rates.
+    """
     if curve.par_rates is not None:
         curve = dataclasses.replace(market, rate=None, curve=curve).solved().curve or curve
     times = curve.times(market.trade_date)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcred.errors import InputError, suggestion
 
-#: Each centre's banks, as the arguments of `holidays.country_holidays`.
+#: Each centre's bank holidays, as the arguments of `holidays.country_holidays`.
 CENTRES: dict[str, dict[str, Any]] = {
     "london": {"country": "GB", "subdiv": "ENG"},
     "new-york": {"country": "XFED"},
@@ -22,7 +22,7 @@ CENTRES: dict[str, dict[str, Any]] = {
 _YEARS = 52
 
 
-def as_centres(value: Any) -> tuple[str, ...]:
+def as_centres(value: object) -> tuple[str, ...]:
     """One of london, new-york, sydney, target, tokyo and zurich, or a list of them."""
     given = value.split("+") if isinstance(value, str) else value
     if not np.iterable(given):
@@ -38,7 +38,11 @@ def as_centres(value: Any) -> tuple[str, ...]:
 def business_calendar(
     year: int, centres: tuple[str, ...], listed: tuple[datetime.date, ...] = ()
 ) -> np.busdaycalendar:
-    """The business days from the year before this one, for NumPy's `busday_offset`."""
+    """The business days, for NumPy's `busday_offset`.
+
+    It leaves out weekends, the `listed` days, and the centres' holidays from the year before
+    `year`.
+    """
     days = list(listed)
     if centres:
         import holidays  # it is slow to import, and few runs need it

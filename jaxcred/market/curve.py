@@ -63,7 +63,11 @@ class Curve(Node):
             )
 
     def times(self, trade_date: datetime.date | None) -> Float[np.ndarray, " points"]:
-        """The model time of each maturity."""
+        """The model time of each maturity, in the order given.
+
+        It refuses a curve that is not seen from the trade date: one with a point in the past, a
+        factor other than 1 today, or a first factor of 1 more than a week ahead (unless all are 1).
+        """
         if self.par_rates is not None:
             raise InputError("holds par rates. Put it in a market with a currency.", key="curve")
         times = np.array(times_without_roll(self.maturities, trade_date))
@@ -84,7 +88,7 @@ class Curve(Node):
         return times
 
     def starts_today(self, trade_date: datetime.date | None) -> Bool[Array, ""]:
-        """What `times` checks of the first discount factor, for traced code."""
+        """Whether the first discount factor fits the trade date: the traceable twin of `times`."""
         factors = self.discount_factors
         is_dated = any(isinstance(x, datetime.date) for x in self.maturities)
         if factors is None or (is_dated and trade_date is None):
@@ -100,11 +104,12 @@ class Curve(Node):
 def times_without_roll(
     maturities: tuple[When, ...], trade_date: datetime.date | None
 ) -> tuple[float, ...]:
+    """`time_without_roll` of each maturity, cached."""
     return tuple(time_without_roll(maturity, trade_date) for maturity in maturities)
 
 
 def time_without_roll(maturity: When, trade_date: datetime.date | None) -> float:
-    """Model time, where a tenor is its plain length from the trade date."""
+    """A maturity's model time in years. A tenor counts from the trade date, with no CDS roll."""
     if isinstance(maturity, str):
         length = tenor_length(maturity)
         if trade_date is None:

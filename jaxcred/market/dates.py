@@ -5,7 +5,7 @@ import functools
 import math
 import numbers
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dateutil.relativedelta import relativedelta
@@ -14,6 +14,18 @@ from jaxcred.errors import InputError
 
 #: A date, a tenor such as "5Y", or a number of years.
 When = datetime.date | str | float
+
+if TYPE_CHECKING:
+
+    class OptionalDate:
+        """To a type checker: a field that takes what `as_date` does, and gives back a date."""
+
+        def __get__(self, instance: object, owner: object) -> datetime.date | None: ...
+        def __set__(
+            self, instance: object, value: datetime.date | np.datetime64 | str | None
+        ) -> None: ...
+else:
+    OptionalDate = datetime.date | None
 
 MAX_YEARS = 100.0
 #: Until this day single names rolled every quarter. Indices have always rolled twice a year.
@@ -64,7 +76,7 @@ def as_date(value: Any) -> datetime.date:
     return date
 
 
-def as_when(value: Any) -> When:
+def as_when(value: object) -> When:
     """A date, a tenor such as "5Y", or a number of years."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         if not (math.isfinite(value) and 0 <= float(value) <= MAX_YEARS):
@@ -83,7 +95,7 @@ def as_when(value: Any) -> When:
         ) from None
 
 
-def as_whens(values: Any) -> tuple[When, ...]:
+def as_whens(values: object) -> tuple[When, ...]:
     """A list of dates, tenors or numbers of years."""
     if isinstance(values, str) or not np.iterable(values):
         raise InputError(f"is {values!r}. Give a list of dates, tenors or numbers of years.")
@@ -119,16 +131,16 @@ def coupon_dates(after: datetime.date, maturity: datetime.date) -> list[datetime
 
 
 def last_coupon_date(today: datetime.date) -> datetime.date:
-    """The last of those twentieths, which may be today."""
+    """The latest 20 March, June, September or December on or before `today`, unadjusted."""
     return coupon_dates(today - datetime.timedelta(100), today + datetime.timedelta(1))[-2]
 
 
 def years_between(start: datetime.date, end: datetime.date) -> float:
-    """Model time: ACT/365F."""
+    """The years from `start` to `end` on ACT/365F, which is the unit of model time."""
     return (end - start).days / 365
 
 
-def as_dates(values: Any) -> tuple[datetime.date, ...]:
+def as_dates(values: object) -> tuple[datetime.date, ...]:
     """A list of dates."""
     if isinstance(values, str) or not np.iterable(values):
         raise InputError(f"is {values!r}. Give a list of dates.")

@@ -1,8 +1,8 @@
 """The one discount curve, and the quoted rates from which compiled code solves it.
 
 A `Market` holds its dates as static fields, so code that took one would compile again each day.
-Compiled code takes its `RateQuotes` instead, which have times for dates, and pricers take the
-`DiscountCurve` that those give.
+Compiled code takes the market's `RateQuotes` instead, which have model times in place of dates,
+and pricers take the `DiscountCurve` that those quotes give.
 """
 
 from typing import Literal
@@ -22,9 +22,9 @@ class DiscountCurve(Module):
     """A flat, continuously compounded rate, or else a curve that is log-linear between points.
 
     Attributes:
-        rate: The flat rate. With no points either, asking for a discount factor is an error.
+        rate: The flat rate. If there are no points either, `discount` raises an error.
         knots: The time of each point, from 0.
-        logs: The logarithm of the discount factor at each.
+        logs: The logarithm of the discount factor at each knot.
     """
 
     rate: Float[Array, ""] | None
@@ -53,7 +53,7 @@ class RateQuotes(Module):
         quoted: The flat rate, or the curve's figures in the order in which they were given.
         kind: What those figures are.
         times: The time of each point of a curve.
-        order: The points after today, earliest first.
+        order: The indices of the points after today, earliest first.
         flows: For par rates, the cash flows of their instruments.
     """
 

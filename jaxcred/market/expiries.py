@@ -2,7 +2,6 @@
 
 import datetime
 import re
-from typing import Any
 
 import numpy as np
 from dateutil.relativedelta import WE, relativedelta
@@ -29,7 +28,7 @@ def parse_month(text: str) -> datetime.date | None:
     return first + relativedelta(weekday=WE(3))
 
 
-def as_expiry(value: Any) -> When:
+def as_expiry(value: object) -> When:
     """A date, a month such as "Jun25" (its third Wednesday), a period such as "3M", or years."""
     if isinstance(value, str) and (date := parse_month(value)):
         return date
@@ -41,7 +40,7 @@ def as_expiry(value: Any) -> When:
         raise InputError(f"{error.message} A month (Jun25) will do too.") from None
 
 
-def as_expiries(values: Any) -> tuple[When, ...]:
+def as_expiries(values: object) -> tuple[When, ...]:
     """A list of dates, months, periods or numbers of years."""
     if isinstance(values, str) or not np.iterable(values):
         raise InputError(f"is {values!r}. Give a list of dates, months, periods or years.")

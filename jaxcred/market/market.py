@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 import warnings
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from jaxcred.market.calendars import as_centres, business_calendar
 from jaxcred.market.curve import RATE_HINT, Curve, times_without_roll
 from jaxcred.market.dates import (
     MAX_YEARS,
+    OptionalDate,
     When,
     as_date,
     as_dates,
@@ -28,15 +29,15 @@ from jaxcred.market.par_rates import CURRENCIES, ParFlows, as_currency, par_flow
 from jaxcred.runtime.tracing import concrete
 
 
-def _as_holidays(values: Any) -> tuple[datetime.date, ...]:
+def _as_holidays(values: object) -> tuple[datetime.date, ...]:
     """A list of dates."""
     return tuple(sorted(set(as_dates(values))))
 
 
 class CurvePoint(NamedTuple):
-    """One point of a market's curve, on the host. Its rates are continuous."""
+    """One point of a market's curve, on the host. Its rates are continuously compounded."""
 
-    row: int  # as the curve was given
+    row: int  # the point's index in the curve as it was given
     maturity: datetime.date | float
     time: float
     discount_factor: float
@@ -57,11 +58,12 @@ class Market(Node):
     """
 
     kind: ClassVar[str] = "market"
-    trade_date: Any = checked(as_date, default=None)
+    trade_date: OptionalDate = checked(as_date, default=None)
     rate: OptionalNumber = number(
         default=None, above=-0.2, below=1, measure="as a decimal", hint=RATE_HINT
     )
     curve: Curve | None = part(Curve, default=None)
+    # These two may be given as text, and are held as tuples of dates and of centres.
     holidays: Any = checked(_as_holidays, default=())
     calendar: Any = checked(as_centres, default=None)
     currency: str | None = checked(as_currency, default=None)
@@ -84,6 +86,10 @@ class Market(Node):
             yield (zero > -0.2) & (zero < 1)
 
     def _check_par_rates(self, curve: Curve) -> None:
+        """Refuse par rates with no currency, or that need a zero rate outside -20% to 100%.
+
+        It warns of swap rates in a currency whose LIBOR has ended.
+        """
         if self.currency is None:
             raise InputError(
                 "is missing. The curve holds deposit, swap or OIS rates, whose conventions depend "
@@ -114,6 +120,7 @@ class Market(Node):
             )
 
     def _par_flows(self, curve: Curve) -> tuple[tuple[datetime.date, ...], ParFlows]:
+        """The end date of each of the curve's instruments, and their cash flows."""
         if self.trade_date is None:
             raise InputError(
                 "is missing, and a curve of par rates needs it. Give it (--trade-date 2007-01-31).",
@@ -134,7 +141,7 @@ class Market(Node):
 
     @property
     def rate_steps(self) -> tuple[float, ...]:
-        """The times at which the forward rate changes."""
+        """The model times of the curve's points, where the forward rate steps. Not sorted."""
         if self.curve is None:
             return ()
         is_par = self.curve.par_rates is not None
@@ -152,21 +159,26 @@ class Market(Node):
         is_dated = self.trade_date is not None and np.allclose(days, days.round(), 0, 1e-6)
         ends = (
             [self.trade_date + datetime.timedelta(round(x)) for x in days]
-            if is_dated
+            if self.trade_date and is_dated
             else times.tolist()
         )
         figures = np.column_stack([times, factors, -np.log(factors) / times, forwards]).tolist()
         return [
-            CurvePoint(row, end, *own) for row, end, own in zip(rows, ends, figures, strict=True)
+            CurvePoint(row, end, *point_figures)
+            for row, end, point_figures in zip(rows, ends, figures, strict=True)
         ]
 
     @property
     def business_days(self) -> np.busdaycalendar:
-        """The days on which a standard CDS can pay a coupon."""
-        return business_calendar(self.trade_date.year, self.calendar or (), self.holidays)
+        """The days on which a standard CDS can pay a coupon. It needs a trade date."""
+        today: Any = self.trade_date
+        return business_calendar(today.year, self.calendar or (), self.holidays)
 
     def on_date(self, date: datetime.date | None, owner: str) -> "Market":
-        """This market, taking the trade date of some quotes or a model if it has none."""
+        """This market, with `date` as its trade date if it has none. A different date is an error.
+
+        `owner` tells that error where `date` comes from, such as "the quotes".
+        """
         if date is None or date == self.trade_date:
             return self
         if self.trade_date is not None:
@@ -181,7 +193,7 @@ class Market(Node):
         return self.undated().curve().discount(time)
 
     def undated(self) -> RateQuotes:
-        """This market as compiled code takes it: its rates, with times for dates."""
+        """This market as compiled code takes it: its rates, with model times in place of dates."""
         if (curve := self.curve) is None:
             return RateQuotes(self.rate, "rate")
         if curve.par_rates is not None:
@@ -191,11 +203,15 @@ class Market(Node):
         # With a trade date, `check` has been through the curve's times already.
         times = curve.times(None) if self.trade_date is None else np.array(self.rate_steps)
         order = np.argsort(times)[int(times.min() == 0) :]
-        kind: Any = "zero_rates" if curve.discount_factors is None else "discount_factors"
+        kind: Literal["zero_rates", "discount_factors"]
+        kind = "zero_rates" if curve.discount_factors is None else "discount_factors"
         return RateQuotes(getattr(curve, kind), kind, times, order)
 
     def date_of(self, when: When, key: str = "maturity") -> datetime.date | None:
-        """The date of a date or a standard tenor; None for a number of years."""
+        """The date that a date or a standard tenor stands for; None for a number of years.
+
+        A tenor follows the roll of the indices. `key` names the input in an error.
+        """
         if isinstance(when, float):
             return None
         if self.trade_date is None:
@@ -217,7 +233,11 @@ class Market(Node):
         return standard_maturity(self.trade_date, when, True)
 
     def time_of(self, when: When, key: str = "maturity", *, today: bool = False) -> float:
-        """The model time of a date, a standard tenor or years: after 0, or from 0 if `today`."""
+        """The model time of a date, a standard tenor or a number of years.
+
+        It must be after the trade date, or with `today` may be on it. `key` names the input in an
+        error.
+        """
         date = self.date_of(when, key)
         time = years_between(self.trade_date, date) if date else float(when)  # type: ignore[arg-type]
         if not (0 if today else 1e-4) <= time <= MAX_YEARS + 1:

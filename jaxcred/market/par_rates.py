@@ -8,6 +8,7 @@ maturities, and from the trade date to the first.
 import datetime
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -86,14 +87,14 @@ CURRENCIES = {
 }
 
 
-def as_currency(value: Any) -> str:
+def as_currency(value: object) -> str:
     """One of USD, EUR, GBP, JPY, CHF and AUD."""
     if (code := str(value).strip().upper()) not in CURRENCIES:
         raise InputError(f"is {value!r}. Use one of: {', '.join(CURRENCIES)}.")
     return code
 
 
-def as_instruments(values: Any) -> tuple[str, ...]:
+def as_instruments(values: object) -> tuple[str, ...]:
     """A list of "deposit", "swap" or "ois"."""
     if isinstance(values, str) or not np.iterable(values):
         raise InputError(f"is {values!r}. Give a list, with one entry for each rate.")
@@ -104,11 +105,13 @@ def as_instruments(values: Any) -> tuple[str, ...]:
 
 
 def _in_years(day: datetime.date) -> float:
+    """The ACT/ACT years from 1 January 2000 to `day`."""
     first, after = (datetime.date(day.year + later, 1, 1) for later in (0, 1))
     return day.year - 2000 + (day - first) / (after - first)
 
 
 def _accrual(start: datetime.date, end: datetime.date, day_count: str) -> float:
+    """The year fraction from `start` to `end` under a day count."""
     if day_count == "ACT/ACT":
         return _in_years(end) - _in_years(start)
     if day_count != "30/360":
@@ -121,7 +124,7 @@ def _accrual(start: datetime.date, end: datetime.date, day_count: str) -> float:
 def _dates(
     trade_date: datetime.date, maturity: When, convention: RateConvention
 ) -> list[datetime.date]:
-    """The spot date, and then each payment."""
+    """An instrument's spot date, and then the date of each payment, moved to business days."""
     calendar = business_calendar(trade_date.year, convention.centres)
 
     def moved(day: datetime.date, days: int, roll: Any) -> datetime.date:
@@ -154,9 +157,9 @@ def _dates(
 class ParFlows(NamedTuple):
     """The instruments' cash flows on all their dates, with the shortest instrument first."""
 
-    order: Int[np.ndarray, " points"]  # each one's place among the rates as they were given
+    order: Int[np.ndarray, " points"]  # each instrument's index among the rates as given
     times: Float[np.ndarray, " points"]  # of the maturities
-    interpolation: Float[np.ndarray, "dates points"]  # from the logarithms of P at the maturities
+    interpolation: Float[np.ndarray, "dates points"]  # from log P at maturities to log P at dates
     accruals: Float[np.ndarray, "points dates"]
     notionals: Float[np.ndarray, "points dates"]  # -1 on the spot date, and 1 at the maturity
 
@@ -169,20 +172,22 @@ def par_flows(
     instruments: tuple[str, ...],
 ) -> tuple[tuple[datetime.date, ...], ParFlows]:
     """The day on which each instrument ends, in the order given, and the cash flows."""
-    own = [getattr(CURRENCIES[currency], instrument) for instrument in instruments]
-    schedules = [_dates(trade_date, *pair) for pair in zip(maturities, own, strict=True)]
+    conventions = [getattr(CURRENCIES[currency], instrument) for instrument in instruments]
+    schedules = [_dates(trade_date, *pair) for pair in zip(maturities, conventions, strict=True)]
     ends = tuple(schedule[-1] for schedule in schedules)
     for row, end in enumerate(ends):
         if end in ends[:row]:
             raise InputError(f"has two rates that end on {end}. Keep one.", key="curve")
     days = sorted({day for schedule in schedules for day in schedule})
-    days += days[-1:] * (-len(days) % 32)  # which pay nothing, and keep the shape from day to day
+    days += days[-1:] * (-len(days) % 32)  # padding, to keep the shape from day to day
     order = np.argsort(np.array(ends, "datetime64[D]"))
     accruals, notionals = np.zeros((2, len(ends), len(days)))
     for at, row in enumerate(order):
         columns = [days.index(day) for day in schedules[row]]
         periods = itertools.pairwise(schedules[row])
-        accruals[at, columns[1:]] = [_accrual(*period, own[row].day_count) for period in periods]
+        accruals[at, columns[1:]] = [
+            _accrual(*period, conventions[row].day_count) for period in periods
+        ]
         notionals[at, [columns[0], columns[-1]]] = -1, 1
     times = np.array([years_between(trade_date, ends[row]) for row in order])
     paid, knots = [years_between(trade_date, day) for day in days], np.append(0.0, times)
@@ -192,23 +197,28 @@ def par_flows(
 
 @compiled
 def solve_zero_rates(flows: ParFlows, rates: Any) -> Float[Array, " points"]:
-    """The zero rate to each maturity, in the order given; NaN where no curve reaches it."""
+    """The continuous zero rate to each maturity that puts every instrument at par.
+
+    `rates` and the result are both in the order in which the rates were given. An entry is NaN
+    where Newton's method finds no solution. Derivatives come from the implicit function theorem.
+    """
     rates = rates[flows.order]
     amounts = rates[:, None] * flows.accruals + flows.notionals
 
     def values(logs: Array) -> Array:
+        """Each instrument's present value, from the log discount factors at the maturities."""
         return amounts @ jnp.exp(flows.interpolation @ logs)
 
     # No instrument pays after its own maturity, so the Jacobian is triangular.
-    def newton(values: Any, logs: Array) -> Array:
-        def step(_: Any, logs: Array) -> Array:
+    def newton(values: Callable[[Array], Array], logs: Array) -> Array:
+        def step(_: int, logs: Array) -> Array:
             move = solve_triangular(jax.jacfwd(values)(logs), values(logs), lower=True)
             return logs - jnp.clip(move, -2, 2)  # so that a rate with no solution spoils no other
 
         logs = lax.fori_loop(0, _NEWTON_STEPS, step, logs)
         return jnp.where(jnp.abs(values(logs)) < 1e3 * jnp.finfo(logs.dtype).eps, logs, jnp.nan)
 
-    def invert(linear: Any, change: Array) -> Array:
+    def invert(linear: Callable[[Array], Array], change: Array) -> Array:
         return solve_triangular(jax.jacfwd(linear)(jnp.zeros(change.shape)), change, lower=True)
 
     logs = lax.custom_root(values, lax.stop_gradient(-rates * flows.times), newton, invert)

@@ -1,7 +1,7 @@
 """Index and tranche quotes."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxcred.core.fields import Numbers, OptionalNumbers, checked, count, number
 from jaxcred.core.node import Node, unchecked_copy
 from jaxcred.core.ranges import brief
 from jaxcred.errors import InputError
-from jaxcred.market.dates import When, as_date, as_whens
+from jaxcred.market.dates import OptionalDate, When, as_date, as_whens
 from jaxcred.numerics.stacking import take_rows
 from jaxcred.runtime.tracing import concrete
 
@@ -23,7 +23,7 @@ _COLUMNS = (
 )
 
 
-def _as_flags(values: Any) -> tuple[bool, ...]:
+def _as_flags(values: object) -> tuple[bool, ...]:
     """A list of True or False."""
     flags = None if isinstance(values, str) or not np.iterable(values) else tuple(values)
     if flags is None or not all(np.ndim(x) == 0 and x in (0, 1) for x in flags):
@@ -66,7 +66,7 @@ class Quotes(Node):
     bid_ask: OptionalNumbers = number(
         default=None, at_least=0, ndim=(1,), greek=False, measure="as a decimal"
     )
-    trade_date: Any = checked(as_date, default=None)
+    trade_date: OptionalDate = checked(as_date, default=None)
     is_conventional: tuple[bool, ...] | None = checked(_as_flags, default=None)
     defaults: int | None = count(default=None, at_least=0, at_most=10_000)
     index_factor: float | None = setting(default=None, above=0, at_most=1)
@@ -103,24 +103,30 @@ class Quotes(Node):
             is_index = (self.attachment == 0) & (self.detachment == 1)
             yield is_index | ~np.array(self.is_conventional)
 
-    def _for_compiling(self) -> dict[str, Any]:
+    def _for_compiling(self) -> dict[str, object]:
         return {"trade_date": None}
 
     def __len__(self) -> int:
         return len(self.maturity)
 
     def _padded(self, rows: Int[np.ndarray, " padded"]) -> Self:
-        """Those rows, as bare numbers. The resolved fit knows what kind of quote each is."""
+        """A copy for compiled code with these `rows`, which may repeat, and only numeric columns.
+
+        The maturities and the flags are dropped: the resolved fit knows what kind of quote each row
+        is.
+        """
         columns = {name: getattr(self, name) for name in _COLUMNS}
         numbers = {x: take_rows(y, rows) if eqx.is_array(y) else None for x, y in columns.items()}
         return unchecked_copy(self, maturity=(None,) * len(rows), **numbers)
 
     @property
     def upfront(self) -> Float[Array, " rows"]:
+        """Each row's upfront: the quoted one, or 0 where a spread is quoted."""
         return jnp.where(np.array(self.is_upfront), self.quoted, 0.0)
 
     @property
     def running(self) -> Float[Array, " rows"]:
+        """Each row's running spread: the coupon beside an upfront, or else the quoted spread."""
         return jnp.where(np.array(self.is_upfront), self.coupon, self.quoted)
 
     def defaults_among(self, names: int) -> int | None:

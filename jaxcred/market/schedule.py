@@ -46,14 +46,15 @@ def make_schedule(market: Market, maturity: When, start: When = 0.0) -> Schedule
 def into_quarter(market: Market) -> float:
     """The years since the last standard coupon date, or 0 in a market without a date.
 
-    A size that is counted from that date stays until the next, when the schedules change anyway.
+    A number of steps that is counted from that date stays the same until the next coupon date, when
+    the schedules change shape anyway. So new trade dates in between do not compile again.
     """
     today = market.trade_date
     return 0.0 if today is None else years_between(last_coupon_date(today), today)
 
 
 def coupon_times(market: Market, horizon: float) -> Float[np.ndarray, " coupons"]:
-    """The standard coupon dates before the horizon, or none in a market without a date."""
+    """The model times of the standard coupon dates before `horizon`; none with no trade date."""
     if (today := market.trade_date) is None:
         return np.zeros(0)
     days = coupon_dates(today, today + datetime.timedelta(round(365 * horizon)))[:-1]
@@ -69,18 +70,22 @@ def padded_schedules(market: Market, maturities: Iterable[When]) -> list[Schedul
 
 @functools.lru_cache(maxsize=4096)
 def _schedule(
-    trade_date: datetime.date, end: datetime.date | None, first: float, last: float
+    trade_date: datetime.date | None, end: datetime.date | None, first: float, last: float
 ) -> Schedule:
+    """The periods from time `first` to `last`. `end` is the maturity's date, if it has one."""
     if end is None:
         periods = math.ceil((last - first) / _QUARTER - 1e-4)
         times = np.append(first, last - _QUARTER * np.arange(periods)[::-1])
         return Schedule(times, np.diff(times))
+    assert trade_date is not None  # a maturity has a date only in a dated market
     ends = (years_between(trade_date, day) for day in coupon_dates(trade_date, end))
     times = np.array([first, *itertools.dropwhile(lambda time: time <= first + 1e-4, ends)])
     return Schedule(times, np.diff(times) * 365 / 360)
 
 
-def label_times(market: Market, times: np.ndarray) -> list[datetime.date] | list[float]:
+def label_times(
+    market: Market, times: Float[np.ndarray, " times"]
+) -> list[datetime.date] | list[float]:
     """Model times as dates where they all fall on whole days, and otherwise as years."""
     days = np.asarray(times) * 365
     if market.trade_date is None or not np.allclose(days, days.round(), rtol=0, atol=1e-3):

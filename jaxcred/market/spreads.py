@@ -5,10 +5,10 @@ import datetime
 import functools
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import ArrayLike, Bool
 
 from jaxcred.core.fields import Numbers, OptionalNumbers, checked, number
 from jaxcred.core.node import Node, unchecked_copy
@@ -46,7 +46,10 @@ class BadNames(InputError):
 
 
 def has_expired(maturity: When, trade_date: datetime.date | None) -> bool:
-    """Whether a contract has ended. The tenor 0M has, in the second half of each roll."""
+    """Whether a contract ends on or before the trade date.
+
+    Among tenors only 0M can, in the second half of each six-month roll period.
+    """
     if isinstance(maturity, float):
         return maturity == 0
     if trade_date is None or (isinstance(maturity, str) and tenor_length(maturity)):
@@ -55,7 +58,7 @@ def has_expired(maturity: When, trade_date: datetime.date | None) -> bool:
     return (market.date_of(market.single_name_maturity(maturity)) or trade_date) <= trade_date
 
 
-def _as_names(values: Any) -> tuple[str, ...]:
+def _as_names(values: object) -> tuple[str, ...]:
     """A list of different labels."""
     if isinstance(values, str) or not np.iterable(values):
         raise InputError(f"is {values!r}. Give a list of names.")
@@ -68,7 +71,7 @@ def _as_names(values: Any) -> tuple[str, ...]:
     return names
 
 
-def _as_cells(values: Any) -> tuple[tuple[int, int], ...]:
+def _as_cells(values: Iterable[tuple[int, int]]) -> tuple[tuple[int, int], ...]:
     """A list of (row, column) pairs, counted from 0."""
     try:
         return tuple(sorted({(int(row), int(column)) for row, column in values}))
@@ -132,7 +135,7 @@ class Spreads(Node):
                 f"has no spread for {self.names[row]}. Give one, or remove the name.", key="quoted"
             )
 
-    def _for_compiling(self) -> dict[str, Any]:
+    def _for_compiling(self) -> dict[str, object]:
         return {"missing": None}
 
     def __len__(self) -> int:
@@ -140,11 +143,15 @@ class Spreads(Node):
 
     @property
     def is_quoted(self) -> Bool[np.ndarray, "names maturities"]:
+        """Whether each name has a quote at each maturity."""
         return quoted_cells((len(self.names), len(self.maturities)), self.missing)
 
 
 def without_names(spreads: Spreads | None, kept: Iterable[int | None] = ()) -> Spreads | None:
-    """For compiled code: the spreads with numbers for labels, except in the `kept` rows."""
+    """The spreads with row numbers in place of names, except in the `kept` rows.
+
+    Names are static, so compiled code that saw them would compile again for other names.
+    """
     if spreads is None:
         return None
     names = list(_numbered(len(spreads)))
@@ -159,7 +166,7 @@ def _numbered(names: int) -> tuple[str, ...]:
 
 
 def part_of(spreads: Spreads, names: Sequence[bool], maturities: Sequence[bool]) -> Spreads:
-    """The names and the maturities that are marked, less any maturity that none of them has."""
+    """The spreads of the rows and columns that are marked True, less any column left empty."""
     rows = np.flatnonzero(names)
     columns = np.flatnonzero(spreads.is_quoted[rows].any(0) & np.array(maturities))
     return Spreads(
@@ -172,11 +179,12 @@ def part_of(spreads: Spreads, names: Sequence[bool], maturities: Sequence[bool])
 
 
 def expired_warning(maturities: Sequence[When]) -> str:
+    """The text that tells which maturities were skipped because they have expired."""
     return f"skipped as expired: {', '.join('0M' if m == '0Y' else str(m) for m in maturities)}."
 
 
-def warn_if_overridden(given: Any, stated: Any) -> None:
-    """Warn where a recovery that was given overrides a different one beside the spreads."""
+def warn_if_overridden(given: ArrayLike | None, stated: ArrayLike) -> None:
+    """Warn where the `given` recovery differs from the one `stated` in the table of spreads."""
     if differing := np.count_nonzero(concrete(given) != concrete(stated)):
         warnings.warn(
             f"The recovery that was given replaces the one beside the spreads, for {differing} of "
@@ -186,7 +194,10 @@ def warn_if_overridden(given: Any, stated: Any) -> None:
         )
 
 
-def quoted_cells(shape: tuple[int, int], missing: Any) -> Bool[np.ndarray, "names maturities"]:
+def quoted_cells(
+    shape: tuple[int, int], missing: Sequence[tuple[int, int]]
+) -> Bool[np.ndarray, "names maturities"]:
+    """A mask of this shape, which is False at each (row, column) in `missing`."""
     present = np.ones(shape, bool)
     present[tuple(np.array(missing, int).reshape(-1, 2).T)] = False
     return present

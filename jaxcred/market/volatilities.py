@@ -8,7 +8,7 @@ from jaxcred.core.fields import Numbers, checked, number
 from jaxcred.core.node import Node
 from jaxcred.core.ranges import Range
 from jaxcred.errors import InputError
-from jaxcred.market.dates import When, as_date, as_whens
+from jaxcred.market.dates import OptionalDate, When, as_date, as_whens
 from jaxcred.market.expiries import as_expiries
 from jaxcred.runtime.tracing import is_traced
 
@@ -33,9 +33,9 @@ PRICE_STRIKES = Range(
 
 
 def _strikes(inside: Range) -> Any:
-    """A list that stays known on the host, since the strikes fix the order of the interpolation."""
+    """A field of strikes within a range. It is static, since they order the interpolation."""
 
-    def clean(values: Any) -> tuple[float, ...]:
+    def clean(values: object) -> tuple[float, ...]:
         if is_traced(values):
             raise InputError("fixes the order of the table. Give plain numbers.")
         return tuple(np.asarray(inside(values)).tolist())
@@ -68,7 +68,7 @@ class Volatilities(Node):
     strike: tuple[float, ...] | None = _strikes(SPREAD_STRIKES)
     strike_price: tuple[float, ...] | None = _strikes(PRICE_STRIKES)
     maturity: tuple[When, ...] | None = checked(as_whens, default=None)
-    trade_date: Any = checked(as_date, default=None)
+    trade_date: OptionalDate = checked(as_date, default=None)
 
     def check(self) -> None:
         if (self.strike is None) == (self.strike_price is None):
@@ -82,12 +82,12 @@ class Volatilities(Node):
                     f"has {len(column)} entries for {len(self)} expiries. Give one per row.",
                     key=name,
                 )
-        first: dict[Any, int] = {}
+        first: dict[tuple[When, float, When], int] = {}
         for row, point in enumerate(zip(self.expiry, self.strikes, self.maturities, strict=True)):
             if first.setdefault(point, row) != row:
                 raise InputError(f"is given twice for {self.label(row)}.", key="volatility")
 
-    def _for_compiling(self) -> dict[str, Any]:
+    def _for_compiling(self) -> dict[str, object]:
         return {"trade_date": None}
 
     def __len__(self) -> int:
@@ -100,6 +100,7 @@ class Volatilities(Node):
 
     @property
     def maturities(self) -> tuple[When, ...]:
+        """The maturity of the index under each option."""
         return self.maturity or (USUAL_MATURITY,) * len(self)
 
     def label(self, row: int) -> str:

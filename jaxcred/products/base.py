@@ -3,7 +3,7 @@
 import operator
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, SupportsIndex
 
 from jaxtyping import Array, Float
 
@@ -40,7 +40,7 @@ class Trade(Product):
         return unit_value * (self.notional if self.side == "buy" else -self.notional)
 
 
-def _as_trades(trades: Any) -> tuple[Product, ...]:
+def _as_trades(trades: object) -> tuple[Product, ...]:
     """A list of 1 to 100,000 single products."""
     if not isinstance(trades, Sequence) or not 1 <= len(trades) <= MAX_TRADES:
         raise InputError(f"Give a list of 1 to {MAX_TRADES:,} products.")
@@ -52,7 +52,7 @@ def _as_trades(trades: Any) -> tuple[Product, ...]:
     return tuple(trades)
 
 
-def as_ids(ids: Any) -> tuple[str, ...]:
+def as_ids(ids: object) -> tuple[str, ...]:
     """A list of labels that all differ."""
     if isinstance(ids, str) or not isinstance(ids, Iterable):
         raise InputError(f"is {ids!r}. Give a list with a label for each trade.")
@@ -63,14 +63,14 @@ def as_ids(ids: Any) -> tuple[str, ...]:
     return labels
 
 
-def _as_models(labels: Any) -> tuple[str | None, ...]:
+def _as_models(labels: object) -> tuple[str | None, ...]:
     """A list of labels, any of which may be None."""
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise InputError(f"is {labels!r}. Give a list with a label, or None, for each trade.")
     return tuple(None if label is None else str(label) for label in labels)
 
 
-def _as_rows(rows: Any) -> tuple[int, ...]:
+def _as_rows(rows: Iterable[SupportsIndex]) -> tuple[int, ...]:
     """A list of whole numbers."""
     try:
         return tuple(map(operator.index, rows))
@@ -78,7 +78,8 @@ def _as_rows(rows: Any) -> tuple[int, ...]:
         raise InputError("must list a whole number for each trade.") from None
 
 
-def check_ids(ids: Sequence[Any] | None, trades: Sequence[Product], key: str = "ids") -> None:
+def check_ids(ids: Sequence[object] | None, trades: Sequence[Product], key: str = "ids") -> None:
+    """Refuse a list that does not have one entry for each trade. `key` names it in the error."""
     if ids is not None and len(ids) != len(trades):
         raise InputError(
             f"has {len(ids):,} labels for {len(trades):,} trades. Give one each.", key=key
@@ -91,14 +92,14 @@ class Book(Product):
     Attributes:
         trades: The trades. One method must price them all.
         ids: A label for each trade, such as the `id` column of a table of trades.
-        models: For `risk` under several models, the label of each trade's own. None leaves the
-            choice to it.
+        models: For `risk` under several models, the label of each trade's model. None leaves
+            the choice to `risk`.
         rows: The line of each trade in its table, which an error names.
 
     Details:
         trades: The value of each trade, in order.
-        implied_volatility: That of each trade, in a book of options under a loss model.
-        vega: Likewise, the slope of each one's value to it.
+        implied_volatility: Each trade's Black volatility, in a book of options under a loss model.
+        vega: In such a book, the slope of each trade's value to its `implied_volatility`.
 
     Examples:
         >>> model, market = jc.LocalIntensity(names=20, rate=1.0), jc.Market(rate=0.03)
@@ -124,4 +125,5 @@ def trades_of(product: Product) -> Sequence[Any]:
 
 
 def book_figures(values: Float[Array, " trades"]) -> Figures:
+    """A book's figures from its trades' values: their sum as the value, and the list of them."""
     return {"value": values.sum(), "trades": values}

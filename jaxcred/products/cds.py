@@ -2,7 +2,7 @@
 
 import datetime
 import numbers
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -18,7 +18,7 @@ from jaxcred.products.swaps import Swap
 _SETTLEMENT_DAYS = 3
 
 
-def as_name(value: Any) -> str | int:
+def as_name(value: object) -> str | int:
     """A name's label, or its row counted from 0."""
     if isinstance(value, str):
         return value
@@ -87,6 +87,7 @@ class ForwardCDS(Swap):
     name: str | int | None = checked(as_name, default=None)
 
     def starts(self, market: Market) -> datetime.date | float:
+        """The start as a date, or in years where it has none. It comes before the maturity."""
         return start_before(market, self.start, self.ends(market), "start")
 
     def resolved_dates(self, market: Market) -> dict[str, datetime.date | None]:
@@ -94,7 +95,11 @@ class ForwardCDS(Swap):
 
 
 def start_before(market: Market, when: When, maturity: When, key: str) -> datetime.date | float:
-    """The day on which a contract is entered, or its time in years, with no roll."""
+    """The day on which a contract is entered, or its time in years, with no roll.
+
+    It must be more than a day and a half before the maturity. `key` names the input in an error,
+    and only a "start" may be today.
+    """
     start = without_roll(when, market.trade_date)
     if market.time_of(start, key, today=key == "start") >= market.time_of(maturity) - 1.5 / 365:
         end = market.date_of(maturity) or maturity
@@ -108,10 +113,10 @@ class CDSTerms(NamedTuple):
     times: Float[np.ndarray, " periods+1"]
     coupons: Float[np.ndarray, " periods"]  # per unit of running spread, as are all accruals
     payments: Float[np.ndarray, " periods"]  # when each coupon is paid
-    owed_at_start: Float[np.ndarray, " periods"]  # on a default at the start of each period
-    accrual_rate: float  # per year of model time
+    owed_at_start: Float[np.ndarray, " periods"]  # premium owed on a default as a period starts
+    accrual_rate: float  # the premium that accrues per year of model time
     accrued: float  # what the seller hands back at settlement
-    settlement: float
+    settlement: float  # when the upfront and `accrued` are paid
 
 
 def cds_terms(market: Market, maturity: When, start: When = 0.0) -> CDSTerms:
@@ -125,11 +130,15 @@ def cds_terms(market: Market, maturity: When, start: When = 0.0) -> CDSTerms:
         schedule = make_schedule(market, maturity, start)
         times, coupons = schedule.times, schedule.accruals
         return CDSTerms(times, coupons, times[1:], np.zeros_like(coupons), 1.0, 0.0, begins)
+    assert market.trade_date is not None  # or `date_of` would have raised
     today, traded = np.datetime64(market.trade_date, "D"), round(365 * begins)
 
     def business_days(dates: Any, later: int = 0) -> Any:
-        """Days from the trade date to a business day on or after each date."""
-        roll: Any = "preceding" if later else "following"
+        """Days from the trade date to the first business day on or after each date.
+
+        With `later`, to the day that many settlement days after the date instead.
+        """
+        roll: Literal["preceding", "following"] = "preceding" if later else "following"
         # ISDA's model moves coupons for a centre's holidays, but counts weekdays to settlement.
         calendar = np.busdaycalendar(holidays=market.holidays) if later else market.business_days
         moved = np.busday_offset(dates, later, roll, busdaycal=calendar)

@@ -22,10 +22,10 @@ class Converter(NamedTuple):
     """
 
     flows: DiscountedFlows
-    elapsed: Float[Array, " pieces+1"]  # at each edge, since the contract was entered
-    accrued: Scalar
-    discount: Scalar  # from the cash settlement to today
-    severity: Scalar
+    elapsed: Float[Array, " pieces+1"]  # years from the contract's start to each edge
+    accrued: Scalar  # per unit of running spread
+    discount: Scalar  # the discount factor to the cash settlement
+    severity: Scalar  # the loss on default: 1 less the recovery
 
     @classmethod
     def of(
@@ -35,7 +35,7 @@ class Converter(NamedTuple):
         severity: ArrayLike,
         which: ArrayLike = 0,
     ) -> "Converter":
-        """The converter of one of these contracts, where a default costs `severity`."""
+        """The converter of contract number `which`, where a default costs `severity`."""
         accrued, settlement = jnp.array([contracts.accrued, contracts.settlement])[:, which]
         edges = jnp.asarray(contracts.edges)
         return cls(
@@ -47,20 +47,23 @@ class Converter(NamedTuple):
         )
 
     def legs(self, hazard: Scalar) -> tuple[Scalar, Scalar]:
-        """The protection leg and the clean annuity."""
+        """The protection leg and the clean annuity at a flat hazard rate, valued at settlement."""
         on_default, annuity = self.flows.legs(hazard * self.elapsed)
         return self.severity * on_default / self.discount, annuity / self.discount - self.accrued
 
     def hazard(self, upfront: ArrayLike, coupon: ArrayLike) -> Scalar:
-        """The flat rate at which this upfront and coupon are fair, or the nearer of its limits."""
+        """The flat hazard rate at which this upfront and coupon are fair.
+
+        If no rate from 0 to `MAX_HAZARD` is, this gives the nearer limit, with no derivative.
+        """
 
         def value(hazard: Scalar) -> Scalar:
             protection, annuity = self.legs(hazard)
             return protection - coupon * annuity - upfront
 
         guess = (coupon * 365 / 360 + upfront / self.elapsed[-1]) / self.severity
-        hazard, found = find_root(value, guess, 0.0, MAX_HAZARD)
-        return jnp.where(found, hazard, lax.stop_gradient(hazard))
+        hazard, has_root = find_root(value, guess, 0.0, MAX_HAZARD)
+        return jnp.where(has_root, hazard, lax.stop_gradient(hazard))
 
     def upfront(self, spread: ArrayLike, coupon: ArrayLike) -> Scalar:
         """The upfront of a contract that pays `coupon`, from its conventional spread."""

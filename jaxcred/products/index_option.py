@@ -1,6 +1,7 @@
 """Options on an index or on one name, as they are traded."""
 
 import datetime
+from collections.abc import Iterable
 from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
@@ -117,7 +118,10 @@ class IndexOption(SwapOption):
         return self.payment(Converter.of(self.contract(market), discounting, severity))
 
     def payment(self, converter: Converter) -> Float[Array, ""]:
-        """The exercise payment, from the converter of `contract`. This reads no date."""
+        """The exercise payment per unit of notional, given the `Converter` of `self.contract`.
+
+        It reads no date, so compiled code can call it.
+        """
         if self.strike is not None:
             return converter.upfront(self.strike, self.running)
         assert self.strike_price is not None
@@ -157,18 +161,22 @@ class CDSOption(SwapOption):
 
     @property
     def running(self) -> Float[Array, ""]:
+        """The running spread of the CDS that exercise enters, which is the strike."""
         return self.strike
 
 
 def quoted_options(
-    table: Volatilities, running: ArrayLike, maturity: When | None = None, rows: Any = None
+    table: Volatilities,
+    running: ArrayLike,
+    maturity: When | None = None,
+    rows: Iterable[int] | None = None,
 ) -> list[IndexOption]:
-    """The payer that each row of a table stands for, on an index with this coupon.
+    """The payer option that each row of a table stands for, on an index with coupon `running`.
 
-    `maturity` is that index's, in place of the table's own. `rows` picks some of the rows.
+    `maturity` replaces the index maturities in the table. `rows` picks some of the rows.
     """
     key = "strike" if table.strike else "strike_price"
-    strikes: list[Any] = [{key: strike} for strike in table.strikes]
+    strikes: list[dict[str, Any]] = [{key: strike} for strike in table.strikes]
     return [
         IndexOption(
             expiry=table.expiry[row],

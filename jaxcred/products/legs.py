@@ -1,6 +1,6 @@
 """The one set of leg formulas: defaults fall at mid-period, and accrued premium is paid."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -25,6 +25,7 @@ class LegWeights(NamedTuple):
     expected_loss: Float[Array, "... times"]
 
     def legs(self, loss: Float[Array, "... times"], outstanding: Float[Array, "... times"]) -> Legs:
+        """The legs, from the expected loss and outstanding notional at each schedule time."""
         return Legs(
             (self.protection * loss).sum(-1),
             (self.annuity * outstanding).sum(-1),
@@ -35,11 +36,16 @@ class LegWeights(NamedTuple):
 def leg_weights(
     schedule: Schedule, discounting: DiscountCurve, *, accrued: bool = True
 ) -> LegWeights:
-    """Both legs are linear in the loss and the outstanding notional. These are their weights."""
+    """The weights of the legs, which are linear in the loss and the outstanding notional.
+
+    With `accrued`, the annuity includes half a period's premium on the notional lost in each
+    period.
+    """
     times, accruals = jnp.asarray(schedule.times, float), jnp.asarray(schedule.accruals, float)
     at_middle = discounting.discount((times[1:] + times[:-1]) / 2)
 
     def on_changes(weights: Float[Array, " periods"]) -> Float[Array, " times"]:
+        """Weights on a figure's change over each period, as weights on its value at each time."""
         return -jnp.diff(jnp.pad(weights, 1))
 
     annuity = jnp.pad(accruals * discounting.discount(times[1:]), (1, 0))
@@ -67,12 +73,15 @@ def tranche_state(
     return lost, 1 - lost - repaid
 
 
-def _share(x: Array, at_0: tuple[Any, Any], at_1: tuple[Any, Any] = (False, 0.0)) -> Array:
-    """x clipped to [0, 1].
+def _share(
+    x: Array, at_0: tuple[ArrayLike, ArrayLike], at_1: tuple[ArrayLike, ArrayLike] = (False, 0.0)
+) -> Array:
+    """x clipped to [0, 1], with a chosen slope where it lies on either kink.
 
     A whole number of defaults often lands exactly on a strike, where rounding would pick one side
-    of the kink. The slope there is the mean of both, as a bump finds it, unless one cannot happen.
-    `at_0` and `at_1` say where that is so, and how far the share then moves from 0 or from 1.
+    of the kink. The slope there is the mean of both sides, as a central bump finds it, unless the
+    strike can move only one way. `at_0` and `at_1` are each a pair: whether that is so at this
+    kink, and the share's distance from the kink, whose slope is then used.
     """
     tie = 100 * jnp.finfo(x.dtype).eps
     clipped = jnp.where(jnp.abs(x) < tie, jnp.where(*at_0, x / 2), jnp.clip(x, 0, 1))

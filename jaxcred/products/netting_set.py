@@ -1,7 +1,7 @@
 """CDS and index trades under one master agreement, and the collateral that goes with it."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -47,7 +47,10 @@ class Collateral(Node):
     )
 
     def uncovered(self, value: Array, *, independent: bool = True) -> Array:
-        """The part of a value that a margin call leaves without collateral."""
+        """The part of the investor's `value` that a margin call leaves without collateral.
+
+        With `independent=False`, the independent amount is left out.
+        """
         given = self.independent_amount
         amount = given if independent and given is not None else 0.0
         low = -self.investor_threshold - self.minimum_transfer
@@ -55,7 +58,7 @@ class Collateral(Node):
         return jnp.clip(value + amount, low, high) - amount
 
 
-def _as_swaps(trades: Any) -> Sequence[Product]:
+def _as_swaps(trades: Sequence[Product]) -> Sequence[Product]:
     """A list of 1 to 100,000 `CDS` and `Index` trades."""
     swaps = Book(trades).trades
     for index, trade in enumerate(swaps):
@@ -103,7 +106,9 @@ class NettingSet(Product):
     """
 
     kind: ClassVar[str] = "netting-set"
-    trades: Sequence[Any] = checked(_as_swaps, static=False, kw_only=False, parts=(CDS, Index))
+    trades: Sequence[CDS | Index] = checked(
+        _as_swaps, static=False, kw_only=False, parts=(CDS, Index)
+    )
     ids: Sequence[str] | None = checked(as_ids, default=None)
     collateral: Collateral | None = part(Collateral, default=None)
     new: Sequence[str] | None = checked(as_ids, default=None)
@@ -116,4 +121,5 @@ class NettingSet(Product):
 
     @property
     def labels(self) -> Sequence[str]:
+        """Each trade's id, or its number from 0 if there are no ids."""
         return self.ids or [str(row) for row in range(len(self.trades))]

@@ -47,6 +47,7 @@ class TrancheOption(Slice):
     front_end: bool = flag(default=True)
 
     def schedule(self, market: Market) -> Schedule:
+        """The coupon periods from the expiry. It warns where the expiry is a tenor, which rolls."""
         if market.time_of(self.expiry, "expiry") >= market.time_of(self.maturity) - 1e-4:
             raise InputError(
                 f"is {self.expiry}, but must come before the maturity {self.maturity}.",

@@ -1,7 +1,7 @@
 """A netting set of single-name CDS with one counterparty."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from collections.abc import Iterable, Sequence
+from typing import ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ from jaxcred.products.swaps import SPREAD_HINT
 _SIDES = ("buy", "sell")
 
 
-def _as_sides(value: Any) -> str | tuple[str, ...]:
+def _as_sides(value: str | Iterable[str]) -> str | tuple[str, ...]:
     """The word "buy" or "sell", or a list of them."""
     is_list = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
     sides = list(value) if is_list else [value]
@@ -101,7 +101,7 @@ class CDSPortfolio(Product):
 
     def lengths(self) -> dict[str, int]:
         """The length of each term that is given name by name."""
-        terms: dict[str, Any] = {
+        terms: dict[str, Array | Sequence[str]] = {
             "running": self.running,
             "side": self.side,
             "notional": self.notional,

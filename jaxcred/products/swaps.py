@@ -63,7 +63,11 @@ class Swap(CreditTrade):
         return make_schedule(market, self.ends(market))
 
     def figures(self, legs: Legs, upfront_weight: Float[Array, ""] | float = 1.0) -> Figures:
-        """The value and the legs, for this notional and side."""
+        """The value and the legs, for this notional and side.
+
+        `upfront_weight` is the present value of an upfront of 1: the discount factor to its
+        payment, times the share of the notional on which it is paid.
+        """
         value = legs.protection - self.running * legs.annuity - self.upfront * upfront_weight
         return {
             "value": self.position(value),
@@ -123,6 +127,7 @@ class Slice(Swap):
 
 
 def check_strikes(attachment: Float[Array, ""], detachment: Float[Array, ""]) -> None:
+    """Refuse an attachment that is not below its detachment, unless `jit` or `vmap` hides them."""
     low, high = concrete(attachment), concrete(detachment)
     if low is not None and high is not None and low >= high:
         raise InputError(

@@ -1,9 +1,9 @@
 """Describe a loss model's fit to quotes."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxcred.calibration.fit import Fit
 from jaxcred.market.quotes import Quotes
@@ -16,12 +16,13 @@ from jaxcred.reports.options import option_data, option_sheets, smile_charts
 from jaxcred.reports.outcome import Outcome, Sheet
 
 
-def _tidy(values: Any, per_unit: float) -> list[float]:
-    """Back in the file's unit, without the rounding of the trip."""
+def _tidy(values: ArrayLike, per_unit: float) -> list[float]:
+    """Decimals times `per_unit`, to 13 digits, so that they read as they did in the file."""
     return [float(f"{value:.13g}") for value in np.asarray(values) * per_unit]
 
 
-def _rows(quotes: Quotes, errors: np.ndarray) -> list[dict[str, Any]]:
+def _rows(quotes: Quotes, errors: np.ndarray) -> list[dict[str, object]]:
+    """A JSON record for each quote, in the units of a quotes file. `errors` are in bp."""
     columns = {
         "trade_date": [quotes.trade_date] * len(quotes),
         "maturity": quotes.maturity,
@@ -40,6 +41,7 @@ def fit_outcome(
     inputs: Mapping[str, str],
     profile: Callable[[], LossProfile],
 ) -> Outcome:
+    """The quotes with their errors, any basis, and for an SLI model its fit to the options."""
     local, factor = parts_of(fit.model)
     quotes, errors = local.quotes, 1e4 * np.asarray(fit.errors)
     assert quotes is not None

@@ -1,11 +1,15 @@
 """Pictures that several reports share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcred.reports.outcome import Chart
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MAX_BARS = 24
 
@@ -13,14 +17,18 @@ _MAX_BARS = 24
 def bar_chart(
     title: str,
     labels: Sequence[str],
-    values: Any,
-    errors: Any,
+    values: ArrayLike,
+    errors: ArrayLike,
     axis: str,
     note: str = "",
     *,
     mixed_units: bool = False,
 ) -> Chart:
-    """Horizontal bars with whiskers of two standard errors. Of many, the largest are shown."""
+    """Horizontal bars with whiskers of two standard errors. Of many, the largest are shown.
+
+    `axis` labels the values. With `mixed_units`, the scale turns logarithmic if one bar would dwarf
+    the others.
+    """
     values = np.asarray(values, float)
     errors = np.broadcast_to(np.asarray(errors, float), values.shape)
     shown = np.sort(np.argsort(-np.abs(values), kind="stable")[:_MAX_BARS])
@@ -35,7 +43,7 @@ def bar_chart(
     if squeezed:
         notes.append(f"Beyond ±{linear:g} the scale is logarithmic.")
 
-    def draw(axes: Any) -> None:
+    def draw(axes: "Axes") -> None:
         places = np.arange(len(shown))
         axes.barh(
             places, values[shown], xerr=2 * errors[shown] if errors.any() else None, capsize=2

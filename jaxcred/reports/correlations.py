@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcred.calibration.fit import Fit
 from jaxcred.engine.model import Method
@@ -13,6 +14,9 @@ from jaxcred.market.market import Market
 from jaxcred.models.copula.fitting import Smile
 from jaxcred.models.copula.profile import OffMarketPrice
 from jaxcred.reports.outcome import Chart, Outcome, Sheet, describe_market
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Strikes = tuple[float, float]
 
@@ -27,14 +31,18 @@ def parse_strikes(text: str) -> Strikes:
     return float(match[1]) / 100, float(match[2]) / 100
 
 
-def _percent(strikes: Any) -> Any:
+def _percent(strikes: ArrayLike) -> np.ndarray:
+    """Decimal strikes in percent, rounded so that 0.07 reads 7."""
     return np.round(100 * np.asarray(strikes), 10)
 
 
 def describe_correlations(
     fit: Fit, market: Market, method: Method, source: str, priced: Sequence[OffMarketPrice] | None
 ) -> Outcome:
-    """`priced` is None where no off-market tranche was asked for."""
+    """The base correlations, the quotes that they miss, and any off-market tranches.
+
+    `priced` is None where no off-market tranche was asked for.
+    """
     smiles: list[Smile] = fit.details["smiles"]
     quotes, fitted, errors = fit.model.quotes, fit.details["fitted"], 1e4 * np.asarray(fit.errors)
     prices = [_price_data(tranche) for tranche in priced or ()]
@@ -77,7 +85,7 @@ def describe_correlations(
     return Outcome("Base correlations", inputs, data, sheets, lambda: _charts(smiles))
 
 
-def _price_data(tranche: OffMarketPrice) -> dict[str, Any]:
+def _price_data(tranche: OffMarketPrice) -> dict[str, object]:
     details = tranche.result.details
     return {
         "maturity": tranche.maturity,
@@ -89,7 +97,7 @@ def _price_data(tranche: OffMarketPrice) -> dict[str, Any]:
     }
 
 
-def _price_row(row: dict[str, Any]) -> list[str]:
+def _price_row(row: dict[str, object]) -> list[str]:
     return [
         str(row["maturity"]),
         f"{row['attachment_pct']:g}-{row['detachment_pct']:g}%",
@@ -99,7 +107,9 @@ def _price_row(row: dict[str, Any]) -> list[str]:
 
 
 def _charts(smiles: Sequence[Smile]) -> list[Chart]:
-    def correlations(axes: Any) -> None:
+    """Charts of the base correlations, and of the expected losses of thin tranches."""
+
+    def correlations(axes: "Axes") -> None:
         for smile in smiles:
             axes.plot(
                 100 * smile.detachment, smile.base_correlation, "o-", label=str(smile.maturity)
@@ -107,7 +117,7 @@ def _charts(smiles: Sequence[Smile]) -> list[Chart]:
         axes.set(xlabel="detachment, %", ylabel="base correlation")
         axes.legend()
 
-    def losses(axes: Any) -> None:
+    def losses(axes: "Axes") -> None:
         for index, smile in enumerate(smiles):
             positive = np.where(smile.slice_loss > 0, 100 * smile.slice_loss, np.nan)
             ends = np.repeat(100 * smile.slices, 2)[1:-1]

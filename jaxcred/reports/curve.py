@@ -1,15 +1,19 @@
 """Describe a discount curve."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxcred.market.market import CurvePoint, Market
 from jaxcred.reports.outcome import Chart, Outcome, Sheet, describe_market
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _NOTE = "Rates are continuous, ACT/365F. Each forward rate holds from the maturity before."
 
 
 def describe_curve(market: Market, points: Sequence[CurvePoint], source: str) -> Outcome:
+    """The curve's discount factors, zero rates and forward rates, beside any par rates."""
     curve = market.curve
     assert curve is not None
 
@@ -22,7 +26,7 @@ def describe_curve(market: Market, points: Sequence[CurvePoint], source: str) ->
             "rate_pct": round(100 * float(curve.par_rates[row]), 10),
         }
 
-    rows = [
+    rows: list[dict[str, Any]] = [
         quote(point.row)
         | {
             "maturity": point.maturity,
@@ -33,14 +37,14 @@ def describe_curve(market: Market, points: Sequence[CurvePoint], source: str) ->
         for point in points
     ]
 
-    def shown(key: str, value: Any) -> str:
+    def shown(key: str, value: object) -> str:
         places = 10 if key == "discount_factor" else 4
         return f"{value:.{places}f}" if isinstance(value, float) else str(value)
 
     titles = [key.replace("_pct", ", %").replace("_", " ") for key in rows[0]]
     cells = [[shown(*item) for item in row.items()] for row in rows]
 
-    def draw(axes: Any) -> None:
+    def draw(axes: "Axes") -> None:
         times = [point.time for point in points]
         axes.plot(times, [row["zero_rate_pct"] for row in rows], "o-", label="zero")
         axes.stairs(

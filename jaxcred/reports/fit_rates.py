@@ -1,7 +1,7 @@
 """Describe a short-rate model's fit to a history."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,10 +13,14 @@ from jaxcred.models.short_rate.presets import PRESETS, Specification
 from jaxcred.reports.families.short_rate import regime_names
 from jaxcred.reports.outcome import Chart, Outcome, Sheet, figure_sheet
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _BINS = 16
 
 
 def describe_fit(fit: Fit, history: RateHistory, wanted: Specification, source: str) -> Outcome:
+    """The fitted and the held parameters, the likelihood, and the chances of any regimes."""
     held = ["volatility_power"] * ("volatility_power" not in wanted.free)
     held += ["drift_power"] * ("nonlinear" in PRESETS[wanted.family].drift)
     held += ["delay"] * (wanted.delay is not None)
@@ -56,6 +60,7 @@ def describe_fit(fit: Fit, history: RateHistory, wanted: Specification, source: 
 
 
 def _charts(fit: Fit, history: RateHistory) -> Sequence[Chart]:
+    """The history, its drift and variance against the model's, the residuals and any regimes."""
     model, rates, per_year = fit.model, np.asarray(history.rates), history.per_year
     times = np.array(history.dates or np.arange(len(rates)) / per_year)
     time_label = "" if history.dates else "years"
@@ -64,12 +69,16 @@ def _charts(fit: Fit, history: RateHistory) -> Sequence[Chart]:
     centres = np.array([100 * before[rows].mean() for rows in bins])
     probabilities = np.asarray(fit.details["regime_probabilities"])
 
-    def series(axes: Any) -> None:
+    def series(axes: "Axes") -> None:
         axes.plot(times, 100 * rates, linewidth=0.8)
         axes.set(xlabel=time_label, ylabel="rate, %")
 
-    def by_level(scale: float, label: str, observed: Any, expected: Any) -> Any:
-        def draw(axes: Any) -> None:
+    def by_level(
+        scale: float, label: str, observed: np.ndarray, expected: np.ndarray
+    ) -> Callable[["Axes"], None]:
+        """A drawing of the means of `observed` and `expected`, in bins of the rate's level."""
+
+        def draw(axes: "Axes") -> None:
             means = np.array([observed[rows].mean() for rows in bins])
             errors = np.array([observed[rows].std() / len(rows) ** 0.5 for rows in bins])
             axes.errorbar(centres, scale * means, 2 * scale * errors, fmt="o", label="history")
@@ -79,13 +88,13 @@ def _charts(fit: Fit, history: RateHistory) -> Sequence[Chart]:
 
         return draw
 
-    def quantiles(axes: Any) -> None:
+    def quantiles(axes: "Axes") -> None:
         normal = ndtri((np.arange(len(changes)) + 0.5) / len(changes))
         axes.plot(normal, np.sort(fit.errors), ".", markersize=3)
         axes.axline((0, 0), slope=1, color="0.3", linewidth=0.8)
         axes.set(xlabel="normal quantile", ylabel="normal score of a change")
 
-    def regimes(axes: Any) -> None:
+    def regimes(axes: "Axes") -> None:
         labels = [f"regime {regime}" for regime in range(model.regimes)]
         axes.stackplot(times[1:], probabilities.T, labels=labels, linewidth=0)
         axes.set(xlabel=time_label, ylabel="probability", ylim=(0, 1))

@@ -20,6 +20,7 @@ def named_greeks(greeks: Greeks) -> dict[str, Result]:
 
 
 def _named(module: eqx.Module, prefix: str) -> Iterator[tuple[str, Result]]:
+    """Each Greek in a module or below it, with its dotted job key, per unit of that key."""
     for field in dataclasses.fields(module):
         value, greek = getattr(module, field.name), field.metadata.get("greek", True)
         if greek is False:
@@ -35,6 +36,7 @@ def _named(module: eqx.Module, prefix: str) -> Iterator[tuple[str, Result]]:
 
 
 def _summed(rows: Result) -> Result:
+    """The Greeks summed along each row, with their standard errors taken as independent."""
     bias = None if rows.bias is None else _summed(rows.bias)
     return Result(np.asarray(rows.value).sum(-1), np.linalg.norm(rows.stderr, axis=-1), bias=bias)
 

@@ -18,7 +18,11 @@ from jaxcred.reports.outcome import (
 
 
 def hedge_sheet(hedge: Result, labels: Sequence[str], deltas: Result, options: int = 0) -> Sheet:
-    """`deltas` are the Greeks to the quotes. The last `options` rows are payer options."""
+    """The notional to buy or sell in each quoted instrument.
+
+    `deltas` are the trade's Greeks per tick of each quote. The last `options` rows are payer
+    options.
+    """
     rows = []
     for row, label in enumerate(labels):
         notional, error = (np.asarray(x).item(row) for x in (hedge.value, hedge.stderr))
@@ -40,6 +44,7 @@ def hedge_chart(hedge: Result, labels: Sequence[str]) -> Chart:
 
 
 def default_sheet(hedge: Result) -> Sheet:
+    """The trade's jump to default, with and without its hedge."""
     figures = {
         "unhedged": hedge.details["jump_to_default"],
         "hedged": hedge.details["hedged_jump_to_default"],
@@ -49,6 +54,7 @@ def default_sheet(hedge: Result) -> Sheet:
 
 
 def basis_sheet(summary: FitSummary) -> Sheet:
+    """Each index quote against the spread that its tranches imply, and the timing of defaults."""
     rows = [
         [row.label, *(f"{1e4 * x:z.2f}" for x in (row.quoted, row.quoted - row.basis, row.basis))]
         for row in summary.index_rows

@@ -9,6 +9,7 @@ from importlib.metadata import version
 
 from jaxcred.reports.outcome import Chart, Outcome, Sheet
 
+#: A table with more rows than this scrolls.
 _LONG = 60
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 1120px; margin: 2rem auto;
@@ -41,6 +42,7 @@ _PLOT_STYLE = {
 
 
 def render_report(outcome: Outcome, cautions: Sequence[str]) -> str:
+    """The report as HTML text, with the warnings in `cautions` at the top."""
     inputs = "".join(
         f'<tr><th class="label">{escape(name)}</th><td class="label">'
         + (f"<pre>{escape(text)}</pre>" if "\n" in text else escape(text))
@@ -89,6 +91,7 @@ def prepare_to_draw() -> None:
 
 
 def _chart(chart: Chart) -> str:
+    """A chart as an HTML figure, with its PNG image inline."""
     import matplotlib
     from matplotlib.figure import Figure
     from matplotlib.ticker import FuncFormatter, NullFormatter

@@ -1,15 +1,20 @@
 """Describe an SLI model's fit to the volatilities of index options."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxcred.calibration.fit import Fit
+from jaxcred.market.dates import When
 from jaxcred.market.volatilities import Volatilities
 from jaxcred.reports.outcome import Chart, Sheet, with_error
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def option_data(fit: Fit) -> dict[str, Any]:
+
+def option_data(fit: Fit) -> dict[str, object]:
+    """The JSON keys of the fit: each option with its error, and the factor's parameters."""
     table, errors = fit.model.local.options, fit.details["volatility_errors"]
     key, unit = _strike_column(table)
     rows = [
@@ -31,17 +36,22 @@ def option_data(fit: Fit) -> dict[str, Any]:
 
 
 def _strike_column(table: Volatilities) -> tuple[str, float]:
+    """The JSON key of the table's strikes, and the multiplier from decimals to its unit."""
     return ("strike_bp", 1e4) if table.strike else ("strike_price_pct", 1e2)
 
 
 def option_sheets(fit: Fit) -> list[Sheet]:
+    """Tables of the market's and the model's volatilities, and of the factor's parameters."""
     local, details = fit.model.local, fit.details
     table = local.options
     columns = 100 * np.c_[table.volatility, details["volatilities"], details["volatility_errors"]]
     options = Sheet(
         "Fit to the options",
         ["option", "market %", "model %", "error"],
-        [[table.label(row), *(f"{x:z.2f}" for x in own)] for row, own in enumerate(columns)],
+        [
+            [table.label(row), *(f"{x:z.2f}" for x in percents)]
+            for row, percents in enumerate(columns)
+        ],
         f"Implied volatilities, for an index coupon of {1e4 * local.option_coupon:g}bp. The rms "
         f"error is {100 * details['rms_volatility_error']:.2f} points.",
     )
@@ -61,10 +71,10 @@ def smile_charts(fit: Fit) -> list[Chart]:
     strikes = _strike_column(table)[1] * np.array(table.strikes)
     terms = list(zip(table.expiry, table.maturities, strict=True))
 
-    def chart(term: tuple[Any, Any]) -> Chart:
+    def chart(term: tuple[When, When]) -> Chart:
         rows = [row for row in np.argsort(strikes) if terms[row] == term]
 
-        def draw(axes: Any) -> None:
+        def draw(axes: "Axes") -> None:
             axes.plot(strikes[rows], 100 * fit.details["volatilities"][rows], ".-", label="model")
             axes.plot(strikes[rows], 100 * np.asarray(table.volatility)[rows], "o", label="market")
             unit = "bp" if table.strike else "price"

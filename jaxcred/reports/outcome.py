@@ -4,12 +4,15 @@ import dataclasses
 import datetime
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcred.core.result import Result
 from jaxcred.market.market import Market
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,15 +32,21 @@ class Chart:
     """A picture: `draw` fills one Matplotlib `Axes`."""
 
     title: str
-    draw: Callable[[Any], object]
+    draw: Callable[["Axes"], object]
     note: str = ""
 
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """`data` is what `--json` prints. `charts` is called only for a report.
+    """Everything that a command shows.
 
-    A report shows `full_sheets`, if the terminal has room only for a part of them.
+    Attributes:
+        title: The heading.
+        inputs: What was run, as text by name, for the report.
+        data: What `--json` prints.
+        sheets: The tables that the terminal shows.
+        charts: Makes the pictures. It is called only for a report.
+        full_sheets: Makes the report's tables, where the terminal has room only for a part of them.
     """
 
     title: str
@@ -48,8 +57,12 @@ class Outcome:
     full_sheets: Callable[[], Sequence[Sheet]] | None = None
 
 
-def plain(value: Any) -> Any:
-    """For `json.dumps(default=...)`. A `Result` becomes a figure."""
+def plain(value: object) -> Any:
+    """A value in JSON's types, for `json.dumps(default=...)`.
+
+    A `Result` becomes its value, its standard error and any bias, a date ISO text, and an array a
+    list.
+    """
     if isinstance(value, Result):
         bias = {} if value.bias is None else {"bias": value.bias}
         return {"value": value.value, "stderr": value.stderr} | bias
@@ -57,7 +70,10 @@ def plain(value: Any) -> Any:
 
 
 def with_error(value: float, stderr: float) -> tuple[str, str]:
-    """A figure as text, with no more digits than its standard error supports."""
+    """A value and its standard error as text, to two significant digits of the error.
+
+    Where the error is negligible, its text is empty.
+    """
     if stderr <= 1e-10 * abs(value) or stderr < 1e-15:
         return f"{value + 0.0:,.2f}" if abs(value) >= 1e5 else f"{value + 0.0:,.7g}", ""
     places = max(0, 1 - math.floor(math.log10(stderr)))
@@ -72,7 +88,10 @@ def figure_sheet(
     note: str = "",
     item_names: Mapping[str, Sequence[str]] | None = None,
 ) -> Sheet:
-    """One row per number, with columns of standard errors and of biases if any figure has one."""
+    """A table with a row per number, and columns of standard errors and biases if any has one.
+
+    `item_names` labels the entries of figures that are lists. Other entries show their index.
+    """
     rows = []
     for name, figure in figures.items():
         values, errors = np.asarray(figure.value), np.asarray(figure.stderr)
@@ -94,11 +113,12 @@ def figure_sheet(
 def without_empty_columns(
     columns: list[str], rows: list[list[str]]
 ) -> tuple[list[str], list[list[str]]]:
+    """The headings and the rows, less each column that is blank in every row."""
     kept = [at for at in range(len(columns)) if not rows or any(row[at] for row in rows)]
     return [columns[at] for at in kept], [[row[at] for at in kept] for row in rows]
 
 
-def bias_text(figure: Result, index: Any) -> str:
+def bias_text(figure: Result, index: int | tuple[int, ...]) -> str:
     """The bias of one entry of a figure, with its own standard error; or nothing."""
     if figure.bias is None:
         return ""
@@ -107,6 +127,7 @@ def bias_text(figure: Result, index: Any) -> str:
 
 
 def describe_market(market: Market) -> str:
+    """A market in one line of text, or "none" if it is empty."""
     parts = [f"trade date {market.trade_date}"] if market.trade_date else []
     parts += [] if market.rate is None else [f"flat rate {100 * float(market.rate):g}%"]
     parts += [] if market.curve is None else [f"a curve of {len(market.curve.maturities)} points"]

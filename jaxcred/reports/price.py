@@ -1,8 +1,8 @@
 """What `jaxcred price` shows."""
 
 import dataclasses
+import datetime
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _UNITS = (
 
 
 def _in_job_units(name: str, figure: Result) -> tuple[str, Result]:
-    """A detail that is a spread is shown in basis points."""
+    """A detail's name and figure as they are shown: a spread in bp, and any other unchanged."""
     if name.endswith("spread"):
         key = "forward" if name == "forward_spread" else name
         return f"{key}_bp", figure.mapped(lambda x: x * 1e4)
@@ -32,9 +32,16 @@ def _in_job_units(name: str, figure: Result) -> tuple[str, Result]:
 
 
 def describe_price(
-    job: Job, priced: Result | Greeks, of: str | None, explained: Any, profile: Callable[[], Any]
+    job: Job,
+    priced: Result | Greeks,
+    of: str | None,
+    explained: object,
+    profile: Callable[[], object],
 ) -> Outcome:
-    """A job's price, or its Greeks of the figure `of`. `profile` is called only for charts."""
+    """A job's price and, if `priced` has them, its Greeks of the figure `of`.
+
+    `explained` is what `explain_price` gave. `profile` is called only for charts.
+    """
     result, slopes = priced.price if isinstance(priced, Greeks) else priced, {}
     if isinstance(priced, Greeks) and of is not None:
         slopes = {key: _in_job_units(of, x)[1] for key, x in named_greeks(priced).items()}
@@ -52,6 +59,7 @@ def describe_price(
     items = {**items, **{family.words[key]: x for key, x in items.items() if key in family.words}}
 
     def worded(figures: Mapping[str, Result]) -> dict[str, Result]:
+        """The figures under the desk's words, less those that the family's tables show."""
         kept = (item for item in figures.items() if item[0] not in answers.shown)
         return {family.words.get(key, key): figure for key, figure in kept}
 
@@ -87,7 +95,7 @@ def describe_price(
     return Outcome(title, inputs, data, sheets, charts)
 
 
-def _resolved_dates(job: Job) -> dict[str, Any]:
+def _resolved_dates(job: Job) -> dict[str, datetime.date]:
     """The days that the product's tenors, periods and months stand for. A book numbers them."""
     trades = trades_of(job.product)
     return {
@@ -102,6 +110,7 @@ def _resolved_dates(job: Job) -> dict[str, Any]:
 def _greek_charts(
     slopes: dict[str, Result], items: Mapping[str, Sequence[str]], of: str | None
 ) -> list[Chart]:
+    """A bar chart for each labelled list of Greeks, and one for all the single numbers."""
     charts = []
     for key, figure in slopes.items():
         if key in items and key != "market.curve" and figure.value.ndim == 1:

@@ -1,7 +1,7 @@
 """Describe a risk run, with the largest risks first."""
 
+import datetime
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -38,21 +38,24 @@ def _title(key: str) -> str:
 
 
 def with_totals(risk: Risk) -> dict[str, Columns]:
-    """Every table, after one of the totals."""
+    """The run's tables by name, with a table of the totals first."""
     figures, amounts = np.array(list(risk.totals), object), np.array(list(risk.totals.values()))
     return {"totals": {"figure": figures, "amount": amounts}, **risk.tables}
 
 
-def _records(columns: Columns) -> list[dict[str, Any]]:
+def _records(columns: Columns) -> list[dict[str, object]]:
+    """A table as a dictionary for each row."""
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
 def _by(columns: Columns, key: str, figure: str) -> dict[str, float]:
+    """The column `figure`, keyed by the labels in the column `key`."""
     return dict(zip(columns[key], columns[figure].tolist(), strict=True))
 
 
-def _data(risk: Risk) -> dict[str, Any]:
+def _data(risk: Risk) -> Mapping[str, object]:
+    """What `--json` prints."""
     tables, names = risk.tables, risk.tables["names"]
     by_tenor = np.column_stack([names[tenor] for tenor in risk.tenors])
     data = {
@@ -89,8 +92,10 @@ class _Pages:
     def money(self, amount: float) -> str:
         return f"{round(amount, self.places) + 0.0:,.{self.places}f}"
 
-    def sheet(self, title: str, columns: Columns, note: str = "", size: Any = None) -> Sheet:
-        """With a `size` for each row, the largest come first and the rest may be left out."""
+    def sheet(
+        self, title: str, columns: Columns, note: str = "", size: np.ndarray | None = None
+    ) -> Sheet:
+        """A table as text. Given a `size` for each row, only the `most` largest are shown."""
         count = len(next(iter(columns.values())))
         shown = np.arange(count) if size is None else np.argsort(-size, kind="stable")[: self.most]
         if len(shown) < count:
@@ -130,8 +135,8 @@ class _Pages:
             note = "Each cause moves alone. The remainder is what they do together, and all else."
             sheets.append(self.sheet("P&L explained", tables["pnl"], note))
         if "scenarios" in tables:
-            own = tables["scenarios"]
-            sheets.append(self.sheet("Scenarios, worst first", own, size=-own["pnl"]))
+            scenarios = tables["scenarios"]
+            sheets.append(self.sheet("Scenarios, worst first", scenarios, size=-scenarios["pnl"]))
         jumps = {key: names[key] for key in ("name", "jump_to_default", "recovery01")}
         note = "An index with one curve for all its names shows the default of any one of them."
         note *= any(trades["name"] == "")
@@ -150,11 +155,11 @@ class _Pages:
         ):
             if len(table[figure]):
                 sheets.append(self.sheet(title, table, size=np.abs(table[figure])))
-        own = trades | {"name": np.where(trades["name"] == "", trades["model"], trades["name"])}
+        shown = trades | {"name": np.where(trades["name"] == "", trades["model"], trades["name"])}
         left_out = ("model", *(_NOT_ON_TERMINAL if self.most == _ON_TERMINAL else ()))
-        own = {key: x for key, x in own.items() if key not in left_out and x.any()}
+        shown = {key: x for key, x in shown.items() if key not in left_out and x.any()}
         note = "A sold notional is negative. A pool's jump to default is that of its largest name."
-        return [*sheets, self.sheet("Trades, by CS01", own, note, np.abs(trades["cs01"]))]
+        return [*sheets, self.sheet("Trades, by CS01", shown, note, np.abs(trades["cs01"]))]
 
 
 def _bars(title: str, labels: Sequence[str], amounts: np.ndarray, *, sort: bool = True) -> Chart:
@@ -173,14 +178,15 @@ def _charts(risk: Risk) -> list[Chart]:
         _bars("CS01 by tenor", risk.tenors, by_tenor, sort=False),
         _bars("Jump to default", list(names["name"]), names["jump_to_default"]),
     ]
-    if own := tables.get("scenarios"):
-        charts.append(_bars("P&L in each scenario", list(own["scenario"]), own["pnl"]))
-    if own := tables.get("pnl"):
-        charts.append(_bars("P&L by cause", list(own["cause"]), own["pnl"], sort=False))
+    if scenarios := tables.get("scenarios"):
+        charts.append(_bars("P&L in each scenario", list(scenarios["scenario"]), scenarios["pnl"]))
+    if causes := tables.get("pnl"):
+        charts.append(_bars("P&L by cause", list(causes["cause"]), causes["pnl"], sort=False))
     return charts
 
 
-def describe_risk(risk: Risk, date: Any, inputs: Mapping[str, str]) -> Outcome:
+def describe_risk(risk: Risk, date: datetime.date | None, inputs: Mapping[str, str]) -> Outcome:
+    """A risk run's totals, tables and charts. The report has more rows than the terminal."""
     count = len(risk.tables["trades"]["id"])
     title = f"Risk of {count:,} trade{'s' * (count > 1)}" + (f" on {date}" if date else "")
     sheets = _Pages(risk, _ON_TERMINAL).all()

@@ -44,15 +44,15 @@ def _workbook(tables: Tables) -> bytes:
         raise InputError(f"The table {title} has more rows than a sheet holds. Write a .csv.")
     book = Workbook(write_only=True)
 
-    def cell(sheet: Any, value: Any, font: Any = None) -> Any:
+    def cell(sheet: object, value: Any, font: object = None) -> object:
         is_text = isinstance(value, str)
-        own = WriteOnlyCell(sheet, _CONTROL.sub("?", value) if is_text else value + 0.0)
+        written = WriteOnlyCell(sheet, _CONTROL.sub("?", value) if is_text else value + 0.0)
         if is_text:
-            own.data_type = "s"  # or else a leading "=" makes it a formula
-        own.number_format = "@" if is_text else "#,##0.00"
+            written.data_type = "s"  # or else a leading "=" makes it a formula
+        written.number_format = "@" if is_text else "#,##0.00"
         if font is not None:
-            own.font = font
-        return own
+            written.font = font
+        return written
 
     for title, columns in tables.items():
         if not sizes[title]:
@@ -77,14 +77,18 @@ def _workbook(tables: Tables) -> bytes:
 
 
 def _as_text(text: str) -> str:
-    """A spreadsheet takes a cell that starts with one of these for a formula, even in quotes."""
+    """Text for a CSV cell, with an apostrophe before a leading =, +, - or @.
+
+    A spreadsheet would take such a cell for a formula, even in quotes. Control characters become
+    "?".
+    """
     text = _CONTROL.sub("?", text)
     return f"'{text}" if text.lstrip()[:1] in ("=", "+", "-", "@") else text
 
 
 def _csv(tables: Tables) -> bytes:
     """A row for each figure: its table, its labels, its name and its amount."""
-    every = (name for own in tables.values() for name, x in own.items() if x.dtype == object)
+    every = (name for table in tables.values() for name, x in table.items() if x.dtype == object)
     labels = [name for name in dict.fromkeys(every) if name != "figure"]
     content = io.StringIO()
     writer = csv.writer(content, lineterminator="\n")

@@ -36,9 +36,9 @@ class Asian(PathTrade):
 
     def payoffs(self, paths: ObservedPaths) -> Float[Array, " paths"]:
         # A default at time t adds T − t to the integral of the count.
-        excess = paths.defaults - paths.time_sum / paths.maturity - self.strike
+        above_strike = paths.defaults - paths.time_sum / paths.maturity - self.strike
         # At a strike of 0, a path with no default would sit on the kink, and get half a slope.
-        return jnp.where(paths.defaults > 0, jnp.maximum(excess, 0), 0.0)
+        return jnp.where(paths.defaults > 0, jnp.maximum(above_strike, 0), 0.0)
 
     def guarded(self, times: Float[np.ndarray, " dates"], levels: int) -> Self:
         if not is_traced(self.strike):

@@ -23,7 +23,7 @@ class ObservedPaths(NamedTuple):
     observed: Int[Array, "dates paths"]  # the count at each of the trade's `observation_times`
     time_sum: Float[Array, " paths"]  # the sum of the default times; needs "time_sum"
     last_default: Float[Array, " paths"]  # its time, or 0 if there was none; needs "gaps"
-    longest_gap: Float[Array, " paths"]  # of those that ended in a default; needs "gaps"
+    longest_gap: Float[Array, " paths"]  # among gaps that ended in a default; needs "gaps"
 
 
 class PathTrade(Trade):
@@ -43,9 +43,9 @@ class PathTrade(Trade):
         """What each path pays, per unit of notional."""
 
     def guarded(self, times: Float[np.ndarray, " dates"], levels: int) -> Self:
-        """This trade, refusing any derivative in its numbers that would miss a jump or a kink.
+        """This trade, made to refuse any derivative in its numbers that would miss a jump or kink.
 
-        It observes the count at `times`, and that count can take `levels` values.
+        The payoff observes the count at `times`, and the count can take `levels` values.
         """
         return self
 

@@ -1,18 +1,18 @@
 """A user's own payoff on the default count."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxcred.core.fields import checked, function
 from jaxcred.errors import InputError
-from jaxcred.market.dates import as_whens
+from jaxcred.market.dates import When, as_whens
 from jaxcred.market.market import Market
 from jaxcred.market.schedule import make_schedule
 from jaxcred.numerics.continuity import JumpGuard, held_fixed, moves_a_jump
@@ -46,7 +46,7 @@ class PathPayoff(PathTrade):
     payoff: Callable[[Float[Array, " dates"]], Float[Array, ""]] = function(
         called_with=lambda trade, market: (trade.observation_times(market),)
     )
-    dates: Any = checked(as_whens, default=None)
+    dates: Iterable[When] | None = checked(as_whens, default=None)
 
     def observation_times(self, market: Market) -> Float[np.ndarray, " dates"]:
         if self.dates is None:
@@ -78,8 +78,13 @@ class PathPayoff(PathTrade):
         return jnp.asarray(payoffs, float)
 
 
-def _all_kinds_of_paths(times: np.ndarray, levels: int) -> Float[np.ndarray, "paths dates"]:
-    """Counts at these times, from pools that lose nothing to pools that lose every name."""
+def _all_kinds_of_paths(
+    times: Float[np.ndarray, " dates"], levels: int
+) -> Float[np.ndarray, "paths dates"]:
+    """Trial paths of the count at `times`, on which to search a payoff for jumps.
+
+    They are Poisson paths from a fixed seed, and range from no default to the loss of every name.
+    """
     means, order = np.geomspace(0.1, 2 * levels, 2048)[:, None], np.argsort(times)
     shares = np.diff(times[order], prepend=0) / max(times.max(), 1e-9)
     counts = np.random.default_rng(0).poisson(means * shares).cumsum(1)
@@ -87,7 +92,13 @@ def _all_kinds_of_paths(times: np.ndarray, levels: int) -> Float[np.ndarray, "pa
 
 
 @compiled
-def _jumps(payoff: Any, counts: Any, leaf: int, order: int) -> Bool[Array, ""]:
+def _jumps(
+    payoff: PyTree, counts: Float[np.ndarray, "paths dates"], leaf: int, order: int
+) -> Bool[Array, ""]:
+    """Whether the payoff on these paths jumps as its leaf number `leaf` moves by a few percent.
+
+    With `order` 1, whether its slope does.
+    """
     leaves, structure = jax.tree.flatten(payoff)
 
     def probe(number: Array) -> Array:

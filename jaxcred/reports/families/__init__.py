@@ -12,8 +12,10 @@ from jaxcred.reports.outcome import Chart, Sheet
 
 
 class Answers(NamedTuple):
+    """The tables, JSON keys and charts that a family adds straight after a job's price."""
+
     sheets: Sequence[Sheet] = ()
-    data: Mapping[str, Any] = {}
+    data: Mapping[str, object] = {}
     charts: Sequence[Chart] = ()
     shown: Sequence[str] = ()  # the details and the Greeks that these sheets hold already
     units: str = ""  # of the price, where it is not per unit of notional
@@ -39,4 +41,5 @@ class FamilyReport(NamedTuple):
 
 
 def report_of(kind: str) -> FamilyReport:
+    """The `REPORT` of the family of this kind of model. Only that family is imported."""
     return importlib.import_module(f"{__name__}.{FAMILIES[kind]}").REPORT

@@ -1,19 +1,24 @@
 """The charts and labels of baskets under contagion."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxcred.core.result import Result
 from jaxcred.io.jobs import Job
+from jaxcred.models.contagion.model import Contagion
 from jaxcred.models.contagion.profile import DefaultProfile
 from jaxcred.reports.charts import bar_chart
 from jaxcred.reports.families import FamilyReport
 from jaxcred.reports.outcome import Chart
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def _item_names(job: Job) -> dict[str, list[str]]:
-    model: Any = job.model
+    model = job.model
+    assert isinstance(model, Contagion)
     names = model.labels
     firms = names if model.writer is None else ["writer", *names]
     per_name = ("value", "barrier", "volatility", "drift", "recovery")
@@ -35,7 +40,9 @@ def _charts(job: Job, result: Result, profile: DefaultProfile) -> list[Chart]:
 
 
 def _default_chart(profile: DefaultProfile) -> Chart:
-    def draw(axes: Any) -> None:
+    """The chance, through time, that each n-th default and the writer's has happened."""
+
+    def draw(axes: "Axes") -> None:
         for order, chances in profile.by_order.items():
             axes.plot(profile.times, 100 * chances, label=f"default {order}")
         if profile.writer is not None:

@@ -13,11 +13,14 @@ from jaxcred.reports.families.single_name import name_labels
 
 def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
     names, model = dict(name_labels(job)), job.model
-    for key, own in (("model", model), ("model.mapped_from", getattr(model, "mapped_from", None))):
-        if isinstance(own, BaseCorrelation) and own.quotes is not None:
-            names[f"{key}.quotes"] = [own.quotes.label(row) for row in range(len(own.quotes))]
-        if isinstance(own, BaseCorrelation) and own.detachment is not None:
-            strikes = np.asarray(own.detachment)
+    for key, copula in (
+        ("model", model),
+        ("model.mapped_from", getattr(model, "mapped_from", None)),
+    ):
+        if isinstance(copula, BaseCorrelation) and copula.quotes is not None:
+            names[f"{key}.quotes"] = [copula.quotes.label(row) for row in range(len(copula.quotes))]
+        if isinstance(copula, BaseCorrelation) and copula.detachment is not None:
+            strikes = np.asarray(copula.detachment)
             names[f"{key}.base_correlation"] = [f"0-{100 * x:g}%" for x in strikes]
     return names
 

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,12 +10,17 @@ from jaxcred.core.result import Result
 from jaxcred.engine.greeks import Greeks
 from jaxcred.io.jobs import Job
 from jaxcred.market.spreads import Spreads
+from jaxcred.models.counterparty.model import JumpIntensities
 from jaxcred.models.counterparty.profile import ExposureProfile
 from jaxcred.products.netting_set import NettingSet
 from jaxcred.reports.charts import bar_chart
 from jaxcred.reports.families import Answers, FamilyReport
 from jaxcred.reports.outcome import Chart, Sheet, with_error
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The label of each exposure profile, and the sign with which it is drawn.
 _PROFILES = {
     "positive_exposure": ("expected positive", 1),
     "negative_exposure": ("expected negative", -1),
@@ -38,7 +43,7 @@ def _charts(job: Job, result: Result, profile: ExposureProfile | None) -> list[C
     times = details["exposure_times"].value
     unit = "in money" if isinstance(job.product, NettingSet) else "per name"
 
-    def draw(axes: Any) -> None:
+    def draw(axes: "Axes") -> None:
         for name, (label, sign) in _PROFILES.items():
             if name in details:
                 values, band = sign * np.asarray(details[name].value), 2 * details[name].stderr
@@ -57,7 +62,8 @@ def _charts(job: Job, result: Result, profile: ExposureProfile | None) -> list[C
 
 
 def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
-    model: Any = job.model
+    model = job.model
+    assert isinstance(model, JumpIntensities)
     lists = {key: length for key, length in model.names.lengths().items() if key != "count"}
     return {
         f"model.names.{key}": model.pool_labels() or [f"name {row}" for row in range(length)]
@@ -66,6 +72,7 @@ def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
 
 
 def _cell(figure: Result, *index: int) -> str:
+    """One entry of a figure as text, with "±" and its standard error if it has one."""
     value, stderr = (np.asarray(x).item(index) for x in (figure.value, figure.stderr))
     return " ± ".join(filter(None, with_error(value, stderr)))
 
@@ -83,6 +90,7 @@ def _exposure_sheet(job: Job, details: Mapping[str, Result]) -> Sheet:
 
 
 def _trade_answers(netting_set: NettingSet, details: Mapping[str, Result]) -> Answers:
+    """Each trade's value today and its share of the CVA."""
     labels, shares = netting_set.labels, details["cva_shares"]
     values = np.asarray(details["trades"].value).round(2) + 0.0
     rows = [
@@ -108,6 +116,7 @@ def _trade_answers(netting_set: NettingSet, details: Mapping[str, Result]) -> An
 
 
 def _cs01_answers(spreads: Spreads, slopes: Result) -> Answers:
+    """The change per 1bp of each name's quotes. `slopes` are the Greeks to decimal spreads."""
     cs01 = Result(*(1e-4 * np.asarray(x) for x in (slopes.value, slopes.stderr)))
     tenors, totals = list(map(str, spreads.maturities)), np.asarray(cs01.value).sum(1)
     is_quoted, rows = spreads.is_quoted, []
@@ -138,9 +147,10 @@ def _cs01_answers(spreads: Spreads, slopes: Result) -> Answers:
     )
 
 
-def _answers(job: Job, priced: Result | Greeks, explained: Any) -> Answers:
+def _answers(job: Job, priced: Result | Greeks, explained: object) -> Answers:
     details = (priced.price if isinstance(priced, Greeks) else priced).details
-    model: Any = job.model
+    model = job.model
+    assert isinstance(model, JumpIntensities)
     parts = []
     if "exposure_times" in details:
         parts.append(Answers([_exposure_sheet(job, details)], shown=list(_PROFILES)))

@@ -1,6 +1,6 @@
 """The charts and labels of large pools with fast volatility."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxcred.core.result import Result
 from jaxcred.io.jobs import Job
@@ -8,13 +8,16 @@ from jaxcred.models.large_pool.profile import PoolProfile
 from jaxcred.reports.families import FamilyReport
 from jaxcred.reports.outcome import Chart
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _LEAST_CHANCE = 1e-4
 
 
 def _charts(job: Job, result: Result, profile: PoolProfile) -> list[Chart]:
     times, tails = profile.times, profile.tails
 
-    def fan(axes: Any) -> None:
+    def fan(axes: "Axes") -> None:
         for tail, shade in () if tails is None else ((1, 0.15), (10, 0.3)):
             band = (100 * profile.exceeded_with(x / 100) for x in (100 - tail, tail))
             label = f"{tail} to {100 - tail}%"
@@ -23,7 +26,7 @@ def _charts(job: Job, result: Result, profile: PoolProfile) -> list[Chart]:
         axes.set(xlabel="years", ylabel="% of the pool in default", xlim=(0, None), ylim=(0, None))
         axes.legend(loc="upper left")
 
-    def last(axes: Any) -> None:
+    def last(axes: "Axes") -> None:
         assert tails is not None
         seen = tails[-1] > _LEAST_CHANCE
         axes.plot(100 * profile.levels[seen], tails[-1][seen])

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -21,6 +21,9 @@ from jaxcred.reports.families import Answers, FamilyReport
 from jaxcred.reports.hedge import basis_sheet, default_sheet, hedge_chart, hedge_sheet
 from jaxcred.reports.outcome import Chart
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 #: The surface is left blank where the count is less likely than this.
 _UNSEEN = 1e-9
 #: Errors below this are not worth a picture.
@@ -28,6 +31,7 @@ _EXACT_BP = 0.01
 
 
 def model_charts(profile: LossProfile) -> list[Chart]:
+    """Charts of any fit errors and index curve, the intensity, the default rate and the losses."""
     start, horizon = profile.start, profile.times[-1]
     charts = [
         _intensity_chart(profile.times, profile.intensity, profile.laws),
@@ -56,7 +60,7 @@ def model_charts(profile: LossProfile) -> list[Chart]:
 
 
 def _index_chart(curve: IndexCurve) -> Chart:
-    def draw(axes: Any) -> None:
+    def draw(axes: "Axes") -> None:
         axes.plot(curve.times, 1e4 * curve.implied, label="implied by the fit")
         if len(curve.quoted):
             axes.plot(curve.quoted_times, 1e4 * curve.quoted, "o", label="quoted")
@@ -68,11 +72,12 @@ def _index_chart(curve: IndexCurve) -> Chart:
 
 
 def _intensity_chart(edges: np.ndarray, intensity: np.ndarray, laws: np.ndarray) -> Chart:
+    """The local intensity by time and count. `laws` has the count's distribution at each edge."""
     shown = np.ma.masked_where((laws[1:] + laws[:-1] < _UNSEEN) | (intensity <= 0), intensity)[
         :, :-1
     ]
 
-    def draw(axes: Any) -> None:
+    def draw(axes: "Axes") -> None:
         from matplotlib.colors import LogNorm
 
         top = shown.max() if shown.count() else 1.0
@@ -90,7 +95,7 @@ def _intensity_chart(edges: np.ndarray, intensity: np.ndarray, laws: np.ndarray)
 
 
 def _default_rate_chart(edges: np.ndarray, laws: np.ndarray) -> Chart:
-    def draw(axes: Any) -> None:
+    def draw(axes: "Axes") -> None:
         axes.stairs(
             np.diff(laws @ np.arange(laws.shape[1])) / np.diff(edges),
             edges,
@@ -107,18 +112,25 @@ def _default_rate_chart(edges: np.ndarray, laws: np.ndarray) -> Chart:
 def _loss_chart(
     title: str, law: np.ndarray, tail: Result | None, losses: np.ndarray, note: str
 ) -> Chart:
+    """The chance of each loss or more, without the factor and, given `tail`, with it.
+
+    `law` is the distribution of the count without the factor, `tail` the chance of each count or
+    more with it, and `losses` the pool's loss at each count, in percent.
+    """
     is_simulated = tail is not None and np.asarray(tail.stderr).any()
 
-    def draw(axes: Any) -> None:
+    def draw(axes: "Axes") -> None:
         exact = np.cumsum(law[::-1])[::-1]
         reach = max(2, int((exact > 1e-5).sum()))
         axes.semilogy(losses, np.maximum(exact, 1e-12), label="without the factor (exact)")
         if tail is not None:
-            found, error = np.asarray(tail.value), 2 * np.asarray(tail.stderr)
-            seen = found > (0 if is_simulated else 1e-5)
-            at, found, error = losses[seen], found[seen], error[seen]
-            axes.plot(at, found, ".", markersize=4, color="C1", label="with the factor")
-            axes.fill_between(at, found - error, found + error, color="C1", alpha=0.2, linewidth=0)
+            chances, error = np.asarray(tail.value), 2 * np.asarray(tail.stderr)
+            seen = chances > (0 if is_simulated else 1e-5)
+            at, chances, error = losses[seen], chances[seen], error[seen]
+            axes.plot(at, chances, ".", markersize=4, color="C1", label="with the factor")
+            axes.fill_between(
+                at, chances - error, chances + error, color="C1", alpha=0.2, linewidth=0
+            )
             reach = max(reach, len(at))
             axes.legend()
         axes.set(
@@ -144,8 +156,9 @@ def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
 
 
 def _answers(job: Job, priced: Result | Greeks, summary: FitSummary | None) -> Answers:
+    """The hedge, where the Greeks have one, and the basis and timing, where there is a summary."""
     sheets, charts, shown = [], [], []
-    data: dict[str, Any] = {}
+    data: dict[str, object] = {}
     if isinstance(priced, Greeks) and (hedge := priced.hedge) is not None:
         names, shown = _item_names(job), ["model.local.quotes", "model.local.options"]
         labels = [label for key in shown for label in names.get(key, ())]
@@ -160,15 +173,22 @@ def _answers(job: Job, priced: Result | Greeks, summary: FitSummary | None) -> A
 
 
 def _per_tick(local: Any) -> Result:
-    """The Greeks to 1bp of each quote, and then to one point of each volatility."""
+    """The Greeks per 1bp of each quote, and then per point of each volatility.
+
+    `local` is the `LocalIntensity` of the Greeks, which has a `Result` in place of each number.
+    """
     parts = [(1e-4, local.quotes.quoted)]
     parts += [] if local.options is None else [(1e-2, local.options.volatility)]
-    each = (greek.mapped(functools.partial(np.multiply, tick)) for tick, greek in parts)
-    return jax.tree.map(lambda *rows: np.concatenate(rows), *each)
+    scaled = (greek.mapped(functools.partial(np.multiply, tick)) for tick, greek in parts)
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *scaled)
 
 
-def fit_data(summary: FitSummary) -> dict[str, Any]:
-    data = {"basis_bp": [1e4 * row.basis for row in summary.index_rows], "timing": summary.timing}
+def fit_data(summary: FitSummary) -> dict[str, object]:
+    """The JSON keys of the basis and of the assumed timing of defaults."""
+    data: dict[str, object] = {
+        "basis_bp": [1e4 * row.basis for row in summary.index_rows],
+        "timing": summary.timing,
+    }
     if summary.change is None:
         return data
     return data | {"other_slope": summary.other_slope, "change_at_other_slope": summary.change}

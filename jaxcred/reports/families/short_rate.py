@@ -1,7 +1,7 @@
 """The charts and labels of short-rate models."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,11 +14,14 @@ from jaxcred.products.rates import BarrierOption, YieldCurve
 from jaxcred.reports.families import FamilyReport
 from jaxcred.reports.outcome import Chart
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def _charts(job: Job, result: Result, profile: RateProfile) -> list[Chart]:
     times = profile.times
 
-    def fan(axes: Any) -> None:
+    def fan(axes: "Axes") -> None:
         for low, high in ((5, 95), (25, 75)):
             bounds = (100 * profile.percentiles[x] for x in (low, high))
             label, alpha = f"{low}% to {high}%", 0.15 + low / 150
@@ -30,7 +33,7 @@ def _charts(job: Job, result: Result, profile: RateProfile) -> list[Chart]:
         axes.set(xlabel="years", ylabel="short rate, %")
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, columnspacing=1)
 
-    def curve(axes: Any) -> None:
+    def curve(axes: "Axes") -> None:
         axes.plot(times, 100 * profile.yields, label="from the same paths")
         priced = result if isinstance(job.product, YieldCurve) else result.details.get("yield")
         if priced is not None:
