@@ -6,13 +6,15 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
+from typer.models import OptionInfo
 
 from jaxcred.errors import InputError
 
 Value = TypeVar("Value")
 
 
-def _text(metavar: str, help: str) -> Any:
+def _text(metavar: str, help: str) -> OptionInfo:
+    """An option whose help shows no default."""
     return typer.Option(metavar=metavar, help=help, show_default=False)
 
 
@@ -58,7 +60,7 @@ _OTHER_TABLES = {
 }
 
 
-def reading(context: typer.Context, table: str = "") -> Any:
+def reading(context: typer.Context, table: str = "") -> dict[str, Any]:
     """The reader's options for the command's main table, or for the one after the flag `table`.
 
     An entry of `--columns` or `--where` is for a further table if it starts with that table's flag,
@@ -70,18 +72,18 @@ def reading(context: typer.Context, table: str = "") -> Any:
 
     flags = {name: context.params.get(name) for name in Reading.__annotations__}
     given = [
-        x.name
-        for x in context.command.params
-        if x.opts[0][0] == "-" and context.params.get(x.name or "")
+        param.name
+        for param in context.command.params
+        if param.opts[0][0] == "-" and context.params.get(param.name or "")
     ]
     others = {name: quantities for name, quantities in _OTHER_TABLES.items() if name in given}
     for name in ("columns", "where"):
-        own: dict[str, list[str]] = {}
+        pairs: dict[str, list[str]] = {}
         for key, value in stated_pairs({name: ",".join(flags[name] or ())}, name):
             owner = next((other for other in others if key.startswith(f"{other}.")), "")
             if owner == table:
-                own.setdefault(key.removeprefix(f"{owner}."), []).append(value)
-        flags[name] = own or None
+                pairs.setdefault(key.removeprefix(f"{owner}."), []).append(value)
+        flags[name] = pairs or None
     units = []
     for quantity, unit in stated_units(flags["unit"]).items():
         owner = next((other for other in others if quantity in others[other]), "")

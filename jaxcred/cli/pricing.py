@@ -11,7 +11,7 @@ from jaxcred.reports.outcome import Outcome
 from jaxcred.reports.price import describe_price
 from jaxcred.runtime.programs import expect_short_run
 
-#: Up to about here, a simulation is over before better machine code would pay for its making.
+#: Up to about this many paths, optimising the compiled code takes longer than it saves.
 _FEW_PATHS = 400_000
 
 

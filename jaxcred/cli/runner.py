@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 import typer
 
@@ -37,9 +37,10 @@ def run(
     writes: Sequence[Path | None] = (),
     silent: bool = False,
 ) -> None:
-    """Do `work` and present its outcome. `reads` and `writes` are its own files.
+    """Do `work`, present its outcome, and turn any error or poor fit into the exit status.
 
-    A `silent` process is one of several, of which another presents the outcome.
+    `reads` and `writes` are the files of `work`, so that no output overwrites an input or another
+    output. A `silent` process is one of several, of which another presents the outcome.
     """
     from jaxcred.cli import terminal
 
@@ -93,6 +94,7 @@ def run(
 
 
 def fail(error: InputError) -> NoReturn:
+    """Print an error in the input, and exit with `BAD_INPUT`."""
     from jaxcred.cli.terminal import say
 
     say(f"jaxcred: error: {error}")
@@ -100,6 +102,7 @@ def fail(error: InputError) -> NoReturn:
 
 
 def _check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+    """Refuse an output that cannot be written, or that is also an input or another output."""
     from jaxcred.io.files import check_writable
 
     for index, path in enumerate(outputs):
@@ -112,12 +115,15 @@ def _check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
 
 def _compute(
     work: Callable[[], "Outcome"],
-    listener: Any,
+    listener: Callable[[str, float | None], None],
     outputs: Sequence[Path],
     report: Path | None,
     cautions: Callable[[], list[str]],
 ) -> tuple["Outcome", list[tuple[str, str]]]:
-    """The outcome, and for each table that was read, its name and what was made of it."""
+    """Start JAX, do `work`, and write any report, with the warnings that `cautions` gives.
+
+    Returns the outcome, and for each table that was read, its name and what was made of it.
+    """
     from jaxcred.cli.jax_setup import start_jax
 
     start_jax()

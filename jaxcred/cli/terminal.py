@@ -20,15 +20,17 @@ _QUIET_SECONDS = 10
 
 
 def _inert(text: str) -> str:
-    """Text from a user's file must not drive the terminal."""
+    """Replace control characters by "?", so that text from a file cannot drive the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def say(message: str) -> None:
+    """Print a message on standard error."""
     print(_inert(message), file=sys.stderr, flush=True)
 
 
 def show(outcome: "Outcome") -> None:
+    """Print an outcome's tables on standard output."""
     # A wide console keeps Rich from cutting digits off to fit.
     console = Console(width=10_000, highlight=False)
     console.print(Text(_inert(outcome.title), "bold"))

@@ -3,9 +3,10 @@
 import datetime
 import re
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcred.errors import InputError
 from jaxcred.io.files import FilePath, write_text
@@ -13,6 +14,7 @@ from jaxcred.io.tables import cells
 from jaxcred.io.tables.columns import Column
 from jaxcred.io.tables.options import Reading, flag
 from jaxcred.io.tables.roles import CURRENCY, DATE, QUOTE, UNIT, Role, parse_title
+from jaxcred.io.tables.sources import TableSource
 from jaxcred.io.tables.table import Table, open_table
 from jaxcred.io.tables.units import Units
 from jaxcred.market.curve import Curve
@@ -64,13 +66,14 @@ _KINDS = {
     "swap": "s|swaps?|irs|(ussw|eusa)\\d.*",
     "ois": f"o|({_OVERNIGHT})+(swaps?)?|(usosfr|usso|eeswe)\\d.*",
 }
+#: The cells that state the conventions in which zero rates are read.
 _AS_READ = {
     COMPOUNDING: "cont(inuous(ly)?)?(compound(ed|ing))?|cc",
     DAY_COUNT: "a(ct(ual)?)?365(f(ixed)?)?",
 }
 
 
-def read_curve(source: Any, **options: Unpack[Reading]) -> Curve:
+def read_curve(source: TableSource, **options: Unpack[Reading]) -> Curve:
     """Read a discount curve from a file, a DataFrame or a dictionary of columns.
 
     It has a `date` or a `tenor` column, and a `discount_factor` or a `zero_rate` column. Zero rates
@@ -109,7 +112,7 @@ def read_curve(source: Any, **options: Unpack[Reading]) -> Curve:
             table.record.parts.append("the rates as continuous zero rates, ACT/365F")
         return Curve(
             maturities=tuple(maturities[row] for row in rows),
-            instruments=instruments and tuple(instruments[row] for row in rows),
+            instruments=None if instruments is None else tuple(instruments[row] for row in rows),
             **{name: values[rows]},
         )
 
@@ -127,7 +130,12 @@ def write_curve(
 
 
 def _tell_dates_apart(table: Table) -> None:
-    """A bare "date" is each point's own, unless it or the maturities beside it repeat."""
+    """Decide whether a column titled just "date" holds the maturities or the trade date.
+
+    It is the trade date if there is a column of maturities, and either of the two repeats a cell.
+    Otherwise it holds maturities: it replaces a column of "years" or "time", and yields to any
+    other.
+    """
     others = table.columns.candidates(MATURITY)
     for column in table.columns.candidates(DATE):
         if column.is_stated or column.title.key not in ("date", "dates", "datum"):
@@ -141,7 +149,7 @@ def _tell_dates_apart(table: Table) -> None:
             unread.is_dismissed = True
 
 
-def _rate_role(table: Table) -> tuple[Role, Any]:
+def _rate_role(table: Table) -> tuple[Role, list[str] | None]:
     """The role that holds the rates; and each row's instrument, or None for zero rates."""
     if table.has(ZERO_RATE):
         return ZERO_RATE, None
@@ -172,16 +180,17 @@ def _rate_role(table: Table) -> tuple[Role, Any]:
 
 
 def _instruments(table: Table, column: Column) -> list[str]:
+    """Each row's instrument: "deposit", "swap" or "ois". Any other is refused."""
     column.use = "instrument"
     keys = (parse_title(text).key for text in table.texts(column.index))
-    found = [next((x for x, form in _KINDS.items() if re.fullmatch(form, key)), "") for key in keys]
+    kinds = [next((x for x, form in _KINDS.items() if re.fullmatch(form, key)), "") for key in keys]
     table.refuse(
         column.index,
-        [not instrument for instrument in found],
+        [not instrument for instrument in kinds],
         "but ISDA's curve takes only a deposit, a swap or an ois, with --currency. Correct the "
         "row, or give discount factors.",
     )
-    return found
+    return kinds
 
 
 def _instrument_column(table: Table) -> Column | None:
@@ -199,6 +208,7 @@ def _instrument_column(table: Table) -> Column | None:
 
 
 def _check_conventions(table: Table) -> None:
+    """Refuse zero rates that are stated to be other than continuous, ACT/365F."""
     for convention, expected in _AS_READ.items():
         if (column := table.find(convention)) is not None:
             keys = (parse_title(text).key for text in table.texts(column))
@@ -210,7 +220,8 @@ def _check_conventions(table: Table) -> None:
             )
 
 
-def _rates(table: Table, role: Role) -> np.ndarray:
+def _rates(table: Table, role: Role) -> Float[np.ndarray, " rows"]:
+    """The rates as decimals. Without `--unit`, one below -3% is refused as a likely percentage."""
     rates = table.numbers(role)
     if not table.options.get("unit"):
         table.refuse(

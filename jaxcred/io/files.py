@@ -35,6 +35,7 @@ def about_to_write(paths: Iterable[Path]) -> Iterator[None]:
 
 
 def read_bytes(path: FilePath) -> bytes:
+    """A file's contents. One that is empty, too large or also an output is refused."""
     try:
         is_output = any(output.exists() and output.samefile(path) for output in _OUTPUTS.get())
         with Path(path).open("rb") as file:
@@ -52,7 +53,10 @@ def read_bytes(path: FilePath) -> bytes:
 
 
 def decode(content: bytes, encoding: str | None = None) -> tuple[str, str | None]:
-    """The text, and the code page if that had to be guessed."""
+    """The text, and the code page if that had to be guessed.
+
+    `encoding` comes first, then a byte-order mark or the zeros of UTF-16, and then UTF-8.
+    """
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if not marked and content[:200].count(0) > len(content[:200]) / 4:
         marked = "utf-16-be" if content[0] == 0 else "utf-16-le"
@@ -71,6 +75,7 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str | None
 
 
 def _code_page(content: bytes) -> str:
+    """The likeliest Windows code page. Western European wins wherever it is plausible."""
     from charset_normalizer import from_bytes
 
     matches = from_bytes(content, cp_isolation=_CODE_PAGES)

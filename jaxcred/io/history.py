@@ -2,15 +2,16 @@
 
 import calendar
 import datetime
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcred.errors import InputError, suggestion
 from jaxcred.io.tables import cells
 from jaxcred.io.tables.options import Reading
 from jaxcred.io.tables.roles import DATE, Role, count_roles, parse_title
-from jaxcred.io.tables.sources import Cell, HeaderScore
+from jaxcred.io.tables.sources import Cell, HeaderScore, TableSource
 from jaxcred.io.tables.table import Table, open_table
 from jaxcred.io.tables.units import Units
 from jaxcred.market.dates import as_date, parse_tenor
@@ -25,10 +26,12 @@ _ROLES = (_DATE, _PERIOD, _RATE)
 _USUAL_PER_YEAR = np.array([1, 2, 4, 12, 26, 52, 250, 365])
 
 Dates = list[datetime.date]
+#: The first and the last date to keep. None is no bound.
+Window = tuple[datetime.date | None, datetime.date | None]
 
 
 def read_rates(
-    source: Any,
+    source: TableSource,
     column: str | int | None = None,
     *,
     per_year: float | None = None,
@@ -64,7 +67,8 @@ def read_rates(
         return RateHistory(rates[rows], per_year=_frequency(table, kept, per_year), dates=kept)
 
 
-def _bound(date: Any, key: str) -> datetime.date | None:
+def _bound(date: datetime.date | str | None, key: str) -> datetime.date | None:
+    """One end of the window as a date. An error names it by `key`."""
     try:
         return None if date is None else as_date(date)
     except InputError as error:
@@ -73,20 +77,21 @@ def _bound(date: Any, key: str) -> datetime.date | None:
 
 
 def _header_score(column: str | int | None) -> HeaderScore:
+    """Rates a header: 2 for a title of dates, 1 for one of rates, and 1 for `column`."""
     named = isinstance(column, str) and not column.isdecimal()
     wanted = parse_title(str(column)).key if named else ""
 
     def score(titles: list[str]) -> int:
         # A row such as "Date, 2024-03-01" describes the file, and is not its header.
-        found = 2 * min(1, count_roles(titles, (_DATE, _PERIOD))) + count_roles(titles, [_RATE])
-        found += bool(wanted) and any(parse_title(title).key == wanted for title in titles)
-        return found if found and not any(map(cells.looks_like_date, titles)) else 0
+        points = 2 * min(1, count_roles(titles, (_DATE, _PERIOD))) + count_roles(titles, [_RATE])
+        points += bool(wanted) and any(parse_title(title).key == wanted for title in titles)
+        return points if points and not any(map(cells.looks_like_date, titles)) else 0
 
     return score
 
 
 def _plain_numbers(sample: list[Cell]) -> np.ndarray:
-    """The cells as numbers, or NaN if any needs more than `float`."""
+    """The cells as numbers, or a single NaN if there are none or `float` cannot read one."""
     try:
         return np.array([float(str(cell).replace(",", ".")) for cell in sample] or [np.nan])
     except ValueError:
@@ -94,7 +99,7 @@ def _plain_numbers(sample: list[Cell]) -> np.ndarray:
 
 
 def _dates(table: Table) -> tuple[int | None, Dates | None]:
-    """The column that dates the rows, and its dates."""
+    """The column that dates the rows and its dates, or two Nones. Decimal years count as dates."""
     titled = table.find(_DATE)
     candidates = range(len(table.header)) if titled is None else [titled]
     samples = {column: table.sample(column) for column in candidates}
@@ -111,14 +116,22 @@ def _dates(table: Table) -> tuple[int | None, Dates | None]:
 
 
 def _from_decimal_year(year: float) -> datetime.date:
-    """1973.5 is the middle of 1973. The small addition makes up for digits that were cut off."""
+    """The date of a decimal year: 1973.5 is the middle of 1973.
+
+    The added 0.05 of a day makes up for digits that were cut off.
+    """
     whole = int(np.clip(year, 1800, 2299))
     days = int(year % 1 * (365 + calendar.isleap(whole)) + 0.05)
     return datetime.date(whole, 1, 1) + datetime.timedelta(days)
 
 
-def _rates(table: Table, column: str | int | None, dated: int | None) -> tuple[int, np.ndarray]:
-    """The column that holds the rate, and the rates. A bid and an ask alone give their mid."""
+def _rates(
+    table: Table, column: str | int | None, dated: int | None
+) -> tuple[int, Float[np.ndarray, " rows"]]:
+    """The rate's column, and the rates as decimals. A bid and an ask alone give their mid.
+
+    `column` is the user's choice, if any, and `dated` is the index of the column of dates.
+    """
     if column is None:
         claims = table.columns.candidates(_RATE)
         bare = [c for c in table.columns.all if c.title.side in ("bid", "ask") and not c.title.stem]
@@ -134,19 +147,20 @@ def _rates(table: Table, column: str | int | None, dated: int | None) -> tuple[i
 
 
 def _rate_column(table: Table, column: str | int | None, dated: int | None) -> int:
+    """The index of the column that `--column` names. A title goes before a column's number."""
     width = len(table.header)
     if column is None:
         return _only_rate_column(table, dated)
     name = str(column).strip()
     by_number = int(name) - 1 if name.isdecimal() and 1 <= int(name) <= width else None
     for spell in (str.casefold, parse_tenor, lambda title: parse_title(title).key):
-        found = [c for c in range(width) if spell(name) and spell(table.header[c]) == spell(name)]
-        if found and isinstance(column, str):
-            if len(found) > 1:
-                raise InputError(f"has {len(found)} columns '{name}'. Give --column as a number.")
-            if by_number not in (None, found[0]):
-                table.warn(f"--column {name} is taken as the title of column {found[0] + 1}.")
-            by_number = found[0]
+        matches = [c for c in range(width) if spell(name) and spell(table.header[c]) == spell(name)]
+        if matches and isinstance(column, str):
+            if len(matches) > 1:
+                raise InputError(f"has {len(matches)} columns '{name}'. Give --column as a number.")
+            if by_number not in (None, matches[0]):
+                table.warn(f"--column {name} is taken as the title of column {matches[0] + 1}.")
+            by_number = matches[0]
             break
     if by_number is None:
         titles = [title for c, title in enumerate(table.header) if title and c != dated]
@@ -158,6 +172,7 @@ def _rate_column(table: Table, column: str | int | None, dated: int | None) -> i
 
 
 def _only_rate_column(table: Table, dated: int | None) -> int:
+    """The index of the one column of numbers beside the dates. None or several is an error."""
     numeric, fractional = [], []
     for column in range(len(table.header)):
         sample = [] if table.columns.all[column].is_dismissed else table.sample(column)
@@ -177,7 +192,7 @@ def _only_rate_column(table: Table, dated: int | None) -> int:
 
 
 def _rows_used(
-    table: Table, dates: Dates | None, rates: np.ndarray, window: tuple[Any, Any]
+    table: Table, dates: Dates | None, rates: Float[np.ndarray, " rows"], window: Window
 ) -> list[int]:
     """The rows that have a rate and fall in the window, oldest first."""
     if dates is None:
@@ -206,7 +221,8 @@ def _rows_used(
     return [row for row in rows if not np.isnan(rates[row])]
 
 
-def _check_rates(table: Table, column: int, rates: np.ndarray) -> None:
+def _check_rates(table: Table, column: int, rates: Float[np.ndarray, " rows"]) -> None:
+    """Refuse fewer than two rates, or a median above 100%, which shows a wrong unit."""
     if len(rates) < 2:
         raise InputError("has fewer than two rates. Give a history.", key=table.title(column))
     if np.median(np.abs(rates)) > 1:
@@ -218,7 +234,10 @@ def _check_rates(table: Table, column: int, rates: np.ndarray) -> None:
 
 
 def _frequency(table: Table, dates: Dates | None, stated: float | None) -> float:
-    """Observations a year, checked against the dates."""
+    """Observations a year: `stated`, or else the usual frequency nearest to that of the dates.
+
+    Long gaps get a warning, and so does a `stated` that is off by a factor of 1.5 or more.
+    """
     if dates is None:
         if stated is None:
             raise InputError(

@@ -30,6 +30,8 @@ from jaxcred.products.base import Book, Product
 
 @dataclasses.dataclass(frozen=True)
 class Job:
+    """A job file once it is read. `name` is its path, and `text` its contents for the report."""
+
     name: str
     text: str
     market: Market
@@ -63,7 +65,10 @@ def open_job(path: FilePath) -> tuple[str, Section]:
 
 
 def read_job(
-    path: FilePath, *, market: dict[str, Any] | None = None, method: dict[str, Any] | None = None
+    path: FilePath,
+    *,
+    market: dict[str, object] | None = None,
+    method: dict[str, object] | None = None,
 ) -> Job:
     """Read a job. The keys of `market` and `method` replace the file's, as flags do.
 
@@ -86,7 +91,11 @@ def read_job(
         return Job(str(path), text, the_market, model, product, the_method, seed)
 
 
-def read_market(section: Section, given: dict[str, Any]) -> Market:
+def read_market(section: Section, given: dict[str, object]) -> Market:
+    """The `[market]` table, with the keys that flags have `given` in place of the file's.
+
+    A given `rate` or `curve` replaces both of those keys.
+    """
     if "rate" in given or "curve" in given:
         given = {"rate": None, "curve": None} | given
     for key in given:
@@ -101,6 +110,10 @@ def read_market(section: Section, given: dict[str, Any]) -> Market:
 
 
 def read_model(section: Section) -> Model:
+    """The `[model]` table: built by its family, or loaded from the saved model in `file`.
+
+    A `file` beside a `factor` is only an SLI model's local intensity, so the family reads it.
+    """
     kinds = {kind: kind for kind in FAMILIES}
     if "file" not in section or "factor" in section:
         kind = section.kind(kinds)
@@ -119,16 +132,21 @@ def read_model(section: Section) -> Model:
     return model
 
 
-def _record_pool(pool: Any) -> None:
+def _record_pool(pool: object) -> None:
+    """Check a model's size and recovery against the tables that were read, if it has both."""
     names = getattr(pool, "size", None) or getattr(pool, "names", None)  # a large pool has none
-    if records() and names and getattr(pool, "recovery", None) is not None:
-        record_pool(names, pool.recovery)
+    if records() and names and (recovery := getattr(pool, "recovery", None)) is not None:
+        record_pool(names, recovery)
 
 
-def _product(keys: Any, model: Model, folder: Path) -> Product:
+def _product(keys: object, model: Model, folder: Path) -> Product:
+    """The `[product]` table, or a book of several `[[product]]` tables.
+
+    A product that is made of trades reads them from the table under `trades` or `file`.
+    """
     kinds = products_of(*routes_of(model))
 
-    def build(name: str, keys: Any) -> Product:
+    def build(name: str, keys: object) -> Product:
         section = Section(name, keys, folder)
         try:
             cls = section.kind(kinds | ({Book.kind: Book} if name == "product" else {}))
@@ -137,26 +155,29 @@ def _product(keys: Any, model: Model, folder: Path) -> Product:
             raise
         if not _parts_of(cls):
             return section.build(cls)
-        rows = {k: x for k, x in kinds.items() if not _parts_of(x)} if cls is Book else None
-        rows = rows or {x.kind: x for x in _parts_of(cls)}
+        row_kinds = {k: x for k, x in kinds.items() if not _parts_of(x)} if cls is Book else None
+        row_kinds = row_kinds or {x.kind: x for x in _parts_of(cls)}
         names = getattr(getattr(model, "spreads", None), "names", None)
-        reader = functools.partial(read_book, kinds=rows, names=names)
+        reader = functools.partial(read_book, kinds=row_kinds, names=names)
         book = section.read("trades" if "trades" in section else "file", reader)
         return section.build(cls, trades=book.trades, ids=book.ids)
 
     if isinstance(keys, list):
-        return Book([build(f"product[{index}]", each) for index, each in enumerate(keys)])
+        return Book(
+            [build(f"product[{index}]", trade_keys) for index, trade_keys in enumerate(keys)]
+        )
     return build("product", keys)
 
 
-def _parts_of(cls: Any) -> Any:
-    """What a product that is made of trades may hold, or else None."""
+def _parts_of(cls: type[Product]) -> Any:
+    """The class or classes of the trades that a product is made of, or None if it has none."""
     return next(
         (x.metadata["parts"] for x in dataclasses.fields(cls) if "parts" in x.metadata), None
     )
 
 
 def _method(section: Section, model: Model, product: Product) -> tuple[Method, int]:
+    """The `[method]` table and its seed. The default kind is the first that applies."""
     kinds = {method.kind: method for method in methods_for(model, product)}
     simulated = [kind for kind, cls in kinds.items() if issubclass(cls, MonteCarlo)]
     cls = section.kind(kinds, next(iter(kinds)))
@@ -166,9 +187,9 @@ def _method(section: Section, model: Model, product: Product) -> tuple[Method, i
     except InputError as error:
         raise section.error("seed", error.message) from None
     if not issubclass(cls, MonteCarlo):
-        own = {field.name for field in dataclasses.fields(cls)}
+        field_names = {field.name for field in dataclasses.fields(cls)}
         for key in ("paths", "steps_per_year", "devices"):
-            if key not in own and section.take(key, None) is not None:
+            if key not in field_names and section.take(key, None) is not None:
                 remedy = f' To simulate, set kind = "{simulated[0]}".' if simulated else ""
                 warnings.warn(
                     f"method.{key} has no effect: {cls.kind} does not simulate.{remedy}",

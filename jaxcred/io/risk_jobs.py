@@ -1,7 +1,6 @@
 """The job file of a risk run: a market, one model or several, a book, and any scenarios."""
 
 import dataclasses
-from typing import Any
 
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError, located
@@ -19,6 +18,8 @@ from jaxcred.products.faults import TradeFault, bad_trades
 
 @dataclasses.dataclass(frozen=True)
 class RiskJob:
+    """The job file of a risk run once it is read. `models` are by label."""
+
     text: str
     models: dict[str, Model]
     market: Market
@@ -27,8 +28,8 @@ class RiskJob:
     scenarios: tuple[ScenarioRow, ...]
 
 
-def read_risk_job(path: FilePath, market: dict[str, Any]) -> RiskJob:
-    """The keys of `market` replace the file's, as flags do."""
+def read_risk_job(path: FilePath, market: dict[str, object]) -> RiskJob:
+    """Read the job of a risk run. The keys of `market` replace the file's, as flags do."""
     with located(str(path)):
         text, root = open_job(path)
         models, the_market = _read_day(root, market)
@@ -49,7 +50,8 @@ def read_earlier_day(path: FilePath) -> tuple[dict[str, Model], Market]:
         return day
 
 
-def _read_day(root: Section, given: dict[str, Any]) -> tuple[dict[str, Model], Market]:
+def _read_day(root: Section, given: dict[str, object]) -> tuple[dict[str, Model], Market]:
+    """The models by label, and the market. A single `[model]` is labelled by its kind."""
     market = read_market(root.table("market", optional=True), given)
     root.trade_date = market.trade_date
     if "models" not in root:
@@ -65,8 +67,11 @@ def _read_day(root: Section, given: dict[str, Any]) -> tuple[dict[str, Model], M
     return models, market
 
 
-def _read_trades(keys: Any, root: Section) -> tuple[Book, list[TradeFault]]:
-    """A table of trades, or else trades that are typed in, each with any `id` and `model`."""
+def _read_trades(keys: object, root: Section) -> tuple[Book, list[TradeFault]]:
+    """The book, and the faults of the rows that could not be read.
+
+    `keys` names a table of trades, or else holds typed-in trades, each with any `id` and `model`.
+    """
     if isinstance(keys, dict) and keys.get("kind", Book.kind) == Book.kind:
         section = Section("product", keys, root.folder)
         section.take("kind", None)
@@ -76,9 +81,9 @@ def _read_trades(keys: Any, root: Section) -> tuple[Book, list[TradeFault]]:
             raise bad_trades(unread)
         return book, unread
     trades, ids, models = [], [], []
-    for index, each in enumerate(keys if isinstance(keys, list) else [keys]):
+    for index, trade_keys in enumerate(keys if isinstance(keys, list) else [keys]):
         name = f"product[{index}]" if isinstance(keys, list) else "product"
-        section = Section(name, each, root.folder)
+        section = Section(name, trade_keys, root.folder)
         ids.append(section.take("id", name))
         models.append(section.take("model", None))
         trades.append(section.build(section.kind(DESK_PRODUCTS)))

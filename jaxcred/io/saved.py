@@ -59,7 +59,8 @@ def load(path: FilePath) -> Model:
         return _decode(document.get("model"), Model, "model")
 
 
-def _encode(value: Any, key: str) -> Any:
+def _encode(value: object, key: str) -> object:
+    """A model, or one of its arguments, as JSON's types. `key` is its dotted name, for errors."""
     if isinstance(value, Node) and type(value).__module__.startswith("jaxcred."):
         fields = {f.name: getattr(value, f.name) for f in arguments_of(type(value))}
         for field in dataclasses.fields(value):
@@ -84,7 +85,8 @@ def _encode(value: Any, key: str) -> Any:
     )
 
 
-def _decode(keys: Any, base: type, key: str) -> Any:
+def _decode(keys: object, base: type, key: str) -> Any:
+    """Construct a `base`, or its subclass of the saved `kind`, from what `_encode` wrote."""
     kinds = kinds_of(base)
     if not isinstance(keys, dict) or (kinds and str(keys.get("kind")) not in kinds):
         raise InputError("is damaged: it has no known kind. Save the model again.", key=key)

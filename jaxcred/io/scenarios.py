@@ -9,6 +9,7 @@ from jaxcred.errors import InputError
 from jaxcred.io.tables import cells
 from jaxcred.io.tables.options import Reading
 from jaxcred.io.tables.roles import Role
+from jaxcred.io.tables.sources import TableSource
 from jaxcred.io.tables.table import Table, open_table
 from jaxcred.io.tables.units import Units
 from jaxcred.io.tables.unknown import refuse_unknown_columns
@@ -24,6 +25,7 @@ _TRUTHS = dict.fromkeys(("yes", "y", "true", "1"), True) | dict.fromkeys(
 
 
 def _move(name: str, titles: str) -> Role:
+    """The role of a column of moves, whose title may end in "shift", "shock" and the like."""
     return Role(name, f"({titles})(shift|shock|move|change)?", Units(name, _ANY_UNIT))
 
 
@@ -46,7 +48,7 @@ _TITLES = [
 ]
 
 
-def read_scenarios(source: Any, **options: Unpack[Reading]) -> tuple[ScenarioRow, ...]:
+def read_scenarios(source: TableSource, **options: Unpack[Reading]) -> tuple[ScenarioRow, ...]:
     """Read scenarios for `risk` from a file, a DataFrame or a dictionary of columns.
 
     The rows that share a `scenario` act together. `spread_bp`, `rate_bp`, `recovery_pct`,
@@ -81,13 +83,14 @@ def read_scenarios(source: Any, **options: Unpack[Reading]) -> tuple[ScenarioRow
 
 
 def _numbers(table: Table, role: Role, blank: float) -> list[float]:
+    """A role's figures as decimals, with `blank` if empty. A cell such as #REF! is refused."""
     failed = list(map(cells.has_failed, table.cells(table.require(role))))
     table.refuse(role, failed, "which is no move. Correct it, or leave it empty.")
     return np.nan_to_num(table.numbers(role), nan=blank).tolist()
 
 
 def _refuse_percentages(table: Table) -> None:
-    """Spreads up by 10% is nearly always a relative move, and not one of 1,000bp."""
+    """Refuse spread moves in percent: +10% nearly always means a relative move, not 1,000bp."""
     if (column := table.find(SPREAD)) is not None and "percent" in (
         table.columns.all[column].unit or ""
     ):

@@ -5,6 +5,7 @@ constructors do the checking, so Python and job files refuse the same things in 
 """
 
 import dataclasses
+import datetime
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -28,27 +29,33 @@ class Section:
     Paths are relative to `folder`, and the job's `trade_date` picks the rows of the files it reads.
     """
 
-    def __init__(self, name: str, keys: Any, folder: Path, trade_date: Any = None) -> None:
+    def __init__(
+        self, name: str, keys: object, folder: Path, trade_date: datetime.date | None = None
+    ) -> None:
         if not isinstance(keys, dict):
             raise InputError(f"must be a table. Write it as [{name}].", key=name)
         self.name, self.folder, self.trade_date = name, folder, trade_date
-        self._keys, self._known = dict(keys), []  # type: ignore[var-annotated]
+        self._keys = dict(keys)
+        self._known: list[str] = []
 
     def __contains__(self, key: str) -> bool:
+        """Whether a key is still to be taken. Asking makes it a suggestion for a misspelt key."""
         self._known.append(key)
         return key in self._keys
 
     def full(self, key: str) -> str:
+        """A key's dotted name in the job, such as "model.recovery"."""
         return f"{self.name}.{key}" if self.name else key
 
     def error(self, key: str, message: str) -> InputError:
         return InputError(message, key=self.full(key))
 
     def peek(self, key: str) -> Any:
-        """A key's value, or None. It is still to be taken."""
+        """A key's value, or None, without taking it."""
         return self._keys.get(key)
 
-    def take(self, key: str, default: Any = ...) -> Any:
+    def take(self, key: str, default: object = ...) -> Any:
+        """Remove a key and return its value. A missing key is an error, unless it has a default."""
         if key in self:
             return self._keys.pop(key)
         if default is ...:
@@ -59,11 +66,12 @@ class Section:
         return default
 
     def table(self, key: str, *, optional: bool = False) -> "Section":
+        """Take a key that holds a nested table. An `optional` one that is missing is empty."""
         keys = self.take(key, {} if optional else ...)
         return Section(self.full(key), keys, self.folder, self.trade_date)
 
-    def kind(self, kinds: Mapping[str, Value], default: Any = ...) -> Value:
-        """What the `kind` key picks."""
+    def kind(self, kinds: Mapping[str, Value], default: object = ...) -> Value:
+        """Take the key `kind`, or else `default`, and return its entry in `kinds`."""
         if "kind" not in self and default is ...:
             raise self.error("kind", f"is missing. Use one of: {', '.join(kinds)}.")
         kind = self.take("kind", default)
@@ -74,7 +82,7 @@ class Section:
         return kinds[kind]
 
     def read(self, key: str, reader: Callable[..., Value], *, is_table: bool = True) -> Value:
-        """A file named by `key = "path"`.
+        """Take a key that names a file, as in `key = "path"`, and return what `reader` makes of it.
 
         A table may also be `{file = "path", sheet = ...}`, or typed in as its columns.
         """
@@ -96,6 +104,7 @@ class Section:
         return value
 
     def close(self) -> None:
+        """Refuse any key that has not been taken."""
         for key in self._keys:
             raise self.error(
                 key, f"is not a known key. {suggestion(key, dict.fromkeys(self._known))}"
@@ -112,7 +121,7 @@ class Section:
                 error.key = self.full(keys.get(error.key, error.key)) if error.key else self.name
             raise
 
-    def build(self, cls: type[Built], **given: Any) -> Built:
+    def build(self, cls: type[Built], **given: object) -> Built:
         """Construct `cls` from the keys that are left, and the arguments that are `given`."""
         fields = [field for field in arguments_of(cls) if field.name not in given]
         present = [field for field in fields if job_key(field) in self]
@@ -124,7 +133,8 @@ class Section:
         with self.naming(cls):
             return cls(**arguments, **given)
 
-    def _argument(self, field: dataclasses.Field[Any]) -> Any:
+    def _argument(self, field: dataclasses.Field[object]) -> object:
+        """Take a field's job key as its argument: a nested table built, `_pct` or `_bp` scaled."""
         key = job_key(field)
         if base := field.metadata.get("part"):
             table, kinds = self.table(key), kinds_of(base)
@@ -140,8 +150,8 @@ class Section:
         return value
 
 
-def _as_keys(key: str, given: Any, message: str) -> str:
-    """How a job takes the first reading flag that a message names."""
+def _as_keys(key: str, given: object, message: str) -> str:
+    """A sentence that spells the first reading flag in `message` as a job key, or else ""."""
     match = re.search(
         r"--(columns|where|unit|sheet|decimal|date-order|duplicates) ('.*?'|\S*\w)", message
     )

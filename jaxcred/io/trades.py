@@ -5,6 +5,7 @@ nothing here, and a table, a job and Python refuse the same things in the same w
 """
 
 import dataclasses
+import datetime
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -17,6 +18,7 @@ from jaxcred.io.tables import cells
 from jaxcred.io.tables.options import Reading
 from jaxcred.io.tables.record import listed
 from jaxcred.io.tables.roles import UNIT_WORDS, Role
+from jaxcred.io.tables.sources import TableSource
 from jaxcred.io.tables.table import Table, open_table
 from jaxcred.io.tables.units import Units
 from jaxcred.io.tables.unknown import refuse_unknown_columns
@@ -48,10 +50,12 @@ _SIZES = {
 _DATES = (as_when, as_expiry)
 _TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
 
-Field = dataclasses.Field[Any]
+Field = dataclasses.Field[object]
+#: A cell once it is parsed, before its field checks it.
+Term = str | float | bool | datetime.date
 
 
-def read_trades(source: Any, **options: Unpack[Reading]) -> Book:
+def read_trades(source: TableSource, **options: Unpack[Reading]) -> Book:
     """Read a book from a file, a DataFrame or a dictionary of columns, with a trade in each row.
 
     The columns are `id`, `product` and that product's job keys, such as `name`, `maturity`,
@@ -63,7 +67,7 @@ def read_trades(source: Any, **options: Unpack[Reading]) -> Book:
 
 
 def read_book(
-    source: Any,
+    source: TableSource,
     kinds: Mapping[str, type[Product]],
     names: Sequence[str] | None = None,
     **options: Unpack[Reading],
@@ -80,12 +84,18 @@ def read_book(
     return Book(book.trades, ids=book.ids)
 
 
-def read_desk_rows(source: Any, **options: Unpack[Reading]) -> tuple[Book | None, list[TradeFault]]:
-    """The rows that can be read, and the faults of the others, which a risk run adds to."""
+def read_desk_rows(
+    source: TableSource, **options: Unpack[Reading]
+) -> tuple[Book | None, list[TradeFault]]:
+    """The book of the rows that can be read, or None if none can, and the faults of the others.
+
+    A risk run adds the faults that it finds, and reports them all together.
+    """
     return _read_rows(source, DESK_PRODUCTS, None, options, for_desk=True)
 
 
-def _whole(source: Any, book: Book | None, faults: list[TradeFault]) -> Book:
+def _whole(source: TableSource, book: Book | None, faults: list[TradeFault]) -> Book:
+    """The book if every row was read. Otherwise one error lists the faults."""
     if book is None or faults:
         with located(os.fspath(source) if isinstance(source, str | os.PathLike) else "table"):
             raise bad_trades(faults)
@@ -93,15 +103,20 @@ def _whole(source: Any, book: Book | None, faults: list[TradeFault]) -> Book:
 
 
 def _read_rows(
-    source: Any,
+    source: TableSource,
     kinds: Mapping[str, type[Product]],
     names: Sequence[str] | None,
     options: Reading,
     *,
     for_desk: bool,
 ) -> tuple[Book | None, list[TradeFault]]:
+    """The book of the good rows, or None if there is none, and a fault for each bad row.
+
+    `for_desk` is for a risk run. It reads a `model` column, refuses an empty cell among the
+    notionals, and warns where a notional, a side or a coupon takes its default.
+    """
     keys = {kind: _keys(cls) for kind, cls in kinds.items()}
-    fields = {key: field for own in keys.values() for key, field in own.items()}
+    fields = {key: field for by_key in keys.values() for key, field in by_key.items()}
     roles = {key: _role(key, field) for key, field in fields.items()}
     labels = (ID, PRODUCT, MODEL) if for_desk else (ID, PRODUCT)
     with open_table(source, (*labels, *roles.values()), options, worded=True) as table:
@@ -117,7 +132,7 @@ def _read_rows(
             key: _values(table, role, fields[key]) for key, role in roles.items() if table.has(role)
         }
         _refuse_gaps(table, [roles[key] for key in values], for_desk)
-        faults = {row: [f"{x.key} {x.message}"] for (row, _), x in table.faults.items()}
+        faults = {row: [f"{bad.key} {bad.message}"] for (row, _), bad in table.faults.items()}
         maker, trades, first_with = _TradeMaker(kinds, keys, names), {}, dict[str, int]()
         for row, kind in enumerate(products):
             if (earlier := first_with.setdefault(ids[row], row)) != row:
@@ -131,7 +146,7 @@ def _read_rows(
                     faults[row] = [" ".join(filter(None, (error.key, error.message)))]
         if for_desk:
             _warn_of_defaults(table, trades, values, ids)
-    unread = [TradeFault(lines[row], ids[row], " ".join(own)) for row, own in faults.items()]
+    unread = [TradeFault(lines[row], ids[row], " ".join(causes)) for row, causes in faults.items()]
     if not trades:
         return None, unread
     book = Book(
@@ -144,28 +159,34 @@ def _read_rows(
 
 
 def _texts(table: Table, role: Role) -> list[str]:
+    """A role's cells as text, all empty if it has no column."""
     column = table.find(role)
     return [""] * len(table.rows) if column is None else table.texts(column)
 
 
 def _refuse_gaps(table: Table, roles: list[Role], for_desk: bool) -> None:
-    """A cell that shows a failure, or no size among sizes, must not pass for a default."""
+    """Fault the cells that must not pass for a default.
+
+    Those are failures such as #REF!, and `for_desk` an empty cell in a column of notionals.
+    """
     for role in roles:
-        own = table.cells(table.require(role))
-        bad = {cell for cell in set(own) if cells.has_failed(cell)}
+        column_cells = table.cells(table.require(role))
+        bad = {cell for cell in set(column_cells) if cells.has_failed(cell)}
         if for_desk and role.name == "notional":
-            bad |= set(filter(cells.is_missing, set(own)))
+            bad |= set(filter(cells.is_missing, set(column_cells)))
         if bad:
-            table.refuse(role, [cell in bad for cell in own], "but needs a value. Fill it in.")
+            table.refuse(
+                role, [cell in bad for cell in column_cells], "but needs a value. Fill it in."
+            )
 
 
 def _warn_of_defaults(
-    table: Table, trades: dict[int, Any], values: dict[str, list[Any]], ids: list[str]
+    table: Table, trades: dict[int, Product], values: dict[str, list[Term | None]], ids: list[str]
 ) -> None:
-    """In a book of real trades, an empty cell in these columns is likelier a slip than a choice."""
+    """Warn of trades with no notional, side or coupon: in a real book that is likely a slip."""
     for key, taken in (("notional", "1"), ("side", "buy"), ("running_bp", "0")):
-        own = values.get(key, [None] * len(ids))
-        empty = [row for row in trades if own[row] is None]
+        given = values.get(key, [None] * len(ids))
+        empty = [row for row in trades if given[row] is None]
         empty = [row for row in empty if key != "running_bp" or trades[row].kind != "cds-option"]
         if empty:
             table.warn(f"{key} is not given for {listed([ids[x] for x in empty])}, so is {taken}.")
@@ -179,6 +200,7 @@ def _keys(cls: type[Product]) -> dict[str, Field]:
 
 
 def _role(key: str, field: Field) -> Role:
+    """The role of a job key's column: numbers, maturities or labels, as its field takes."""
     titles, clean = _OTHER_TITLES.get(field.name, ""), field.metadata.get("clean")
     if isinstance(clean, Range):
         sizes = _SIZES.get(field.metadata.get("unit") or "", {})
@@ -195,24 +217,25 @@ def _match_units(table: Table, fields: dict[str, Field], roles: dict[str, Role])
                 column.role = roles[key]
 
 
-def _values(table: Table, role: Role, field: Field) -> list[Any]:
+def _values(table: Table, role: Role, field: Field) -> list[Term | None]:
     """A column's cells as the field takes them, with None for those that are empty or faulty."""
     column = table.require(role)
     if role.holds == "numbers":
         return [None if math.isnan(x) else x for x in table.numbers(role).tolist()]
     is_label = field.name == "name"  # a label may look like a number, or be "NA"
-    known: dict[cells.Cell, Any] = {}
+    by_cell: dict[cells.Cell, Term | None] = {}
     for row, cell in enumerate(table.cells(column)):
-        if cell not in known:
+        if cell not in by_cell:
             try:
                 is_empty = cell == "" if is_label else cells.is_missing(cell)
-                known[cell] = None if is_empty else _parse(table, cell, field, is_label)
+                by_cell[cell] = None if is_empty else _parse(table, cell, field, is_label)
             except InputError as error:
                 table.fault(row, column, error.message)
-    return [known.get(cell) for cell in table.cells(column)]
+    return [by_cell.get(cell) for cell in table.cells(column)]
 
 
-def _parse(table: Table, cell: cells.Cell, field: Field, is_label: bool) -> Any:
+def _parse(table: Table, cell: cells.Cell, field: Field, is_label: bool) -> Term:
+    """A filled cell as its field takes it: a label, a date, a tenor, a number or a choice."""
     text, clean = cells.as_text(cell), field.metadata.get("clean")
     if is_label:
         return text
@@ -240,9 +263,10 @@ class _TradeMaker:
     ) -> None:
         self.kinds, self.keys = kinds, keys
         self.names = None if names is None else dict.fromkeys(names)
-        self._terms: dict[tuple[Field, Any], Any] = {}
+        self._terms: dict[tuple[Field, Term | None], object] = {}
 
-    def trade(self, kind: str, filled: dict[str, Any]) -> Product:
+    def trade(self, kind: str, filled: Mapping[str, Term | None]) -> Product:
+        """The product of one row, from its filled cells by job key."""
         if (kind := kind.lower()) not in self.kinds:
             cause = f"is '{kind}'" if kind else "is empty"
             raise InputError(f"{cause}. {suggestion(kind, self.kinds)}", key="product")
@@ -256,7 +280,8 @@ class _TradeMaker:
             error.key = next((key for key, x in keys.items() if x.name == error.key), error.key)
             raise
 
-    def _term(self, key: str, field: Field, value: Any) -> Any:
+    def _term(self, key: str, field: Field, value: Term | None) -> object:
+        """`_checked`, remembered for each field and value. An error names the job key."""
         if (field, value) not in self._terms:
             try:
                 self._terms[field, value] = self._checked(field, value)
@@ -264,7 +289,8 @@ class _TradeMaker:
                 raise InputError(error.message, key=key) from None
         return self._terms[field, value]
 
-    def _checked(self, field: Field, value: Any) -> Any:
+    def _checked(self, field: Field, value: Any) -> object:
+        """A value as its field cleans it. None stands for the field's default."""
         if value is None:
             if field.default is dataclasses.MISSING:
                 raise InputError("is missing. Fill it in.")

@@ -1,12 +1,15 @@
 """The volatilities of credit options from a table."""
 
-from typing import Any, Unpack
+from collections.abc import Hashable
+from typing import Unpack
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcred.errors import InputError
 from jaxcred.io.tables.options import Reading, flag
 from jaxcred.io.tables.roles import DATE, UNIT, Role
+from jaxcred.io.tables.sources import TableSource
 from jaxcred.io.tables.table import Table, open_table
 from jaxcred.io.tables.units import Units
 from jaxcred.market.expiries import parse_month
@@ -37,7 +40,7 @@ RIGHT = Role("right", "(option)?type putcall callput payerreceiver", holds="labe
 ROLES = (DATE, EXPIRY, MATURITY, STRIKE, STRIKE_PRICE, VOLATILITY, RIGHT, UNIT)
 
 
-def read_volatilities(source: Any, **options: Unpack[Reading]) -> Volatilities:
+def read_volatilities(source: TableSource, **options: Unpack[Reading]) -> Volatilities:
     """Read the volatilities of options from a file, a DataFrame or a dictionary of columns.
 
     The columns are `expiry`, `strike_bp` or `strike_price_pct`, `volatility` as a decimal, and
@@ -54,7 +57,7 @@ def read_volatilities(source: Any, **options: Unpack[Reading]) -> Volatilities:
         points = list(zip(expiry, strikes, maturity or expiry, strict=True))
         if (rights := table.find(RIGHT)) is not None:
             # Only a row that repeats one of the other right is left out in silence.
-            first: dict[Any, str] = {}
+            first: dict[Hashable, str] = {}
             pairs = zip(points, volatility, table.texts(rights), strict=True)
             kept = np.array([first.setdefault((p, x), right) == right for p, x, right in pairs])
             table.keep(kept)
@@ -70,7 +73,11 @@ def read_volatilities(source: Any, **options: Unpack[Reading]) -> Volatilities:
         )
 
 
-def _strikes(table: Table) -> tuple[Role, np.ndarray]:
+def _strikes(table: Table) -> tuple[Role, Float[np.ndarray, " rows"]]:
+    """Whether the strikes are spreads or prices, as their role, and the strikes as decimals.
+
+    Under a bare "strike", numbers that are all from 60 to 125 could be either, and are refused.
+    """
     if table.has(STRIKE) and table.has(STRIKE_PRICE):
         raise InputError(
             "has strikes as spreads and as prices. Keep those that the options are struck in, or "
@@ -94,7 +101,7 @@ def _strikes(table: Table) -> tuple[Role, np.ndarray]:
     return role, strikes
 
 
-def _volatilities(table: Table) -> np.ndarray:
+def _volatilities(table: Table) -> Float[np.ndarray, " rows"]:
     table.require(VOLATILITY)
     volatility = table.numbers(VOLATILITY)
     table.refuse(

@@ -2,13 +2,20 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxcred.cli import options
 from jaxcred.cli.runner import run
 from jaxcred.errors import FitWarning
+
+if TYPE_CHECKING:
+    from jaxcred.calibration.fit import Fit
+    from jaxcred.market.market import Market
+    from jaxcred.market.spreads import Spreads
+    from jaxcred.models.single_name import Hazard
+    from jaxcred.reports.outcome import Outcome
 
 
 def command(
@@ -53,7 +60,7 @@ def command(
 ) -> None:
     """Hazard curves from par or conventional CDS spreads, under the ISDA standard model."""
 
-    def work() -> Any:
+    def work() -> "Outcome":
         from jaxcred.errors import located
         from jaxcred.io.saved import save
         from jaxcred.io.spreads import read_good_spreads
@@ -68,6 +75,7 @@ def command(
         market = Market(**options.market_keys(context), holidays=holiday or ())
         with located(str(spreads)):
             fit, skipped = _fit(model, quoted, market, unread, skip_bad=skip_bad)
+        assert fit.model.recovery is not None
         record_pool(fit.model.size, fit.model.recovery)
         if out is not None:
             save(fit.model, out)
@@ -77,8 +85,8 @@ def command(
 
 
 def _fit(
-    model: Any, quoted: Any, market: Any, unread: dict[str, str], *, skip_bad: bool
-) -> tuple[Any, dict[str, str]]:
+    model: "Hazard", quoted: "Spreads", market: "Market", unread: dict[str, str], *, skip_bad: bool
+) -> tuple["Fit[Hazard]", dict[str, str]]:
     """The fit, and what is wrong with each name that could not be read or cannot be fitted."""
     from jaxcred.calibration.calibrate import calibrate
     from jaxcred.market.spreads import BadNames, part_of

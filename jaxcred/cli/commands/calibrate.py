@@ -2,12 +2,15 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
 from jaxcred.cli import options as flags
 from jaxcred.cli.runner import run
+
+if TYPE_CHECKING:
+    from jaxcred.reports.outcome import Outcome
 
 
 def command(
@@ -62,7 +65,7 @@ def command(
 ) -> None:
     """Fit a local intensity to index and tranche quotes; with --options, an SLI model."""
 
-    def work() -> Any:
+    def work() -> "Outcome":
         import jaxcred as jc
         from jaxcred.errors import located
         from jaxcred.io.tables.record import record_pool
@@ -90,7 +93,7 @@ def command(
             option_coupon=None if option_coupon_bp is None else option_coupon_bp / 1e4,
             volatility_of=cast(Any, volatility_of),
         )
-        fit: Any
+        fit: jc.Fit[jc.LocalIntensity] | jc.Fit[jc.SLI]
         if options is None:
             if option_coupon_bp is not None or volatility_of != "strike":
                 raise jc.InputError("--option-coupon-bp and --volatility-of need --options FILE.")

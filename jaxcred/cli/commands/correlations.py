@@ -1,13 +1,16 @@
 """`jaxcred correlations`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxcred.cli import options
 from jaxcred.cli.runner import run
 from jaxcred.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxcred.reports.outcome import Outcome
 
 
 def command(
@@ -58,7 +61,7 @@ def command(
 ) -> None:
     """Base correlations from tranche quotes, and off-market prices from them."""
 
-    def work() -> Any:
+    def work() -> "Outcome":
         from jaxcred.calibration.calibrate import calibrate
         from jaxcred.errors import located
         from jaxcred.io.quotes import read_quotes
@@ -97,6 +100,7 @@ def command(
 
 
 def _numbers(text: str | None, flag: str) -> list[float] | None:
+    """The numbers in a flag's value such as "0.7,0.4,0.1", or None if it is not given."""
     try:
         return None if text is None else [float(part) for part in text.split(",")]
     except ValueError:

@@ -1,12 +1,15 @@
 """`jaxcred curve`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxcred.cli import options
 from jaxcred.cli.runner import run
+
+if TYPE_CHECKING:
+    from jaxcred.reports.outcome import Outcome
 
 
 def command(
@@ -32,7 +35,7 @@ def command(
 ) -> None:
     """ISDA's discount curve from deposit, swap or OIS rates. It shows any other curve too."""
 
-    def work() -> Any:
+    def work() -> "Outcome":
         from jaxcred.errors import located
         from jaxcred.io.curves import read_curve, write_curve
         from jaxcred.market.market import Market

@@ -3,13 +3,16 @@
 import dataclasses
 from importlib.resources import as_file, files
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxcred.cli import options
 from jaxcred.cli.runner import fail, run
 from jaxcred.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxcred.reports.outcome import Outcome
 
 _EXAMPLE = "sli-forward-tranche.toml"
 
@@ -29,7 +32,8 @@ def command(
     run(lambda: _work(with_report=report is not None), as_json=as_json, report=report)
 
 
-def _work(*, with_report: bool) -> Any:
+def _work(*, with_report: bool) -> "Outcome":
+    """Price the built-in SLI job with its Greeks, beside its value without the factor."""
     import jaxcred as jc
     from jaxcred.cli.pricing import fitted_job, price_job
     from jaxcred.io.jobs import read_job

@@ -11,13 +11,13 @@ from jaxcred.errors import InputError, suggestion
 
 def examples() -> dict[str, str]:
     """The built-in job files by name. Each opens with a line that describes it."""
-    found = (
+    job_files = (
         item
         for item in files("jaxcred").joinpath("examples").iterdir()
         if item.name.endswith(".toml")
     )
     return dict(
-        sorted((item.name.removesuffix(".toml"), item.read_text("utf-8")) for item in found)
+        sorted((item.name.removesuffix(".toml"), item.read_text("utf-8")) for item in job_files)
     )
 
 

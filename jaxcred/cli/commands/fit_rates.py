@@ -1,7 +1,7 @@
 """`jaxcred fit-rates`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -9,6 +9,10 @@ from jaxcred.cli import options
 from jaxcred.cli.runner import run
 from jaxcred.errors import InputError
 
+if TYPE_CHECKING:
+    from jaxcred.reports.outcome import Outcome
+
+#: The arguments that an error should name as flags.
 _FLAGS = ("family", "drift_power", "delay", "regimes", "per_regime", "per_year", "displacement")
 
 
@@ -60,7 +64,7 @@ def command(
 ) -> None:
     """Fit a short-rate model to a rate history, by maximum likelihood."""
 
-    def work() -> Any:
+    def work() -> "Outcome":
         from jaxcred.io.history import read_rates
         from jaxcred.io.saved import save
         from jaxcred.models.short_rate.presets import Specification

@@ -2,12 +2,15 @@
 
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxcred.cli import options
 from jaxcred.cli.runner import run
+
+if TYPE_CHECKING:
+    from jaxcred.reports.outcome import Outcome
 
 
 def command(
@@ -40,7 +43,7 @@ def command(
 ) -> None:
     """Price any product under any model. Flags replace the job's own keys."""
 
-    def work() -> Any:
+    def work() -> "Outcome":
         from jaxcred.cli.jax_setup import arrange_devices
 
         shared_by = arrange_devices(devices or _devices_in(job), coordinator, processes, process_id)
@@ -48,7 +51,9 @@ def command(
         from jaxcred.io.jobs import read_job
 
         flags = {"seed": seed, "paths": paths, "devices": shared_by if devices is None else devices}
-        method = {name: value for name, value in flags.items() if value is not None}
+        method: dict[str, object] = {
+            name: value for name, value in flags.items() if value is not None
+        }
         read = read_job(job, market=options.market_keys(context), method=method)
         return price_job(read, of or ("value" if greeks else None), bias, charts=report is not None)
 
@@ -56,7 +61,10 @@ def command(
 
 
 def _devices_in(job: Path) -> int | None:
-    """JAX needs the number of devices before the job can be built. Any fault is reported then."""
+    """The job's `method.devices`, which JAX needs before the job can be built.
+
+    Any fault gives None here, and is reported when the job is read in full.
+    """
     from jaxcred.io.files import decode, read_bytes
 
     try:

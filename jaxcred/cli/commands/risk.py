@@ -1,12 +1,15 @@
 """`jaxcred risk`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxcred.cli import options
 from jaxcred.cli.runner import run
+
+if TYPE_CHECKING:
+    from jaxcred.reports.outcome import Outcome
 
 
 def command(
@@ -34,7 +37,7 @@ def command(
 ) -> None:
     """The value and the risks of a book of CDS, indices, tranches, baskets and options."""
 
-    def work() -> Any:
+    def work() -> "Outcome":
         from jaxcred.core.progress import announce
         from jaxcred.errors import located
         from jaxcred.io.files import write_bytes

@@ -1,7 +1,6 @@
 """Baskets under contagion in job files."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from jaxcred.models.contagion import Contagion, FirmValue
 
 
 def _contagion(section: Section) -> Contagion:
-    given: dict[str, Any] = {}
+    """A contagion model. With `spreads`, names that state no recovery get that of their row."""
+    given: dict[str, FirmValue] = {}
     if "counterparty" in section and "writer" not in section:  # the other families' word for it
         given["writer"] = section.table("counterparty").build(FirmValue)
     if "spreads" not in section:

@@ -1,7 +1,6 @@
 """The copulas and base correlations in job files."""
 
-from typing import Any
-
+from jaxcred.engine.model import Model
 from jaxcred.io.families.single_name import build_pool
 from jaxcred.io.quotes import read_quotes
 from jaxcred.io.saved import load
@@ -10,7 +9,7 @@ from jaxcred.models.copula import BaseCorrelation, GaussianCopula, StudentCopula
 
 
 def _base_correlation(section: Section) -> BaseCorrelation:
-    given: dict[str, Any] = (
+    given: dict[str, object] = (
         {"quotes": section.read("quotes", read_quotes)} if "quotes" in section else {}
     )
     if "mapped_from" in section:
@@ -18,7 +17,7 @@ def _base_correlation(section: Section) -> BaseCorrelation:
     return build_pool(BaseCorrelation, section, **given)
 
 
-def _index(section: Section) -> Any:
+def _index(section: Section) -> Model:
     """The base correlations that a bespoke pool is mapped from: their keys, or a saved model."""
     section.kind({BaseCorrelation.kind: None}, BaseCorrelation.kind)
     if "file" not in section:

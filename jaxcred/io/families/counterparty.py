@@ -7,7 +7,7 @@ from jaxcred.models.counterparty.model import warn_of_two_recoveries
 
 
 def _jump_intensities(section: Section) -> JumpIntensities:
-    """Its `spreads` key names a file."""
+    """A `JumpIntensities` model, whose `spreads` key names a table."""
     spreads = section.read("spreads", read_spreads) if "spreads" in section else None
     model = section.build(JumpIntensities, spreads=spreads)
     warn_of_two_recoveries(model)

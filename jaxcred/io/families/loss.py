@@ -1,7 +1,7 @@
 """The loss models in job files."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 from jaxcred.io.quotes import read_quotes
 from jaxcred.io.saved import load
@@ -15,6 +15,7 @@ _LOCAL_KINDS = {"calibrated": (), "independent": ("rate",), "surface": ("intensi
 
 
 def _saved(section: Section) -> LocalIntensity:
+    """The local intensity that is saved in `file`, alone or inside an SLI model."""
     model = section.read("file", load, is_table=False)
     model = model.local if isinstance(model, SLI) else model
     if not isinstance(model, LocalIntensity):
@@ -23,6 +24,7 @@ def _saved(section: Section) -> LocalIntensity:
 
 
 def _local(section: Section) -> LocalIntensity:
+    """The table `local`: a saved model with a few keys changed, or one of `_LOCAL_KINDS`."""
     if "file" in section:
         section.kind(_LOCAL_KINDS, "calibrated")
         model = _saved(section)
@@ -36,17 +38,23 @@ def _local(section: Section) -> LocalIntensity:
             raise section.error("names", f"differs from the file's {model.names}. Remove it.")
         with section.naming(LocalIntensity):
             return dataclasses.replace(model, **changes)
-    own = section.kind(_LOCAL_KINDS)
+    kind_keys = section.kind(_LOCAL_KINDS)
     unset = {"rate": None, "intensity": None, "times": (), "quotes": None, "solution": None}
-    absent = {name: value for name, value in unset.items() if name not in own}
-    if own:
+    absent = {name: value for name, value in unset.items() if name not in kind_keys}
+    if kind_keys:
         model = section.build(LocalIntensity, **absent)
-        if getattr(model, own[0]) is None:
-            section.take(own[0])
+        if getattr(model, kind_keys[0]) is None:
+            section.take(kind_keys[0])  # raises the error for a missing key
         return model
     quotes = section.read("quotes", read_quotes)
-    readers: dict[str, Any] = {"spreads": read_spreads, "options": read_volatilities}
-    tables = {key: section.read(key, x) if key in section else None for key, x in readers.items()}
+    readers: dict[str, Callable[..., object]] = {
+        "spreads": read_spreads,
+        "options": read_volatilities,
+    }
+    tables = {
+        key: section.read(key, reader) if key in section else None
+        for key, reader in readers.items()
+    }
     return section.build(LocalIntensity, **absent | tables | {"quotes": quotes})
 
 

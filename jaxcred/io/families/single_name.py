@@ -1,6 +1,6 @@
 """Hazard curves in job files."""
 
-from typing import Any
+from typing import TypeVar
 
 from jaxcred.io.section import Section
 from jaxcred.io.spreads import read_pool, read_spreads
@@ -9,11 +9,16 @@ from jaxcred.models.curves.pool import Pool
 from jaxcred.models.single_name import Black, Hazard
 from jaxcred.models.single_name.fitting import warn_of_two_recoveries
 
+PoolModel = TypeVar("PoolModel", bound=Pool)
 
-def build_pool(cls: type[Pool], section: Section, **given: Any) -> Any:
-    """A model on a pool, whose `spreads` key names a file."""
+
+def build_pool(cls: type[PoolModel], section: Section, **given: object) -> PoolModel:
+    """A model on a pool, whose keys `spreads` and `index_spreads` name tables.
+
+    Only a `Hazard` model may have several curves for one name.
+    """
     if "spreads" in section:
-        reader: Any = read_spreads if issubclass(cls, Hazard) else read_pool
+        reader = read_spreads if issubclass(cls, Hazard) else read_pool
         given["spreads"] = section.read("spreads", reader)
     if "index_spreads" in section:
         given["index_spreads"] = section.read("index_spreads", read_spreads)
@@ -23,7 +28,7 @@ def build_pool(cls: type[Pool], section: Section, **given: Any) -> Any:
 
 
 def _black(section: Section) -> Black:
-    """Its `volatility` is a number, or else a table."""
+    """A `Black` model, whose `volatility` is a number or else a table."""
     key = "volatilities" if "volatilities" in section else "volatility"
     is_table = key == "volatilities" or isinstance(section.peek(key), str | dict)
     table = section.read(key, read_volatilities) if is_table else None

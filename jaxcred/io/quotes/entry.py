@@ -21,12 +21,14 @@ _ROUNDING = 1e-4
 
 
 class Premium(NamedTuple):
+    """One quote and its place in the table. Its numbers are decimals."""
+
     group: int
     row: int
     role: Role  # UPFRONT, SPREAD or CONVENTIONAL
-    figure: float
-    coupon: float
-    width: float
+    figure: float  # the quoted figure
+    coupon: float  # 0 for a par spread
+    width: float  # from the bid to the ask, or NaN
 
 
 def is_round(running: float) -> bool:
@@ -42,11 +44,12 @@ class Entry:
     figures: dict[Role, Figures]
     group: int
     row: int
-    strikes: tuple[float, float]
+    strikes: tuple[float, float]  # as decimals: (0, 1) is the index
     stated: Role | None  # what the table says that the quote is
-    coupon_is_alone: bool
+    coupon_is_alone: bool  # whether no column holds spreads, so that the coupon's may
 
     def value(self, role: Role) -> float:
+        """A role's figure as a decimal, or NaN if there is none."""
         return float(self.figures[role].value[self.group, self.row])
 
     def has(self, role: Role) -> bool:
@@ -55,8 +58,8 @@ class Entry:
     def column(self, role: Role) -> int | None:
         return self.figures[role].columns[self.group]
 
-    def known(self, role: Role) -> Column:
-        """The column of a role that has a figure here."""
+    def described(self, role: Role) -> Column:
+        """What is known of the column of a role that has a figure here."""
         return self.table.columns.all[self.column(role) or 0]
 
     def cell(self, role: Role) -> cells.Cell:
@@ -71,10 +74,12 @@ class Entry:
         )
 
     def made(self, role: Role, figure: float, coupon: float, source: Role) -> Premium:
+        """A premium that is quoted as `role`, with the bid-ask width of the role `source`."""
         width = float(self.figures[source].width[self.group, self.row])
         return Premium(self.group, self.row, role, figure, coupon, width)
 
     def premium(self) -> Premium | None:
+        """The quote, or None. An upfront comes first, then a par or a conventional spread."""
         for role in (RUNNING, SPREAD, COUPON, CONVENTIONAL):
             if self.value(role) < 0 or self.value(role) >= 5:
                 raise self.error((role,), "but must be from 0 to 50,000bp.")
@@ -88,6 +93,10 @@ class Entry:
         return self._spread()
 
     def _source_of_upfront(self) -> Role | None:
+        """UPFRONT or PRICE, whichever gives the upfront, or None if the quote is no upfront.
+
+        Unless the type is stated, an upfront of 0 counts only with a coupon and no spread.
+        """
         upfront, price = self.value(UPFRONT), self.value(PRICE)
         if self.stated in (UPFRONT, PRICE):
             if not self.has(self.stated) and any(map(self.has, self.figures.keys() - {COUPON})):
@@ -126,16 +135,16 @@ class Entry:
                 )
             return coupon
         for role in filter(self.has, (RUNNING, SPREAD, CONVENTIONAL)):
-            known = self.known(role)
+            column = self.described(role)
             # The plain layout's `running` is what the contract pays, whatever its size.
-            is_paid = role is RUNNING and (known.is_stated or known.group is None)
+            is_paid = role is RUNNING and (column.is_stated or column.group is None)
             if is_paid or (role is not CONVENTIONAL and is_round(self.value(role))):
                 return self.value(role)
             raise self.error(
                 (role,),
                 "which looks like a par spread, and not the coupon that goes with the upfront. "
                 "Give the coupon, as with --columns coupon=100bp. If the contract does pay this, "
-                f"set {self.table.columns.remedy(RUNNING, known)}.",
+                f"set {self.table.columns.remedy(RUNNING, column)}.",
             )
         raise self.error(
             (COUPON, RUNNING, SPREAD),
@@ -144,6 +153,7 @@ class Entry:
         )
 
     def _conventional(self) -> Premium | None:
+        """The index's conventional spread with its coupon. A tranche's is read as a par spread."""
         source = next(filter(self.has, (CONVENTIONAL, SPREAD, RUNNING)), None)
         if source is None:
             return None
@@ -159,6 +169,7 @@ class Entry:
         return self.made(CONVENTIONAL, self.value(source), self.value(paid), source)
 
     def _spread(self) -> Premium | None:
+        """The quote as a par spread, or None. A `running` within its bid and ask replaces it."""
         sources = (SPREAD, RUNNING, COUPON) if self.coupon_is_alone else (SPREAD, RUNNING)
         if (source := next(filter(self.has, sources), None)) is None:
             return None
@@ -179,6 +190,11 @@ class Entry:
         return self.made(SPREAD, spread, 0.0, source)
 
     def _check_that_it_is_a_spread(self, source: Role, spread_bp: float) -> None:
+        """Refuse a figure with no stated type that may not be a par spread in bp.
+
+        It may be a coupon whose upfront is missing, an upfront or a price under a bare title, or a
+        spread in percent.
+        """
         low, high = self.strikes
         is_equity, may_be_coupon = low == 0 and high < 1, spread_bp in _STANDARD_COUPONS_BP
         for role in (UPFRONT, PRICE):
@@ -196,7 +212,7 @@ class Entry:
             raise self.error(
                 (UPFRONT, PRICE), "but a coupon is no quote. Give the upfront, even if it is 0."
             )
-        known = self.known(source)
+        column = self.described(source)
         has_no_upfront = self.column(UPFRONT) is None and self.column(PRICE) is None
         if is_equity and has_no_upfront and UPFRONT not in self.table.columns.dismissed:
             raise self.error(
@@ -207,20 +223,20 @@ class Entry:
             )
         # A bare "Mid" beside a coupon may be the index's price, or a tranche's upfront.
         coupon = self.value(COUPON if self.has(COUPON) else RUNNING)
-        is_bare = known.role is QUOTE and not known.title.unit and not self.has(UPFRONT)
+        is_bare = column.role is QUOTE and not column.title.unit and not self.has(UPFRONT)
         if self.strikes == (0, 1):
             other, is_doubtful = PRICE, coupon >= 0.03 and 60 < spread_bp < 125
         else:
             is_beside = coupon >= 0 and round(1e4 * coupon, 6) != spread_bp
             other = UPFRONT
-            is_doubtful = is_beside and spread_bp < 100 and (is_equity or known.group is None)
+            is_doubtful = is_beside and spread_bp < 100 and (is_equity or column.group is None)
         is_marked = str(self.cell(source))[-1:].isalpha() or self.table.has(UNIT)
         if is_bare and is_doubtful and not is_marked and other not in self.table.columns.dismissed:
             raise self.error(
                 (source,),
                 f"which could be the {other.name} or the spread. Add a column quote_type, or say "
-                f"which, as with {self.table.columns.remedy(other, known)} or "
-                f"{self.table.columns.remedy(SPREAD, known)}.",
+                f"which, as with {self.table.columns.remedy(other, column)} or "
+                f"{self.table.columns.remedy(SPREAD, column)}.",
             )
         if self.strikes == (0, 1) and spread_bp < 1 and not self.table.options.get("unit"):
             raise self.error(
@@ -236,18 +252,23 @@ class Entry:
             )
 
     def with_width(self, premium: Premium, widths: Figures) -> Premium:
-        """With the width from a column `bid_ask`, which is in the unit of the quoted figure."""
+        """The premium with the width from a column `bid_ask`, if that has one for it.
+
+        A width that states no unit is in that of the quoted figure's column. If it would then be
+        above the spread, or 20% for an upfront, it is in bp for a spread and percent for an
+        upfront.
+        """
         width, column = widths.value[self.group, self.row], widths.columns[self.group]
         if column is None or math.isnan(width):
             return premium
         if width < 0:
             raise self.table.error(self.row, column, "is negative. Give the ask less the bid.")
-        own, cell = self.table.columns.all[column], self.table.cells(column)[self.row]
-        has_unit = own.title.unit or parse_title(re.sub(r"[\d.,]", " ", str(cell))).unit
+        width_column, cell = self.table.columns.all[column], self.table.cells(column)[self.row]
+        has_unit = width_column.title.unit or parse_title(re.sub(r"[\d.,]", " ", str(cell))).unit
         if not has_unit and "bid_ask=" not in (self.table.options.get("unit") or ""):
             is_upfront = premium.role is UPFRONT
             sources = (UPFRONT, PRICE) if is_upfront else (SPREAD, CONVENTIONAL, RUNNING, COUPON)
-            unit = self.known(next(filter(self.has, sources))).unit
+            unit = self.described(next(filter(self.has, sources))).unit
             usual = width / PER_UNIT["percent" if is_upfront else "bp"]
             width = width / PER_UNIT[unit] if unit in PER_UNIT else usual
             if width > (0.2 if is_upfront else premium.figure):

@@ -41,7 +41,9 @@ _WHOLE = Band(0, 100)
 
 
 class QuoteLayout(NamedTuple):
-    groups: list[Hashable]
+    """The maturity and the strikes, as decimals, of each group of columns in each row."""
+
+    groups: list[Hashable]  # bands or tenors, or just None for a row per quote
     maturity: list[list[When]]  # by group and row
     attachment: Float[np.ndarray, "groups rows"]
     detachment: Float[np.ndarray, "groups rows"]
@@ -60,6 +62,7 @@ def split_band(text: str) -> tuple[Band, str] | None:
 
 
 def header_score(titles: list[str]) -> int:
+    """How much a row looks like the header: its roles, and its titles with strikes or tenors."""
     if sum(map(bool, titles)) < 2:
         return 0
     named = count_roles(titles, roles.ROLES)
@@ -70,6 +73,7 @@ def header_score(titles: list[str]) -> int:
 
 
 def find_layout(table: Table) -> QuoteLayout:
+    """Tell which of the three layouts a table has, and group its columns to match."""
     rows = len(table.rows)
     strikes = _strikes_by_row(table)
     if strikes is None and any(_BAND.search(spaced(c.text)) for c in table.columns.all):
@@ -93,16 +97,20 @@ def _maturities(table: Table) -> list[When]:
 
 
 def _band_of(text: str) -> tuple[Band, str] | None:
-    """Beside the tranches' columns, a bare "Bid" or "Spread" is the index's."""
-    found = split_band(text)
-    if found is None:
+    """A title's band and the rest of the title, or None if it is no tranche's column.
+
+    Beside the tranches' columns, a bare "Bid" or "Spread" is the index's.
+    """
+    split = split_band(text)
+    if split is None:
         return (_WHOLE, text) if role_of(parse_title(text), roles.ROLES) in FIGURES else None
-    role = role_of(parse_title(found[1]), roles.ROLES, in_group=True)
-    is_own = role in (*FIGURES, roles.COUPON, roles.WIDTH) or _BAND.search(spaced(text))
-    return found if is_own else None
+    role = role_of(parse_title(split[1]), roles.ROLES, in_group=True)
+    is_of_band = role in (*FIGURES, roles.COUPON, roles.WIDTH) or _BAND.search(spaced(text))
+    return split if is_of_band else None
 
 
 def _with_figures(table: Table, groups: list[Hashable]) -> list[Hashable]:
+    """The groups that have a column of quotes."""
     for column in table.columns.all:  # "Index" may head the index's name, and not its spread
         is_worded = table.sample(column.index) and not table.mostly(
             column.index, cells.looks_numeric
@@ -113,6 +121,7 @@ def _with_figures(table: Table, groups: list[Hashable]) -> list[Hashable]:
 
 
 def _strikes_by_row(table: Table) -> Float[np.ndarray, "2 rows"] | None:
+    """Each row's attachment and detachment as decimals, or None if no column gives them."""
     if table.has(roles.ATTACHMENT) or table.has(roles.DETACHMENT):
         return _from_two_columns(table)
     column = table.find(roles.TRANCHE)
@@ -132,19 +141,21 @@ def _is_band(cell: cells.Cell) -> bool:
 
 
 def _band(cell: cells.Cell) -> Band:
+    """The strikes in a cell such as "3-7%" or "Index"."""
     if (
         cells.looks_numeric(cell)
         or cells.looks_like_date(cell)
-        or not (found := split_band(str(cell)))
+        or not (split := split_band(str(cell)))
     ):
         raise InputError(
             f"is '{cells.as_text(cell)}'. Give the strikes as 3-7%, or the word index. "
             "A spreadsheet turns a bare 3-7 into a date."
         )
-    return found[0]
+    return split[0]
 
 
 def _from_two_columns(table: Table) -> Float[np.ndarray, "2 rows"]:
+    """The strikes from a column of each. A row labelled "index" may leave them empty."""
     lower = table.require(roles.ATTACHMENT, "attachment_pct")
     upper = table.require(roles.DETACHMENT, "detachment_pct")
     low, high = table.decimals([lower, upper], roles.STRIKES)
@@ -163,7 +174,10 @@ def _from_two_columns(table: Table) -> Float[np.ndarray, "2 rows"]:
 
 
 def _index_alone(table: Table) -> Float[np.ndarray, "2 rows"]:
-    """A table with no strikes is the index's curve, if something in it says so."""
+    """Strikes of 0 and 1 for every row, if a table without strikes shows that it is an index's.
+
+    A price, an index factor, a series or the instrument "index" shows it. Otherwise it is refused.
+    """
     kinds = [] if (column := table.find(roles.INSTRUMENT)) is None else table.texts(column)
     says_so = any(map(table.has, (roles.PRICE, roles.FACTOR, roles.SERIES)))
     if table.has(roles.MATURITY) and (says_so or {kind.lower() for kind in kinds} == {"index"}):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -27,7 +27,10 @@ _TYPES = {
 
 
 def read_premiums(table: Table, layout: QuoteLayout) -> Iterator[Premium]:
-    """The premium of each quote, row by row."""
+    """The premium of each quote, row by row.
+
+    An entry with a placeholder such as #N/A for its quote is skipped with a warning.
+    """
     groups = layout.groups
     present = {
         role for role in (*FIGURES, COUPON) if any(table.has(role, g) for g in {None, *groups})
@@ -36,8 +39,10 @@ def read_premiums(table: Table, layout: QuoteLayout) -> Iterator[Premium]:
         raise table.lacks(RUNNING, "running_bp (for one coupon, set --columns coupon=500bp)")
     figures = {role: table.figures(role, groups) for role in FIGURES if role is not QUOTE}
     # A coupon's column also holds the spreads, where no other does.
-    alone = not present & {SPREAD, RUNNING, CONVENTIONAL, QUOTE}
-    figures[COUPON] = _shared(table, COUPON, groups, roles.SPREADS if alone else roles.COUPONS)
+    coupon_is_alone = not present & {SPREAD, RUNNING, CONVENTIONAL, QUOTE}
+    figures[COUPON] = _shared(
+        table, COUPON, groups, roles.SPREADS if coupon_is_alone else roles.COUPONS
+    )
     types = _types(table, layout)
     if QUOTE in present:
         _share_out_bare_quotes(table, groups, figures, types)
@@ -45,7 +50,7 @@ def read_premiums(table: Table, layout: QuoteLayout) -> Iterator[Premium]:
     unquoted = []
     for row, group in np.ndindex(len(table.rows), len(groups)):
         strikes = layout.attachment.item(group, row), layout.detachment.item(group, row)
-        entry = Entry(table, figures, group, row, strikes, types.item(group, row), alone)
+        entry = Entry(table, figures, group, row, strikes, types.item(group, row), coupon_is_alone)
         if (premium := entry.premium()) is not None:
             yield entry.with_width(premium, widths)
         elif groups == [None]:
@@ -60,12 +65,13 @@ def read_premiums(table: Table, layout: QuoteLayout) -> Iterator[Premium]:
         table.warn(f"skipped as having no quote: {listed(unquoted)}.")
 
 
-def _shared(table: Table, role: Role, groups: list, units: Units) -> Figures:
-    """A role's figures, where a column outside the groups serves those that lack their own."""
+def _shared(table: Table, role: Role, groups: list[Hashable], units: Units) -> Figures:
+    """A role's figures by group. A group with no such column takes the one outside the groups."""
     return table.figures(role, [g if table.has(role, g) else None for g in groups], units=units)
 
 
 def _type(cell: cells.Cell) -> Role:
+    """The role that a cell of the column `quote_type` names."""
     key = parse_title(str(cell)).key
     if (role := next((r for r, x in _TYPES.items() if x.fullmatch(key)), None)) is None:
         raise InputError(f"is '{cell}'. Give upfront, spread, price or conventional.")
@@ -73,7 +79,7 @@ def _type(cell: cells.Cell) -> Role:
 
 
 def _types(table: Table, layout: QuoteLayout) -> np.ndarray:
-    """The role of each quoted figure, where the table states it, and otherwise None."""
+    """The role of each quoted figure by group and row, if the table shows it, or else None."""
     types = np.full(layout.attachment.shape, None, object)
     column = table.find(roles.QUOTE_TYPE)
     for other in table.columns.candidates(roles.INSTRUMENT) if column is None else ():
@@ -105,9 +111,13 @@ def _types(table: Table, layout: QuoteLayout) -> np.ndarray:
 
 
 def _share_out_bare_quotes(
-    table: Table, groups: list, figures: dict[Role, Figures], types: np.ndarray
+    table: Table, groups: list[Hashable], figures: dict[Role, Figures], types: np.ndarray
 ) -> None:
-    """Give the figures under a bare "Mid", "Bid" or "3-6" to the roles that they stand for."""
+    """Move the figures under a bare "Mid", "Bid" or "3-6" to their roles in `figures`, in place.
+
+    Each goes to the role in `types`. One with no type is a spread, unless it is the bid and ask of
+    an upfront or a price, or the entry has both an upfront and a running spread already.
+    """
 
     def lacks(role: Role) -> np.ndarray:
         return np.isnan(figures[role].value) | ((figures[role].value == 0) & (role is UPFRONT))
@@ -121,9 +131,11 @@ def _share_out_bare_quotes(
     )
     brackets = np.zeros(types.shape, bool)
     for role in (UPFRONT, PRICE):
-        own = np.abs(beside.value - figures[role].value) <= np.nan_to_num(beside.width) / 2 + 1e-12
-        figures[role].width[own] = beside.width[own]
-        brackets |= own
+        is_within = (
+            np.abs(beside.value - figures[role].value) <= np.nan_to_num(beside.width) / 2 + 1e-12
+        )
+        figures[role].width[is_within] = beside.width[is_within]
+        brackets |= is_within
     for role in _TYPES:
         only = types == role
         if role is SPREAD:
@@ -147,9 +159,10 @@ def _share_out_bare_quotes(
 def _check_against_the_structure(
     table: Table, layout: QuoteLayout, figures: dict[Role, Figures]
 ) -> None:
-    """Doubt spreads that were taken as bp, if the index or the equity then pays too little.
+    """Ask for the unit of spreads that were inferred to be in bp, but may be in percent.
 
-    A crisis in percent looks much like a calm day in bp, but for these two.
+    Wide spreads in percent can be mistaken for tight ones in bp. An index under 15bp or an equity
+    tranche under 100bp gives that away, unless the figure is round enough to be a coupon.
     """
     if table.options.get("unit"):
         return

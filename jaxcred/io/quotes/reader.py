@@ -13,6 +13,7 @@ from jaxcred.io.tables import cells
 from jaxcred.io.tables.options import Reading, flag
 from jaxcred.io.tables.record import listed, records
 from jaxcred.io.tables.roles import CURRENCY, RECOVERY, Role
+from jaxcred.io.tables.sources import TableSource
 from jaxcred.io.tables.table import Table, open_table
 from jaxcred.market.quotes import Quotes
 from jaxcred.market.spreads import STANDARD_RECOVERY
@@ -20,7 +21,7 @@ from jaxcred.market.spreads import STANDARD_RECOVERY
 _USUAL_POOL = {roles.NAMES: 125, RECOVERY: STANDARD_RECOVERY}
 
 
-def read_quotes(source: Any, **options: Unpack[Reading]) -> Quotes:
+def read_quotes(source: TableSource, **options: Unpack[Reading]) -> Quotes:
     """Read index and tranche quotes from a file, a DataFrame or a dictionary of columns.
 
     The plain layout has the columns `maturity`, `attachment_pct`, `detachment_pct`, `upfront_pct`
@@ -56,7 +57,7 @@ def read_quotes(source: Any, **options: Unpack[Reading]) -> Quotes:
 
 
 def _distinct(table: Table, layout: QuoteLayout, premiums: list[Premium]) -> list[Premium]:
-    """Without the rows that repeat others."""
+    """The premiums, less those of rows that repeat another row's maturity and strikes."""
     figures = np.full((len(table.rows), len(layout.groups), 2), np.nan)
     for premium in premiums:
         figures[premium.row, premium.group] = premium.figure, premium.coupon
@@ -68,7 +69,7 @@ def _distinct(table: Table, layout: QuoteLayout, premiums: list[Premium]) -> lis
 
 
 def _check_one_index(table: Table) -> None:
-    """One model cannot fit the quotes of two indices, or of two series of one."""
+    """Refuse quotes of several indices, series, versions or currencies: one fit is to one."""
     for role in (roles.INDEX, roles.SERIES, roles.VERSION, CURRENCY):
         for column in table.columns.candidates(role):
             filled = [x for x in table.cells(column.index) if not cells.is_missing(x)]
@@ -87,7 +88,7 @@ def _check_one_index(table: Table) -> None:
 
 
 def _one_figure(table: Table, role: Role) -> float | None:
-    """A figure of the whole index, on which the rows that give it must agree."""
+    """A figure of the whole index, or None if no row gives it. Those that do must agree."""
     if not table.has(role):
         return None
     values = table.numbers(role)
@@ -105,9 +106,9 @@ def _one_figure(table: Table, role: Role) -> float | None:
 def _defaults_so_far(table: Table) -> dict[str, Any]:
     """The arguments of `Quotes` that describe a seasoned index. A fresh one needs none."""
     fresh = {roles.DEFAULTS: 0, roles.FACTOR: 1, roles.LOSS: 0}
-    found = {role: _one_figure(table, role) for role in fresh}
-    if any(found[role] not in (None, fresh[role]) for role in fresh):
-        return {role.name: value for role, value in found.items()}
+    stated = {role: _one_figure(table, role) for role in fresh}
+    if any(stated[role] not in (None, fresh[role]) for role in fresh):
+        return {role.name: value for role, value in stated.items()}
     for column in table.columns.candidates(roles.VERSION):
         version = cells.as_text(next(iter(table.sample(column.index)), "")).lstrip("vV")
         if version.isdecimal() and int(version) > 1 and not any(map(table.has, fresh)):
@@ -119,7 +120,11 @@ def _defaults_so_far(table: Table) -> dict[str, Any]:
 
 
 def _note_pool(table: Table) -> None:
-    """The size and the recovery are the model's. A command or a job compares them with these."""
+    """Record the number of names and the recovery that the table states.
+
+    `Quotes` carries neither, so a command or a job compares them with the model's. Outside those,
+    any but the usual values get a warning.
+    """
     for role, usual in _USUAL_POOL.items():
         claims = table.columns.candidates(role)
         if not any(table.mostly(column.index, cells.looks_numeric) for column in claims):

@@ -33,7 +33,11 @@ _NO_NAME = re.compile(r"(zero|discount|riskfree|swap)?(rates?|factor|curve)|df|t
 
 
 class SpreadLayout(NamedTuple):
-    """The groups of columns that hold spreads, and each cell's place in the result."""
+    """The groups of columns that hold spreads, and each cell's place in the result.
+
+    `name_at` and `maturity_at` are indices into `names` and `maturities`, by group and row. An axis
+    along which one does not vary has length 1.
+    """
 
     groups: list[Hashable]
     names: list[str]
@@ -44,6 +48,7 @@ class SpreadLayout(NamedTuple):
 
 
 def header_score(titles: list[str]) -> int:
+    """How much a row looks like the header: its roles, and its titles with tenors."""
     if sum(map(bool, titles)) < 2:
         return 0
     named = count_roles(titles, roles.ROLES)
@@ -54,6 +59,7 @@ def header_score(titles: list[str]) -> int:
 
 
 def find_layout(table: Table) -> SpreadLayout:
+    """Tell which of the four layouts a table has, and group its columns to match."""
     if securities := table.columns.split(_security):
         names, maturities = zip(*map(_name_and_tenor, securities), strict=True)
         return _layout(table, securities, names, maturities, by_group=(True, True))
@@ -83,20 +89,24 @@ def find_layout(table: Table) -> SpreadLayout:
 
 def _layout(
     table: Table,
-    groups: list,
+    groups: list[Hashable],
     names: Sequence[str],
-    maturities: Sequence[Any],
+    maturities: Sequence[Hashable],
     by_group: tuple[bool, bool],
 ) -> SpreadLayout:
-    """`by_group` says, of the names and of the maturities, whether they go by group or by row."""
-    found: list[Any] = []
+    """The layout for these labels, which may repeat.
+
+    `by_group` says, of the names and of the maturities, whether there is one for each group of
+    columns, or else one for each row.
+    """
+    fields: list[Any] = []
     for labels, across in zip((names, maturities), by_group, strict=True):
-        places: dict[Any, int] = {}
+        places: dict[Hashable, int] = {}
         at = np.array([places.setdefault(label, len(places)) for label in labels])
-        found += [list(places), at[:, None] if across else at[None]]
+        fields += [list(places), at[:, None] if across else at[None]]
     for group in groups:
         _take_bare_quotes(table, group)
-    return SpreadLayout(groups, *found)
+    return SpreadLayout(groups, *fields)
 
 
 def _take_bare_quotes(table: Table, group: Hashable) -> bool:
@@ -128,11 +138,13 @@ def _refuse_other_quotes(table: Table, group: Hashable) -> None:
 
 
 def _tenor_groups(table: Table) -> list[Hashable]:
+    """Group the columns by the tenor or date in their titles. Returns the groups with spreads."""
+
     def label(text: str) -> tuple[When, str] | None:
         if cells.looks_like_date(text):
             return table.date(text), ""
-        found = split_tenor(text)
-        return found and (as_when(found[0]), found[1])
+        split = split_tenor(text)
+        return split and (as_when(split[0]), split[1])
 
     groups = table.columns.split(label)
     quoted = [group for group in groups if _take_bare_quotes(table, group)]
@@ -158,8 +170,9 @@ def _tenor_groups(table: Table) -> list[Hashable]:
 
 
 def _maturity_column(table: Table) -> int | None:
-    if (found := table.find(roles.MATURITY)) is not None:
-        return found
+    """The column of maturities: by its title, or else the first that holds mostly tenors."""
+    if (titled := table.find(roles.MATURITY)) is not None:
+        return titled
     for column in table.columns.all:
         if column.role is None and table.mostly(column.index, lambda x: parse_tenor(str(x))):
             column.role = roles.MATURITY
@@ -168,7 +181,7 @@ def _maturity_column(table: Table) -> int | None:
 
 
 def _drop_spot(table: Table, column: int) -> None:
-    """Markit lists a tenor "Spot", which is no contract."""
+    """Drop the rows of the tenor "Spot", which Markit lists but which is no contract."""
     is_spot = [str(cell).lower() == "spot" for cell in table.cells(column)]
     if any(is_spot) and not all(is_spot):
         table.warn(f"the tenor Spot is skipped, in {sum(is_spot):,} rows.")
@@ -176,22 +189,24 @@ def _drop_spot(table: Table, column: int) -> None:
 
 
 def _security(text: str) -> tuple[str, str] | None:
+    """A Bloomberg ticker without its endings, and any text after it; or None if it is none."""
     match = _SECURITY.fullmatch(text)
     return match and (f"{match[1]} CDS {match[2]} {match[3]}", match[4])
 
 
 def _name_and_tenor(security: Hashable) -> tuple[str, When]:
+    """From "BRAZIL CDS USD SR 5Y", the name "BRAZIL USD SR" and the tenor."""
     name, _, tenor = str(security).rpartition(" ")
     return name.replace(" CDS ", " "), as_when(tenor)
 
 
 def _by_security(table: Table, has_spreads: bool) -> SpreadLayout:
-    """A row for each of Bloomberg's tickers, which is the last way that tenors can be given."""
+    """The layout with a Bloomberg ticker in each row. It is tried last, so failing is an error."""
     for column in table.columns.all if has_spreads else ():
-        found = [_security(str(cell)) for cell in table.cells(column.index)]
-        if all(found):
+        tickers = [_security(str(cell)) for cell in table.cells(column.index)]
+        if all(tickers):
             column.use = "name and maturity"
-            names, tenors = zip(*(_name_and_tenor(x[0]) for x in found if x), strict=True)
+            names, tenors = zip(*(_name_and_tenor(x[0]) for x in tickers if x), strict=True)
             return _layout(table, [None], names, tenors, by_group=(False, False))
     seen = ", ".join(filter(None, table.header))[:200] or "none"
     raise InputError(
@@ -201,7 +216,10 @@ def _by_security(table: Table, has_spreads: bool) -> SpreadLayout:
 
 
 def _names_across(table: Table, tenors: int) -> SpreadLayout:
-    """Tenors down the rows. A row `recovery` among them gives each name's."""
+    """The layout with a column per name, and tenors down the column `tenors`.
+
+    A row `recovery` among the tenors gives each name's recovery, and is then dropped.
+    """
     wanted = {
         column.text
         for column in table.columns.unused()
@@ -221,14 +239,14 @@ def _names_across(table: Table, tenors: int) -> SpreadLayout:
     if is_recovery.any():
         table.refuse(tenors, is_recovery & (is_recovery.cumsum() > 1), "a second time. Keep one.")
         columns = [table.find(roles.SPREAD, name) or 0 for name in names]
-        known = [table.columns.all[column] for column in columns]
-        titles = [column.title for column in known]
-        for column in known:  # a title's unit is that of the spreads
+        described = [table.columns.all[column] for column in columns]
+        titles = [column.title for column in described]
+        for column in described:  # a title's unit is that of the spreads
             column.title = column.title._replace(unit=None)
         assert RECOVERY.units is not None
         only = np.tile(is_recovery, (len(names), 1))
         recovery = table.decimals(columns, RECOVERY.units, only=only)[:, is_recovery]
-        for column, title in zip(known, titles, strict=True):
+        for column, title in zip(described, titles, strict=True):
             column.title = title
         table.record.parts.append(f"row {table.rows[is_recovery.argmax()].line} as recovery")
         table.keep(~is_recovery)
@@ -239,6 +257,7 @@ def _names_across(table: Table, tenors: int) -> SpreadLayout:
 
 
 def _worded_columns(table: Table) -> list[Column]:
+    """The unread columns with no role and text in every row, which could hold the names."""
     return [
         column
         for column in table.columns.unused()
@@ -248,15 +267,17 @@ def _worded_columns(table: Table) -> list[Column]:
 
 
 def name_column(table: Table) -> int:
+    """The column of names: by its title, or else the only unclaimed column of text."""
     if not table.has(roles.NAME) and len(worded := _worded_columns(table)) == 1:
         worded[0].role = roles.NAME
     return table.require(roles.NAME)
 
 
 def _names(table: Table, *, split: bool = True, respell: bool = False) -> list[str]:
-    """Each row's name. Where a name has several curves, what tells them apart is added to it.
+    """Each row's name.
 
-    Where a name takes several rows, `respell` keeps "Alder" and "ALDER." from parting its curve.
+    With `split`, a name that has several curves gets the tier, currency or clause that tells them
+    apart. Where a name takes several rows, `respell` keeps "Alder" and "ALDER." as one name.
     """
     column = name_column(table)
     names = table.texts(column)
@@ -269,7 +290,7 @@ def _names(table: Table, *, split: bool = True, respell: bool = False) -> list[s
     labels = list(names)
     for role in roles.QUALIFIERS if split else ():
         for claim in table.columns.candidates(role)[:1]:
-            seen: dict[str, set[Any]] = {}
+            seen: dict[str, set[cells.Cell]] = {}
             for name, cell in zip(names, table.cells(claim.index), strict=True):
                 seen.setdefault(name, set()).add(cell)
             if any(len(values) > 1 for values in seen.values()):

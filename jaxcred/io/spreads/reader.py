@@ -3,7 +3,7 @@
 import datetime
 import itertools
 import warnings
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -15,6 +15,7 @@ from jaxcred.io.tables import cells
 from jaxcred.io.tables.options import Reading, flag, stated_date
 from jaxcred.io.tables.record import date_read, listed
 from jaxcred.io.tables.roles import RECOVERY, parse_title
+from jaxcred.io.tables.sources import TableSource
 from jaxcred.io.tables.table import Figures, Table, open_table
 from jaxcred.market.spreads import (
     STANDARD_RECOVERY,
@@ -28,7 +29,9 @@ from jaxcred.market.spreads import (
 _LEAST_SPREAD = 1e-5
 
 
-def read_spreads(source: Any, *, skip_bad: bool = False, **options: Unpack[Reading]) -> Spreads:
+def read_spreads(
+    source: TableSource, *, skip_bad: bool = False, **options: Unpack[Reading]
+) -> Spreads:
     """Read par CDS spreads from a file, a DataFrame or a dictionary of columns.
 
     The plain layout has a name column, one column of spreads in bp for each tenor or maturity date,
@@ -47,19 +50,26 @@ def read_spreads(source: Any, *, skip_bad: bool = False, **options: Unpack[Readi
     return spreads
 
 
-def read_good_spreads(source: Any, **options: Unpack[Reading]) -> tuple[Spreads, dict[str, str]]:
+def read_good_spreads(
+    source: TableSource, **options: Unpack[Reading]
+) -> tuple[Spreads, dict[str, str]]:
     """The names that can be used, and what is wrong with each of the others."""
     return _read(source, options, skip_bad=True)
 
 
-def read_pool(source: Any, **options: Unpack[Reading]) -> Spreads:
+def read_pool(source: TableSource, **options: Unpack[Reading]) -> Spreads:
     """The spreads of an index's names, which must come once each."""
     return _read(source, options, is_pool=True)[0]
 
 
 def _read(
-    source: Any, options: Reading, *, skip_bad: bool = False, is_pool: bool = False
+    source: TableSource, options: Reading, *, skip_bad: bool = False, is_pool: bool = False
 ) -> tuple[Spreads, dict[str, str]]:
+    """The spreads of the good names, and what is wrong with each bad one.
+
+    Bad names raise `BadNames`, unless `skip_bad` is set and some name is good. `is_pool` refuses
+    several curves for one name, and faulty weights.
+    """
     with open_table(source, roles.ROLES, options, header_score) as table:
         _drop_summary(table)
         date = table.pick_date(may_be_stale=True)
@@ -74,31 +84,36 @@ def _read(
         table.faults = {}
         figures = table.figures(roles.SPREAD, layout.groups, only=is_live, owners=name_at)
         _check_spreads(table, layout, figures)
-        stated = np.broadcast_to(_recoveries(table, layout), shape)
-        rows = _distinct(table, layout, figures.value, stated)
+        recoveries = np.broadcast_to(_recoveries(table, layout), shape)
+        rows = _distinct(table, layout, figures.value, recoveries)
         quoted = np.full((len(layout.names), len(layout.maturities)), np.nan)
         quoted[name_at[:, rows], maturity_at[:, rows]] = figures.value[:, rows]
-        low, high = np.full((2, len(quoted)), np.nan)
-        np.fmin.at(low, name_at[:, rows], stated[:, rows])
-        np.fmax.at(high, name_at[:, rows], stated[:, rows])
-        faults = _faults(table, layout, set(rows), np.isnan(quoted).all(1), high - low > 1e-9)
+        least_recovery, most_recovery = np.full((2, len(quoted)), np.nan)
+        np.fmin.at(least_recovery, name_at[:, rows], recoveries[:, rows])
+        np.fmax.at(most_recovery, name_at[:, rows], recoveries[:, rows])
+        faults = _faults(
+            table, layout, set(rows), np.isnan(quoted).all(1), most_recovery - least_recovery > 1e-9
+        )
         if faults and (not skip_bad or len(faults) == len(quoted)):
             raise BadNames(faults)
         good = np.array([name not in faults for name in layout.names])
         names, used = np.array(layout.names, object)[good], ~np.isnan(quoted[good]).all(0)
-        _warn_of_slips(table, names, quoted[good], low[good])
+        _warn_of_slips(table, names, quoted[good], least_recovery[good])
         spreads = Spreads(
             names=tuple(names),
             maturities=tuple(m for m, kept in zip(layout.maturities, used, strict=True) if kept),
             quoted=quoted[good][:, used],
-            recovery=_filled_in(table, names, low[good]),
+            recovery=_filled_in(table, names, least_recovery[good]),
             weights=None if weights is None else weights[good],
         )
         return spreads, faults
 
 
 def _drop_summary(table: Table) -> None:
-    """Leave out a last row that sums or averages the others. TOTAL is also a company."""
+    """Drop a last row that sums or averages the others.
+
+    TOTAL is also a company, so a row of that name is dropped only if its figures are the sums.
+    """
     first = next(cell for cell in table.rows[-1].cells if cell != "")
     labels = [first, *(table.cells(c.index)[-1] for c in table.columns.candidates(roles.NAME))]
     words = {str(label).lower().rstrip(":"): label for label in labels}
@@ -115,7 +130,9 @@ def _drop_summary(table: Table) -> None:
     table.keep(row is not table.rows[-1] for row in table.rows)
 
 
-def _weights(table: Table, layout: SpreadLayout, is_pool: bool) -> np.ndarray | None:
+def _weights(
+    table: Table, layout: SpreadLayout, is_pool: bool
+) -> Float[np.ndarray, " names"] | None:
     """Each name's weight, unless the table has none, or they are equal but for rounding."""
     for claim in table.columns.candidates(roles.WEIGHT):
         typed = table.glance(claim.index)
@@ -141,14 +158,14 @@ def _weights(table: Table, layout: SpreadLayout, is_pool: bool) -> np.ndarray | 
 
 
 def _check_names(table: Table, layout: SpreadLayout, is_pool: bool) -> None:
-    """Speak up where the table's names may not be the pool that was meant."""
+    """Refuse several curves for one name of a pool, and warn of names that the date leaves out."""
     if not table.has(roles.NAME):
         return
     column = name_column(table)
-    own = set(table.cells(column))
-    if is_pool and len(own) < len(layout.names):
-        telling = next(c for c in table.columns.all if c.use and c.role in roles.QUALIFIERS)
-        remedy = flag("where", table.columns.header(telling), table.shown(0, telling.index))
+    kept_names = set(table.cells(column))
+    if is_pool and len(kept_names) < len(layout.names):
+        qualifier = next(c for c in table.columns.all if c.use and c.role in roles.QUALIFIERS)
+        remedy = flag("where", table.columns.header(qualifier), table.shown(0, qualifier.index))
         raise InputError(f"has several curves for one name of a pool. Pick one, as with {remedy}.")
     if (
         table.record.date
@@ -156,13 +173,14 @@ def _check_names(table: Table, layout: SpreadLayout, is_pool: bool) -> None:
         and not table.options.get("where")
     ):
         everywhere = [row.cells[column] for row in table.all_rows if column < len(row.cells)]
-        if lost := list(dict.fromkeys(name for name in everywhere if name not in own)):
+        if lost := list(dict.fromkeys(name for name in everywhere if name not in kept_names)):
             table.warn(f"has no row dated {table.record.date} for {listed(lost)}.")
 
 
 def _live(
     table: Table, layout: SpreadLayout, today: datetime.date | None
 ) -> Bool[np.ndarray, " maturities"]:
+    """Whether each maturity is still to come. Warns of those past, and raises if all are."""
     expired = [has_expired(maturity, today) for maturity in layout.maturities]
     if all(expired):
         raise InputError(f"has no maturity after the trade date {today}. Check the date.")
@@ -172,6 +190,7 @@ def _live(
 
 
 def _check_spreads(table: Table, layout: SpreadLayout, figures: Figures) -> None:
+    """Fault the spreads that are out of range, look like coupons, or are not typed as par."""
     least = 0 if table.options.get("unit") else _LEAST_SPREAD
     name_at = np.broadcast_to(layout.name_at, figures.value.shape)
     checks = {
@@ -183,7 +202,7 @@ def _check_spreads(table: Table, layout: SpreadLayout, figures: Figures) -> None
     is_coupon = np.isin(np.round(1e4 * figures.value, 6), (100, 500))
     for at, group in enumerate(() if table.has(roles.COUPON) else layout.groups):
         # With no coupon stated, 100 or 500 beside an upfront or a price is one, and no par spread.
-        claims = (table.columns.candidates(roles.UPFRONT, own) for own in {group, None})
+        claims = (table.columns.candidates(roles.UPFRONT, label) for label in {group, None})
         for column in itertools.chain(*claims):
             if column.group != group and "price" in column.title.key:
                 continue  # beside a whole curve, that may be a share's
@@ -195,8 +214,12 @@ def _check_spreads(table: Table, layout: SpreadLayout, figures: Figures) -> None
             bad[at] = is_coupon[at] & (np.abs(table.glance(column.index)) % 100 > 0)
     for message, bad in checks.items():
         for group, row in np.argwhere(bad):
-            own, name = figures.columns[group] or 0, layout.names[name_at[group, row]]
-            table.fault(row, own, f"is {table.shown(row, own)} for {name}, but {message}.")
+            faulty_column, name = figures.columns[group] or 0, layout.names[name_at[group, row]]
+            table.fault(
+                row,
+                faulty_column,
+                f"is {table.shown(row, faulty_column)} for {name}, but {message}.",
+            )
     if (column_of_types := table.find(roles.QUOTE_TYPE)) is not None:
         kinds = [parse_title(text).key for text in table.texts(column_of_types)]
         table.refuse(
@@ -207,6 +230,7 @@ def _check_spreads(table: Table, layout: SpreadLayout, figures: Figures) -> None
 
 
 def _recoveries(table: Table, layout: SpreadLayout) -> Float[np.ndarray, "#groups #rows"]:
+    """The stated recoveries, or 1 less the loss given default, as decimals. NaN is none."""
     if layout.recovery is not None:
         for name, (recovery,) in zip(layout.names, layout.recovery, strict=True):
             if recovery < 0 or recovery >= 1:
@@ -216,20 +240,23 @@ def _recoveries(table: Table, layout: SpreadLayout) -> Float[np.ndarray, "#group
     role = RECOVERY
     if not any(groups) and not table.has(RECOVERY) and table.has(roles.LOSS_GIVEN_DEFAULT):
         role = roles.LOSS_GIVEN_DEFAULT
-    found = table.figures(role, groups if any(groups) else [None])
-    recovery = found.value if role is RECOVERY else 1 - found.value
-    for column, own in zip(found.columns, recovery, strict=True):
+    figures = table.figures(role, groups if any(groups) else [None])
+    recovery = figures.value if role is RECOVERY else 1 - figures.value
+    for column, values in zip(figures.columns, recovery, strict=True):
         if column is not None:
             table.refuse(
-                column, (own < 0) | (own >= 1), "but a recovery must be from 0 to below 100%."
+                column, (values < 0) | (values >= 1), "but a recovery must be from 0 to below 100%."
             )
     return recovery
 
 
 def _distinct(
-    table: Table, layout: SpreadLayout, spreads: np.ndarray, recovery: np.ndarray
+    table: Table,
+    layout: SpreadLayout,
+    spreads: Float[np.ndarray, "groups rows"],
+    recovery: Float[np.ndarray, "groups rows"],
 ) -> list[int]:
-    """The rows to keep. What a row stands for is its name, its maturity or both."""
+    """The rows to keep, without repeats. A row's key is its name, its maturity or both."""
     places = {"name": layout.name_at, "maturity": layout.maturity_at}
     by_row = {
         what: at[0].tolist() for what, at in places.items() if at.shape == (1, len(table.rows))
@@ -239,30 +266,44 @@ def _distinct(
 
 
 def _faults(
-    table: Table, layout: SpreadLayout, rows: set[int], is_empty: np.ndarray, has_two: np.ndarray
+    table: Table,
+    layout: SpreadLayout,
+    rows: set[int],
+    is_empty: Bool[np.ndarray, " names"],
+    has_two: Bool[np.ndarray, " names"],
 ) -> dict[str, str]:
-    """What is wrong with each bad name, in the order of the table."""
+    """What is wrong with each bad name, in the order of the table.
+
+    A name is bad if it has a faulty cell in one of the kept `rows`, no spread (`is_empty`), or more
+    than one recovery (`has_two`).
+    """
     name_at = np.broadcast_to(layout.name_at, (len(layout.groups), len(table.rows)))
     places = {group: at for at, group in enumerate(layout.groups)}
-    found: dict[int, str] = {}
+    causes: dict[int, str] = {}
     for (row, column), error in (table.faults or {}).items():
         group = places.get(table.columns.all[column].group, slice(None))
         for at in set(np.ravel(name_at[group, row])) if row in rows else ():
             name = layout.names[at]
-            found.setdefault(
+            causes.setdefault(
                 at, str(error) if f" for {name}," in error.message else f"{name}: {error}"
             )
     for at in np.flatnonzero(is_empty).tolist():
-        found.setdefault(at, f"{layout.names[at]} has no spread. Give one, or remove the name.")
+        causes.setdefault(at, f"{layout.names[at]} has no spread. Give one, or remove the name.")
     for at in np.flatnonzero(has_two).tolist():
-        found.setdefault(at, f"{layout.names[at]} has more than one recovery. Give it one.")
-    return {layout.names[at]: found[at] for at in sorted(found)}
+        causes.setdefault(at, f"{layout.names[at]} has more than one recovery. Give it one.")
+    return {layout.names[at]: causes[at] for at in sorted(causes)}
 
 
 def _warn_of_slips(
-    table: Table, names: np.ndarray, quoted: np.ndarray, recovery: np.ndarray
+    table: Table,
+    names: np.ndarray,
+    quoted: Float[np.ndarray, "names maturities"],
+    recovery: Float[np.ndarray, " names"],
 ) -> None:
-    """Point out the few figures that are a hundredth of what the rest would suggest."""
+    """Warn of curves under 2bp and recoveries under 1%, if the median is over ten times that.
+
+    Such figures are probably in another unit than the rest.
+    """
     for what, levels, least in (
         ("spreads", np.nanmax(quoted, 1), 2e-4),
         ("recovery", recovery, 0.01),
@@ -275,7 +316,10 @@ def _warn_of_slips(
             )
 
 
-def _filled_in(table: Table, names: np.ndarray, recovery: np.ndarray) -> np.ndarray | None:
+def _filled_in(
+    table: Table, names: np.ndarray, recovery: Float[np.ndarray, " names"]
+) -> Float[np.ndarray, " names"] | None:
+    """The recoveries, with the standard one for names that state none; None if no name does."""
     if (absent := np.isnan(recovery)).all():
         return None
     if absent.any():

@@ -32,10 +32,12 @@ and `table.figures` reads one role in each.
 | module | holds |
 | --- | --- |
 | `sources`, `header` | from bytes to rows, and which row is the header |
-| `cells`, `grid` | numbers, dates and text as people spell them, by cell and by column |
+| `cells`, `body` | numbers, dates and text as people spell them, by cell and by column |
 | `roles`, `columns` | what a title says, and which column plays which role |
 | `rows` | the rows that `--where` and the trade date pick |
+| `options` | the reading options, such as `--columns` and `--unit` |
 | `units` | when a unit may be inferred |
+| `unknown` | the refusal of any column that plays no role |
 | `table` | `open_table`, and a table read by roles |
 | `record` | what was read, for the terminal and the report |
 """

@@ -18,14 +18,17 @@ from jaxcred.io.tables.sources import Cell, Row, Rows
 from jaxcred.market.dates import MAX_YEARS, When, as_date, as_when, parse_tenor
 
 Value = TypeVar("Value")
-#: What a column is like is judged from this many of its cells.
+#: About this many cells are sampled to judge what a column holds.
 _SAMPLE = 50
 
 
 class Body:
-    """Columns are given by their index from 0, and rows by their index among those still kept.
+    """The data rows of a table, with its header.
+
+    Columns are given by their index from 0, and rows by their index among those still kept.
 
     Attributes:
+        rows: The rows still kept. `all_rows` also has those that `keep` has dropped.
         faults: None, so that a bad number stops the reading. A reader that can do without some
             cells sets it to a dictionary, which then collects their errors by row and column.
     """
@@ -54,13 +57,13 @@ class Body:
             raise self.error(row, column, message) from None
         self.faults.setdefault((row, column), self.error(row, column, message))
 
-    def keep(self, wanted: Iterable[Any]) -> None:
+    def keep(self, wanted: Iterable[bool]) -> None:
         """Drop the rows for which `wanted` is false."""
         self.rows = [row for row, kept in zip(self.rows, wanted, strict=True) if kept]
         self._columns = {}
 
     def add_constant(self, text: str) -> int:
-        """A further column, with the same cell in every row."""
+        """Add a column with `text` as its title and in every row, and return its index."""
         self._constants[len(self.header)] = text
         self.header.append(text)
         return len(self.header) - 1
@@ -73,7 +76,7 @@ class Body:
         return self._columns[column]
 
     def sample(self, column: int) -> list[Cell]:
-        """Some of a column's filled cells, from all along it."""
+        """About `_SAMPLE` of a column's filled cells, evenly spaced, or all if there are few."""
         step = max(1, len(self.rows) // _SAMPLE)
         filled = [cell for cell in self.cells(column)[::step] if not cells.is_missing(cell)]
         if step == 1 or 2 * len(filled) > _SAMPLE:
@@ -81,28 +84,29 @@ class Body:
         filled = [cell for cell in self.cells(column) if cell != "" and not cells.is_missing(cell)]
         return filled[:: max(1, len(filled) // _SAMPLE)]
 
-    def mostly(self, column: int, test: Callable[[Cell], Any]) -> bool:
+    def mostly(self, column: int, test: Callable[[Cell], object]) -> bool:
         """Whether most of a column's filled cells pass a test."""
         sample = self.sample(column)
         return 2 * sum(bool(test(cell)) for cell in sample) > len(sample)
 
     def parsed(self, column: int, parse: Callable[[Cell], Value], blank: Any = ...) -> list[Value]:
         """Each cell through `parse`. A missing one is `blank`, or an error if none is given."""
-        known: dict[Cell, Value] = {}
+        by_cell: dict[Cell, Value] = {}
         for row, cell in enumerate(self.cells(column)):
-            if cell in known:
+            if cell in by_cell:
                 continue
             if (missing := cells.is_missing(cell)) and blank is ...:
                 raise self.error(
                     row, column, f"is {cell or 'empty'}. Fill it in, or remove the row."
                 )
             try:
-                known[cell] = blank if missing else parse(cell)
+                by_cell[cell] = blank if missing else parse(cell)
             except InputError as error:
                 raise self.error(row, column, error.message) from None
-        return [known[cell] for cell in self.cells(column)]
+        return [by_cell[cell] for cell in self.cells(column)]
 
     def texts(self, column: int) -> list[str]:
+        """A column as text. Warns of a non-ASCII cell if the file's encoding was guessed."""
         texts, guess = list(map(cells.as_text, self.cells(column))), self._source.guessed_encoding
         if guess and (odd := next((text for text in texts if not text.isascii()), None)):
             self.warn(f"read as {guess}. If '{odd}' is misspelt, set --encoding.")
@@ -111,47 +115,57 @@ class Body:
     def as_typed(
         self, column: int, only: Bool[np.ndarray, " rows"] | None = None
     ) -> Float[np.ndarray, "2 rows"]:
-        """A column's numbers, and how many of each one's own unit make 1. NaN stands for none."""
+        """A column's numbers as they were typed, and the divisor that makes each a decimal.
+
+        The divisor is 100 for a cell with % and 10,000 for one with bp, and NaN if the cell states
+        no unit. Both are NaN for a cell that is empty, faulty, or not among `only`.
+        """
         mark, usual = self._decimal_mark(column), self._source.delimiter != ";"
-        found = [(np.nan, np.nan)] * len(self.rows)
+        typed = [(np.nan, np.nan)] * len(self.rows)
         for row, cell in enumerate(self.cells(column)):
             if (only is not None and not only[row]) or cells.is_missing(cell):
                 continue
             try:
                 value, unit = cells.parse_number(cell, mark, point_is_usual=usual)
-                found[row] = value, PER_UNIT[unit] if unit else np.nan
+                typed[row] = value, PER_UNIT[unit] if unit else np.nan
             except cells.AmbiguousMark as error:
                 raise self.error(row, column, error.message) from None
             except InputError as error:
                 self.fault(row, column, error.message)
-        return np.array(found).T
+        return np.array(typed).T
 
     def glance(self, column: int) -> Float[np.ndarray, " rows"]:
-        """The numbers of a column that is only looked at, with NaN for any that is unclear."""
+        """A column's numbers as typed, with NaN for any unreadable cell. It raises no error."""
         usual = "comma" if self._marks_elsewhere == {"comma"} else "point"
         mark = self.options.get("decimal") or usual
-        found = np.full(len(self.rows), np.nan)
+        numbers = np.full(len(self.rows), np.nan)
         for row, cell in enumerate(self.cells(column)):
             with contextlib.suppress(InputError):
-                found[row] = cells.parse_number(cell, mark, point_is_usual=True)[0]
-        return found
+                numbers[row] = cells.parse_number(cell, mark, point_is_usual=True)[0]
+        return numbers
 
     def _decimal_mark(self, column: int) -> str | None:
+        """A column's decimal mark, "point" or "comma", or None if nothing settles it.
+
+        `--decimal` comes first, then what the column's cells prove, then the rest of the table.
+        """
         if stated := self.options.get("decimal"):
             return stated
-        if len(own := cells.decimal_marks(set(self.cells(column)))) > 1:
+        if len(in_column := cells.decimal_marks(set(self.cells(column)))) > 1:
             raise InputError(
                 "mixes decimal points and decimal commas. Use one.", key=self.title(column)
             )
-        marks = own or self._marks_elsewhere
+        marks = in_column or self._marks_elsewhere
         return next(iter(marks)) if len(marks) == 1 else None
 
     @functools.cached_property
     def _marks_elsewhere(self) -> set[str]:
+        """The decimal marks that cells prove anywhere in the first 1,000 rows."""
         return cells.decimal_marks({cell for row in self.all_rows[:1000] for cell in row.cells})
 
     @functools.cached_property
     def _orders(self) -> set[str]:
+        """The date orders, "dmy" and "mdy", that any title or cell proves."""
         return cells.date_orders({*self.header, *(x for row in self.all_rows for x in row.cells)})
 
     def date(self, cell: Cell) -> datetime.date:
@@ -177,17 +191,17 @@ class Body:
         `special` reads any further form that the column may hold, and gives None for the others.
         """
         mark = self._decimal_mark(column)
-        counted = next((x for x in ("month", "day") if x in self.header[column].lower()), None)
+        period = next((x for x in ("month", "day") if x in self.header[column].lower()), None)
 
         def parse(cell: Cell) -> When:
-            if isinstance(cell, str) and (own := special(cell)):
-                return own
+            if isinstance(cell, str) and (maturity := special(cell)):
+                return maturity
             if isinstance(cell, str) and (tenor := parse_tenor(cell)):
                 return as_when(tenor)
             if cells.looks_numeric(cell) and not cells.looks_like_date(cell):
                 length, _ = cells.parse_number(cell, mark, point_is_usual=True)
-                if counted:
-                    return as_when(f"{length:g} {counted}")
+                if period:
+                    return as_when(f"{length:g} {period}")
                 if length <= 10 * MAX_YEARS:
                     return as_when(length)
             elif not cells.looks_like_date(cell):
@@ -196,8 +210,17 @@ class Body:
 
         return self.parsed(column, parse)
 
-    def distinct(self, keys: Sequence[Hashable], values: Any, what: str) -> list[int]:
-        """The rows to keep, in order, where several may have the same key."""
+    def distinct(
+        self,
+        keys: Sequence[Hashable],
+        values: Sequence[float] | Float[np.ndarray, "rows ..."],
+        what: str,
+    ) -> list[int]:
+        """The indices of the rows to keep, one for each key, in the table's order.
+
+        A repeated key gets a warning. If its rows differ in `values` it is an error, unless
+        `--duplicates` picks the first or the last. `what` names the key in those messages.
+        """
         kept: dict[Hashable, int] = {}
         policy, repeats = self.options.get("duplicates"), []
         for row, key in enumerate(keys):
@@ -217,7 +240,10 @@ class Body:
         return sorted(kept.values())
 
     def _way_to_pick(self, first: int, second: int) -> str:
-        """A `--where` that tells two rows apart, by a column that has few different cells."""
+        """A clause for an error that suggests a `--where` to tell two rows apart, or else "".
+
+        It picks the column with the fewest distinct cells, and prefers text to numbers.
+        """
         differing = [
             (len(set(column)), at)
             for at, column in enumerate(map(self.cells, range(len(self.header))))

@@ -42,7 +42,7 @@ _SERIALS = (10_000, 110_000)  # spreadsheet day numbers for 1927 to 2201
 
 
 def _plain(text: str) -> str:
-    """Lower case, with typographic signs and spaces as their plain twins."""
+    """Lower case, with typographic signs and spaces in ASCII, and no leading apostrophe."""
     if not text.isascii():
         text = re.sub("[−–‐]", "-", unicodedata.normalize("NFKC", text)).replace("’", "'")
     return text.lower().removeprefix("'")
@@ -60,6 +60,7 @@ def is_missing(cell: Cell) -> bool:
 
 
 def has_failed(cell: Cell) -> bool:
+    """Whether a cell shows a failed formula or download, such as #REF!."""
     return isinstance(cell, str) and _FAILED.fullmatch(cell.lower()) is not None
 
 
@@ -72,6 +73,7 @@ def looks_numeric(cell: Cell) -> bool:
 
 
 def _readings(digits: str) -> set[str]:
+    """The decimal marks, of "point" and "comma", under which these digits form a number."""
     return {m for m in _PLAIN if _PLAIN[m].fullmatch(digits) or _GROUPED[m].fullmatch(digits)}
 
 
@@ -86,7 +88,11 @@ def decimal_marks(cells: Iterable[Cell]) -> set[str]:
 
 
 def parse_number(cell: Cell, mark: str | None, *, point_is_usual: bool) -> tuple[float, str | None]:
-    """A cell's number, and the unit that it states ("percent" or "bp")."""
+    """A cell's number as typed, and the unit that it states: "percent", "bp" or None.
+
+    Parentheses make it negative. `mark` is the decimal mark, if that is known. If it is not,
+    "1,185" raises `AmbiguousMark`, and so does "1.185" unless `point_is_usual`.
+    """
     if isinstance(cell, str) and mark != "comma" and (clear := _CLEAR_POINT.fullmatch(cell)):
         return float(clear[1]), "percent" if clear[2] else None
     match = _NUMBER.fullmatch(_plain(cell)) if isinstance(cell, str) else None
@@ -139,6 +145,8 @@ def looks_like_date(cell: Cell) -> bool:
 
 
 class _Names(parser.parserinfo):
+    """dateutil's month names, with two-digit years read as 1950 to 2049."""
+
     def convertyear(self, year: int, century_specified: bool = False) -> int:
         return year if century_specified else _full_year(year)
 
@@ -148,7 +156,11 @@ def _full_year(year: int) -> int:
 
 
 def parse_date(cell: Cell, order: str | None, *, serials: bool = True) -> datetime.date:
-    """A cell's date. A month alone is its first day, and a two-digit year is from 1950 to 2049."""
+    """A cell's date. A month alone is its first day, and a two-digit year is from 1950 to 2049.
+
+    `order` is "dmy" or "mdy", for a date such as 01/02/2007. Without it, 01.02.2007 has the day
+    first. `serials` admits a spreadsheet's day numbers.
+    """
     text = _plain(cell) if isinstance(cell, str) else f"{cell:.0f}"
     try:
         if match := _YEAR_FIRST.fullmatch(text):

@@ -35,19 +35,25 @@ class Column:
     role: Role | None = None
     group: Hashable = None  # what its title adds to its role, such as a tenor
     is_stated: bool = False  # whether `--columns` named it
-    is_dismissed: bool = False
+    is_dismissed: bool = False  # whether it is to be left unread, as by `--columns unused=...`
     use: str | None = None  # what it was read as
-    unit: str | None = None
+    unit: str | None = None  # the unit that it was read in
 
 
 class Columns:
-    """The roles of a table's columns. Asking for a role marks its columns as used."""
+    """The roles of a table's columns. Asking for a role marks its columns as used.
+
+    Attributes:
+        all: Every column, in order.
+        dismissed: The roles that `--columns ROLE=none` rules out.
+    """
 
     def __init__(self, body: Body, roles: Sequence[Role]) -> None:
         self.body, self.roles = body, roles
         self.all = [Column(at, text, parse_title(text)) for at, text in enumerate(body.header)]
         self.dismissed: set[Role] = set()
-        # What `--columns` says of titles that may yet turn up in groups, by their keys.
+        # The entries of `--columns` that name no whole title, by their header's key. `split` may
+        # yet match them, as spread=ConvSpread matches "ConvSpread5y".
         self._pending: dict[str, tuple[str, str]] = {}
         self._matched: set[str] = set()
         for name, header in stated_pairs(body.options, "columns"):
@@ -60,16 +66,21 @@ class Columns:
         spellings: list[Callable[[str], str]] = [str, str.casefold, lambda x: parse_title(x).key]
         for spell in spellings:
             wanted = spell(header)
-            found = [c for c in self.all if wanted and spell(self.body.header[c.index]) == wanted]
-            if len(found) > 1:
-                numbers = " or ".join(str(column.index + 1) for column in found)
-                raise InputError(f"has {len(found)} columns '{header}'. Name one as {numbers}.")
-            if found:
-                return found[0]
+            matches = [c for c in self.all if wanted and spell(self.body.header[c.index]) == wanted]
+            if len(matches) > 1:
+                numbers = " or ".join(str(column.index + 1) for column in matches)
+                raise InputError(f"has {len(matches)} columns '{header}'. Name one as {numbers}.")
+            if matches:
+                return matches[0]
         is_number = header.isdecimal() and 1 <= int(header) <= len(self.all)
         return self.all[int(header) - 1] if is_number else None
 
     def _state(self, name: str, header: str) -> None:
+        """Apply one `--columns name=header`.
+
+        `header` is "none", a column's title or number, a figure for every row, or else a part of
+        some titles, which is kept for `split`.
+        """
         if header.lower() == "none":
             if (role := role_of(parse_title(name), self.roles)) is None:
                 raise self._no_role(name)
@@ -88,6 +99,7 @@ class Columns:
             self._retitle(column, name)
 
     def _retitle(self, column: Column, name: str) -> None:
+        """Read a column as if its title were `name`, or dismiss it if `name` is "unused"."""
         if name.lower() == "unused":
             column.is_dismissed = True
             return
@@ -107,13 +119,14 @@ class Columns:
         for column in self.all:
             if column.is_dismissed or column.use or column.group is not None:
                 continue
-            if (found := label_of(column.text)) is None:
+            if (labelled := label_of(column.text)) is None:
                 continue
-            own = label_of(self.body.header[column.index]) if column.is_stated else None
-            title = parse_title(found[1])
-            unit = title.unit or (parse_title(own[1]).unit if own else None)
-            unit = unit or (column.title.unit if column.is_stated and not own else None)
-            column.group, column.title = found[0], title._replace(unit=unit)
+            # A column that `--columns` retitled keeps the unit of its title in the file.
+            original = label_of(self.body.header[column.index]) if column.is_stated else None
+            title = parse_title(labelled[1])
+            unit = title.unit or (parse_title(original[1]).unit if original else None)
+            unit = unit or (column.title.unit if column.is_stated and not original else None)
+            column.group, column.title = labelled[0], title._replace(unit=unit)
             if title.key in self._pending:
                 self._matched.add(title.key)
                 self._retitle(column, self._pending[title.key][0])
@@ -127,7 +140,11 @@ class Columns:
         return [c for c in self.all if c.role is role and c.group == group and not c.is_dismissed]
 
     def sides(self, role: Role, group: Hashable = None) -> dict[str, int]:
-        """A role's columns, by "mid", "bid", "ask" and "last". A title with no side is the mid."""
+        """The indices of a role's columns, by "mid", "bid", "ask" and "last". Marks them as used.
+
+        A title with no side is the mid. A bid without an ask, or the reverse, is left out if there
+        is a mid or a last, and is otherwise an error.
+        """
         claims = self.candidates(role, group)
         if stated := {column.title.side for column in claims if column.is_stated}:
             # A stated bid settles the bid, and leaves the ask to be found.
@@ -157,7 +174,11 @@ class Columns:
         return {side: column.index for side, column in chosen.items()}
 
     def _only(self, role: Role, rivals: list[Column]) -> Column:
-        """The one column for a role, of those that claim it."""
+        """The one column for a role, of those that claim it.
+
+        The best-ranked title wins. A rival with different cells is an error, unless it ranks lower
+        and is another label, or another form of the maturity.
+        """
         if len(rivals) > 1:
             rivals = [column for column in rivals if self._could_be(role, column)] or rivals[:1]
 
@@ -180,6 +201,7 @@ class Columns:
         return first
 
     def _form(self, column: Column) -> tuple[bool, bool]:
+        """Whether a column's first filled cell looks like a date, and whether like a number."""
         first = next(iter(self.body.sample(column.index)), "")
         return cells.looks_like_date(first), cells.looks_numeric(first)
 
@@ -191,16 +213,16 @@ class Columns:
         if not self.body.mostly(column.index, cells.looks_numeric):
             return False
         digits = (re.search(r"\d+", x) if isinstance(x, str) else [abs(x)] for x in sample)
-        size = np.median([float(found[0]) for found in digits if found])
+        size = np.median([float(match[0]) for match in digits if match])
         return role.units is None or role.units.admits(float(size))
 
     def header(self, column: Column) -> str:
-        """How `--columns` can name a column."""
+        """How `--columns` can name a column: by its title if that is unique, or else its number."""
         text = self.body.header[column.index]
         return text if text and self.body.header.count(text) == 1 else str(column.index + 1)
 
     def remedy(self, role: Role, column: Column) -> str:
-        """The flag that gives a column a role. A bid brings its ask."""
+        """The `--columns` flag that gives a column a role, or both flags for a bid and its ask."""
         name = role.name if column.group is None else f"{column.group} {role.name}"
         peers = self.candidates(column.role, column.group) if column.role else []
         pair = {c.title.side: c for c in peers if c.title.side in ("bid", "ask")}
@@ -225,7 +247,11 @@ class Columns:
         return [c for c in self.all if c.use is None and self.body.sample(c.index)]
 
     def account(self) -> list[str]:
-        """Refuse what cannot be left unread, and say what became of each column."""
+        """Phrases for the record: what each column was read as, and which were left unused.
+
+        A `--columns` that matched nothing is refused, and so is an unread column that may hold a
+        role.
+        """
         self.check_stated()
         for column in self.all:
             if column.is_stated and column.role is None and column.use is None:
@@ -243,7 +269,11 @@ class Columns:
         return [read, f"unused: {left}"] if unused else [read]
 
     def _look_into(self, column: Column) -> None:
-        """Speak up about an unread column that may have been meant for a role."""
+        """Check an unread column whose title matches a role's `hint`.
+
+        It is an error if no column was read for such a role. Beside one that was, it gets a
+        warning, unless it is plainly a copy or another version, or `--columns` made the choice.
+        """
         hinted = (r for r in self.roles if r.hint and re.search(r.hint, column.title.key))
         role = next((r for r in hinted if self._could_be(r, column)), None)
         if role is None or role in self.dismissed:

@@ -9,10 +9,13 @@ from jaxcred.io.tables.roles import parse_title
 from jaxcred.io.tables.sources import HEADER_ROWS, HeaderScore, Row, header_score
 from jaxcred.market.dates import parse_tenor
 
+#: What a header's second line may say, beside sides and units.
 _SUBTITLES = ("upfront", "spread", "running", "coupon", "price")
 
 
 class Parts(NamedTuple):
+    """A table's rows, sorted into its header, its data and the rest."""
+
     header: list[str]  # empty titles where the table has no header
     data: list[Row]
     skipped: list[Row]  # rows that hold no data, but might have
@@ -73,14 +76,17 @@ def _is_second_line(upper: Row, lower: Row) -> bool:
 
 
 def _joined(upper: list[str], lower: list[str] | None = None) -> list[str]:
-    """One title per column. An upper one covers the blanks to its right, as if merged."""
+    """One title per column, from a header of one or two lines.
+
+    An upper title covers the blanks to its right, as a merged cell does.
+    """
     if lower is None:
         return upper
     titles, above = [], ""
     for column in range(max(len(upper), len(lower))):
-        own, below = (line[column] if column < len(line) else "" for line in (upper, lower))
+        top, below = (line[column] if column < len(line) else "" for line in (upper, lower))
         is_subtitle = below and parse_title(below).stem in ("", *_SUBTITLES)
-        above = own or (above if is_subtitle else "")
+        above = top or (above if is_subtitle else "")
         titles.append(f"{above} {below}".strip() if is_subtitle or not below else below)
     return titles
 
@@ -92,6 +98,7 @@ def _is_entry(row: Row) -> bool:
 
 
 def _is_note(row: Row, width: int) -> bool:
+    """Whether a row looks like a comment or a footnote, in a table of `width` columns."""
     first = next(cell for cell in row.cells if cell != "")
     if not isinstance(first, str) or cells.looks_numeric(first):
         return False

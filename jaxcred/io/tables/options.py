@@ -4,7 +4,7 @@ import datetime
 import re
 import shlex
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypedDict
+from typing import Literal, TypedDict
 
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.dates import as_date
@@ -39,6 +39,7 @@ _EXAMPLES = {"columns": "recovery=RealRecovery", "where": "Tier=SNRFOR"}
 
 
 def check_reading(options: Mapping[str, object]) -> None:
+    """Refuse an unknown reading option, or a value that its option cannot take."""
     for name, value in options.items():
         if name not in Reading.__annotations__:
             raise InputError(f"is not known. {suggestion(name, Reading.__annotations__)}", key=name)
@@ -56,7 +57,7 @@ def check_reading(options: Mapping[str, object]) -> None:
 
 
 def stated_units(option: object) -> dict[str, str]:
-    """From "upfront=percent,running=bp". A bare unit, under "", is for columns that state none."""
+    """The units by quantity in "upfront=percent,running=bp". A bare unit has the key ""."""
     units: dict[str, str] = {}
     for item in str(option or "").split(","):
         name, _, unit = item.strip().lower().rpartition("=")
@@ -66,7 +67,7 @@ def stated_units(option: object) -> dict[str, str]:
     return units
 
 
-def stated_pairs(options: Mapping[str, Any], name: str) -> list[tuple[str, str]]:
+def stated_pairs(options: Mapping[str, object], name: str) -> list[tuple[str, str]]:
     """The pairs of the option `columns` or `where`. A value may hold a comma."""
     given = options.get(name) or {}
     if isinstance(given, Mapping):
@@ -79,7 +80,8 @@ def stated_pairs(options: Mapping[str, Any], name: str) -> list[tuple[str, str]]
     return pairs
 
 
-def stated_date(options: Mapping[str, Any]) -> datetime.date | None:
+def stated_date(options: Mapping[str, object]) -> datetime.date | None:
+    """The option `trade_date` as a date, or None if it is not given."""
     try:
         return None if options.get("trade_date") is None else as_date(options["trade_date"])
     except InputError as error:

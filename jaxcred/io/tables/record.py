@@ -5,21 +5,21 @@ import dataclasses
 import datetime
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxcred.errors import InputError
 
 
 @dataclasses.dataclass
 class Record:
-    """One table's account.
+    """What was read from one table, for the terminal and the report.
 
     Attributes:
         name: The file, or the job key of a table that was typed in.
         date: The date of the rows that were used, if the table gives one.
-        parts: The account, in phrases.
+        parts: Phrases that say which rows and columns were used, and how. `line` joins them.
         pool: The `names` and the `recovery` that a table of quotes states for its index.
     """
 
@@ -41,18 +41,18 @@ _RECORDS: contextvars.ContextVar[list[Record] | None] = contextvars.ContextVar(
 @contextmanager
 def recording() -> Iterator[list[Record]]:
     """The records of the tables that are read inside. An outer `recording` gets them too."""
-    outer, own = _RECORDS.get(), list[Record]()
-    token = _RECORDS.set(own)
+    outer, inner = _RECORDS.get(), list[Record]()
+    token = _RECORDS.set(inner)
     try:
-        yield own
+        yield inner
     finally:
         _RECORDS.reset(token)
         if outer is not None:
-            outer.extend(own)
+            outer.extend(inner)
 
 
 def records() -> list[Record] | None:
-    """Those so far, or None if nobody is recording."""
+    """The records of the tables read so far, or None outside `recording`."""
     return _RECORDS.get()
 
 
@@ -61,8 +61,12 @@ def date_read() -> datetime.date | None:
     return next((record.date for record in records() or () if record.date), None)
 
 
-def record_pool(names: int, recovery: Any) -> None:
-    """Say which recovery goes with the tables so far, and refuse a table that states another."""
+def record_pool(names: int, recovery: Float[ArrayLike, "..."]) -> None:
+    """Check the model's pool against the tables read so far, and record the recovery used.
+
+    A table that states another number of names, or another recovery than the mean of `recovery`, is
+    refused.
+    """
     low, high = float(np.min(recovery)), float(np.max(recovery))
     for record in records() or ():
         for key, used in (("names", names), ("recovery", float(np.mean(recovery)))):
@@ -74,14 +78,14 @@ def record_pool(names: int, recovery: Any) -> None:
                     key=key,
                     place=record.name,
                 )
-    if known := records():
+    if so_far := records():
         span = f"{100 * low:g}%" if low == high else f"from {100 * low:g}% to {100 * high:g}%"
-        next((r for r in known if "recovery" in r.line), known[0]).parts.append(
+        next((r for r in so_far if "recovery" in r.line), so_far[0]).parts.append(
             f"recovery used: {span}"
         )
 
 
-def listed(items: Sequence[Any], most: int = 8) -> str:
+def listed(items: Sequence[object], most: int = 8) -> str:
     """The first few of a list, and how many more there are."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(map(str, items[:most])) + more

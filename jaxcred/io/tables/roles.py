@@ -31,7 +31,7 @@ class Title(NamedTuple):
     """A title taken apart. For "CDS Par Spread Bid (bp)", the fields are as shown."""
 
     words: tuple[str, ...]  # cds, par, spread, bid
-    stem: str  # parspread: the words without a side, or any that say nothing
+    stem: str  # parspread: the words joined, less the side and fillers such as "cds"
     side: str | None  # bid
     unit: str | None  # bp
 
@@ -48,10 +48,11 @@ def spaced(text: str) -> str:
 
 @functools.lru_cache(maxsize=4096)
 def parse_title(text: str) -> Title:
+    """Take a title apart into its words, its stem, its side and its unit."""
     text = re.sub(r"basis.?points?", " bp ", spaced(text[: 2 * LONGEST_TITLE]))
-    found = re.findall(r"[a-z0-9]+", text.replace("%", " pct "))
-    unit = next((UNIT_WORDS[word] for word in found if word in UNIT_WORDS), None)
-    words = tuple(w for w in found if w not in UNIT_WORDS and not (unit and w == "in"))
+    tokens = re.findall(r"[a-z0-9]+", text.replace("%", " pct "))
+    unit = next((UNIT_WORDS[word] for word in tokens if word in UNIT_WORDS), None)
+    words = tuple(w for w in tokens if w not in UNIT_WORDS and not (unit and w == "in"))
     parts = _PARTS.fullmatch("".join(words))
     assert parts is not None
     before, stem, after = parts.groups()
@@ -80,8 +81,8 @@ class Role:
             against a title's `key` and then its `stem`, so it leaves out units and sides.
         units: The units of its numbers, if they have any.
         holds: What its cells are. Two columns of numbers or dates for one role must agree. Labels
-            change no figure, so of those the earlier title in `titles` is taken. So it is of two
-            forms of a maturity, such as a date and a tenor.
+            change no figure, so of those the earlier title in `titles` is taken. The same goes for
+            two forms of a maturity, such as a date and a tenor.
         hint: A regular expression that is found in the titles of columns that may be meant for this
             role. Such a column of numbers is never passed over in silence.
     """
@@ -97,7 +98,7 @@ class Role:
         return [re.compile(x) for x in (parse_title(self.name).key, *self.titles.split())]
 
     def rank(self, text: str) -> int | None:
-        """The place of a title's key or stem among this role's titles."""
+        """The index of the first title that matches a key or a stem, or None. The name is 0."""
         return next((at for at, x in enumerate(self._patterns) if x.fullmatch(text)), None)
 
 
@@ -122,7 +123,11 @@ CURRENCY = Role("currency", "ccy cur curr crncy", holds="labels")
 
 
 def role_of(title: Title, roles: Sequence[Role], *, in_group: bool = False) -> Role | None:
-    """The role that a title names. In a group of columns, no words at all name the `QUOTE`."""
+    """The role that a title names, or None.
+
+    A title with no stem names the `QUOTE` if it has a side ("Bid"), is a word such as "Level", or
+    is in a group, as what is left of "5Y" is.
+    """
     for role in roles:
         if role.rank(title.key) is not None:
             return role

@@ -13,7 +13,7 @@ from jaxcred.io.tables.roles import DATE
 
 #: Words in the titles of dates that are not the date of a row's quotes.
 _OTHER_DATES = re.compile("matur|expir|effect|start|end|settle|accru|coupon|pay|imm|roll|pillar")
-#: Titles that date the rows if their cells differ. One such date may as well be a settlement's.
+#: Titles that date the rows only if their cells differ. A single date could be a settlement date.
 _MAY_DATE_ROWS = re.compile(
     "(date)?time(stamp)?|day|(asof|trade|val(ue)?|cds|file)?(dt|date)|stichtag"
 )
@@ -33,15 +33,15 @@ def pick_rows(columns: Columns) -> None:
     for at, values in wanted.items():
         texts = list(map(cells.as_text, body.cells(at)))
         for value in sorted(values - set(map(str.casefold, texts))):
-            known = listed(list(dict.fromkeys(texts)))
+            choices = listed(list(dict.fromkeys(texts)))
             raise InputError(
-                f"is never '{value}'. Give --where one of: {known}.", key=body.title(at)
+                f"is never '{value}'. Give --where one of: {choices}.", key=body.title(at)
             )
         body.keep(text.casefold() in values for text in texts)
 
 
 def pick_date(columns: Columns, *, may_be_stale: bool) -> datetime.date | None:
-    """See `Table.pick_date`."""
+    """Keep the rows of the trade date, and return their date: see `Table.pick_date`."""
     body, column = columns.body, _date_column(columns)
     if column is None:
         return None
@@ -52,12 +52,16 @@ def pick_date(columns: Columns, *, may_be_stale: bool) -> datetime.date | None:
         if not may_be_stale or len(set(body.cells(column)) - {""}) > 1:
             raise
         return _unclear_date(body, column, wanted)
-    known = sorted(set(filter(None, dates)))
-    if not known:
+    distinct = sorted(set(filter(None, dates)))
+    if not distinct:
         return None
-    if len(known) > 1:
-        span = listed(known) if len(known) < 5 else f"{len(known):,}, {known[0]} to {known[-1]}"
-        if wanted not in known:
+    if len(distinct) > 1:
+        span = (
+            listed(distinct)
+            if len(distinct) < 5
+            else f"{len(distinct):,}, {distinct[0]} to {distinct[-1]}"
+        )
+        if wanted not in distinct:
             none = f", but not the trade date {wanted}" if wanted else ""
             raise InputError(
                 f"holds several dates ({span}){none}. Pick one with --trade-date.", key=key
@@ -66,15 +70,22 @@ def pick_date(columns: Columns, *, may_be_stale: bool) -> datetime.date | None:
             raise body.error(row, column, "is empty, among several dates. Fill it in.")
         body.keep(date == wanted for date in dates)
         return wanted
-    if wanted not in (None, known[0]) and not may_be_stale:
-        raise InputError(f"is {known[0]}, but the trade date is {wanted}. Use that date.", key=key)
-    if (today := wanted or date_read()) not in (None, known[0]):
-        body.warn(f"is dated {known[0]}, but is used for the trade date {today}.")
-    return known[0]
+    if wanted not in (None, distinct[0]) and not may_be_stale:
+        raise InputError(
+            f"is {distinct[0]}, but the trade date is {wanted}. Use that date.", key=key
+        )
+    if (today := wanted or date_read()) not in (None, distinct[0]):
+        body.warn(f"is dated {distinct[0]}, but is used for the trade date {today}.")
+    return distinct[0]
 
 
 def _unclear_date(body: Body, column: int, wanted: datetime.date | None) -> datetime.date | None:
-    """One date throughout picks no rows, so a doubt about its spelling need not stop the run."""
+    """The date of a table whose only date cannot be parsed, as 01/02/2007 cannot.
+
+    One date throughout picks no rows, so the doubt need not stop the run. This returns the trade
+    date `wanted` if the cell can be read as that. Otherwise it returns None, with a warning if
+    there is a trade date.
+    """
     cell = body.sample(column)[0]
     if (
         cells.needs_order(cell)
@@ -90,6 +101,11 @@ def _unclear_date(body: Body, column: int, wanted: datetime.date | None) -> date
 
 
 def _date_column(columns: Columns) -> int | None:
+    """The column that dates the rows, or None.
+
+    If no title claims that role, a column of dates takes it if it is a DataFrame's index, or if its
+    dates vary and its title is in `_MAY_DATE_ROWS`.
+    """
     body = columns.body
     has_date = columns.candidates(DATE) or DATE in columns.dismissed
     for column in () if has_date else columns.all:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcred.errors import InputError, suggestion
-from jaxcred.io.files import MAX_FILE_BYTES, decode, read_bytes
+from jaxcred.io.files import MAX_FILE_BYTES, FilePath, decode, read_bytes
 from jaxcred.io.tables.options import Reading
 
 MAX_ROWS = 1_000_000
@@ -26,6 +26,9 @@ HEADER_ROWS = 60
 
 #: Text as it was typed, or a number that a workbook or an array already holds. Empty is "".
 Cell = str | float
+#: A file's path, or a table in memory: a DataFrame, a dictionary of columns, an array or its rows.
+TableSource = FilePath | Iterable[object]
+#: Rates a row of titles by how much it looks like the header. 0 is not at all.
 HeaderScore = Callable[[list[str]], int]
 
 
@@ -35,6 +38,8 @@ class Row(NamedTuple):
 
 
 class Rows(NamedTuple):
+    """A table's rows, and for a text file its delimiter and any encoding that was guessed."""
+
     rows: list[Row]
     delimiter: str | None = None
     guessed_encoding: str | None = None
@@ -48,8 +53,8 @@ def _best_score(rows: Iterable[Row], score: HeaderScore) -> int:
     return max((header_score(row, score) for row in itertools.islice(rows, HEADER_ROWS)), default=0)
 
 
-def load_rows(source: Any, score: HeaderScore, options: Reading) -> Rows:
-    """The rows that are not blank. `score` of the header settles the delimiter and the sheet."""
+def load_rows(source: TableSource, score: HeaderScore, options: Reading) -> Rows:
+    """The rows that are not blank. The delimiter and the sheet are those that `score` best."""
     if not isinstance(source, str | os.PathLike):
         return Rows(_tidy(_in_memory(source)))
     content = read_bytes(source)
@@ -60,7 +65,8 @@ def load_rows(source: Any, score: HeaderScore, options: Reading) -> Rows:
     return Rows(_tidy(_split(text, delimiter)), delimiter, guess)
 
 
-def _tidy(rows: Iterable[tuple[int, Iterable[Any]]]) -> list[Row]:
+def _tidy(rows: Iterable[tuple[int, Iterable[object]]]) -> list[Row]:
+    """Numbered rows of raw values as rows of cells, without the blank ones."""
     kept: list[Row] = []
     for seen, (line, values) in enumerate(rows):
         cells = [_cell(value) for value in itertools.islice(values, MAX_COLUMNS + 1)]
@@ -75,7 +81,8 @@ def _tidy(rows: Iterable[tuple[int, Iterable[Any]]]) -> list[Row]:
     return kept
 
 
-def _cell(value: Any) -> Cell:
+def _cell(value: object) -> Cell:
+    """A raw value as a cell: stripped text, a float, a date as ISO text, or "" if missing."""
     if isinstance(value, str):
         return value.strip(" \t\r\n\xa0\u202f\u200b\ufeff\x1a")
     if value is None or str(value) in ("nan", "NaT", "<NA>"):
@@ -85,8 +92,8 @@ def _cell(value: Any) -> Cell:
     return str(value)[:10] if isinstance(value, datetime.date | np.datetime64) else str(value)
 
 
-def _in_memory(source: Any) -> Iterator[tuple[int, Iterable[Any]]]:
-    """Rows are numbered as if the table had been saved with its header."""
+def _in_memory(source: Any) -> Iterator[tuple[int, Iterable[object]]]:
+    """The header and the rows of a table in memory, numbered from 1 as if it were saved."""
     if hasattr(source, "reset_index"):  # a DataFrame or a Series; its index may be a column
         frame = source.to_frame() if source.ndim == 1 else source
         numbered = frame.index.name is None and frame.index.dtype.kind == "i"
@@ -112,10 +119,12 @@ def _in_memory(source: Any) -> Iterator[tuple[int, Iterable[Any]]]:
     return enumerate(rows, 1)
 
 
+#: As a delimiter, this stands for any run of two or more spaces.
 _WIDE_SPACE = "  "
 
 
 def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row's line number and cells. A quote left open over later rows is an error."""
     lines = io.StringIO(text, newline=None)
     if delimiter == _WIDE_SPACE:
         yield from ((n, re.split(r"\s{2,}", line.strip())) for n, line in enumerate(lines, 1))
@@ -138,7 +147,7 @@ def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _delimiter(text: str, score: HeaderScore) -> str:
-    """The one that reveals the best header, and then the one that splits the most rows.
+    """The delimiter that gives the best header, and on a tie one that splits most of the rows.
 
     Spaces also part the words of a title, so they count only where nothing else will do.
     """
@@ -169,10 +178,12 @@ def _workbook(content: bytes, score: HeaderScore, sheet: str | int | None) -> li
         raise InputError(f"is no readable workbook ({error!r}). Save it as xlsx or CSV.") from None
 
 
-Sheets = dict[str, Callable[[], Iterator[list[Any]]]]
+#: For each sheet's name, a function that reads its rows.
+Sheets = dict[str, Callable[[], Iterator[list[object]]]]
 
 
 def _choose_sheet(sheets: Sheets, score: HeaderScore, sheet: str | int | None) -> str:
+    """The name of the sheet that `--sheet` picks, or else of the one with the best header."""
     names = list(sheets)
     if sheet is not None:
         for index, name in enumerate(names, 1):
@@ -189,7 +200,7 @@ def _choose_sheet(sheets: Sheets, score: HeaderScore, sheet: str | int | None) -
     return best[0]
 
 
-def _as_shown(value: Any, number_format: str | None) -> Any:
+def _as_shown(value: object, number_format: str | None) -> object:
     """A cell formatted as a percentage holds 0.03 and shows 3%. Keep what it shows."""
     is_percent = "%" in re.sub(r'"[^"]*"|\\.', "", number_format or "")
     return f"{value * 100:.14e}%" if is_percent and isinstance(value, int | float) else value
@@ -206,7 +217,7 @@ def _xlsx(content: bytes) -> Sheets:
         for cached in (True, False)
     )
 
-    def rows(name: str) -> Iterator[list[Any]]:
+    def rows(name: str) -> Iterator[list[object]]:
         for book in (values, formulas):
             book[name].reset_dimensions()  # some writers state a wrong size
         for shown, typed in zip(values[name].rows, formulas[name].rows, strict=True):
@@ -226,7 +237,7 @@ def _xls(content: bytes) -> Sheets:
 
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
 
-    def shown(cell: Any) -> Any:
+    def shown(cell: xlrd.sheet.Cell) -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_ERROR:
@@ -237,7 +248,7 @@ def _xls(content: bytes) -> Sheets:
             cell.value, book.format_map[book.xf_list[cell.xf_index].format_key].format_str
         )
 
-    def rows(sheet: Any) -> Iterator[list[Any]]:
+    def rows(sheet: xlrd.sheet.Sheet) -> Iterator[list[object]]:
         return ([shown(cell) for cell in row] for row in sheet.get_rows())
 
     return {sheet.name: functools.partial(rows, sheet) for sheet in book.sheets()}

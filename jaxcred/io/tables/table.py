@@ -4,10 +4,10 @@ import datetime
 import os
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxcred.errors import InputError, located, suggestion
 from jaxcred.io.tables import cells
@@ -25,7 +25,7 @@ from jaxcred.io.tables.options import (
 from jaxcred.io.tables.record import Record, listed, records
 from jaxcred.io.tables.roles import UNIT, Role, count_roles, parse_title
 from jaxcred.io.tables.rows import pick_date, pick_rows
-from jaxcred.io.tables.sources import HeaderScore, Rows, load_rows
+from jaxcred.io.tables.sources import HeaderScore, Rows, TableSource, load_rows
 from jaxcred.io.tables.units import IF_IN_DOUBT, Units
 
 
@@ -38,42 +38,52 @@ class Figures(NamedTuple):
 
 
 class Table(Body):
-    """A body whose columns have roles."""
+    """A table whose columns have roles. `open_table` makes one."""
 
     def __init__(
         self, name: str, header: list[str], source: Rows, options: Reading, roles: Sequence[Role]
     ) -> None:
         super().__init__(name, header, source, options)
         self.columns, self.record = Columns(self, roles), Record(name)
+        # By column, the cells with no figure that look like an error code, such as #N/A.
         self._absent: dict[int, list[cells.Cell]] = {}
 
     def has(self, role: Role, group: Hashable = None) -> bool:
+        """Whether any column claims a role. This marks none as used."""
         return bool(self.columns.candidates(role, group))
 
     def find(self, role: Role, group: Hashable = None) -> int | None:
-        """A role's column, which now counts as used."""
+        """The index of a role's column, or None. This marks it as used. The mid comes first."""
         sides = self.columns.sides(role, group)
         return sides.get("mid", next(iter(sides.values()), None))
 
     def require(self, role: Role, title: str | None = None) -> int:
+        """As `find`, but a missing column is an error, which calls it `title` if given."""
         if (column := self.find(role)) is None:
             raise self.lacks(role, title)
         return column
 
     def lacks(self, role: Role, title: str | None = None) -> InputError:
+        """The error for a role that has no column."""
         seen = ", ".join(filter(None, self.header))[:200] or "none"
         return InputError(
             f"has no column {title or role.name}. Add it, or name one of its columns ({seen}) "
             f"with --columns {role.name}=HEADER."
         )
 
-    def refuse(self, role: Role | int, bad: Any, message: str) -> None:
-        """Quote the first cell of a role or a column for which `bad` is true, and say why."""
+    def refuse(
+        self, role: Role | int, bad: Sequence[bool] | Bool[ArrayLike, " rows"], message: str
+    ) -> None:
+        """Report a `fault` in each cell of a role or a column for which `bad` is true.
+
+        The error reads "is <cell>, <message>". The first is raised, unless `faults` collects them.
+        """
         for row in np.flatnonzero(bad).tolist():
             column = role if isinstance(role, int) else self.require(role)
             self.fault(row, column, f"is {self.shown(row, column)}, {message}")
 
     def shown(self, row: int, column: int) -> str:
+        """A cell as an error quotes it: its text, or "empty"."""
         return cells.as_text(self.cells(column)[row]) or "empty"
 
     def pick_date(self, *, may_be_stale: bool = False) -> datetime.date | None:
@@ -85,7 +95,7 @@ class Table(Body):
         return self.record.date
 
     def numbers(self, role: Role) -> Float[np.ndarray, " rows"]:
-        """A role's figures as decimals: the mid, where there is a bid and an ask, or else NaN."""
+        """A role's figures as decimals, with NaN if empty. A bid and an ask give their mid."""
         return self.figures(role).value[0]
 
     def figures(
@@ -102,29 +112,35 @@ class Table(Body):
         Args:
             role: The role. Groups that have no column for it get NaN.
             groups: The labels from `columns.split`. None is the columns that are in no group.
-            units: In place of the role's own.
+            units: The units that the figures may be in, if not `role.units`.
             only: The cells to read.
             owners: As for `decimals`.
         """
         shape = (len(groups), len(self.rows))
         sides = [self.columns.sides(role, group) for group in groups]
-        at = [group for group, found in enumerate(sides) for _ in found]
+        at = [group for group, by_side in enumerate(sides) for _ in by_side]
         read = iter(
             self.decimals(
-                [column for found in sides for column in found.values()],
+                [column for by_side in sides for column in by_side.values()],
                 units or role.units or Units(role.name),
                 only=None if only is None else only[at],
                 owners=None if owners is None else np.broadcast_to(owners, shape)[at],
             )
         )
         value, width = np.full(shape, np.nan), np.full(shape, np.nan)
-        for group, found in enumerate(sides):
-            value[group], width[group] = self._mid(found, {side: next(read) for side in found})
-        columns = [found.get("mid", next(iter(found.values()), None)) for found in sides]
+        for group, by_side in enumerate(sides):
+            value[group], width[group] = self._mid(by_side, {side: next(read) for side in by_side})
+        columns = [by_side.get("mid", next(iter(by_side.values()), None)) for by_side in sides]
         return Figures(value, width, columns)
 
-    def _mid(self, columns: dict[str, int], sides: dict[str, np.ndarray]) -> tuple[Any, Any]:
-        """The stated mid, or else that of the bid and the ask, or else the last; and the width."""
+    def _mid(
+        self, columns: dict[str, int], sides: dict[str, Float[np.ndarray, " rows"]]
+    ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+        """Each row's figure and its bid-ask width, from the columns and the figures of each side.
+
+        The figure is the stated mid, or else the mean of the bid and the ask, or else the last
+        trade. A one-sided quote is refused, and so is a mid far outside the bid and the ask.
+        """
         none = np.full(len(self.rows), np.nan)
         mid, bid, ask, last = (sides.get(side, none) for side in ("mid", "bid", "ask", "last"))
         between, width = (bid + ask) / 2, np.abs(ask - bid)
@@ -139,10 +155,10 @@ class Table(Body):
                 np.abs(mid - between) > 1.5 * width + 0.005 * np.abs(between),
                 f"far from {pair}. Correct it, or set {flag('columns', 'unused', header)}.",
             )
-        for side, own, other in (("bid", bid, ask), ("ask", ask, bid)):
-            alone = np.isnan(value) & np.isnan(own) & ~np.isnan(other)
+        for side, this, other in (("bid", bid, ask), ("ask", ask, bid)):
+            alone = np.isnan(value) & np.isnan(this) & ~np.isnan(other)
             self.refuse(columns[side], alone, "so there is no mid. Give both sides, or neither.")
-            lopsided = np.isnan(mid) & (own == 0) & (np.abs(other) > 0.002)
+            lopsided = np.isnan(mid) & (this == 0) & (np.abs(other) > 0.002)
             self.refuse(columns[side], lopsided, "which is no quote. Give both sides, or neither.")
         if (bid > ask).any() and (bid < ask).any():
             self.warn(f"{pair} are crossed in row {self.rows[int(np.argmax(bid > ask))].line}.")
@@ -156,10 +172,10 @@ class Table(Body):
         only: Bool[np.ndarray, "columns rows"] | None = None,
         owners: Int[np.ndarray, "columns rows"] | None = None,
     ) -> Float[np.ndarray, "columns rows"]:
-        """Columns of one quantity as decimals, with NaN for empty cells.
+        """Columns of one quantity as decimals, with NaN for empty cells and those not in `only`.
 
-        A cell's own % or bp comes first, then `--unit name=...`, and then the title. With none of
-        these, the size of the numbers must leave one choice. Body that have the same entry in
+        A cell's % or bp comes first, then `--unit name=...`, and then the title. With none of
+        these, the size of the numbers must leave one choice. Cells that have the same entry in
         `owners`, such as one name's spreads, count as one number in that choice: their largest.
         """
         if not columns:
@@ -173,10 +189,10 @@ class Table(Body):
         sizes = np.where(np.isnan(per_unit), np.nan_to_num(np.abs(values)), 0)
         if units.by_median:  # such quantities are never negative, so those cells are faults
             sizes[values < 0] = 0
-        known = [self.columns.all[column] for column in columns]
-        titles = dict.fromkeys(column.title.unit for column in known)
+        described = [self.columns.all[column] for column in columns]
+        titles = dict.fromkeys(column.title.unit for column in described)
         for titled in titles:
-            alike = np.array([column.title.unit == titled for column in known])
+            alike = np.array([column.title.unit == titled for column in described])
             levels = sizes[alike].ravel()
             if owners is not None:
                 levels = np.zeros(owners.max() + 1)
@@ -185,8 +201,8 @@ class Table(Body):
                 first = columns[int(np.argmax(alike & sizes.any(1)))]
                 unit = self._unit(first, units, levels[levels > 0], set(filter(None, titles)))
                 per_unit[alike[:, None] & (sizes > 0)] = PER_UNIT[unit]
-        for column, own, filled in zip(known, per_unit, ~np.isnan(values), strict=True):
-            seen = [unit for unit, size in PER_UNIT.items() if (own[filled] == size).any()]
+        for column, divisors, filled in zip(described, per_unit, ~np.isnan(values), strict=True):
+            seen = [unit for unit, size in PER_UNIT.items() if (divisors[filled] == size).any()]
             if units.sizes or seen != ["decimal"]:
                 column.unit = " and ".join(seen) or column.unit
             empty = (self.cells(column.index)[row] for row in np.flatnonzero(~filled))
@@ -194,7 +210,7 @@ class Table(Body):
         return values / np.nan_to_num(per_unit, nan=1.0)
 
     def row_units(self) -> Float[np.ndarray, " rows"]:
-        """How many of each row's unit make 1, where a column of units says so."""
+        """Each row's divisor (1, 100 or 10,000) from a column of units, or NaN without one."""
         column = self.find(UNIT)
         if column is None or not self.mostly(column, lambda x: parse_title(str(x)).unit):
             return np.full(len(self.rows), np.nan)
@@ -202,14 +218,18 @@ class Table(Body):
         return np.array([PER_UNIT[unit] if unit else np.nan for unit in units])
 
     def _unit(self, column: int, units: Units, sizes: np.ndarray, beside: set[str]) -> str:
-        """The unit of bare numbers. One that titles `beside` them agree on settles a doubt."""
-        known, stated = self.columns.all[column], stated_units(self.options.get("unit"))
-        if known.role and known.role.name in stated:
-            return stated[known.role.name]
+        """The unit of a column's numbers that carry none, whose absolute values are `sizes`.
+
+        `beside` holds the units in the titles of the quantity's columns. If there is just one, it
+        settles a doubt.
+        """
+        described, stated = self.columns.all[column], stated_units(self.options.get("unit"))
+        if described.role and described.role.name in stated:
+            return stated[described.role.name]
         if len(beside) == 1:
             stated[IF_IN_DOUBT] = beside.pop()
         try:
-            unit, rival = units.choose(sizes, known.title.unit, stated)
+            unit, rival = units.choose(sizes, described.title.unit, stated)
         except InputError as error:
             error.key = self.title(column)
             raise
@@ -226,7 +246,7 @@ class Table(Body):
         rows = f"{used:,} of {total:,} rows" if used < total else f"{used:,} row{'s' * (used > 1)}"
         dated = f"{rows}, dated {self.record.date}" if self.record.date else rows
         self.record.parts[:0] = [dated, *self.columns.account()]
-        absent = [x for found in self._absent.values() for x in found if cells.is_missing(x)]
+        absent = [x for codes in self._absent.values() for x in codes if cells.is_missing(x)]
         if absent:
             self.record.parts.append(f"taken as empty: {len(absent):,} such as {absent[0]}")
         if failed := list(filter(cells.has_failed, absent)):
@@ -244,7 +264,7 @@ class Table(Body):
 
 @contextmanager
 def open_table(
-    source: Any,
+    source: TableSource,
     roles: Sequence[Role],
     options: Reading,
     score: HeaderScore | None = None,
@@ -262,8 +282,8 @@ def open_table(
     stated = {key for key in stated if key[:1].isalpha() and key != "none"}
 
     def rate(titles: list[str]) -> int:
-        own = count_roles(titles, roles) if score is None else score(titles)
-        return own + (len(stated & {parse_title(x).key for x in titles}) if stated else 0)
+        base_score = count_roles(titles, roles) if score is None else score(titles)
+        return base_score + (len(stated & {parse_title(x).key for x in titles}) if stated else 0)
 
     with located(name):
         loaded = load_rows(source, rate, options)

@@ -6,7 +6,10 @@ from jaxcred.io.tables.table import Table
 
 
 def refuse_unknown_columns(table: Table, known: list[str], what: str) -> None:
-    """A column that went unread would change the result in silence."""
+    """Refuse any filled column that has no role, since ignoring it could change the result.
+
+    The error says that the column "is no `what`", and suggests the nearest of the `known` titles.
+    """
     unknown = [c for c in table.columns.unused() if c.role is None and not c.is_dismissed]
     if unknown:
         table.columns.check_stated()
