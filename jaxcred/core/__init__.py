@@ -1,1 +1,1 @@
-"""The inputs' checked fields, the reference that they give, and the one result type."""
+"""The base class of inputs, their checked fields and generated docstrings, and `Result`."""

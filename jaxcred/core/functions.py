@@ -1,9 +1,10 @@
-"""Finding the user's own functions in an input, so that each verb can trace them afresh."""
+"""Finding the user's functions in an input, so that each verb can trace them afresh."""
 
 import copy
 import dataclasses
 import functools
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 from jaxcred.core.node import Node, holders
 from jaxcred.runtime.closures import Closure, closure_of
@@ -11,8 +12,12 @@ from jaxcred.runtime.closures import Closure, closure_of
 Tree = TypeVar("Tree")
 
 
-def with_closures(tree: Tree, context: Any) -> Tree:
-    """`tree` with each user's function as a `Closure`. `context` goes to `fields.function`."""
+def with_closures(tree: Tree, context: Node) -> Tree:
+    """`tree` with each user's function wrapped in a `Closure`, which records what it closes over.
+
+    `context` is passed to the field's `called_with`: see `fields.function`. Parts that hold no
+    function are returned as they are, and not copied.
+    """
     if isinstance(tree, tuple | list):
         items = [with_closures(item, context) for item in tree]
         is_same = all(new is old for new, old in zip(items, tree, strict=True))
@@ -33,6 +38,7 @@ def with_closures(tree: Tree, context: Any) -> Tree:
 
 
 @functools.cache
-def _function_fields(cls: Any) -> dict[str, Any]:
+def _function_fields(cls: type[Node]) -> dict[str, Callable[..., tuple[object, ...]]]:
+    """The `called_with` of each field that holds a user's function, by the field's name."""
     fields = dataclasses.fields(cls)
     return {x.name: x.metadata["function"] for x in fields if "function" in x.metadata}

@@ -6,7 +6,7 @@ import functools
 import inspect
 import weakref
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, dataclass_transform, get_args
+from typing import TYPE_CHECKING, ClassVar, Self, TypeVar, dataclass_transform, get_args
 
 import equinox as eqx
 import jax
@@ -35,7 +35,7 @@ from jaxcred.runtime.tracing import concrete, is_traced
 
 Tree = TypeVar("Tree")
 
-#: Inputs that came through their constructors with known values, and so need no second look.
+#: Inputs that came through their constructors with known values, and so need no second check.
 _CHECKED: "weakref.WeakValueDictionary[int, Node]" = weakref.WeakValueDictionary()
 
 
@@ -44,9 +44,12 @@ if TYPE_CHECKING:
 else:
 
     class _Documented(Maker):
-        """A metaclass, since a class's fields are known only once Equinox has made it."""
+        """Completes the docstring of each of jaxcred's input classes from its fields.
 
-        def __init__(cls, *args: Any, **options: Any) -> None:
+        This takes a metaclass, since a class's fields are known only once Equinox has made it.
+        """
+
+        def __init__(cls, *args: object, **options: object) -> None:
             super().__init__(*args, **options)
             if cls.__module__.startswith("jaxcred."):
                 complete_docstring(cls)
@@ -76,7 +79,7 @@ class Node(Module, metaclass=_Documented):
 
     kind: ClassVar[str]
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         for name, annotation in inspect.get_annotations(cls).items():
             field = vars(cls).get(name)
@@ -91,10 +94,11 @@ class Node(Module, metaclass=_Documented):
             _CHECKED[id(self)] = self
 
     @classmethod
-    def from_checked(cls, **values: Any) -> Self:
-        """An input from values that have each passed their field's own check.
+    def from_checked(cls, **values: object) -> Self:
+        """An input from values that have each passed their field's check. `check` still runs.
 
-        This is several times faster than the constructor, which counts in a table of trades.
+        This is several times faster than the constructor, which matters for a table of trades. It
+        falls back on the constructor if a field is missing or the class overrides `__post_init__`.
         """
         names = {field.name for field in dataclasses.fields(cls)}
         if cls.__post_init__ is not Node.__post_init__ or values.keys() != names:
@@ -106,17 +110,21 @@ class Node(Module, metaclass=_Documented):
         return node
 
     def check(self) -> None:
-        """Checks across fields. Read values through `concrete`, and skip those that are traced."""
+        """Raise `InputError` if the fields contradict each other.
+
+        An override reads values through `concrete`, and skips those that are traced.
+        """
 
     def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
-        """What `check` skips, as conditions that must hold. Where one fails, figures are NaN."""
+        """The conditions of `check`, for traced values. Where one is false, figures are NaN."""
         yield from ()
 
-    def _for_compiling(self) -> dict[str, Any]:
-        """The fields that `as_compiled` replaces, with what it puts there. Arrays may grow."""
+    def _for_compiling(self) -> dict[str, object]:
+        """New values, by field name, that `as_compiled` puts in. An array may be padded."""
         return {}
 
-    def _cleaned(self) -> Iterator[tuple[str, Any]]:
+    def _cleaned(self) -> Iterator[tuple[str, object]]:
+        """The name and the cleaned value of each checked field. An error names the field."""
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if "clean" in field.metadata and not (value is None and field.default is None):
@@ -136,22 +144,23 @@ class Node(Module, metaclass=_Documented):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     if eqx.is_array(value) and not is_traced(value):
         return np.array2string(np.asarray(value), threshold=8, separator=", ")
     return repr(value)
 
 
-def kinds_of(base: type[Any]) -> dict[str, type[Node]]:
-    """jaxcred's own concrete classes at or below `base`, by their `kind`."""
-    own = "kind" in vars(base) and base.__module__.startswith("jaxcred.")
-    found = {vars(base)["kind"]: base} if own and not inspect.isabstract(base) else {}
+def kinds_of(base: type[Node]) -> dict[str, type[Node]]:
+    """jaxcred's concrete classes at or below `base`, by their `kind`. A user's are left out."""
+    declares_kind = "kind" in vars(base) and base.__module__.startswith("jaxcred.")
+    kinds = {vars(base)["kind"]: base} if declares_kind and not inspect.isabstract(base) else {}
     for subclass in base.__subclasses__():
-        found |= kinds_of(subclass)
-    return found
+        kinds |= kinds_of(subclass)
+    return kinds
 
 
 def _nodes(tree: PyTree) -> Iterator[Node]:
+    """Every input in the tree, including those nested in other inputs."""
     for leaf in jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, Node)):
         if isinstance(leaf, Node):
             yield leaf
@@ -159,29 +168,33 @@ def _nodes(tree: PyTree) -> Iterator[Node]:
 
 
 @functools.cache
-def holders(cls: Any) -> list[str]:
-    """The fields that can hold other inputs."""
+def holders(cls: type[Node]) -> list[str]:
+    """The names of the fields that can hold other inputs: those neither static nor numeric."""
     leaves = (field for field in arguments_of(cls) if not field.metadata.get("static"))
     return [field.name for field in leaves if not isinstance(field.metadata.get("clean"), Range)]
 
 
-def _ranges(node: Node) -> Iterator[tuple[str, Range, Any]]:
+def _ranges(node: Node) -> Iterator[tuple[str, Range, Array]]:
+    """The name, the allowed range and the value of each numeric field that is not None."""
     for field in dataclasses.fields(node):
-        inside, value = field.metadata.get("clean"), getattr(node, field.name)
-        if isinstance(inside, Range) and value is not None:
-            yield field.name, inside, value
+        allowed, value = field.metadata.get("clean"), getattr(node, field.name)
+        if isinstance(allowed, Range) and value is not None:
+            yield field.name, allowed, value
 
 
 def revalidate(tree: PyTree) -> None:
-    """Check the values that are known on the host: `eqx.tree_at` and Optax skip constructors."""
+    """Check again each input in the tree that did not come through its constructor.
+
+    `eqx.tree_at` and Optax skip constructors. Only values that are known on the host are checked.
+    """
     for node in (node for node in _nodes(tree) if id(node) not in _CHECKED):
-        for name, inside, value in _ranges(node):
+        for name, allowed, value in _ranges(node):
             known = concrete(value)
             if known is not None and not (
-                known.ndim in inside.ndim and inside.holds(known, np).all()
+                known.ndim in allowed.ndim and allowed.holds(known, np).all()
             ):
                 try:
-                    inside(known)
+                    allowed(known)
                 except InputError as error:
                     error.key = name
                     raise
@@ -189,29 +202,37 @@ def revalidate(tree: PyTree) -> None:
 
 
 def range_checks(tree: PyTree) -> Iterator[tuple[Bool[Array, ""], str]]:
-    """For traced code, which cannot raise: each condition on a traced number, and its message."""
+    """Each condition that the tree's traced numbers must meet, with the message for its failure.
+
+    This stands in for `revalidate` in traced code, which cannot raise.
+    """
     for node in (node for node in _nodes(tree) if id(node) not in _CHECKED and is_traced(node)):
         owner = type(node).__name__
-        for name, inside, value in _ranges(node):
+        for name, allowed, value in _ranges(node):
             if is_traced(value):
-                wanted = f"a finite number {inside.limits()}".rstrip()
-                yield inside.holds(value).all(), f"{owner}: {name} must be {wanted}."
+                wanted = f"a finite number {allowed.limits()}".rstrip()
+                yield allowed.holds(value).all(), f"{owner}: {name} must be {wanted}."
         if checks := list(map(jnp.all, node.traced_checks())):
             message = "its numbers contradict each other. Make it outside jit to see how."
             yield jnp.array(checks).all(), f"{owner}: {message}"
 
 
 def as_compiled(tree: Tree) -> Tree:
-    """An input less what would key a compilation and need not, such as dates and labels."""
+    """The input as compiled code takes it: with `_for_compiling` applied at every level.
+
+    That drops static content, such as dates and labels, whose change would compile again.
+    """
     if not isinstance(tree, Node):
         return tree
-    own = vars(tree) | tree._for_compiling()
-    own |= {name: as_compiled(own[name]) for name in holders(type(tree))}
-    return unchecked_copy(tree, **{x: new for x, new in own.items() if new is not vars(tree)[x]})
+    values = vars(tree) | tree._for_compiling()
+    values |= {name: as_compiled(values[name]) for name in holders(type(tree))}
+    return unchecked_copy(
+        tree, **{field: new for field, new in values.items() if new is not vars(tree)[field]}
+    )
 
 
-def unchecked_copy(node: Tree, **changes: Any) -> Tree:
-    """With these fields changed, whatever the class's checks would say."""
+def unchecked_copy(node: Tree, **changes: object) -> Tree:
+    """A copy with these fields changed and no check run. With no changes, `node` itself."""
     if changes:
         vars(node := copy.copy(node)).update(changes)
     return node

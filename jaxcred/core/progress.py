@@ -1,4 +1,4 @@
-"""Long work reports its progress here, for whoever listens."""
+"""Progress reports from long computations, to an optional listener such as the terminal."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -10,5 +10,6 @@ listener: ContextVar[Callable[[str, float | None], None] | None] = ContextVar(
 
 
 def announce(task: str, done: float | None = None) -> None:
+    """Tell the listener, if there is one, what is being done and the share done, from 0 to 1."""
     if (listen := listener.get()) is not None:
         listen(task, done)

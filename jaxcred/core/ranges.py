@@ -2,6 +2,7 @@
 
 import dataclasses
 import operator
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxcred.errors import InputError
 from jaxcred.runtime.tracing import concrete, is_traced
 
-#: How many of each unit make one.
+#: A decimal times this factor is in the job file's unit: percent or basis points.
 UNITS = {None: 1.0, "pct": 1e2, "bp": 1e4}
 
 
@@ -29,7 +30,11 @@ _BOUNDS = {
 
 @dataclasses.dataclass(frozen=True)
 class Range:
-    """The shapes and values that a numeric field may take."""
+    """The shapes and values that a numeric field may take.
+
+    `above` and `below` are strict bounds. `ndim` lists the allowed numbers of axes, and `hint` is
+    added to the error for a value out of range.
+    """
 
     above: float | None = None
     at_least: float | None = None
@@ -39,10 +44,12 @@ class Range:
     hint: str = ""
 
     def bounds(self) -> dict[str, float]:
+        """The bounds that are set, by name."""
         return {name: limit for name in _BOUNDS if (limit := getattr(self, name)) is not None}
 
     @property
     def shapes(self) -> str:
+        """The allowed shapes in words, such as "one number or a list of numbers"."""
         return " or ".join(_SHAPES[ndim] for ndim in self.ndim)
 
     def limits(self, per_unit: float = 1.0) -> str:
@@ -51,15 +58,17 @@ class Range:
         return " and ".join(f"{name.replace('_', ' ')} {x * per_unit:g}" for name, x in bounds)
 
     def describe(self, measure: str) -> str:
+        """The shapes, the unit `measure` and the bounds in words, for the API reference."""
         return ", ".join(filter(None, (self.shapes, measure, self.limits())))
 
-    def holds(self, value: Any, xp: Any = jnp) -> Bool[Array, "..."]:
+    def holds(self, value: Array | np.ndarray, xp: ModuleType = jnp) -> Bool[Array, "..."]:
+        """Whether each entry is finite and within the bounds. `xp` is `numpy` or `jax.numpy`."""
         inside = xp.isfinite(value)
         for name, limit in self.bounds().items():
             inside = inside & _BOUNDS[name](value, limit)
         return inside
 
-    def __call__(self, value: Any, per_unit: float = 1.0) -> Float[Array, "..."]:
+    def __call__(self, value: object, per_unit: float = 1.0) -> Float[Array, "..."]:
         """Check `value`, given in units of 1/`per_unit`, and return it as a decimal array."""
         array = jnp.asarray(value, float) if is_traced(value) else self._host_array(value)
         if array.ndim not in self.ndim or array.size == 0:
@@ -77,7 +86,7 @@ class Range:
             decimal: Any = array if per_unit == 1 else array / per_unit
             return decimal if is_traced(decimal) else jax.device_put(decimal)
 
-    def _host_array(self, value: Any) -> np.ndarray:
+    def _host_array(self, value: object) -> np.ndarray:
         try:
             array = np.asarray(value)
         except ValueError:
@@ -88,5 +97,6 @@ class Range:
 
 
 def brief(value: object) -> str:
+    """The `repr` of a value, cut to 60 characters for an error message."""
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."

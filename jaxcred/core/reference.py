@@ -1,6 +1,6 @@
 """Docstrings that list every argument, completed from the declarations of the fields.
 
-A class says what each of its own fields means, under "Attributes:". What a field accepts, its
+A class says what each field that it adds means, under "Attributes:". What a field accepts, its
 default and its job key come from its declaration, and the base classes supply the inherited
 entries. A product lists the `details` of its result under "Details:". That is inherited too, unless
 its first line is "(only these)".
@@ -10,20 +10,23 @@ import dataclasses
 import inspect
 import re
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxcred.core.fields import Choice, arguments_of, job_key
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
 
 _HEADING = re.compile(r"^(Attributes|Details|Examples):\n", re.MULTILINE)
 _ENTRY = re.compile(r"^    (\w+): (.*(?:\n        .*)*)", re.MULTILINE)
 _JOB_UNITS = {"pct": "percent", "bp": "basis points"}
 _WIDTH = 96
-#: The sections of each class's own docstring, by their heading.
+#: The sections of each class's docstring as it was written, by their heading.
 _WRITTEN: dict[type, dict[str, str]] = {}
 
 
-def complete_docstring(cls: Any) -> None:
-    """Replace a class's docstring by the full one, and keep what it wrote for its subclasses."""
+def complete_docstring(cls: "type[DataclassInstance]") -> None:
+    """Replace a class's docstring by the full one, and record its sections for its subclasses."""
     prose, *rest = _HEADING.split(inspect.cleandoc(vars(cls).get("__doc__") or ""))
     written = _WRITTEN[cls] = dict(zip(rest[::2], rest[1::2], strict=True))
     meanings = entries(cls, "Attributes")
@@ -40,23 +43,23 @@ def complete_docstring(cls: Any) -> None:
     cls.__doc__ = "\n\n".join([prose.strip(), *filled])
 
 
-def arguments_in_order(cls: Any) -> list[dataclasses.Field[Any]]:
-    """A class's arguments: first those that may be given by position, then the required ones."""
+def arguments_in_order(cls: "type[DataclassInstance]") -> list[dataclasses.Field[object]]:
+    """A class's arguments: positional before keyword-only, and in each group required first."""
     fields = arguments_of(cls)
     return sorted(fields, key=lambda x: (x.kw_only is True, x.default is not dataclasses.MISSING))
 
 
 def entries(cls: type, heading: str) -> dict[str, str]:
     """What a class and its bases have written under a heading, by name."""
-    found: dict[str, str] = {}
+    texts: dict[str, str] = {}
     for base in reversed(cls.__mro__):
         text = _WRITTEN.get(base, {}).get(heading, "")
-        found = {} if text.lstrip().startswith("(only these)") else found
-        found |= {name: " ".join(entry.split()) for name, entry in _ENTRY.findall(text)}
-    return found
+        texts = {} if text.lstrip().startswith("(only these)") else texts
+        texts |= {name: " ".join(entry.split()) for name, entry in _ENTRY.findall(text)}
+    return texts
 
 
-def accepted(field: dataclasses.Field[Any]) -> str:
+def accepted(field: dataclasses.Field[object]) -> str:
     """What a field accepts, in words."""
     clean = field.metadata.get("clean")
     if isinstance(clean, Choice):
@@ -65,7 +68,7 @@ def accepted(field: dataclasses.Field[Any]) -> str:
     return (text[:1].lower() + text[1:]).rstrip(".") if text[:4] != "True" else text
 
 
-def declared(field: dataclasses.Field[Any]) -> str:
+def declared(field: dataclasses.Field[object]) -> str:
     """A field's range, unit, default and job key, as one remark in brackets."""
     default = field.default
     if default is dataclasses.MISSING:
@@ -80,6 +83,7 @@ def declared(field: dataclasses.Field[Any]) -> str:
 
 
 def _listed(items: dict[str, str]) -> str:
+    """The entries of a docstring section, as indented and wrapped "name: text" lines."""
     indents: Any = {"initial_indent": " " * 4, "subsequent_indent": " " * 8}
     return "\n".join(
         textwrap.fill(f"{name}: {text}", _WIDTH, break_on_hyphens=False, **indents)

@@ -31,8 +31,11 @@ class Result(Module):
     bias: "Result | None" = None
     status: Status | None = None
 
-    def mapped(self, linear: Callable[[Any], Any]) -> "Result":
-        """This figure and its bias in another unit, or some entries of them."""
+    def mapped(self, linear: Callable[[np.ndarray], Any]) -> "Result":
+        """The value, standard error and bias after `linear`, which rescales or selects entries.
+
+        It runs on the host. The details and the status are dropped.
+        """
         bias = None if self.bias is None else self.bias.mapped(linear)
         return Result(
             linear(np.asarray(self.value)), abs(linear(np.asarray(self.stderr))), bias=bias
@@ -55,7 +58,7 @@ class Result(Module):
 
 
 def exact(value: Float[Array, "*shape"]) -> Result:
-    """A figure that was not simulated."""
+    """A figure that was not simulated, and so has a standard error of zero."""
     return Result(value, jnp.zeros_like(value))
 
 

@@ -7,12 +7,13 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxcred.core.status import Message
 from jaxcred.errors import InputError, JaxcredWarning
@@ -33,9 +34,9 @@ class Alert(Module):
     `JaxcredWarning`. Both kinds go into the result's status.
     """
 
-    active: Any
+    active: ArrayLike
     message: str = eqx.field(static=True)
-    amount: Any = 0.0
+    amount: ArrayLike = 0.0
     fatal: bool = eqx.field(static=True, default=False)
     labels: tuple[str, ...] = eqx.field(static=True, default=())
     #: Whether it concerns derivatives alone, so that a plain price leaves it out.
@@ -49,7 +50,10 @@ class Alert(Module):
         return self._message.text(np.nan if amount is None else amount)
 
     def report(self) -> None:
-        """Raise or warn, if the alert is known on the host to be active."""
+        """Raise or warn, if the alert is known on the host to be active.
+
+        Inside `held_alerts`, an alert that does not raise is collected instead.
+        """
         held = _held.get()
         if held is not None and not (self.fatal and concrete(self.active)):
             held.append(self)
@@ -58,8 +62,11 @@ class Alert(Module):
                 raise InputError(message)
             warnings.warn(message, JaxcredWarning, stacklevel=_depth_of_caller())
 
-    def finding(self) -> tuple[Any, Message, Any]:
-        """This alert for a status, which has room for only the first of a list of labels."""
+    def finding(self) -> tuple[ArrayLike, Message, ArrayLike]:
+        """The condition, message and amount, as `status_of` takes them.
+
+        A status has room for one amount, so a list gives the index of its first nonzero entry.
+        """
         amount = self.amount
         if np.ndim(amount):
             amount = (jnp if is_traced(amount) else np).argmax(amount != 0)
@@ -71,28 +78,35 @@ class Alert(Module):
 
 
 class Labels(Module):
-    """Labels for alerts, which are the user's names and so should not key a compilation."""
+    """Names that a pricer's alerts show. They are the user's, so compiled code never sees them."""
 
     texts: tuple[str, ...] = eqx.field(static=True)
 
 
 def without_labels(tree: Tree) -> tuple[Tree, Callable[[list[Alert]], list[Alert]]]:
-    """The tree with a mark for each of its `Labels`; and what puts them back into its alerts."""
-    marks: dict[tuple[str, ...], tuple[str, ...]] = {}
+    """The tree with a placeholder in each `Labels`, and a function that restores them in alerts.
 
-    def marked(part: Any) -> Any:
+    Labels are static, so without this a change of name would compile again.
+    """
+    placeholders: dict[tuple[str, ...], tuple[str, ...]] = {}
+
+    def with_placeholder(part: object) -> object:
         if not isinstance(part, Labels):
             return part
-        return Labels(marks.setdefault(part.texts, (f"<labels {len(marks)}>",)))
+        return Labels(placeholders.setdefault(part.texts, (f"<labels {len(placeholders)}>",)))
 
     def labelled(alerts: list[Alert]) -> list[Alert]:
-        known = {mark: texts for texts, mark in marks.items()}
+        known = {placeholder: texts for texts, placeholder in placeholders.items()}
         return [
-            dataclasses.replace(x, labels=known[x.labels]) if x.labels in known else x
-            for x in alerts
+            dataclasses.replace(alert, labels=known[alert.labels])
+            if alert.labels in known
+            else alert
+            for alert in alerts
         ]
 
-    return jax.tree.map(marked, tree, is_leaf=lambda part: isinstance(part, Labels)), labelled
+    return jax.tree.map(
+        with_placeholder, tree, is_leaf=lambda part: isinstance(part, Labels)
+    ), labelled
 
 
 def _depth_of_caller() -> int:

@@ -1,8 +1,8 @@
-"""The bias of a method's steps, from a second run with finer ones."""
+"""The discretisation bias of a method's time steps, from a second run with finer ones."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ Output = TypeVar("Output")
 
 
 class Attempt(NamedTuple, Generic[Output]):
-    """One run of a verb."""
+    """One run of a verb: its output, the alerts not yet reported, and the pricer that it used."""
 
     output: Output
     alerts: list[Alert]
@@ -33,10 +33,11 @@ def with_bias(
     method: Method,
     key: PRNGKeyArray,
 ) -> Attempt[Output]:
-    """A run, with the `bias` of each result in it.
+    """The run `coarse`, with the `bias` of each `Result` in it filled in.
 
-    If the bias is c·hᵖ at the step h, a run at h/r differs by the share 1 − r⁻ᵖ of it. That run
-    has draws of its own, so the two variances add.
+    `run_by(method, key)` makes the finer run. If the bias is c·hᵖ at the step h, a run at h/r
+    differs by (1 − r⁻ᵖ)·c·hᵖ, where p is the method's `order` and r its `refinement`. The two runs
+    have independent draws, so their variances add. A pricer with no time steps has a bias of zero.
     """
     if (steps := coarse.pricer.steps_per_year()) is None:
         return coarse._replace(output=_compared(coarse.output, coarse.output, 0.0))
@@ -47,14 +48,16 @@ def with_bias(
 
 
 @compiled_light
-def _compared(coarse: Any, fine: Any, scale: float) -> Any:
-    def biased(own: Result, finer: Result | None, name: str = "") -> Result:
+def _compared(coarse: Output, fine: Output, scale: float) -> Output:
+    """`coarse`, with scale·(coarse − fine) as the bias of each `Result` and of its details."""
+
+    def biased(result: Result, finer: Result | None, name: str = "") -> Result:
         # A profile in time has other dates on the finer grid, and so cannot be compared.
-        if finer is None or np.shape(finer.value) != np.shape(own.value) or name[:1] == "_":
-            return own
-        details = {key: biased(x, finer.details.get(key), key) for key, x in own.details.items()}
-        gap: Array = scale * (own.value - finer.value)
-        bias = Result(gap, scale * jnp.hypot(own.stderr, finer.stderr)) if scale else exact(gap)
-        return dataclasses.replace(own, details=details, bias=bias)
+        if finer is None or np.shape(finer.value) != np.shape(result.value) or name[:1] == "_":
+            return result
+        details = {key: biased(x, finer.details.get(key), key) for key, x in result.details.items()}
+        gap: Array = scale * (result.value - finer.value)
+        bias = Result(gap, scale * jnp.hypot(result.stderr, finer.stderr)) if scale else exact(gap)
+        return dataclasses.replace(result, details=details, bias=bias)
 
     return jax.tree.map(biased, coarse, fine, is_leaf=lambda x: isinstance(x, Result))

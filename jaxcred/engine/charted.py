@@ -1,4 +1,4 @@
-"""Figures that a run works out for a report's charts, which then need no paths of their own."""
+"""Figures that a run computes for a report's charts, which then need no second simulation."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,20 +7,20 @@ from jaxtyping import Array, ArrayLike
 
 from jaxcred.core.result import Result
 
-#: How their names begin among a pricer's figures. A finished result does not list them.
+#: The prefix of these figures' names in a pricer. The result that a user gets does not list them.
 CHARTED = "_charted_"
 
-#: Those figures by their plain names, as means over the replicas.
+#: The figures by their names without the prefix, as means over the replicas.
 Charted = dict[str, Result]
 
 
 def as_charted(**figures: ArrayLike) -> dict[str, Array]:
-    """For a pricer: these figures under their marked names, with no derivatives."""
+    """For a pricer: these figures under prefixed names, with no derivatives."""
     return {CHARTED + name: lax.stop_gradient(jnp.asarray(x, float)) for name, x in figures.items()}
 
 
 def charted_in(result: Result) -> Charted:
-    """The marked figures among the details of a result that is not yet finished."""
+    """The charts' figures among a result's details, before `check_run` drops them."""
     marked = (name for name in result.details if name.startswith(CHARTED))
     return {name.removeprefix(CHARTED): result.details[name] for name in marked}
 

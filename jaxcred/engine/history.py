@@ -3,13 +3,12 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxcred.core.node import range_checks
 from jaxcred.core.result import Result
@@ -17,15 +16,20 @@ from jaxcred.core.status import Message, Status, learn, messages_met
 from jaxcred.engine.alerts import Alert, held_alerts
 from jaxcred.engine.model import Method, Model
 from jaxcred.engine.price import run_price
+from jaxcred.engine.pricers import Pricer
 from jaxcred.engine.resolve import checked_inputs, resolve, undated
 from jaxcred.engine.summary import check_run
 from jaxcred.errors import InputError, JaxcredWarning, located
+from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
 from jaxcred.numerics.draws import as_key
 from jaxcred.numerics.stacking import Stack, stack_alike, unstack
 from jaxcred.products.base import Product
 from jaxcred.runtime.programs import compiled_hot
 from jaxcred.runtime.tracing import concrete, full_precision, is_traced
+
+#: One day's pricer, undated model and rates, alerts so far, and whether its inputs are traced.
+_Day = tuple[Pricer, Model, RateQuotes, list[Alert], bool]
 
 
 @full_precision
@@ -66,13 +70,13 @@ def price_history(
             f"has {len(models)} entries for {len(markets)} markets. Give one for each.", key="model"
         )
     days, places = [], []
-    for row, (own, market) in enumerate(zip(models, markets, strict=True)):
+    for row, (day_model, market) in enumerate(zip(models, markets, strict=True)):
         places.append(str(getattr(market, "trade_date", None) or f"day {row} (from 0)"))
         with located(places[-1]):
-            days.append(_resolved_day(own, product, market, method))
+            days.append(_resolved_day(day_model, product, market, method))
     stacks = stack_alike(days)
     results, messages = zip(*(_price_days(stack, as_key(key)) for stack in stacks), strict=True)
-    learn([message for own in messages for message in own])
+    learn([message for of_stack in messages for message in of_stack])
     history = _joined(stacks, results)
     assert history.status is not None
     if concrete(history.status.codes) is not None:
@@ -80,7 +84,7 @@ def price_history(
     return history
 
 
-def _resolved_day(model: Any, product: Product, market: Any, method: Method | None) -> Any:
+def _resolved_day(model: Model, product: Product, market: Market, method: Method | None) -> _Day:
     model, market = checked_inputs(model, market, method)
     with held_alerts() as held:
         pricer = resolve(model, product, market, method)
@@ -90,9 +94,14 @@ def _resolved_day(model: Any, product: Product, market: Any, method: Method | No
 
 @compiled_hot
 def _price_days(days: Stack, key: PRNGKeyArray) -> tuple[Result, list[Message]]:
-    def one(member: Any) -> Result:
-        pricer, model, market, held, with_greeks = eqx.combine(member[0], days.common)
-        result, alerts = run_price(pricer, model, market, key, with_greeks)
+    """The results of a stack of days, and the messages that their status codes stand for.
+
+    The messages are returned so that a program that is loaded from disk brings them along.
+    """
+
+    def one(member: tuple[PyTree, Array]) -> Result:
+        pricer, model, rate_quotes, held, with_greeks = eqx.combine(member[0], days.common)
+        result, alerts = run_price(pricer, model, rate_quotes, key, with_greeks)
         return check_run(result, held + alerts, None)
 
     with messages_met() as messages:
@@ -100,7 +109,9 @@ def _price_days(days: Stack, key: PRNGKeyArray) -> tuple[Result, list[Message]]:
 
 
 def _joined(stacks: Sequence[Stack], results: Sequence[Result]) -> Result:
-    def shape_in(result: Result, name: str) -> Any:
+    """The stacks' results as one, in the order of the days, with the details that all share."""
+
+    def shape_in(result: Result, name: str) -> tuple[int, ...] | bool:
         return name in result.details and jnp.shape(result.details[name].value)[1:]
 
     first = results[0]
@@ -110,7 +121,7 @@ def _joined(stacks: Sequence[Stack], results: Sequence[Result]) -> Result:
 
 
 def _report(places: Sequence[str], status: Status) -> None:
-    """Raise the first error, and give each warning once."""
+    """Raise the first error, or else give each warning once. `places` names each day."""
     for place, errors in zip(places, status.errors, strict=True):
         if errors:
             raise InputError(errors[0], place=place)

@@ -32,12 +32,13 @@ ModelType = TypeVar("ModelType", bound=Model)
 class Method(Node):
     """A way to compute a price."""
 
-    #: The bias falls with this power of the step, and is measured on steps this many times as fine.
+    #: The weak order: the bias is proportional to the time step to this power.
     order: ClassVar[float] = 1.0
+    #: The run that measures the bias takes this many times as many steps.
     refinement: ClassVar[int] = 4
 
     def refined(self, steps_per_year: float) -> Self:
-        """The method for the run that measures the bias, after one that took these steps."""
+        """This method with `refinement` times `steps_per_year`, to measure the bias."""
         finer: Any = {"steps_per_year": math.ceil(self.refinement * steps_per_year - 1e-6)}
         return dataclasses.replace(self, **finer)
 
@@ -62,4 +63,5 @@ class MonteCarlo(Method):
     devices: int = count(default=1, at_most=65_536)
 
     def layout(self, **limits: int) -> Layout:
+        """How the paths are split into replicas. `limits` go to `split_paths`."""
         return split_paths(self.paths, self.devices, **limits)

@@ -1,9 +1,8 @@
 """The verb `price`."""
 
 from collections.abc import Callable
-from typing import Any
 
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxcred.core.progress import announce
 from jaxcred.core.result import Result
@@ -60,7 +59,7 @@ def price(
 
 
 def resolve_and_run(
-    run: Callable[[Pricer, Any, Market, PRNGKeyArray], tuple[Output, list[Alert]]],
+    run: Callable[[Pricer, Model, Market, PRNGKeyArray], tuple[Output, list[Alert]]],
     model: Model,
     product: Product,
     market: Market | None,
@@ -69,15 +68,16 @@ def resolve_and_run(
     bias: bool,
     charts: bool = False,
 ) -> tuple[Output, Charted]:
-    """What `price` and `greeks` do around the run itself: check, resolve, run and report.
+    """What `price` and `greeks` do around `run`: check, resolve, add the bias, and report alerts.
 
-    Second come the figures for a report's charts, if it asks for them with `charts`.
+    Returns the output of `run` with its status, and the figures for a report's charts. Those are
+    empty unless `charts` is true.
     """
     if not isinstance(bias, bool):
         raise InputError(f"is {bias!r}. Give True or False.", key="bias")
 
     def checked_run(
-        model: Model, product: Product, market: Any, key: PRNGKeyArray
+        model: Model, product: Product, market: Market | None, key: PRNGKeyArray
     ) -> tuple[Output, Charted]:
         model, market = checked_inputs(model, market, method)
 
@@ -89,11 +89,11 @@ def resolve_and_run(
             output, alerts = run(bare, model, market, key)
             return Attempt(output, held + labelled(alerts), pricer)
 
-        found = run_by(method, key)
+        attempt = run_by(method, key)
         if bias:
-            found = with_bias(found, run_by, method or default_method(model, product), key)
-        charted = charted_in(price_in(found.output)) if charts else {}
-        return check_run(found.output, found.alerts, (model, product, market)), charted
+            attempt = with_bias(attempt, run_by, method or default_method(model, product), key)
+        charted = charted_in(price_in(attempt.output)) if charts else {}
+        return check_run(attempt.output, attempt.alerts, (model, product, market)), charted
 
     return on_callers_mesh(checked_run, model, product, market, as_key(key))
 
@@ -101,13 +101,18 @@ def resolve_and_run(
 def run_pricer(
     pricer: Pricer, model: Model, market: Market, key: PRNGKeyArray
 ) -> tuple[Result, list[Alert]]:
+    """The price from a resolved pricer, and the alerts still to be reported."""
     return run_price(pricer, *undated(model, market), key, is_traced((model, market)))
 
 
 def run_price(
     pricer: Pricer, model: Model, rate_quotes: RateQuotes, key: PRNGKeyArray, with_greeks: bool
 ) -> tuple[Result, list[Alert]]:
-    """On undated inputs. `with_greeks` says whether a caller may be differentiating them."""
+    """`run_pricer` on the inputs that `undated` gives.
+
+    `with_greeks` says whether a caller may be differentiating them. If not, the work and the alerts
+    that concern only derivatives are left out.
+    """
     if with_greeks:
         return run_undated(pricer, model, rate_quotes, key)
     result, alerts = run_undated(pricer.without_greeks(), model, rate_quotes, key)
@@ -117,6 +122,7 @@ def run_price(
 def run_undated(
     pricer: Pricer, model: Model, rate_quotes: RateQuotes, key: PRNGKeyArray
 ) -> tuple[Result, list[Alert]]:
+    """Evaluate a formula, or simulate and average the replicas of a sampler."""
     if not isinstance(pricer, Sampler):
         assert isinstance(pricer, Formula)
         announce("Pricing")
@@ -139,18 +145,23 @@ def _evaluate(pricer: Formula, model: Model, rate_quotes: RateQuotes) -> tuple[R
 @compiled
 def prepare(
     pricer: Sampler, model: Model, rate_quotes: RateQuotes, key: PRNGKeyArray
-) -> tuple[Any, Any]:
+) -> tuple[PyTree, PRNGKeyArray]:
+    """What all replicas share (see `Sampler.prepare`), and a key for each replica."""
     return pricer.prepare(model, rate_quotes.curve()), replica_keys(key, pricer.layout.replicas)
 
 
-def sample_means(pricer: Sampler, shared: Any, key: PRNGKeyArray, **derivatives: bool) -> Figures:
-    """The figures of one replica."""
+def sample_means(
+    pricer: Sampler, shared: PyTree, key: PRNGKeyArray, **derivatives: bool
+) -> Figures:
+    """One replica's means over its paths, on all devices. `derivatives` are flags of `Batch`."""
     return on_devices(sample, (pricer, shared), key, pricer.layout, mean=True, **derivatives)
 
 
-def unscored_means(pricer: Sampler, shared: Any, key: PRNGKeyArray) -> Figures:
+def unscored_means(pricer: Sampler, shared: PyTree, key: PRNGKeyArray) -> Figures:
+    """`sample_means` where no derivative is taken, so likelihood-ratio weights may be skipped."""
     return sample_means(pricer, shared, key, scored=False)
 
 
-def sample(both: tuple[Sampler, Any], batch: Batch) -> Figures:
-    return both[0].sample(both[1], batch)
+def sample(sampler_and_shared: tuple[Sampler, PyTree], batch: Batch) -> Figures:
+    """`Sampler.sample`, with its arguments as `on_devices` passes them."""
+    return sampler_and_shared[0].sample(sampler_and_shared[1], batch)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.market.discounting import DiscountCurve
@@ -23,7 +24,7 @@ class Pricer(Module):
     diagnostics: ClassVar[tuple[str, ...]] = ()
 
     def derive(self, figures: Figures) -> Figures:
-        """Further figures that are nonlinear in the means, such as ratios."""
+        """Further figures that are nonlinear in the means. By default, the par spread."""
         if "protection_leg" in figures and "annuity" in figures:
             return {"par_spread": figures["protection_leg"] / figures["annuity"]}
         return {}
@@ -49,20 +50,21 @@ class Pricer(Module):
         """This pricer, with any further figures that a report draws: see `engine.charted`."""
         return self
 
-    def hedge(self, figures: Figures, slopes: Any) -> Figures:
+    def hedge(self, figures: Figures, slopes: PyTree) -> Figures:
         """The hedge in the model's quoted instruments, if it has any, under the name "value".
 
-        `slopes` is shaped like the model. This must be linear in both arguments: it is applied to
-        each replica, which gives the hedge its standard error.
+        `slopes` is the value's gradient, shaped like the model. The hedge must be linear in both
+        arguments: it is computed for each replica, which gives its standard error.
         """
         return {}
 
     @property
     def hedge_padding(self) -> int:
-        """On the host: how many entries at the end of the hedge stand for nothing."""
+        """How many entries at the end of the hedge are padding, for the host to cut off."""
         return 0
 
     def hedge_alerts(self, hedge: Figures) -> list[Alert]:
+        """What to warn of or refuse, given the figures that `hedge` returned."""
         return []
 
 
@@ -70,28 +72,30 @@ class Formula(Pricer):
     """A deterministic pricer."""
 
     @abc.abstractmethod
-    def figures(self, model: Any, discounting: DiscountCurve) -> Figures: ...
+    def figures(self, model: Any, discounting: DiscountCurve) -> Figures:
+        """The price, under the name "value", and its details. `derive` may add to them."""
 
     @classmethod
     def of_one_shape(cls, pricers: Sequence[Self], model: Any) -> list[Self]:
         """These pricers of one model, padded so that one compiled program serves them all.
 
-        Their values stay as they are. It may be called again, for other numbers in the model.
+        Padding changes no price. The result may be passed in again, with other numbers in the
+        model.
         """
         return list(pricers)
 
 
 class Sampler(Pricer):
-    """A simulation. Standard errors come from the spread over its independent replicas."""
+    """A simulation. Standard errors come from the dispersion of its independent replicas."""
 
     layout: Layout = eqx.field(static=True)
 
-    def prepare(self, model: Any, discounting: DiscountCurve) -> Any:
+    def prepare(self, model: Any, discounting: DiscountCurve) -> PyTree:
         """The deterministic work that all replicas share."""
         return model, discounting
 
     @abc.abstractmethod
-    def sample(self, shared: Any, batch: Batch) -> Figures:
+    def sample(self, shared: PyTree, batch: Batch) -> Figures:
         """Means over the batch's paths, whose derivatives are right in expectation.
 
         For `simulate` these are instead the paths themselves, along the first axis.

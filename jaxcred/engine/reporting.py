@@ -24,7 +24,10 @@ def price_for_report(
     bias: bool = False,
     charts: bool = True,
 ) -> tuple[Result | Greeks[Model], Charted]:
-    """The price, or the Greeks of the figure `of`; and with `charts` the figures that they draw."""
+    """The price, or the Greeks of the figure `of` if that is given; and the charts' figures.
+
+    The charts' figures are empty unless `charts` is true.
+    """
     inputs = model, product, market, method, seed, bias, charts
     if of is None:
         return resolve_and_run(run_pricer, *inputs)

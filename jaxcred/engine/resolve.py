@@ -15,8 +15,14 @@ from jaxcred.products.base import Book, Product, trades_of
 from jaxcred.runtime.tracing import floats_as_arrays
 
 
-def checked_inputs(model: ModelType, market: Any, method: Any) -> tuple[ModelType, Market]:
-    """The model and the market of any verb, checked."""
+def checked_inputs(
+    model: ModelType, market: Market | None, method: object
+) -> tuple[ModelType, Market]:
+    """A verb's model and market, checked and ready to resolve. `method` is checked too.
+
+    The model's floats become arrays, and its functions `Closure`s. A missing market is an empty
+    one. The market is put on the model's trade date, if the model has one.
+    """
     market = Market() if market is None else market
     for name, value, base in (("model", model, Model), ("market", market, Market)):
         if not isinstance(value, base):
@@ -33,6 +39,7 @@ def checked_inputs(model: ModelType, market: Any, method: Any) -> tuple[ModelTyp
 
 
 def _routes(model: Model, trade: Product) -> dict[type[Method], Route]:
+    """The routes that price this trade under this model, by method. Raises if there is none."""
     fitting = {r.method: r for r in routes_of(model) if isinstance(trade, r.products)}
     if not fitting:
         pairs = "; ".join(
@@ -49,7 +56,7 @@ def methods_for(model: Model, product: Product) -> list[type[Method]]:
     """The methods that price this product, or every trade of this book; the default first."""
     one_of_each = {type(trade): trade for trade in trades_of(product)}.values()
     routes = [_routes(model, trade) for trade in one_of_each]
-    methods = [method for method in routes[0] if all(method in own for own in routes)]
+    methods = [method for method in routes[0] if all(method in by_method for by_method in routes)]
     return sorted(methods, key=lambda method: method.kind != model._preferred_method)
 
 
@@ -58,11 +65,18 @@ def default_method(model: Model, product: Product) -> Method:
 
 
 def undated(model: ModelType, market: Market) -> tuple[ModelType, RateQuotes]:
-    """The inputs as compiled code takes them. The pricer holds what they have then lost."""
+    """The model and the market's rates as compiled code takes them, with no dates or labels.
+
+    The pricer holds whatever it needs of those, as arrays.
+    """
     return as_compiled(model), market.undated()
 
 
-def resolve(model: Model, product: Any, market: Market, method: Method | None) -> Pricer:
+def resolve(model: Model, product: Product, market: Market, method: Method | None) -> Pricer:
+    """Check the product, and make its pricer by `method`, or by the default method if None.
+
+    A book whose route does not take books is priced trade by trade, with a formula for each.
+    """
     if not isinstance(product, Product):
         hint = " Put a list of trades in a jaxcred.Book." if isinstance(product, list) else ""
         raise InputError(
@@ -84,5 +98,7 @@ def resolve(model: Model, product: Any, market: Market, method: Method | None) -
     route = _routes(model, trades[0])[type(method)]
     if isinstance(product, route.products):
         return route.resolve(model, product, market, method)
-    each: Any = [_routes(model, x)[type(method)].resolve(model, x, market, method) for x in trades]
-    return join_formulas(product, each)
+    formulas: Any = [
+        _routes(model, x)[type(method)].resolve(model, x, market, method) for x in trades
+    ]
+    return join_formulas(product, formulas)

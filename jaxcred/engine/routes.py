@@ -1,6 +1,6 @@
 """How the verbs find a model family.
 
-A family registers its routes, and its versions of the functions here, in its own `__init__.py`,
+A family registers its routes, and its versions of the functions here, in its `__init__.py`,
 which Python runs before any of its classes can be used.
 """
 
@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxcred.core.node import kinds_of
 from jaxcred.engine.charted import Charted
-from jaxcred.engine.model import Method, Model
+from jaxcred.engine.model import Method, Model, MonteCarlo
 from jaxcred.engine.pricers import Pricer, Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.market import Market
@@ -51,7 +51,7 @@ def routes_of(model: Model) -> list[Route]:
 
 @functools.singledispatch
 def simulate_model(
-    model: Model, times: Float[np.ndarray, " dates"], market: Market, method: Any
+    model: Model, times: Float[np.ndarray, " dates"], market: Market, method: MonteCarlo | None
 ) -> Sampler:
     """A sampler whose `sample` gives arrays of shape (paths, dates, ...). `method` may be None."""
     raise InputError(f"A {model.kind} model has no paths to simulate. Use price.")
@@ -67,13 +67,16 @@ def profile_model(
 
 @functools.singledispatch
 def explain_price(
-    model: Model, product: Product, market: Market, method: Method, seed: int, priced: Any
+    model: Model, product: Product, market: Market, method: Method, seed: int, priced: object
 ) -> Any:
-    """What the command says beside a price or its Greeks, such as what a fit assumed."""
+    """What the command line prints beside `priced`, a price or its Greeks, or else None.
+
+    An example is what a fit assumed.
+    """
     return None
 
 
-def products_of(*routes: Route) -> dict[str, Any]:
+def products_of(*routes: Route) -> dict[str, type[Any]]:
     """The single products that these routes price, by their kind."""
     bases = (base for route in routes for base in route.products if base is not Book)
     return {kind: cls for base in bases for kind, cls in kinds_of(base).items()}

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, Shaped
+from jaxtyping import Array, PRNGKeyArray, PyTree, Shaped
 
 from jaxcred.engine.model import Method, Model, MonteCarlo
 from jaxcred.engine.price import prepare, sample
@@ -21,9 +20,11 @@ from jaxcred.market.market import Market
 from jaxcred.numerics.draws import as_key
 from jaxcred.numerics.gradients import refuse_gradient
 from jaxcred.numerics.replicas import map_replicas, on_devices
+from jaxcred.products.base import Figures
 from jaxcred.runtime.programs import compiled_light
 from jaxcred.runtime.tracing import full_precision
 
+#: The most numbers that one call returns, over all paths, dates and state variables.
 MAX_NUMBERS = 500_000_000
 
 
@@ -77,10 +78,11 @@ def simulate(
 
 
 @compiled_light
-def _numbers_in_a_replica(sampler: Sampler, shared: Any, keys: PRNGKeyArray) -> int:
+def _numbers_in_a_replica(sampler: Sampler, shared: PyTree, keys: PRNGKeyArray) -> int:
     shapes = eqx.filter_eval_shape(_paths, sampler, shared, keys[0])
     return sum(math.prod(shape.shape) for shape in shapes.values())
 
 
-def _paths(sampler: Sampler, shared: Any, key: PRNGKeyArray) -> Any:
+def _paths(sampler: Sampler, shared: PyTree, key: PRNGKeyArray) -> Figures:
+    """One replica's paths, from all its devices."""
     return on_devices(sample, (sampler, shared), key, sampler.layout, mean=False, scored=False)

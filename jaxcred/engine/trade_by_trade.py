@@ -29,7 +29,7 @@ def formula_for(model: Model, trade: Trade, market: Market) -> Formula:
 def formulas_for(
     model: Model, trades: Mapping[int, Trade], market: Market
 ) -> tuple[dict[int, Formula], dict[int, InputError]]:
-    """By the keys of `trades`: a formula for each that has one, and the error of each other."""
+    """The formulas of the trades that resolve, and the errors of the rest, keyed like `trades`."""
     formulas, errors = dict[int, Formula](), dict[int, InputError]()
     for key, trade in trades.items():
         try:

@@ -15,7 +15,10 @@ _NODES = 12
 
 
 def normal_cdf(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Φ. It equals `ndtr` to rounding, in about a third of the time on a CPU."""
+    """The standard normal distribution function Φ.
+
+    It equals `ndtr` to rounding, in about a third of the time on a CPU.
+    """
     return lax.erfc(x * -math.sqrt(0.5)) / 2
 
 
@@ -38,9 +41,11 @@ def bivariate_normal_cdf(x: ArrayLike, y: ArrayLike, correlation: ArrayLike) -> 
 
 
 def _value(x: Array, y: Array, correlation: Array) -> Array:
-    """Cut the quadrant along the diagonal through its corner.
+    """P(X ≤ x, Y ≤ y) for any correlation, as the sum of two calls of `_moderate`.
 
-    Each piece is a quadrant in X - Y and one of X and Y, whose correlation is within 1/√2 of zero.
+    The quadrant is cut along the diagonal through its corner. Each piece is a quadrant in X − Y and
+    one of X and Y, whose correlation is within 1/√2 of zero. A negative correlation is first made
+    positive by reflecting Y.
     """
     negative = correlation < 0
     y = jnp.where(negative, -y, y)
@@ -51,7 +56,11 @@ def _value(x: Array, y: Array, correlation: Array) -> Array:
 
 
 def _moderate(x: Array, y: Array, correlation: Array) -> Array:
-    """The density integrated over correlations 2t/(1 + t²) from 0, which needs no sines."""
+    """P(X ≤ x, Y ≤ y) for a correlation ρ within 1/√2 of zero.
+
+    It is Φ(x)Φ(y) plus the integral of the joint density at (x, y) over correlations r from 0 to ρ.
+    The quadrature is in t, where r = 2t/(1 + t²), which needs no sines.
+    """
     end = correlation / (1 + jnp.sqrt(1 - correlation**2))
     total = jnp.zeros(())
     for node, weight in zip(*(column.tolist() for column in unit_rule(_NODES)), strict=True):
@@ -63,12 +72,16 @@ def _moderate(x: Array, y: Array, correlation: Array) -> Array:
 
 
 def _gradient(x: Array, y: Array, correlation: Array) -> tuple[Array, Array, Array]:
-    spread = jnp.sqrt(
+    """The derivatives of P(X ≤ x, Y ≤ y) to x, to y and to the correlation."""
+    conditional_sd = jnp.sqrt(
         jnp.maximum((1 - correlation) * (1 + correlation), jnp.finfo(x.dtype).eps ** 2)
     )
-    given_x, given_y = (y - correlation * x) / spread, (x - correlation * y) / spread
+    given_x, given_y = (
+        (y - correlation * x) / conditional_sd,
+        (x - correlation * y) / conditional_sd,
+    )
     return (
         norm.pdf(x) * normal_cdf(given_x),
         norm.pdf(y) * normal_cdf(given_y),
-        norm.pdf(x) * norm.pdf(given_x) / spread,
+        norm.pdf(x) * norm.pdf(given_x) / conditional_sd,
     )

@@ -1,29 +1,31 @@
 """Finding the jumps and the kinks of a user's function, which autodiff passes over in silence."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxcred.numerics.gradients import Tree, refuse_gradient
 from jaxcred.runtime.tracing import concrete, is_traced
 
-#: A jump below this share of the function's largest value goes unnoticed.
+#: A jump below this share of the function's largest absolute value goes unnoticed.
 _SMALLEST_JUMP = 1e-4
-#: So fine that a square root's rise from 0 is no jump.
+#: The search narrows its interval by this factor: enough that √x near 0 does not count as a jump.
 _RESOLUTION = 1e12
 
 
 class _Zoom(NamedTuple):
+    """The state of the search in `has_jump`: the interval that it has narrowed to."""
+
     ends: Float[Array, " 2"]
-    size: Float[Array, ""]  # the function's largest value
+    size: Float[Array, ""]  # the function's largest absolute value
     is_open: Bool[Array, ""]  # whether there may be a jump between the ends
-    done: Array
+    done: Int[Array, ""]  # how many zooms have been made
 
 
 def _with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -48,15 +50,27 @@ def has_jump(
 
     def zoom(search: _Zoom) -> _Zoom:
         points = jnp.linspace(search.ends[0], search.ends[1], cells + 1)
-        both = jax.vmap(lambda x: _with_slope(function, x))(points)
-        levels, slopes = (jnp.where(jnp.isfinite(x), x, 0).reshape(cells + 1, -1) for x in both)
+        values_and_slopes = jax.vmap(lambda x: _with_slope(function, x))(points)
+        levels, slopes = (
+            jnp.where(jnp.isfinite(x), x, 0).reshape(cells + 1, -1) for x in values_and_slopes
+        )
         explained = jnp.diff(points)[:, None] * (slopes[1:] + slopes[:-1]) / 2
-        change, known = jnp.diff(levels, axis=0), jnp.isfinite(both[0]).reshape(levels.shape)
-        left = jnp.where(known[1:] & known[:-1], jnp.abs(change - explained), 0).max(1)
-        worst, size = left.argmax(), jnp.where(search.done == 0, abs(levels).max(), search.size)
+        change, is_finite = (
+            jnp.diff(levels, axis=0),
+            jnp.isfinite(values_and_slopes[0]).reshape(levels.shape),
+        )
+        unexplained = jnp.where(is_finite[1:] & is_finite[:-1], jnp.abs(change - explained), 0).max(
+            1
+        )
+        worst, size = (
+            unexplained.argmax(),
+            jnp.where(search.done == 0, abs(levels).max(), search.size),
+        )
         # An infinite slope leaves much unexplained even where the function hardly changes.
-        jump = jnp.minimum(left[worst], jnp.abs(change[worst]).max())
-        is_open = jnp.where(search.done + 1 < zooms, left[worst], jump) > _SMALLEST_JUMP * size
+        jump = jnp.minimum(unexplained[worst], jnp.abs(change[worst]).max())
+        is_open = (
+            jnp.where(search.done + 1 < zooms, unexplained[worst], jump) > _SMALLEST_JUMP * size
+        )
         return _Zoom(lax.dynamic_slice_in_dim(points, worst, 2), size, is_open, search.done + 1)
 
     # Under a caller's `jit` this runs with every price, so it stops once nothing is left.
@@ -65,10 +79,13 @@ def has_jump(
     return lax.while_loop(lambda x: x.is_open & (x.done < zooms), zoom, start).is_open
 
 
-def moves_a_jump(module: Any, probe: Callable[[Any], Array], order: int = 0) -> Bool[Array, ""]:
-    """Whether `probe(module)`, or its slope, jumps as its numbers move by a few percent."""
+def moves_a_jump(module: Tree, probe: Callable[[Tree], Array], order: int = 0) -> Bool[Array, ""]:
+    """Whether `probe(module)` jumps as the module's numbers move by a few percent.
+
+    With an `order` of 1, whether its slope does.
+    """
     numbers, rest = eqx.partition(module, eqx.is_inexact_array)
-    # Each number moves at a pace of its own, so that no two of them cancel.
+    # Each number moves at a different pace, so that no two of them cancel.
     random = np.random.default_rng(0)
     paces = jax.tree.map(lambda x: (abs(x) + 0.1) * random.uniform(0.01, 0.03, x.shape), numbers)
 
@@ -88,26 +105,26 @@ def held_fixed(tree: Tree) -> Tree:
 class JumpGuard(eqx.Module):
     """Refuses derivatives where a jump was found: with an error, or with NaN under `jit`."""
 
-    hidden: Bool[Array, ""] | None  # the finding, where the host cannot see it
+    hidden: Bool[Array, ""] | None  # whether there is a jump, if traced; None if there surely is
     message: str = eqx.field(static=True)
-    order: int = eqx.field(static=True, default=1)  # the lowest that is refused
-    then: "JumpGuard | None" = None  # of the next order
+    order: int = eqx.field(static=True, default=1)  # the lowest order that is refused
+    then: "JumpGuard | None" = None  # the guard for the next order of derivative
 
     @classmethod
     def search(
-        cls, jumps: Callable[[int], Bool[Array, ""]], inputs: Any, message: str, name: str
+        cls, jumps: Callable[[int], Bool[Array, ""]], inputs: PyTree, message: str, name: str
     ) -> "JumpGuard | None":
-        """None where it is known that there is nothing to refuse.
+        """Look for a jump and a kink, and return their guard: None if there is surely neither.
 
         Args:
             jumps: Given 0, whether the function jumps. Given 1, whether its slope does.
-            inputs: The numbers of the price. Only a caller's own transformation can take a second
+            inputs: The numbers of the price. Only a caller's transformation can take a second
                 derivative, so kinks are searched for only where one of these is traced.
             message: The refusal of first derivatives.
             name: The function, for the refusal of second derivatives.
         """
-        found = jumps(0)
-        if known := concrete(found):
+        jump = jumps(0)
+        if known := concrete(jump):
             return cls(None, message)
         guard = None
         if is_traced(inputs):
@@ -118,12 +135,13 @@ class JumpGuard(eqx.Module):
             )
             if (seen := concrete(kink)) is None or seen:
                 guard = cls(kink if seen is None else None, refusal, 2)
-        return cls(found, message, 1, guard) if known is None else guard
+        return cls(jump, message, 1, guard) if known is None else guard
 
     def __call__(self, tree: Tree) -> Tree:
+        """`tree`, unchanged in value, with the derivatives through it refused."""
         if self.hidden is None and self.order == 1:
             return refuse_gradient(tree, self.message)
-        # Nothing may read the number that moves the jump, so every number is made to depend on it.
+        # The number that moves the jump may reach no output, so all are made to depend on it.
         numbers, rest = eqx.partition(tree, eqx.is_inexact_array)
         total = jnp.asarray(sum(x.sum() for x in jax.tree.leaves(numbers)), float)
         zero = 0 * refuse_gradient(total, self.message, order=self.order, when=self.hidden)

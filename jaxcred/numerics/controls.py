@@ -1,4 +1,4 @@
-"""Control variates: a mean over paths, less the noise that figures of known mean explain."""
+"""Control variates: a mean over paths, less the noise that quantities of known mean explain."""
 
 from typing import NamedTuple
 
@@ -14,16 +14,19 @@ class Controls(NamedTuple):
     holds for the derivatives too.
     """
 
-    design: Float[Array, "paths terms"]
+    design: Float[Array, "paths terms"]  # a constant, and the centred controls
     solver: Float[Array, "paths terms"]  # a payoff times this gives the coefficients
-    stretch: Float[Array, " paths"]  # from a path's residual to that of a fit without it
-    means: Float[Array, " terms"]  # of the design's columns
+    stretch: Float[Array, " paths"]  # 1/(1 − leverage), to leave-one-out residuals
+    means: Float[Array, " terms"]  # the exact means of the design's columns
 
     @classmethod
     def of(
         cls, controls: Float[Array, "paths controls"], means: Float[Array, " controls"]
     ) -> "Controls":
-        """The controls must lie between 0 and 1. Only their exact `means` have derivatives."""
+        """The regression on each path's `controls`, whose exact expectations are `means`.
+
+        The controls must lie between 0 and 1. Derivatives flow only through `means`.
+        """
         centre = lax.stop_gradient(means)
         design = jnp.hstack([jnp.ones((len(controls), 1)), lax.stop_gradient(controls) - centre])
         # A ridge as heavy as one path holds the coefficient of a control that hardly varies.
@@ -35,8 +38,12 @@ class Controls(NamedTuple):
     def mean(
         self, values: Float[Array, " paths"], weights: Float[Array, " paths"]
     ) -> Float[Array, ""]:
-        """Like `weighted_mean`, with the fit as each path's baseline."""
+        """The controlled estimate of the mean of `values`, given likelihood-ratio `weights`.
+
+        It is like `weighted_mean`, with the leave-one-out regression as each path's baseline.
+        """
         coefficients = values @ self.solver
         residuals = (values - self.design @ coefficients) * self.stretch
-        left_out = coefficients - residuals @ self.solver / len(values)  # on average
+        # The mean over paths of the coefficients that are fitted without that path.
+        left_out = coefficients - residuals @ self.solver / len(values)
         return (weights * residuals).mean() + left_out @ self.means

@@ -12,18 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxcred.errors import InputError
 from jaxcred.runtime.tracing import concrete, is_traced
 
 Tree = TypeVar("Tree")
+Extra = TypeVar("Extra")
 
 
 def likelihood_ratio(
     chance: Float[Array, "*shape"], drawn: ArrayLike | None = None
 ) -> Float[Array, "*shape"]:
-    """The weight of a path that made a choice of this probability (or density).
+    """The weight p/stop_gradient(p) of a path that made a choice of probability (or density) p.
 
     It is one in value, and carries the score in its derivatives of every order.
 
@@ -40,29 +41,33 @@ def likelihood_ratio(
 
 @jax.custom_jvp
 def first_order_product(*ratios: Float[Array, " paths"]) -> Float[Array, " paths"]:
-    """The product of likelihood ratios, where only a first derivative will be taken.
+    """The product of likelihood ratios that each equal one, for a first derivative only.
 
-    It is known to be one, so neither it nor they need be worked out or kept.
+    Its value is one and its tangent is the sum of theirs, so their values need not be computed or
+    stored.
     """
     return jnp.ones_like(ratios[0])
 
 
 @first_order_product.defjvp
-def _first_order_change(ratios: Any, changes: Any) -> tuple[Array, Array]:
+def _first_order_change(
+    ratios: tuple[Array, ...], changes: tuple[Array, ...]
+) -> tuple[Array, Array]:
     return jnp.ones_like(ratios[0]), sum(changes[1:], changes[0])
 
 
-def known_slope(function: Callable[[Tree], tuple[Array, Any]], tree: Tree) -> tuple[Any, Array]:
-    """The second output of `function`, held fixed; and a zero with the slope of its first.
+def known_slope(function: Callable[[Tree], tuple[Array, Extra]], tree: Tree) -> tuple[Extra, Array]:
+    """Differentiate `function` at once, so that a later backward pass need not go through it.
 
-    The slope is worked out at once, so a backward pass need not go through the function. There is
-    no second derivative.
+    `function(tree)` returns a scalar and an extra output. This returns the extra output, which has
+    no derivatives, and a zero whose gradient to `tree` is the scalar's. That zero has no second
+    derivative.
     """
     floats, rest = eqx.partition(tree, eqx.is_inexact_array)
     fixed = lax.stop_gradient(floats)
-    slope, other = jax.grad(lambda x: function(eqx.combine(x, rest)), has_aux=True)(fixed)
+    slope, extra = jax.grad(lambda x: function(eqx.combine(x, rest)), has_aux=True)(fixed)
     terms = jax.tree.map(lambda s, x, known: (s * (x - known)).sum(), slope, floats, fixed)
-    return other, jax.tree.reduce(jnp.add, terms)
+    return extra, jax.tree.reduce(jnp.add, terms)
 
 
 def weighted_mean(
@@ -92,7 +97,7 @@ def ramp(x: Float[Array, "*shape"], width: ArrayLike) -> Float[Array, "*shape"]:
 
 
 def safe_sqrt(x: ArrayLike) -> Float[Array, "..."]:
-    """The root of max(x, 0), with a zero derivative at and below 0 instead of NaN."""
+    """√max(x, 0), with a zero derivative at and below 0 instead of NaN."""
     positive = jnp.asarray(x) > 0
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1.0)), 0.0)
 
@@ -126,13 +131,15 @@ def refuse_gradient(
         return leaf
 
     @guarded.defjvp
-    def _slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def _slope(
+        primals: tuple[Array, Array | None], tangents: tuple[Array, Array | None]
+    ) -> tuple[Array, Array]:
         if order == 1:
             raise InputError(message)
         (leaf, when), (tangent, _) = primals, tangents
         return leaf, tangent * (1 + 0 * refuse_gradient(leaf, message, order=order - 1, when=when))
 
-    def guard(leaf: Any) -> Any:
+    def guard(leaf: object) -> object:
         if not (isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)):
             return leaf
         if when is None or order > 1:
@@ -152,8 +159,8 @@ def refuse_curvature(number: Array, when: Bool[Array, ""], message: str) -> Arra
     return refuse_gradient(number, message, order=2) if known else number
 
 
-def second_derivative_guard(tree: Any, message: str) -> Any:
-    """Zero, which raises `message` when it is differentiated twice with respect to `tree`.
+def second_derivative_guard(tree: PyTree, message: str) -> Any:
+    """A zero to add to a figure, which raises `message` if differentiated twice to `tree`.
 
     The refusal is put on the sum of the leaves, so that it catches mixed derivatives too.
     """

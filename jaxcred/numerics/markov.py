@@ -15,7 +15,12 @@ MAX_STATES = 64
 
 
 def check_matrix(matrix: Float[Array, "... states states"], row_sum: float, key: str) -> None:
-    """Check the parameters. The diagonal is never read, so an optimiser may leave it stale."""
+    """Raise unless the matrix is square, with valid entries off the diagonal.
+
+    None may be negative, and in a transition matrix those of a row sum to at most one. `row_sum` is
+    0 for a generator and 1 for a transition matrix, and `key` names the field in the error. The
+    diagonal is never read, so an optimiser may leave it stale.
+    """
     rows, columns = matrix.shape[-2:]
     if rows != columns or rows > MAX_STATES:
         raise InputError(
@@ -44,7 +49,10 @@ def check_matrix(matrix: Float[Array, "... states states"], row_sum: float, key:
 def check_row_sums(
     matrix: Float[Array, "... states states"] | None, row_sum: float, key: str
 ) -> None:
-    """For a constructor: in a matrix that was typed in, a wrong diagonal shows a mistake."""
+    """Raise unless each row sums to `row_sum`. A matrix that is None or traced passes.
+
+    This is for constructors: in a matrix that was typed in, a wrong diagonal shows a mistake.
+    """
     if (known := concrete(matrix)) is None:
         return
     sums = known.sum(-1)
@@ -59,7 +67,7 @@ def check_row_sums(
 
 
 def has_valid_moves(matrix: Float[Array, "... states states"], row_sum: float) -> Bool[Array, ""]:
-    """`check_matrix` for traced code."""
+    """Whether the entries off the diagonal pass `check_matrix`. This can be traced."""
     is_diagonal = np.eye(matrix.shape[-1], dtype=bool)
     lowest_diagonal = -np.inf if row_sum == 0 else -1e-6
     return (balanced(matrix, row_sum) >= np.where(is_diagonal, lowest_diagonal, 0.0)).all()
@@ -68,14 +76,14 @@ def has_valid_moves(matrix: Float[Array, "... states states"], row_sum: float) -
 def balanced(
     matrix: Float[Array, "... states states"], row_sum: float
 ) -> Float[Array, "... states states"]:
-    """The matrix, with the diagonal that its other entries imply."""
+    """The matrix with its diagonal set so that each row sums to `row_sum`."""
     identity = jnp.eye(matrix.shape[-1])
     moves = matrix * (1 - identity)
     return moves + identity * (row_sum - moves.sum(-1, keepdims=True))
 
 
 def with_true_diagonal(matrix: Float[Array, "... states states"], row_sum: float) -> np.ndarray:
-    """`balanced` on the host, for a matrix that is saved. A right one keeps every digit."""
+    """`balanced` on the host, for saving. A row that is right to 1e-9 keeps every digit."""
     known = np.asarray(matrix)
-    excess = known.sum(-1, keepdims=True) - row_sum
-    return known - np.eye(known.shape[-1]) * np.where(np.abs(excess) > 1e-9, excess, 0)
+    row_error = known.sum(-1, keepdims=True) - row_sum
+    return known - np.eye(known.shape[-1]) * np.where(np.abs(row_error) > 1e-9, row_error, 0)

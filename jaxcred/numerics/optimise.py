@@ -15,7 +15,7 @@ Vector = Float[Array, " parameters"]
 
 
 class Expansion(NamedTuple):
-    """A loss near a point. The curvature is worked out only if a step is taken from there."""
+    """A loss to second order at a point. `curvature` is called only if a step starts there."""
 
     value: Float[Array, ""]
     gradient: Vector
@@ -23,6 +23,8 @@ class Expansion(NamedTuple):
 
 
 class Minimum(NamedTuple):
+    """The last point that `minimise` evaluated, and whether its gradient met the tolerance."""
+
     point: Vector
     loss: Float[Array, ""]
     gradient: Vector
@@ -30,21 +32,26 @@ class Minimum(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def levenberg_marquardt(max_move: float) -> Any:
+#: The next point, the optimiser's state, the last point evaluated, and whether the step moved.
+_Carry = tuple[Vector, optax.OptState, Minimum, Array]
+
+
+def levenberg_marquardt(max_move: float) -> optax.GradientTransformationExtraArgs:
     """The Optax transformation from a gradient to a damped Newton step.
 
-    `update` takes the `curvature`, and the `damping` as a share of its largest diagonal entry.
+    `update` takes the `curvature` matrix, and the `damping` as a share of that matrix's largest
+    diagonal entry. The step is scaled down so that no entry exceeds `max_move`.
     """
 
     def update(
         gradient: Vector,
-        state: Any,
-        point: Any = None,
+        state: optax.OptState,
+        point: Vector | None = None,
         *,
         curvature: Array,
         damping: float,
-        **_: Any,
-    ) -> tuple[Vector, Any]:
+        **_: object,
+    ) -> tuple[Vector, optax.OptState]:
         ridge = damping * jnp.diag(curvature).max() + 1e-300
         move = -solve_scaled(curvature + ridge * jnp.eye(len(gradient)), gradient)
         return move * jnp.minimum(1.0, max_move / jnp.abs(move).max()), state
@@ -52,14 +59,21 @@ def levenberg_marquardt(max_move: float) -> Any:
     return optax.GradientTransformationExtraArgs(lambda _: (), update)
 
 
-def _newton(max_move: float) -> Any:
+def _newton(max_move: float) -> optax.GradientTransformationExtraArgs:
+    """Newton's method with a backtracking line search. `update` takes a function as `curvature`."""
     direction = levenberg_marquardt(max_move)
     # The slack lets the last steps through, where the fall in the loss is below its rounding.
     search = optax.scale_by_backtracking_linesearch(
         30, decrease_factor=0.5, increase_factor=jnp.inf, atol=1e-11
     )
 
-    def update(gradient: Vector, state: Any, point: Vector, curvature: Any, **extra: Any) -> Any:
+    def update(
+        gradient: Vector,
+        state: optax.OptState,
+        point: Vector,
+        curvature: Callable[[], Array],
+        **extra: object,
+    ) -> tuple[Vector, optax.OptState]:
         move, _ = direction.update(gradient, (), curvature=curvature(), damping=0.0)
         return search.update(move, state, point, **extra)
 
@@ -92,7 +106,9 @@ def minimise(
     """
     optimiser = optax.lbfgs() if expand is None else _newton(max_move)
 
-    def near(point: Vector, state: Any) -> tuple[Array, Vector, dict[str, Any]]:
+    def near(
+        point: Vector, state: optax.OptState
+    ) -> tuple[Array, Vector, dict[str, Callable[[], Array]]]:
         if expand is None:
             value, gradient = optax.value_and_grad_from_state(loss)(point, state=state)
             return value, gradient, {}
@@ -102,16 +118,16 @@ def minimise(
     def converged(gradient: Vector) -> Bool[Array, ""]:
         return (jnp.abs(gradient) <= tolerance).all()
 
-    def unfinished(carry: Any) -> Bool[Array, ""]:
+    def unfinished(carry: _Carry) -> Bool[Array, ""]:
         _, _, best, moved = carry
         return ~best.converged & (best.steps < max_steps) & moved
 
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: _Carry) -> _Carry:
         point, state, best, _ = carry
         value, gradient, extra = near(point, state)
         done = converged(gradient)
 
-        def advance() -> tuple[Vector, Any]:
+        def advance() -> tuple[Vector, optax.OptState]:
             move, new = optimiser.update(
                 gradient, state, point, value=value, grad=gradient, value_fn=loss, **extra
             )
@@ -128,11 +144,15 @@ def minimise(
 
 
 class Trial(NamedTuple):
-    """A least-squares problem at one point. `misfit` is NaN if the point is unusable."""
+    """A least-squares problem at one point.
+
+    `misfit` holds the residuals, which are NaN if the point is unusable. `slopes()` is their
+    Jacobian.
+    """
 
     point: Vector
     misfit: Float[np.ndarray, " rows"]
-    noise: Float[np.ndarray, " rows"] | float  # a change in the misfit that means nothing
+    noise: Float[np.ndarray, " rows"] | float  # a smaller change in the misfit is not significant
     slopes: Callable[[], Float[np.ndarray, "rows parameters"]]
     found: Any  # whatever else the caller wants back
 
@@ -150,42 +170,64 @@ def descend(
     tolerance: float = 1e-5,
     is_smooth: bool = False,
 ) -> tuple[Trial, bool]:
-    """Levenberg-Marquardt on the host, for misfits that come from a simulation.
+    """Levenberg-Marquardt on the host, from the trial `best`, for misfits that are simulated.
 
     Those can be step functions of the point, on which no line search works. A step is instead kept
-    if the misfit falls. The second output is whether the steps died away within `max_steps`:
-    that is, whether a step promised less than `tolerance` times the squared misfit.
+    if the squared misfit falls. `attempt` evaluates a point.
 
-    Where misfits stay large at the optimum, their own curvature slows the last steps. If they are
-    smooth, it is learnt from how their slopes change.
+    Returns the best trial, and whether it converged within `max_steps`. It has converged once a
+    step would move each misfit by no more than its noise, or is predicted to remove less than the
+    share `tolerance` of the squared misfit.
+
+    Where misfits stay large at the optimum, Gauss-Newton's last steps are slow, since it leaves out
+    Σ misfit·(its Hessian). If `is_smooth`, that term is learnt from how the Jacobian changes.
     """
     optimiser, damping, slopes = levenberg_marquardt(max_move), 1e-3, best.slopes()
-    bend = np.zeros((len(best.point), len(best.point)))
+    second_order = np.zeros((len(best.point), len(best.point)))
     for step in range(max_steps):
         announce(f"Calibrating, step {step + 1}")
-        now, curvature = best.misfit, slopes.T @ slopes
-        used = bend * (np.linalg.eigvalsh(curvature + bend)[0] > 0) if is_smooth else bend
-        move, _ = optimiser.update(slopes.T @ now, (), curvature=curvature + used, damping=damping)
+        misfit, curvature = best.misfit, slopes.T @ slopes
+        used = (
+            second_order * (np.linalg.eigvalsh(curvature + second_order)[0] > 0)
+            if is_smooth
+            else second_order
+        )
+        move, _ = optimiser.update(
+            slopes.T @ misfit, (), curvature=curvature + used, damping=damping
+        )
         change = slopes @ move
-        promised = now @ now - (now + change) @ (now + change) - move @ used @ move
-        if (np.abs(change) <= best.noise).all() or not promised > tolerance * (now @ now) + 1e-12:
+        predicted_fall = (
+            misfit @ misfit - (misfit + change) @ (misfit + change) - move @ used @ move
+        )
+        if (np.abs(change) <= best.noise).all() or not predicted_fall > tolerance * (
+            misfit @ misfit
+        ) + 1e-12:
             return best, True
         trial = attempt(optax.apply_updates(best.point, move))
-        if is_smooth and abs(trial.misfit @ trial.misfit / (now @ now) - 1) < _NEAR:
-            bend = _learn_bend(bend, np.asarray(move), best, trial)
-        if trial.misfit @ trial.misfit < now @ now and np.isfinite(trial.slopes()).all():
+        if is_smooth and abs(trial.misfit @ trial.misfit / (misfit @ misfit) - 1) < _NEAR:
+            second_order = _secant_update(second_order, np.asarray(move), best, trial)
+        if trial.misfit @ trial.misfit < misfit @ misfit and np.isfinite(trial.slopes()).all():
             best, slopes, damping = trial, trial.slopes(), damping / 10
         else:
             damping = max(10 * damping, 1e-3)
     return best, False
 
 
-def _learn_bend(bend: np.ndarray, move: np.ndarray, before: Trial, after: Trial) -> np.ndarray:
+def _secant_update(
+    second_order: np.ndarray, move: np.ndarray, before: Trial, after: Trial
+) -> np.ndarray:
     """A secant update of Σ misfit·(its Hessian), by Dennis, Gay and Welsch (1981)."""
     old, new = np.asarray(before.slopes()), np.asarray(after.slopes())
-    wanted, turn = (new - old).T @ after.misfit, new.T @ after.misfit - old.T @ before.misfit
-    if not (along := turn @ move) > 0:
-        return bend
-    gap = wanted - bend @ move
-    both = np.outer(gap, turn)
-    return bend + (both + both.T) / along - (gap @ move) * np.outer(turn, turn) / along**2
+    wanted, gradient_change = (
+        (new - old).T @ after.misfit,
+        new.T @ after.misfit - old.T @ before.misfit,
+    )
+    if not (along := gradient_change @ move) > 0:
+        return second_order
+    gap = wanted - second_order @ move
+    outer = np.outer(gap, gradient_change)
+    return (
+        second_order
+        + (outer + outer.T) / along
+        - (gap @ move) * np.outer(gradient_change, gradient_change) / along**2
+    )

@@ -12,31 +12,32 @@ from jaxcred.numerics.times import QUARTER, SAME_TIME, Times, distinct_times
 
 
 def padded_size(count: int, least: int = 1) -> int:
-    """The next of four sizes between powers of two (… 16, 20, 24, 28, 32, 40 …), from `least`.
+    """`count` rounded up to one of four sizes per doubling (… 16, 20, 24, 28, 32, 40 …).
 
-    That wastes at most a quarter of the work.
+    That adds at most a quarter to the work. A result below `least` is raised to `least`.
     """
     block = 2 ** max(0, int(count).bit_length() - 3)
     return max(least, int(count + -count % block))
 
 
 def padded_rows(count: int, least: int = 1) -> Int[np.ndarray, " padded"]:
-    """The rows of a table, with the last repeated up to the `padded_size`."""
+    """The indices of `count` rows, with the last repeated up to the `padded_size`."""
     return np.minimum(np.arange(padded_size(count, least)), count - 1)
 
 
 def in_blocks(rows: Int[np.ndarray, " rows"], size: int) -> list[tuple[np.ndarray, int]]:
-    """The rows in blocks of one size, and how many of each block's rows are not padding."""
+    """The rows in blocks of `size`, each with its number of true rows. Repeats fill the last."""
     starts = range(0, len(rows), size)
     return [(np.resize(rows[at : at + size], size), min(size, len(rows) - at)) for at in starts]
 
 
 def padded_lengths(times: Times, dated: bool) -> Float[np.ndarray, " intervals"]:
-    """The lengths of the intervals between 0 and the times, for counting steps.
+    """The lengths in years of the intervals between 0 and the times, for counting steps.
 
-    In a `dated` market the first shrinks from day to day, and long ones may too. They count as a
-    whole number of quarters. A trade that is shorter than that counts as a half of one, a quarter
-    and so on.
+    In a `dated` market the first interval shrinks from day to day, and long ones may too. So the
+    first, and any longer than 1.5 quarters, are rounded up to whole quarters. A first interval
+    under a quarter, with no full coupon period after it, is rounded up only to 1, 1/2, 1/4 … of a
+    quarter.
     """
     lengths = np.diff(distinct_times(times), prepend=0.0)
     if not (dated and len(lengths)):

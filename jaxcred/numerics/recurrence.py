@@ -1,4 +1,4 @@
-"""Vectors that go through one matrix again and again, with a cheap derivative to that matrix."""
+"""Linear recurrences with one constant matrix, and a cheap derivative to that matrix."""
 
 from functools import partial
 from typing import Any
@@ -28,6 +28,8 @@ def linear_steps(
 
 @partial(jax.jit, static_argnums=3)  # so that all its uses share a trace
 def _states(start: Array, matrix: Array, added: Array, axis: int) -> Array:
+    """The recurrence itself. With an `axis` of 1, it multiplies by the matrix's transpose."""
+
     def step(state: Array, more: Array) -> tuple[Array, Array]:
         return (jnp.tensordot(state, matrix, (-1, axis)) + more,) * 2
 
@@ -35,7 +37,8 @@ def _states(start: Array, matrix: Array, added: Array, axis: int) -> Array:
 
 
 @partial(linear_steps.defjvp, symbolic_zeros=True)
-def _change(primals: Any, changes: Any) -> tuple[Array, Array]:
+def _change(primals: tuple[Array, Array, Array], changes: tuple[Any, ...]) -> tuple[Array, Array]:
+    """The states and their tangents, which follow dx ← dx·matrix + x·d(matrix) + d(added)."""
     (start, matrix, _), (in_start, in_matrix, in_added) = primals, changes
     states = kept(linear_steps(*primals))
     in_start, in_added = (

@@ -18,16 +18,20 @@ _LAST_STEP = 1e-8
 
 
 class Root(NamedTuple):
+    """The result of `find_root`, entry by entry."""
+
     point: Float[Array, "*shape"]  # where there is no root, the bound beyond which it would lie
     found: Bool[Array, "*shape"]
 
 
 class _Search(NamedTuple):
+    """The state of `find_root`'s loop: each entry's current point and bracket."""
+
     point: Array
     below: Array  # the highest point seen with a negative value
-    above: Array
+    above: Array  # the lowest point seen with any other value
     found: Array
-    done: Array
+    done: Array  # found, or given up
     steps: Array
 
 
@@ -44,7 +48,7 @@ def find_root(function: Elementwise, start: ArrayLike, low: float, high: float) 
             below = jnp.where(value < 0, old.point, old.below)
             above = jnp.where(value < 0, old.above, old.point)
             # Inside a scan, a second derivative goes through these steps. So even on the root, or
-            # on a bound, they must keep the slope of Newton's.
+            # on a bound, they must keep the derivative of a Newton step.
             move = -value / jnp.where((value == 0) & ~(jnp.abs(slope) > 0), 1.0, slope)
             newton = old.point + move
             newton = jnp.where(newton < low, low, jnp.where(newton > high, high, newton))

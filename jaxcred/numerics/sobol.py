@@ -15,6 +15,7 @@ _COMPONENTS = 8
 
 @functools.lru_cache(maxsize=8)
 def _points(count: int) -> UInt32[np.ndarray, "components count"]:
+    """The first `count` points of a fixed scrambled Sobol sequence, as 32-bit integers."""
     from scipy.stats import qmc
 
     points = qmc.Sobol(_COMPONENTS, bits=32, seed=0).random_base2((count - 1).bit_length())
@@ -26,8 +27,9 @@ def paired_block_normals(
 ) -> Float[Array, "blocks paths"]:
     """Standard normals, independent along each path, with the second half of the paths mirrored.
 
-    The scrambled points get a random digital shift from `key`. That makes every path exactly
-    Gaussian and the replicas independent, so the standard error stays honest.
+    Taken as Brownian increments, their leading principal components come from Sobol points. The
+    points get a random digital shift from `key`. That makes every path exactly Gaussian and the
+    replicas independent, so the standard error stays valid.
     """
     half, leading = -(-paths // 2), min(blocks, _COMPONENTS)
     shift_key, detail_key = draws.split(key)
@@ -43,6 +45,9 @@ def paired_block_normals(
 def bridged(
     left: Float[Array, " paths"], steps: Int[Array, ""], normal: Float[Array, " paths"]
 ) -> Float[Array, " paths"]:
-    """The next of `steps` standard normals, given that they sum to `left`."""
+    """The next of `steps` standard normals, given that they sum to `left`: a Brownian bridge.
+
+    `normal` is an independent standard normal draw.
+    """
     share = 1 / steps.astype(float)
     return share * left + jnp.sqrt(1 - share) * normal

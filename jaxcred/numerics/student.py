@@ -17,7 +17,7 @@ from jaxcred.numerics.roots import find_root
 
 MAX_DEGREES = 100.0
 _ORDER, _TERMS = 20, 200
-#: The nodes of the integral behind the law of a sum.
+#: The number of quadrature nodes in `quantile_of_sum`.
 _NODES = 161
 
 
@@ -25,10 +25,11 @@ class StudentLaw(NamedTuple):
     """The standard t law, whose variance is ν/(ν − 2)."""
 
     degrees: Float[Array, ""]
-    series: Float[Array, " order+1"]  # of log g, in 2c − 1
+    series: Float[Array, " order+1"]  # Chebyshev coefficients of log g, in 2c − 1
 
     @classmethod
     def of(cls, degrees: Float[Array, ""]) -> "StudentLaw":
+        """The law with ν = `degrees`, with log g interpolated at the Chebyshev points."""
         points, term = -np.cos(np.pi * np.arange(_ORDER + 1) / _ORDER), np.arange(_TERMS)
         sizes = jnp.cumsum(jnp.log((degrees + term) / (degrees + 2 + 2 * term)))
         sums = 1 + ((1 - points[:, None]) / 2) ** (term + 1) @ jnp.exp(sizes)
@@ -36,7 +37,7 @@ class StudentLaw(NamedTuple):
         return cls(degrees, to_series @ jnp.log(sums / sums[0] / 2))  # half lies beyond 0
 
     def _log_tail(self, x: Array) -> Array:
-        """The logarithm of the chance to lie beyond x, on its own side."""
+        """log P(X > |x|)."""
         point = 2 * jnp.where(x < 0, -x, x) * lax.rsqrt(self.degrees + x**2) - 1
         this, last = jnp.zeros_like(point), jnp.zeros_like(point)
         for order in range(_ORDER, 0, -1):  # Clenshaw's recurrence
@@ -49,7 +50,7 @@ class StudentLaw(NamedTuple):
         return jnp.where(x < 0, tail, 1 - tail)
 
     def log_sides(self, x: Float[Array, "*shape"]) -> tuple[Array, Array]:
-        """The logarithms of the chances to lie below x, and above it."""
+        """log P(X < x) and log P(X > x)."""
         tail = self._log_tail(x)
         rest = jnp.log1p(-jnp.exp(tail))
         return jnp.where(x < 0, tail, rest), jnp.where(x < 0, rest, tail)
@@ -61,9 +62,10 @@ class StudentLaw(NamedTuple):
         return jnp.arcsinh(jnp.sqrt(degrees * jnp.expm1(32 / degrees)))
 
     def rule(self, node: Array, last: Array | int) -> tuple[Array, Array]:
-        """The points and the weights of some nodes, from 0 to `last`, of a rule for a mean.
+        """The points x and the weights of a quadrature for E[f(X)], at the indices `node`.
 
-        It is the trapezoid rule in v, where x = sinh(v). Each end node stands for its tail too.
+        The whole rule has nodes 0 to `last`. It is the trapezoid rule in v from −`reach` to
+        `reach`, where x = sinh(v). Each end node also carries the probability of its tail.
         """
         degrees, step = self.degrees, 2 * self.reach / last
         v = node * step - self.reach
@@ -87,7 +89,7 @@ class StudentLaw(NamedTuple):
         weights, is_low = weights / weights.sum(), chance < 0.5
         target = jnp.log(jnp.where(is_low, chance, 1 - chance))
 
-        def excess(v: Array) -> Array:
+        def log_error(v: Array) -> Array:
             return (
                 jnp.log(self.cdf((jnp.sinh(v)[..., None] - small * points) / large) @ weights)
                 - target
@@ -95,4 +97,4 @@ class StudentLaw(NamedTuple):
 
         start = -jnp.arcsinh(jnp.sqrt(self.degrees * jnp.expm1(-1.4 * target / self.degrees)))
         start = jnp.broadcast_to(start, jnp.broadcast_shapes(chance.shape, share.shape))
-        return jnp.where(is_low, 1, -1) * jnp.sinh(find_root(excess, start, -20.0, 1.0).point)
+        return jnp.where(is_low, 1, -1) * jnp.sinh(find_root(log_error, start, -20.0, 1.0).point)
