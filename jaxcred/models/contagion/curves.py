@@ -1,8 +1,8 @@
 """The fit of the barriers to the firms' curves, with contagion on, inside the price.
 
-It has two stages. A pilot run moves each barrier step by step, so that on its own paths each firm
-defaults as its curve says. The paths of the price then miss the curves by the noise of both runs.
-One Newton step removes that miss m, in the chance of default of each firm in each period:
+It has two stages. A pilot run moves each barrier step by step, so that on the pilot's paths each
+firm defaults as its curve says. The paths of the price then miss the curves by the noise of both
+runs. One Newton step removes that miss m, in the chance of default of each firm in each period:
 
     figure = mean − (d mean / dθ) · (dm / dθ)⁻¹ · m,
 
@@ -13,13 +13,12 @@ function theorem, so every Greek is taken with all the curves repriced.
 
 import dataclasses
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
@@ -52,11 +51,11 @@ class BarrierFit(eqx.Module):
     """The bootstrap of the spreads, and the periods in which the curves are met exactly."""
 
     source: CurveSource
-    ends: Float[np.ndarray, " periods"]
+    ends: Float[np.ndarray, " periods"]  # in years
     pilot_paths: int = eqx.field(static=True)
 
     def curves(self, model: Contagion, discounting: DiscountCurve) -> HazardCurves:
-        """Of the firms that have one: any writer, and then the names."""
+        """The hazard curves of the firms that have one: any writer, and then the names."""
         hazard = Hazard(spreads=model.spreads, recovery=model.row_recoveries)
         curves = self.source.curves(hazard, discounting)
         return curves._replace(hazards=curves.hazards[np.array(model.rows)])
@@ -72,11 +71,17 @@ class BarrierFit(eqx.Module):
         return dataclasses.replace(dynamics, retreats=end.barriers.retreats)
 
     def by_period(
-        self, dynamics: FirmDynamics, grid: Grid, blocks: Any, steps_survived: Array, scores: Array
+        self,
+        dynamics: FirmDynamics,
+        grid: Grid,
+        blocks: Int[np.ndarray, " periods"],
+        steps_survived: Array,
+        scores: Array,
     ) -> tuple[Float[Array, "paths cells"], Float[Array, " cells"], Float[Array, "paths cells"]]:
-        """For each firm and period: the defaults, their chance by the curve, and the scores.
+        """Each path's default indicators, their chances by the curves, and the path's scores in θ.
 
-        `blocks` are those that end the periods, and `scores` are recorded after every block.
+        A cell is one firm in one period. `blocks` are the grid's blocks that end the periods, and
+        `scores` holds `BarrierState.score` after every block.
         """
         assert dynamics.survival is not None
         firms, steps = len(dynamics.survival), jnp.append(0, (blocks + 1) * grid.substeps)
@@ -89,6 +94,7 @@ class BarrierFit(eqx.Module):
         return defaults, -jnp.diff(dynamics.survival[:, steps]).T.ravel(), scores
 
     def alerts(self, figures: Figures, paths: float) -> list[Alert]:
+        """Warnings of a period with too few defaults, and of a Newton step that is too large."""
         fewest = paths * figures["_chances"].min()
         return [
             Alert(

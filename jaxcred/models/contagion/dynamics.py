@@ -1,7 +1,7 @@
 """The model as arrays: what every path shares."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,48 +21,57 @@ from jaxcred.runtime.tracing import concrete
 
 PerFirm = Float[Array, "firms #paths"]
 
-#: A firm with less noise of its own than this is taken to have none.
+#: A firm whose Cholesky pivot is below this is taken to have no noise independent of the others'.
 _SINGULAR = 1e-4
 
 
 class FirmCoefficients(NamedTuple):
+    """The drift and the volatility of dV/V, per year and per √year, with contagion."""
+
     drift: PerFirm  # zero where the firm drifts at the short rate
     volatility: PerFirm
 
 
 class NoiseFactor(NamedTuple):
-    factor: Float[Array, "firms firms"]  # lower triangular, of the noise that the rate leaves
+    """The Cholesky factor of the firms' correlation, less the short rate's part; its inverse."""
+
+    factor: Float[Array, "firms firms"]  # lower triangular
     inverse: Float[Array, "firms firms"]
 
 
 class FirmDynamics(eqx.Module):
-    """Per-firm arrays are columns, with the writer first, so that they broadcast over paths."""
+    """The model on a time grid.
+
+    Per-firm arrays are columns, with the writer first, so that they broadcast over paths.
+    """
 
     model: Contagion
     distance: PerFirm  # log(value / barrier) at time 0
     barrier_growth: PerFirm
-    rate_loading: PerFirm
+    rate_loading: PerFirm  # the correlation with the short rate's noise
     noises: list[NoiseFactor]  # before any default, and after one if that differs
     log_discount: Float[Array, " steps+1"]
-    survival: Float[Array, "fitted steps+1"] | None = None  # by the curves, of the last firms
-    retreats: Float[Array, "steps firms"] | None = None  # of the barriers, once they are fitted
+    survival: Float[Array, "fitted steps+1"] | None = None  # of the firms that have a curve
+    retreats: Float[Array, "steps firms"] | None = None  # see `barriers`; None until fitted
 
     @property
     def at_short_rate(self) -> Float[np.ndarray, "firms 1"]:
+        """1 for each firm that drifts at the short rate, and 0 for one that was given a drift."""
         groups = self.model.groups
         plain = [group.drift is None and group.drift_function is None for group in groups]
         return np.repeat(np.array(plain, float), [group.size for group in groups])[:, None]
 
     def barrier(self, time: Float[Array, "*times"]) -> Float[Array, "*times firms"]:
-        """Before any fit."""
+        """Each firm's barrier K·exp(γ·time), before any fit."""
         return self.model.per_firm("barrier") * jnp.exp(time[..., None] * self.barrier_growth[:, 0])
 
     def by_defaults(self, use: Callable[[NoiseFactor], PerFirm], defaults: Array) -> PerFirm:
-        """`use` of the correlation that holds on each path."""
+        """On each path, `use` of the noise factor that holds there: before a default, or after."""
         first, *later = map(use, self.noises)
         return jnp.where(defaults > 0, later[0], first) if later else first
 
     def correlated(self, noise: PerFirm, defaults: Array) -> PerFirm:
+        """The firms' correlated shocks, from independent normals, without the short rate's part."""
         return self.by_defaults(lambda x: x.factor @ noise, defaults)
 
     def coefficients(
@@ -71,7 +80,9 @@ class FirmDynamics(eqx.Module):
         return _coefficients(self.model, time, defaults, values)
 
 
-def _coefficients(model: Contagion, time: Array, defaults: Array, values: Any) -> FirmCoefficients:
+def _coefficients(
+    model: Contagion, time: Array, defaults: Array, values: PerFirm | None
+) -> FirmCoefficients:
     def stacked(name: str) -> PerFirm:
         parts = [coefficient(group, name, time, defaults, values) for group in model.groups]
         width = max(part.shape[1] for part in parts)
@@ -83,29 +94,32 @@ def _coefficients(model: Contagion, time: Array, defaults: Array, values: Any) -
 
 
 def step_times(grid: Grid) -> Float[Array, " steps+1"]:
+    """The start of every step, and the end of the last, in years."""
     edges = jnp.asarray(grid.edges, float)
     starts = edges[:-1, None] + jnp.diff(edges)[:, None] * jnp.arange(grid.substeps) / grid.substeps
     return jnp.append(starts.ravel(), edges[-1])
 
 
 def _matrix(given: Array, firms: int) -> Float[Array, "firms firms"]:
+    """A symmetric matrix with a unit diagonal, from one correlation or from a matrix."""
     return jnp.where(np.eye(firms, dtype=bool), 1.0, (given + given.T) / 2)
 
 
 def _noise(model: Contagion) -> tuple[Float[Array, " firms"], list[Float[Array, "firms firms"]]]:
+    """Each firm's correlation with the short rate, and the Cholesky factors of what remains."""
     loading = jnp.broadcast_to(0.0 if model.rate is None else model.rate.correlation, model.firms)
     # The ridge lets a matrix that is only semi-definite be factored.
     change = 2 * matrix_tolerance() * jnp.eye(model.firms) - jnp.outer(loading, loading)
-    each = (_matrix(given, model.firms) + change for given in model.correlations.values())
-    return loading, [jnp.linalg.cholesky(own) for own in each]
+    matrices = (_matrix(given, model.firms) + change for given in model.correlations.values())
+    return loading, [jnp.linalg.cholesky(matrix) for matrix in matrices]
 
 
-def _is_singular(variances: Any) -> Any:
+def _is_singular(variances: Array) -> Bool[Array, ""]:
     return variances.min() < max(_SINGULAR**2, 10 * matrix_tolerance())
 
 
 def why_no_greeks(model: Contagion) -> str | None:
-    """The reason, where the host can see one. `make_dynamics` catches the others."""
+    """Why Greeks must be refused, or None. `make_dynamics` catches what the host cannot see."""
     levels = (concrete(group.volatility) for group in model.groups if group.volatility is not None)
     if any(level is not None and (level == 0).any() for level in levels):
         return (
@@ -142,6 +156,7 @@ def make_dynamics(
 
 
 def _checks(arrays: Contagion, model: Contagion, times: Array) -> Figures:
+    """The flags that `model_alerts` reads. `arrays` holds the model's numbers, with no gradient."""
     model = eqx.combine(arrays, model)
 
     def extremes(time: Array) -> tuple[Array, Array]:

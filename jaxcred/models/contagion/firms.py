@@ -2,10 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from jaxcred.core.fields import (
     Number,
@@ -29,8 +29,15 @@ _USUAL_BARRIER, _USUAL_VOLATILITY = 0.5, 0.2
 _PER_FIRM = ("value", "barrier", "volatility", "drift", "recovery")
 
 
-def _arguments(group: "FirmValue", model: Any) -> tuple[Any, ...]:
-    """A time and a number of defaults, and the firms' values if the group's functions see them."""
+class _HasFirms(Protocol):
+    """The model, which this module cannot import."""
+
+    @property
+    def firms(self) -> int: ...
+
+
+def _arguments(group: "FirmValue", model: _HasFirms) -> tuple[ArrayLike, ...]:
+    """Sample arguments for a user's function: a time, a count of defaults and any firm values."""
     return (0.0, 0.0, np.ones(model.firms)) if group.sees_values else (0.0, 0.0)
 
 
@@ -79,11 +86,13 @@ class FirmValue(Node):
     name: str | int | None = checked(as_name, default=None)
 
     def lengths(self) -> dict[str, int]:
+        """The length of each field that is a list."""
         columns = {name: getattr(self, name) for name in _PER_FIRM}
         return {name: len(column) for name, column in columns.items() if np.ndim(column)}
 
     @property
     def size(self) -> int:
+        """The number of firms in the group."""
         return self.count or next(iter(self.lengths().values()), 1)
 
     def check(self) -> None:
@@ -120,7 +129,7 @@ class FirmValue(Node):
             yield self.value > self.barrier
 
     def completed(self, **given: Any) -> "FirmValue":
-        """With what a firm that has a curve may leave out."""
+        """A copy with the fields `given`, no `name`, and defaults for barrier and volatility."""
         if self.barrier is None:
             given["barrier"] = _USUAL_BARRIER * self.value
         if self.volatility is None and self.volatility_function is None:

@@ -1,6 +1,6 @@
 """Each path's legs of an n-th-to-default swap, with the writer as it is and with a safe one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +16,10 @@ from jaxcred.products.legs import Legs
 
 
 class BasketTerms(NamedTuple):
-    """What fixes the legs. All of a book's have the same shapes, so that they stack."""
+    """What fixes one basket's legs. All those in a `Book` have one shape, so that they stack."""
 
     schedule: Schedule
-    coupon_blocks: Int[np.ndarray, " periods"]
+    coupon_blocks: Int[np.ndarray, " periods"]  # the block of the grid that ends at each coupon
     order: int
     row: int  # of that order, among those that the paths record
     accrued: bool
@@ -32,10 +32,14 @@ class SimulatedFirms(NamedTuple):
     scheme: type[FirmScheme]
     grid: Grid
     end: FirmState
-    excess: Any  # the random part of the short rate's integral, after each block
+    excess: Float[Array, "blocks paths"] | None  # `HullWhiteState.excess` after each block
 
     def flows(self, contract: BasketTerms) -> dict[str, PerPath]:
-        """Each path's legs, whether it triggers, and whether another default shares that step."""
+        """Each path's legs per unit of notional, and the same under "safe_" for a safe writer.
+
+        "triggered" is 1 where the trigger comes by the maturity, and "crowded" where another
+        default also falls in its step.
+        """
         dynamics, end, model = self.dynamics, self.end, self.dynamics.model
         coupon_ends = (contract.coupon_blocks + 1) * self.grid.substeps
         steps_to_trigger, steps = end.steps_to_trigger[contract.row], coupon_ends[-1]
@@ -46,13 +50,15 @@ class SimulatedFirms(NamedTuple):
         loss = (together * (1 - jnp.asarray(model.names.recovery).reshape(-1, 1))).sum(0) / tied
 
         writer = steps if model.writer is None else end.steps_survived[0]
-        # The share of the writer's places, among the names of its step, that follow the trigger.
+        # Defaults within a step come in random order: the chance that the writer's is after the
+        # trigger.
         later = ((steps_survived <= step).sum(0) - contract.order + 1) / (tied + 1)
         paid = jnp.where(writer == step, later if self.scheme is Bridge else 0.0, writer > step)
 
         log_discount = self._at_default(dynamics.log_discount)[step]
         log_coupons = dynamics.log_discount[coupon_ends][:, None]
         if end.excess_at_trigger is not None:
+            assert self.excess is not None
             log_discount -= end.excess_at_trigger[contract.row]
             log_coupons -= self.excess[contract.coupon_blocks]
         discount = jnp.exp(log_discount)
@@ -74,10 +80,11 @@ class SimulatedFirms(NamedTuple):
         }
 
     def _at_default(self, at_steps: Float[Array, " steps+1"]) -> Float[Array, " steps"]:
+        """Values at the ends of the steps, interpolated to where a default falls within each."""
         return at_steps[:-1] + self.scheme.default_at * jnp.diff(at_steps)
 
     def _accrued(self, contract: BasketTerms) -> Float[Array, " steps"]:
-        """The premium accrued at a default in each step."""
+        """The premium accrued at a default in each step, per unit of running spread."""
         times = jnp.asarray(contract.schedule.times, float)
         at_default = self._at_default(step_times(self.grid))
         block = jnp.arange(len(at_default)) // self.grid.substeps

@@ -18,7 +18,7 @@ class FirmStep(NamedTuple):
 
     time: Float[Array, ""]
     length: Float[Array, ""]
-    growth: PerFirm  # from the short rate, less the barrier's own
+    growth: PerFirm  # over the step: any drift at the short rate, less the barrier's growth
     defaults: Float[Array, " paths"]
     earlier_defaults: Float[Array, " paths"]  # a step before
     earlier_length: Float[Array, ""]
@@ -26,10 +26,10 @@ class FirmStep(NamedTuple):
 
 
 class NormalMove(NamedTuple):
-    """The next gap is `centre` + `spread` × a standard normal."""
+    """The next gap is `centre` + `deviation` × a standard normal."""
 
     centre: PerFirm
-    spread: PerFirm
+    deviation: PerFirm
 
 
 class FirmScheme(MonteCarlo):
@@ -37,12 +37,13 @@ class FirmScheme(MonteCarlo):
 
     #: Where in its step a default is taken to fall.
     default_at: ClassVar[float]
-    #: Within this many spreads of the barrier, derivatives go through the density alone.
+    #: Within this many standard deviations of the barrier, Greeks go through the density alone.
     near: ClassVar[float]
 
     @staticmethod
     @abc.abstractmethod
-    def usual_steps(maturity: float, order: int = 1) -> int: ...
+    def usual_steps(maturity: float, order: int = 1) -> int:
+        """The default steps a year, for a trade of `maturity` years on the `order`-th default."""
 
     @staticmethod
     @abc.abstractmethod
@@ -56,12 +57,13 @@ class FirmScheme(MonteCarlo):
 
     @staticmethod
     @abc.abstractmethod
-    def move(dynamics: FirmDynamics, gap: PerFirm, step: FirmStep) -> NormalMove: ...
+    def move(dynamics: FirmDynamics, gap: PerFirm, step: FirmStep) -> NormalMove:
+        """The normal law of the gap at the end of the step."""
 
     @staticmethod
     @abc.abstractmethod
-    def crossing(before: PerFirm, after: PerFirm, spread: PerFirm) -> PerFirm:
-        """The chance of a default within the step, given its two ends."""
+    def crossing(before: PerFirm, after: PerFirm, deviation: PerFirm) -> PerFirm:
+        """The chance of a default within a step, given its two gaps and its standard deviation."""
 
 
 class Bridge(FirmScheme):
@@ -104,8 +106,8 @@ class Bridge(FirmScheme):
         return NormalMove(gap + step.growth + drift - variance / 2, jnp.sqrt(variance + _TINY))
 
     @staticmethod
-    def crossing(before: PerFirm, after: PerFirm, spread: PerFirm) -> PerFirm:
-        return jnp.exp(-2 * before * jnp.maximum(after, 0) / spread**2)
+    def crossing(before: PerFirm, after: PerFirm, deviation: PerFirm) -> PerFirm:
+        return jnp.exp(-2 * before * jnp.maximum(after, 0) / deviation**2)
 
 
 class Euler(FirmScheme):
@@ -144,5 +146,5 @@ class Euler(FirmScheme):
         )
 
     @staticmethod
-    def crossing(before: PerFirm, after: PerFirm, spread: PerFirm) -> PerFirm:
+    def crossing(before: PerFirm, after: PerFirm, deviation: PerFirm) -> PerFirm:
         return (after <= 0).astype(float)

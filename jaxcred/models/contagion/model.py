@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -104,9 +104,11 @@ class Contagion(Model):
 
     @property
     def firms(self) -> int:
+        """The number of firms, with any writer."""
         return sum(group.size for group in self.groups)
 
     def per_firm(self, name: str) -> Float[Array, " firms"]:
+        """The field `name` of `FirmValue` for every firm, the writer first."""
         columns = [jnp.broadcast_to(getattr(group, name), group.size) for group in self.groups]
         return jnp.concatenate(columns)
 
@@ -116,6 +118,7 @@ class Contagion(Model):
 
     @property
     def _writer_rows(self) -> list[int]:
+        """The writer's row of the spreads, as a list that is empty if it has none."""
         name = None if self.writer is None else self.writer.name
         if name is None or self.spreads is None:
             return []
@@ -139,7 +142,7 @@ class Contagion(Model):
 
     @property
     def labels(self) -> list[str]:
-        """Of the reference names."""
+        """The reference names' labels: those of the spreads, or else "name 0" and so on."""
         if self.spreads is None:
             return [f"name {row}" for row in range(self.names.size)]
         return [self.spreads.names[row] for row in self.name_rows]
@@ -149,11 +152,11 @@ class Contagion(Model):
         """The recovery that goes with each row of the spreads."""
         assert self.spreads is not None
         stated, given = self.spreads.recovery, self.names.recovery
-        each = jnp.full(len(self.spreads), STANDARD_RECOVERY if stated is None else stated)
-        return each if given is None else each.at[np.array(self.name_rows)].set(given)
+        recoveries = jnp.full(len(self.spreads), STANDARD_RECOVERY if stated is None else stated)
+        return recoveries if given is None else recoveries.at[np.array(self.name_rows)].set(given)
 
     def without_curves(self) -> "Contagion":
-        """The firms that the fit starts from, with every field filled in."""
+        """The model that the fit starts from: no spreads, and every field filled in."""
         if self.spreads is None:
             return self
         rows, writer = np.array(self.name_rows), self.writer
@@ -184,7 +187,7 @@ class Contagion(Model):
             raise InputError("cannot be fitted where a function sees the values.", key="spreads")
         self.without_curves()
 
-    def _for_compiling(self) -> dict[str, Any]:
+    def _for_compiling(self) -> dict[str, object]:
         return {"spreads": without_names(self.spreads, self._writer_rows)}
 
     def check(self) -> None:
@@ -220,7 +223,7 @@ class Contagion(Model):
 
     @property
     def correlations(self) -> dict[str, Array]:
-        """The one before any default, and any that follows, by their keys."""
+        """`correlation`, and `correlation_after_default` if it is given, by their keys."""
         return {key: getattr(self, key) for key in CORRELATIONS if getattr(self, key) is not None}
 
     def known_correlation(self, key: str) -> Float[np.ndarray, "firms firms"] | None:
@@ -271,5 +274,5 @@ class Contagion(Model):
                 )
 
 
-def _is_none(leaf: Any) -> bool:
+def _is_none(leaf: object) -> bool:
     return leaf is None

@@ -5,10 +5,13 @@ path moves with the parameters. Near it, the path is frozen: a shift of the nois
 movement, and the path's weight carries the likelihood ratio of the shift. This is an exact change
 of variables. So no default indicator ever moves, and the variance of a Greek hardly grows with the
 number of steps, whereas that of a plain likelihood ratio does.
+
+A firm's *gap* is its distance above its barrier, as the scheme measures it. The *excess* is the
+integral of a stochastic short rate, less that of the curve's forward rate.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,6 +26,7 @@ from jaxcred.numerics.gradients import likelihood_ratio
 from jaxcred.numerics.scan import Grid, TimeStep, scan_steps
 
 PerPath = Float[Array, " paths"]
+Recorded = TypeVar("Recorded")
 
 #: A path is frozen at this multiple of σ²/gap² a year. Any number above 1/2 gives finite variance.
 _FREEZING = 1.5
@@ -43,6 +47,7 @@ class HullWhiteState(NamedTuple):
         return self.integral + self.integral_variance / 2
 
     def moved(self, rate: StochasticRate, length: Array, noise: PerPath) -> "HullWhiteState":
+        """The state `length` years later, for the standard normal `noise`. I is a trapezoid sum."""
         decay = jnp.exp(-rate.reversion * length)
         shock = rate.volatility * jnp.sqrt(length * decay)
         level, half = decay * self.level + shock * noise, length / 2
@@ -59,15 +64,30 @@ class HullWhiteState(NamedTuple):
 
 
 class FirmState(NamedTuple):
-    """The paths at one time. A firm's gap is its distance above its barrier."""
+    """The state of every path at one time.
+
+    Attributes:
+        gap: Each firm's gap, or a placeholder of 1 once it has defaulted.
+        uniform: A uniform draw: the firm defaults in a step if its chance of crossing is larger. A
+            survivor's is rescaled to be uniform again.
+        steps_survived: How many steps each firm has survived.
+        defaults: How many names have defaulted.
+        earlier_defaults: That count a step before.
+        earlier_length: The length of the last step, in years.
+        steps_to_trigger: For each order, how many steps have ended with fewer defaults than that.
+        log_weight: The log of the path's likelihood ratio. It is 0, but has derivatives.
+        rate: The stochastic short rate, if there is one.
+        excess_at_trigger: With that rate, the excess at each order's default.
+        barriers: The fitted barriers, if the model has spreads.
+    """
 
     gap: PerFirm
-    clock: PerFirm  # a uniform draw: the firm defaults if its chance of crossing is larger
-    steps_survived: Int[Array, "firms paths"]  # how many steps it has survived
+    uniform: PerFirm
+    steps_survived: Int[Array, "firms paths"]
     defaults: PerPath
     earlier_defaults: PerPath
     earlier_length: Float[Array, ""]
-    steps_to_trigger: Int[Array, "orders paths"]  # how many steps have ended short of each trigger
+    steps_to_trigger: Int[Array, "orders paths"]
     log_weight: PerPath
     rate: HullWhiteState | None
     excess_at_trigger: Float[Array, "orders paths"] | None
@@ -75,7 +95,11 @@ class FirmState(NamedTuple):
 
 
 class PathSettings(NamedTuple):
-    """How to draw the paths. Weights stop at the last of the `orders`: nothing is paid later."""
+    """How to draw the paths.
+
+    `orders` are the counts of defaults that trigger a payment. The weights stop at the largest,
+    since nothing is paid later. Without `scored` no derivative is taken, and they are skipped.
+    """
 
     scheme: type[FirmScheme]
     paths: int
@@ -84,6 +108,7 @@ class PathSettings(NamedTuple):
     antithetic: bool
 
     def normal(self, key: PRNGKeyArray, rows: int) -> Float[Array, "rows paths"]:
+        """Standard normals. If `antithetic`, the second half of the paths mirrors the first."""
         if not self.antithetic:
             return draws.normal(key, (rows, self.paths))
         half = draws.normal(key, (rows, self.paths // 2))
@@ -95,10 +120,10 @@ def simulate_firms(
     settings: PathSettings,
     grid: Grid,
     key: PRNGKeyArray,
-    record: Callable[[FirmState], Any],
-) -> tuple[FirmState, Any]:
+    record: Callable[[FirmState], Recorded],
+) -> tuple[FirmState, Recorded]:
     """The last state, and `record` of the state at the end of each block."""
-    clock_key, noise_key = draws.split(key)
+    default_key, noise_key = draws.split(key)
     shape, nothing, none = (
         (dynamics.model.firms, settings.paths),
         jnp.zeros(settings.paths),
@@ -107,7 +132,7 @@ def simulate_firms(
     stochastic = dynamics.model.rate is not None
     start = FirmState(
         gap=jnp.broadcast_to(settings.scheme.gap(dynamics.distance), shape),
-        clock=draws.uniform(clock_key, shape),
+        uniform=draws.uniform(default_key, shape),
         steps_survived=jnp.zeros(shape, jnp.int32),
         defaults=nothing,
         earlier_defaults=nothing,
@@ -131,11 +156,12 @@ def simulate_firms(
 def _step(
     dynamics: FirmDynamics, settings: PathSettings, state: FirmState, time_step: TimeStep
 ) -> FirmState:
+    """Move the short rate, any fitted barriers and the gaps by one step, and draw the defaults."""
     model, scheme = dynamics.model, settings.scheme
     alive, running = state.steps_survived == time_step.number, state.defaults < max(settings.orders)
     orders = jnp.array(settings.orders)[:, None]
     noise = settings.normal(time_step.key, model.firms + (model.rate is not None))
-    own, interest = noise[: model.firms], time_step.step
+    firm_noise, interest = noise[: model.firms], time_step.step
     if model.rate is not None and state.rate is not None:
         rate = state.rate.moved(model.rate, time_step.length, noise[-1])
         interest += rate.excess - state.rate.excess
@@ -155,27 +181,29 @@ def _step(
     move = scheme.move(dynamics, state.gap, step)
     if state.barriers is not None:
         barriers, move = move_barriers(
-            dynamics, state.barriers, step, time_step.number, state.gap, alive, move, own
+            dynamics, state.barriers, step, time_step.number, state.gap, alive, move, firm_noise
         )
         state = state._replace(barriers=barriers)
     if model.rate is not None:
-        move = move._replace(centre=move.centre + move.spread * dynamics.rate_loading * noise[-1])
-    gap = move.centre + move.spread * dynamics.correlated(own, state.defaults)
+        move = move._replace(
+            centre=move.centre + move.deviation * dynamics.rate_loading * noise[-1]
+        )
+    gap = move.centre + move.deviation * dynamics.correlated(firm_noise, state.defaults)
     log_weight = state.log_weight
     if settings.scored:
         frozen = _frozen_share(scheme, state.gap, move) * (alive & running)
-        gap, shifted, stretch = _freeze(dynamics, state.defaults, gap, move, own, frozen)
+        gap, shifted, stretch = _freeze(dynamics, state.defaults, gap, move, firm_noise, frozen)
 
-    crossing = scheme.crossing(state.gap, gap, move.spread)
+    crossing = scheme.crossing(state.gap, gap, move.deviation)
     chance = lax.stop_gradient(crossing)
-    survives = alive & (state.clock > chance)
+    survives = alive & (state.uniform > chance)
     if settings.scored:
         taken = jnp.where(alive & running, jnp.where(survives, 1 - crossing, crossing), 1.0)
         log_weight += (shifted + _log_near_one(stretch * likelihood_ratio(taken))).sum(0)
     defaults = _count_defaults(survives[-model.names.size :])
     return state._replace(
         gap=jnp.where(survives, gap, 1.0),
-        clock=jnp.where(survives, (state.clock - chance) / (1 - chance), 1.0),
+        uniform=jnp.where(survives, (state.uniform - chance) / (1 - chance), 1.0),
         steps_survived=state.steps_survived + survives,
         defaults=defaults,
         earlier_defaults=state.defaults,
@@ -187,8 +215,8 @@ def _step(
 
 def _log_near_one(ratio: PerFirm) -> PerFirm:
     """The log of a ratio whose value is 1, by a cheap series that has four exact derivatives."""
-    excess = ratio - 1
-    return excess * (1 - excess * (1 / 2 - excess * (1 / 3 - excess / 4)))
+    change = ratio - 1
+    return change * (1 - change * (1 / 2 - change * (1 / 3 - change / 4)))
 
 
 def _count_defaults(survives: Bool[Array, "names paths"]) -> PerPath:
@@ -196,8 +224,11 @@ def _count_defaults(survives: Bool[Array, "names paths"]) -> PerPath:
 
 
 def _frozen_share(scheme: type[FirmScheme], gap: PerFirm, move: NormalMove) -> PerFirm:
-    """The share of a path's movement with the parameters that this step cancels: 1 when near."""
-    room = lax.stop_gradient(jnp.minimum(gap, move.centre) / move.spread)
+    """The share of a gap's derivative in the parameters that this step cancels.
+
+    It is 1 within `scheme.near` standard deviations of the barrier, and falls like 1/gap² beyond.
+    """
+    room = lax.stop_gradient(jnp.minimum(gap, move.centre) / move.deviation)
     return _FREEZING / (jnp.maximum(room - scheme.near, 0) + _FREEZING**0.5) ** 2
 
 
@@ -209,12 +240,13 @@ def _freeze(
     noise: PerFirm,
     frozen: PerFirm,
 ) -> tuple[PerFirm, PerFirm, PerFirm]:
-    """The gap with that share of its movement cancelled, and the two parts of the weight for it.
+    """Cancel the share `frozen` of the gap's derivative, by a shift of the noise.
 
-    Those are the change in the noise's log density, and the diagonal of a triangular Jacobian.
+    Returns the gap, whose value is unchanged, and the two parts of the shift's likelihood ratio:
+    the change in the noise's log density, and the diagonal of a triangular Jacobian.
     """
     back = frozen * (gap - lax.stop_gradient(gap))
-    shift = dynamics.by_defaults(lambda x: x.inverse @ (back / move.spread), defaults)
-    pivot = move.spread * dynamics.by_defaults(lambda x: jnp.diag(x.factor)[:, None], defaults)
+    shift = dynamics.by_defaults(lambda x: x.inverse @ (back / move.deviation), defaults)
+    pivot = move.deviation * dynamics.by_defaults(lambda x: jnp.diag(x.factor)[:, None], defaults)
     stretch = 1 - frozen * (pivot - lax.stop_gradient(pivot)) / pivot
     return gap - back, shift * (noise - shift / 2), stretch

@@ -1,4 +1,4 @@
-"""What a price and a simulation both settle on the host, and both do before their paths."""
+"""The work before any path is drawn, which `price` and `simulate` share."""
 
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from jaxcred.products.base import Figures
 
 
 class PreparedFirms(NamedTuple):
+    """What all the replicas share. `curves` is None for a model without spreads."""
+
     dynamics: FirmDynamics
     curves: HazardCurves | None
     checks: Figures  # the unreported figures that the alerts read
@@ -23,6 +25,7 @@ class PreparedFirms(NamedTuple):
 def prepare_firms(
     model: Contagion, discounting: DiscountCurve, grid: Grid, fit: BarrierFit | None
 ) -> PreparedFirms:
+    """The dynamics on the grid; with a `fit`, also the curves and the pilot run's barriers."""
     dynamics, checks = make_dynamics(model.without_curves(), discounting, grid)
     if fit is None:
         return PreparedFirms(dynamics, None, checks)
@@ -33,6 +36,7 @@ def prepare_firms(
 
 
 def firm_alerts(checks: Figures, fit: BarrierFit | None) -> list[Alert]:
+    """The model's alerts, and with a `fit` those of the bootstrap and of a firm with no noise."""
     if fit is None:
         return model_alerts(checks)
     noiseless = Alert(

@@ -1,14 +1,14 @@
-"""Baskets, with a writer who can default and beside it with a safe one, and CDS on their names."""
+"""The prices of baskets, with a writer who can default and with a safe one, and of CDS."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxcred.core.node import unchecked_copy
 from jaxcred.engine.alerts import Alert
@@ -45,6 +45,10 @@ from jaxcred.products.cds import CDS
 from jaxcred.products.legs import Legs
 from jaxcred.products.swaps import Basket
 
+Terms = TypeVar("Terms")
+#: The firms; any `NameSwaps.tables`; and with a fit, a zero that refuses second derivatives.
+_Shared = tuple[PreparedFirms, Figures | None, Array | None]
+
 _FEW_TRIGGERS = 20
 #: Where more than this share of the triggers fall in the same step as another default, biases of up
 #: to 5% were measured.
@@ -58,6 +62,7 @@ _NO_HESSIAN = (
 def resolve_swaps(
     model: Contagion, product: Product, market: Market, method: FirmScheme
 ) -> Sampler:
+    """The sampler of a `Basket`, a `CDS` or a `Book` of them, all on one grid and set of paths."""
     trades, firms = trades_of(product), model.without_curves()
     orders = tuple(sorted({x.order for x in trades if isinstance(x, Basket)}))
     if max(orders, default=1) > firms.names.size:
@@ -89,8 +94,10 @@ def resolve_swaps(
     are_few = steps * padded_lengths(stops, dated).sum() <= 2048
     grid = make_grid(stops, steps, max_substeps=1 if are_few else 32, dated=dated)
     contracts = [
-        BasketTerms(own, grid.blocks_ending_at(own.times[1:]), order, orders.index(order), accrued)
-        for own, (_, order, accrued) in zip(schedules, rows, strict=True)
+        BasketTerms(
+            schedule, grid.blocks_ending_at(schedule.times[1:]), order, orders.index(order), accrued
+        )
+        for schedule, (_, order, accrued) in zip(schedules, rows, strict=True)
     ]
     hazard_steps = [] if fit is None else fit.source.steps.tolist()
     # A CDS and the fit look at every default, so the paths' weights must never stop.
@@ -112,27 +119,33 @@ def resolve_swaps(
     )
 
 
-def _legs(means: Figures, row: Any, writer: str = "") -> Legs:
+def _legs(means: Figures, row: Int[Array, ""], writer: str = "") -> Legs:
+    """The mean legs of one contract. `writer` is "safe_" for those with a safe writer."""
     return Legs(*(means[writer + leg][row] for leg in Legs._fields))
 
 
 def _slopes(values: Float[Array, "paths figures"], scores: Array) -> Float[Array, "figures cells"]:
-    """The derivatives of the means to the barriers' slopes."""
+    """The likelihood-ratio derivatives of the mean `values` in the barriers' slopes θ.
+
+    A cell is one firm in one period, as in `BarrierFit.by_period`.
+    """
     return lax.stop_gradient((values - values.mean(0)).T @ scores / len(values))
 
 
 class _Baskets(Sampler):
+    """Prices baskets and CDS. With a `fit`, `derive` corrects the means by a Newton step."""
+
     book: ResolvedBook  # each swap with its row among the `contracts` or the `singles`
     contracts: BasketTerms | None
     singles: NameSwaps | None
     fit: BarrierFit | None
-    period_blocks: Int[np.ndarray, " periods"] | None
+    period_blocks: Int[np.ndarray, " periods"] | None  # those that end the fit's periods
     grid: Grid
     guard: JumpGuard | None
     orders: tuple[int, ...] = eqx.field(static=True)
     scheme: type[FirmScheme] = eqx.field(static=True)
     has_writer: bool = eqx.field(static=True)
-    refusal: str | None = eqx.field(static=True)
+    refusal: str | None = eqx.field(static=True)  # why there are no Greeks, if there are none
     shown: tuple[int, ...] = eqx.field(static=True)  # the orders in a report's picture
 
     def for_charts(self, model: Contagion, product: Product) -> Self:
@@ -140,11 +153,10 @@ class _Baskets(Sampler):
 
     @property
     def paths(self) -> float:
+        """The number of paths over all the replicas."""
         return float(self.layout.replicas * self.layout.paths * self.layout.devices)
 
-    def prepare(
-        self, model: Contagion, discounting: DiscountCurve
-    ) -> tuple[PreparedFirms, Any, Any]:
+    def prepare(self, model: Contagion, discounting: DiscountCurve) -> _Shared:
         if self.refusal is not None:
             model, discounting = refuse_gradient((model, discounting), self.refusal)
         if self.guard is not None:
@@ -157,7 +169,7 @@ class _Baskets(Sampler):
         )
         return firms, tables, zero
 
-    def sample(self, shared: tuple[PreparedFirms, Any, Any], batch: Batch) -> Figures:
+    def sample(self, shared: _Shared, batch: Batch) -> Figures:
         (dynamics, _, checks), tables, zero = shared
         half = -(-batch.paths // 2)
         settings = PathSettings(self.scheme, 2 * half, self.orders, batch.scored, antithetic=True)
@@ -174,26 +186,30 @@ class _Baskets(Sampler):
             return (first + second) / 2
 
         if self.fit is not None:
+            assert self.period_blocks is not None and scores is not None and zero is not None
             defaults, chances, scores = self.fit.by_period(
                 dynamics, self.grid, self.period_blocks, end.steps_survived, scores
             )
             miss, slopes = mean(defaults) - chances + zero, _slopes(defaults, scores)
             checks = checks | {"_miss": miss, "_miss_slopes": slopes, "_chances": chances}
 
-        def averaged(flows_of: Callable[[Any], dict[str, PerPath]], terms: Any) -> Figures:
-            def one(own: Any) -> Figures:
-                flows = flows_of(own)
+        def averaged(flows_of: Callable[[Terms], dict[str, PerPath]], terms: Terms) -> Figures:
+            """The mean flows of each of the stacked `terms`; with a fit, then their `_slopes`."""
+
+            def one(contract: Terms) -> Figures:
+                flows = flows_of(contract)
                 values = jnp.stack(list(flows.values()), axis=1)
                 means = mean(values)
                 if self.fit is not None:
+                    assert scores is not None
                     means = jnp.column_stack([means, _slopes(values, scores)])
                 return dict(zip(flows, means, strict=True))
 
             return lax.map(jax.checkpoint(one, prevent_cse=False), terms)
 
-        def single(own: Any) -> dict[str, PerPath]:
-            survived = end.steps_survived[-dynamics.model.names.size :][own[1]]
-            return {name: table[survived] for name, table in own[0].items()}
+        def single(tables_and_row: PyTree) -> dict[str, PerPath]:
+            survived = end.steps_survived[-dynamics.model.names.size :][tables_and_row[1]]
+            return {name: table[survived] for name, table in tables_and_row[0].items()}
 
         means = {} if self.contracts is None else averaged(simulated.flows, self.contracts)
         means |= {} if self.singles is None else averaged(single, (tables, self.singles.rows))
@@ -202,7 +218,9 @@ class _Baskets(Sampler):
         return {f"_mean/{name}": figure for name, figure in means.items()} | checks
 
     def _figures(self, means: Figures) -> Figures:
-        def of_swap(swap: tuple[Any, Any]) -> Figures:
+        """The product's figures from the contracts' mean flows, with the counts for the alerts."""
+
+        def of_swap(swap: tuple[Any, Array]) -> Figures:
             if isinstance(swap[0], CDS):
                 return cds_figures(*swap, means)
             return _swap_figures(*swap, means, self.has_writer)
@@ -252,7 +270,8 @@ class _Baskets(Sampler):
         ]
 
 
-def _swap_figures(basket: Basket, row: Any, means: Figures, has_writer: bool) -> Figures:
+def _swap_figures(basket: Basket, row: Int[Array, ""], means: Figures, has_writer: bool) -> Figures:
+    """One basket's figures, and with a writer those of the same swap from a safe one."""
     figures = basket.figures(_legs(means, row)) | {"trigger_probability": means["triggered"][row]}
     if not has_writer:
         return figures
@@ -265,6 +284,7 @@ def _swap_figures(basket: Basket, row: Any, means: Figures, has_writer: bool) ->
 
 
 def _record(state: FirmState) -> tuple[PerPath | None, Array | None]:
+    """What is kept after each block: the short rate's excess, and the barriers' scores."""
     excess = None if state.rate is None else state.rate.excess
     return excess, None if state.barriers is None else state.barriers.score
 

@@ -25,6 +25,7 @@ class DefaultProfile(NamedTuple):
 
 
 def orders_shown(model: Contagion, product: Product) -> tuple[int, ...]:
+    """The orders of default to chart: each trade's and its two neighbours, six at most."""
     nearby = {getattr(x, "order", 1) + shift for x in trades_of(product) for shift in (-1, 0, 1)}
     possible = range(1, model.without_curves().names.size + 1)
     return tuple(sorted(nearby & set(possible))[:_MOST_ORDERS])
@@ -33,7 +34,10 @@ def orders_shown(model: Contagion, product: Product) -> tuple[int, ...]:
 def charted_defaults(
     grid: Grid, steps_survived: Int[Array, "firms paths"], names: int, orders: tuple[int, ...]
 ) -> Figures:
-    """What a replica leaves for the profile. Any writer is the first firm."""
+    """One replica's share of paths with each order of default, and the first firm's, by time.
+
+    Any writer is the first firm.
+    """
     steps = np.linspace(0, grid.blocks * grid.substeps, _TIMES).round()
     defaulted = steps_survived < steps[:, None, None]
     count = defaulted[:, -names:].sum(1)

@@ -30,9 +30,9 @@ from jaxcred.products.base import Figures
 def resolve_paths(
     model: Contagion, times: Float[np.ndarray, " dates"], market: Market, method: Method | None
 ) -> Sampler:
-    """Paths of the firms. One that has defaulted stays at its barrier.
+    """The sampler of the firms' paths at `times`. A firm that has defaulted stays at its barrier.
 
-    They are `values` and `defaulted` per name, the count of `defaults`, the `discount` factor, and
+    It gives `values` and `defaulted` per name, the count of `defaults`, the `discount` factor, and
     any `writer_value` and `writer_defaulted`. With spreads there are the fitted `barriers` too.
     """
     method = Bridge() if method is None else method

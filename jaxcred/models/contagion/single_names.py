@@ -1,7 +1,6 @@
 """Each path's legs of a standard CDS on one of the names, from a seller who cannot default."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,19 +22,19 @@ from jaxcred.products.legs import Legs
 
 
 class NameSwaps(eqx.Module):
-    """All of a book's CDS."""
+    """All the CDS that are priced together: one, or those of a `Book`."""
 
     contracts: Contracts
-    which: Int[np.ndarray, " swaps"]  # of the contracts
-    rows: Int[np.ndarray, " swaps"]  # of the names
+    which: Int[np.ndarray, " swaps"]  # each swap's place among the `contracts`
+    rows: Int[np.ndarray, " swaps"]  # each swap's name, by its place
 
     def tables(
         self, model: Contagion, discounting: DiscountCurve, grid: Grid, curves: HazardCurves | None
     ) -> dict[str, Float[Array, "swaps steps+1"]]:
-        """The figures of a path, by the number of steps that the name survives.
+        """Each swap's figures on a path, by the number of steps that the name survives.
 
         The legs are linear in the chances of survival. So they are the standard model's legs on
-        the name's curve (or with no defaults, if it has none), plus weights times the path's own
+        the name's curve (or with no defaults, if it has none), plus weights times the path's
         departure from that curve.
         """
         contracts, times, names = self.contracts, step_times(grid), model.names.size
@@ -46,12 +45,12 @@ class NameSwaps(eqx.Module):
 
         def table(which: Array, row: Array) -> dict[str, Array]:
             def legs(hazard: Array) -> dict[str, Array]:
-                own = contracts.legs(discounting, hazard[None], which)
+                unit_legs = contracts.legs(discounting, hazard[None], which)
                 alive = jnp.interp(jnp.asarray(contracts.maturity)[which], edges, jnp.exp(-hazard))
                 lost = jnp.broadcast_to(severity, names)[row]
                 return {
-                    "cds_protection": lost * own.on_default[0],
-                    "cds_annuity": own.annuity[0],
+                    "cds_protection": lost * unit_legs.on_default[0],
+                    "cds_annuity": unit_legs.annuity[0],
                     "cds_expected_loss": lost * (1 - alive),
                     "cds_survival": alive,
                     "cds_settlement": discounting.discount(contracts.settlement)[which],
@@ -69,7 +68,8 @@ class NameSwaps(eqx.Module):
         return jax.vmap(table)(jnp.asarray(self.which), jnp.asarray(self.rows))
 
 
-def cds_figures(swap: CDS, row: Any, means: Figures) -> Figures:
+def cds_figures(swap: CDS, row: Int[Array, ""], means: Figures) -> Figures:
+    """The figures of one CDS, from its `row` in the means of `NameSwaps.tables`."""
     legs = Legs(*(means[f"cds_{leg}"][row] for leg in Legs._fields))
     discount = means["cds_settlement"][row]
     upfront = swap.notional * (legs.protection - swap.running * legs.annuity) / discount
@@ -101,6 +101,7 @@ def resolve_name_swaps(
 
 
 def _row(model: Contagion, name: str | int | None) -> int:
+    """The place among the reference names of a CDS's `name`, which is a label or a row."""
     labels = model.labels
     if name is None and len(labels) > 1:
         raise InputError(

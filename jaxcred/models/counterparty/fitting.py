@@ -35,7 +35,8 @@ _DEFAULT_FREE = ("initial", "drift")
 _FITTED = [
     key for key in (*Intensity._fields, "recovery") if key not in ("elasticity", "jump_shape")
 ]
-#: A pull toward the start, in bp², that settles only what the quotes leave open.
+#: The weight, in bp², of a ridge penalty on the distance from the starting point. It is so small
+#: that it settles only what the quotes leave open.
 _RIDGE = 1e-6
 
 
@@ -55,7 +56,11 @@ def _fit_rows(
     legs: RemainingLegs,
     rate_quotes: RateQuotes,
 ) -> tuple[dict[str, Array], Float[Array, "rows maturities"]]:
-    """Each row's fitted parameters and spreads. Those after the usual two are freed one by one."""
+    """The fitted parameters by key, and the model's par spreads, for each row of `quoted`.
+
+    `present` marks the quotes that exist. `initial` and `drift` are fitted first, and any other
+    parameters are then freed one at a time.
+    """
     weights = jax.vmap(lambda one: one.weights(rate_quotes.curve(), jnp.zeros(1))[0, :, 0], 0, 1)(
         legs
     )
@@ -64,9 +69,9 @@ def _fit_rows(
 
     def fit(free: Free, quoted: Array, present: Array) -> tuple[dict[str, Array], Array]:
         def spreads(point: Array) -> Array:
-            one = free.build(point)
-            survival = jnp.exp(affine.log_survival(one.intensity(), legs.lags[0], common_rate))
-            return (1 - one.recovery) * (protection @ survival) / (annuity @ survival)
+            obligor = free.build(point)
+            survival = jnp.exp(affine.log_survival(obligor.intensity(), legs.lags[0], common_rate))
+            return (1 - obligor.recovery) * (protection @ survival) / (annuity @ survival)
 
         def misses(point: Array) -> Array:
             errors = jnp.where(present, spreads(point) - quoted, 0) / _BP
@@ -79,6 +84,7 @@ def _fit_rows(
 
 
 def _free_keys(free: Sequence[str]) -> dict[str, list[str]]:
+    """Each role's keys, from names such as "names.drift", in the order of freeing."""
     known = [f"{role}.{key}" for role in ROLES for key in _FITTED]
     if isinstance(free, str) or not free:
         raise InputError('Give a list, such as ["names.initial", "names.drift"].', key="free")
@@ -90,7 +96,7 @@ def _free_keys(free: Sequence[str]) -> dict[str, list[str]]:
             raise InputError(f"'{name}' cannot be fitted to spreads. {remedy}", key="free")
         role, key = name.split(".")
         keys.setdefault(role, []).append(key)
-    return {role: sorted(own, key=_FITTED.index) for role, own in keys.items()}
+    return {role: sorted(role_keys, key=_FITTED.index) for role, role_keys in keys.items()}
 
 
 def _assign(spreads: Spreads, free: Sequence[str] | None) -> dict[str, tuple[list[int], list[str]]]:
@@ -119,7 +125,7 @@ def _assign(spreads: Spreads, free: Sequence[str] | None) -> dict[str, tuple[lis
 
 
 def _starting_point(obligor: Obligor, role: str, rows: int, keys: list[str]) -> Free:
-    """The obligor with one entry for each row."""
+    """The free parameters `keys` of the obligor, at their given values, with one entry a row."""
     if obligor.elasticity is not None:
         raise InputError(
             "is not 0.5, and the fit to spreads uses the affine formulas. Leave it out to fit.",
@@ -140,12 +146,12 @@ def _starting_point(obligor: Obligor, role: str, rows: int, keys: list[str]) -> 
 def fit_spreads(
     model: JumpIntensities, spreads: Spreads, market: Market, options: FitOptions
 ) -> Fit:
-    """Fit each row on its own, with the common rate held. The default tolerance is 1bp.
+    """Fit each row of the spreads separately, with the common rate held.
 
     A row labelled "investor" or "counterparty" is that party's, and the others are the names'. A
-    single row is for whichever `free` names. A recovery that was given replaces the table's, with a
-    warning. `details["spreads"]` holds the fitted spreads. A model that has spreads of its own
-    gets `fit_levels` instead.
+    single row is for whichever obligor `free` names. A recovery that was given replaces the
+    table's, with a warning. The default tolerance is 1bp, and `details["spreads"]` holds the fitted
+    spreads. A model that already has `spreads` gets `fit_levels` instead.
     """
     if model.spreads is not None:
         return fit_levels(model, spreads, market, options)
@@ -162,10 +168,10 @@ def fit_spreads(
         values, fitted[rows] = _fit_rows(
             free, quoted[rows], present, model.common_rate, legs, market.undated()
         )
-        found: Any = {key: x if len(rows) > 1 else x[0] for key, x in values.items()}
-        changed: Any = {role: dataclasses.replace(obligor, **found)}
+        solved: dict[str, Any] = {key: x if len(rows) > 1 else x[0] for key, x in values.items()}
+        changed: dict[str, Any] = {role: dataclasses.replace(obligor, **solved)}
         model = dataclasses.replace(model, **changed)
-        parameters |= {f"{role}.{key}": exact(found[key]) for key in keys}
+        parameters |= {f"{role}.{key}": exact(solved[key]) for key in keys}
         if (quotes := present.sum(1)).min() < len(keys):
             warnings.warn(
                 f"{spreads.names[rows[quotes.argmin()]]} has fewer spreads than free parameters, "

@@ -31,7 +31,7 @@ class LargePoolLimit(MonteCarlo):
 
 
 class Simulation(MonteCarlo):
-    """Every name of a finite pool or of a netting set.
+    """A simulation of every name's intensity, for a finite pool or a netting set.
 
     Attributes:
         steps_per_year: None takes 12, doubled as often as fast intensities need. Under `jit` it
@@ -47,7 +47,7 @@ class Simulation(MonteCarlo):
     )
 
     def pool_layout(self, names: int, steps: int) -> Layout:
-        """Few enough paths at a time for a gradient to keep every name at every step."""
+        """Replicas of few enough paths for a gradient to keep every name at every step."""
         if steps > _MAX_STEPS or names * steps > _MAX_NAME_STEPS:
             raise InputError(
                 f"gives {steps:,} steps of {names:,} names. The limits are {_MAX_STEPS:,} steps, "

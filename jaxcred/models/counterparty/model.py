@@ -1,12 +1,13 @@
 """Default intensities that revert, diffuse and jump, alone and together."""
 
 import dataclasses
+from types import ModuleType
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcred.core import fields
 from jaxcred.core.fields import Number, OptionalNumber, number, part
@@ -25,6 +26,9 @@ from jaxcred.runtime.tracing import concrete, is_traced
 PARTIES = ("investor", "counterparty")
 ROLES = ("names", *PARTIES)
 
+#: One row of a table of spreads, or several.
+Rows = int | list[int] | np.ndarray
+
 
 class JumpIntensities(Model):
     """A pool of names and two parties, whose intensities all jump at the same Poisson times.
@@ -34,7 +38,7 @@ class JumpIntensities(Model):
 
     Attributes:
         names: The reference names.
-        investor: The party whose book is valued. Its default gives the DVA.
+        investor: The party whose trades are valued. Its default gives the DVA.
         counterparty: The other party. Its default gives the CVA.
         common_rate: How many common jumps there are a year.
         jump_correlation: The correlation of the two parties' sizes at a common jump, under the
@@ -89,7 +93,7 @@ class JumpIntensities(Model):
                 )
         super().__post_init__()
 
-    def _for_compiling(self) -> dict[str, Any]:
+    def _for_compiling(self) -> dict[str, object]:
         return {"spreads": without_names(self.spreads, self.party_rows())}
 
     def check(self) -> None:
@@ -111,6 +115,7 @@ class JumpIntensities(Model):
         self._check_curves()
 
     def _check_curves(self) -> None:
+        """Check that each obligor has either a row of the spreads, or its `initial` and `drift`."""
         if self.names.name is not None:
             raise InputError("picks the row of a party. Leave it out here.", key="names.name")
         if self.scale_jumps and self.spreads is None:
@@ -144,8 +149,8 @@ class JumpIntensities(Model):
                     f"is '{name}', which is not in the spreads. {suggestion(name, labels)[:300]}",
                     key=f"{party}.name",
                 )
-            own = (x == name if name else x.strip().lower() == party for x in labels)
-            rows.append(next((row for row, is_own in enumerate(own) if is_own), None))
+            matches = (x == name if name else x.strip().lower() == party for x in labels)
+            rows.append(next((row for row, is_match in enumerate(matches) if is_match), None))
         if rows[0] is not None and rows[0] == rows[1]:
             raise InputError("is the investor's too. Give each its own.", key="counterparty.name")
         return rows
@@ -159,36 +164,39 @@ class JumpIntensities(Model):
         """The names' labels, if the model has spreads."""
         return None if self.spreads is None else [self.spreads.names[x] for x in self.pool_rows()]
 
-    def quoted_rows(self) -> dict[str, Any]:
+    def quoted_rows(self) -> dict[str, Rows]:
         """For each role that has a curve, its row or rows of the spreads."""
         rows = zip(ROLES, [self.pool_rows(), *self.party_rows()], strict=True)
         return {} if self.spreads is None else {role: x for role, x in rows if x is not None}
 
     def further_chances(self) -> Float[Array, "2"]:
-        """The chance that each party's size at a common jump goes on beyond the other's.
+        """For each party, the chance that its common jump's exponential outlasts the other's.
 
-        These are γ_B/γ₀ for the investor and γ_A/γ₀ for the counterparty. The rest is the chance
-        that the two sizes end together, which is their correlation.
+        In the Marshall-Olkin law these are γ_B/γ₀ for the investor and γ_A/γ₀ for the counterparty.
+        The rest is the chance that the two exponentials end together, which is their correlation.
         """
-        tilt = 0.0 if self.jump_asymmetry is None else self.jump_asymmetry
-        return (1 - self.jump_correlation) / 2 * (1 + tilt * jnp.array([-1.0, 1.0]))
+        asymmetry = 0.0 if self.jump_asymmetry is None else self.jump_asymmetry
+        return (1 - self.jump_correlation) / 2 * (1 + asymmetry * jnp.array([-1.0, 1.0]))
 
     def parties(self) -> Intensity:
-        """The investor's and the counterparty's dynamics, side by side."""
+        """The investor's and the counterparty's dynamics, as arrays of length 2 in that order."""
         both = [self.investor.intensity(), self.counterparty.intensity()]
         if any(one.elasticity is not None for one in both):
             half = jnp.full(1, 0.5)
             both = [x._replace(elasticity=half) if x.elasticity is None else x for x in both]
         return jax.tree.map(lambda *x: jnp.concatenate(x), *both)
 
-    def fastest_rate(self, xp: Any = jnp) -> Any:
-        """The fastest rate, per year, at which anything changes. A time step must resolve it."""
-        rates: list[Any] = [self.common_rate / 2]
-        for one in (self.names, self.investor, self.counterparty):
-            rise = self.common_rate * one.common_jump + one.own_rate * one.own_jump
-            rise = rise if one.drift is None else rise + one.drift
-            pull = one.reversion**2 + 2 * one.volatility**2
-            rates += [one.initial, xp.sqrt(rise), xp.sqrt(pull), one.own_rate / 2]
+    def fastest_rate(self, xp: ModuleType = jnp) -> Float[Array, ""]:
+        """The fastest rate, per year, at which anything changes. A time step must resolve it.
+
+        `xp` is `jax.numpy`, or `numpy` on the host, where the result is a NumPy scalar.
+        """
+        rates: list[ArrayLike | None] = [self.common_rate / 2]
+        for obligor in (self.names, self.investor, self.counterparty):
+            rise = self.common_rate * obligor.common_jump + obligor.own_rate * obligor.own_jump
+            rise = rise if obligor.drift is None else rise + obligor.drift
+            squared_rate = obligor.reversion**2 + 2 * obligor.volatility**2
+            rates += [obligor.initial, xp.sqrt(rise), xp.sqrt(squared_rate), obligor.own_rate / 2]
         if self.spreads is not None:
             rates.append(self.spreads.quoted / (1 - STANDARD_RECOVERY))
         return xp.max(xp.stack([xp.max(rate) for rate in rates if rate is not None]))
@@ -203,8 +211,8 @@ def warn_of_two_recoveries(model: JumpIntensities) -> None:
             )
 
 
-def with_recovery(obligor: Obligor, spreads: Spreads, rows: Any) -> Obligor:
-    """The obligor with the recovery that was given, or else that of its rows, or else the usual."""
+def with_recovery(obligor: Obligor, spreads: Spreads, rows: Rows) -> Obligor:
+    """The obligor with a recovery: the user's, or else that of its `rows`, or else 40%."""
     if spreads.recovery is None or not np.size(rows):
         stated: Any = STANDARD_RECOVERY
     else:

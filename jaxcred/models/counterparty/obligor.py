@@ -24,7 +24,7 @@ _RATE_HINT = "It is a decimal, per year: 0.02 is 200bp."
 class _Elasticity(Range):
     """Turns a plain 1/2 into None: closed forms hold there, but have no slope in the elasticity."""
 
-    def __call__(self, value: Any, per_unit: float = 1.0) -> Any:
+    def __call__(self, value: object, per_unit: float = 1.0) -> Any:
         array = super().__call__(value, per_unit)
         return None if not is_traced(value) and (np.asarray(value) == 0.5).all() else array
 
@@ -32,7 +32,7 @@ class _Elasticity(Range):
 _ELASTICITY = _Elasticity(at_least=0.5, at_most=1, ndim=(0, 1))
 
 
-def _as_label(value: Any) -> str:
+def _as_label(value: object) -> str:
     """A name's label."""
     if not isinstance(value, str):
         raise InputError(f"is {value!r}. Give a name from the spreads, as text.")
@@ -145,7 +145,11 @@ class Obligor(WithRecovery):
 
 
 class Intensity(NamedTuple):
-    """Dynamics, as arrays of one shape. In every formula, obligors are the last axis."""
+    """The parameters of an `Obligor`'s intensity, as arrays of one shape.
+
+    In every formula, obligors are the last axis. An `elasticity` of None is 1/2, and a `jump_shape`
+    of None is the exponential law.
+    """
 
     initial: Float[Array, "*obligors"]
     drift: Float[Array, "*obligors"]

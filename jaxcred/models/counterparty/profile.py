@@ -1,10 +1,12 @@
 """What a report needs to draw the exposures that a price already holds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxcred.engine.charted import Charted
+from jaxcred.engine.model import Method
 from jaxcred.market.market import Market
 from jaxcred.models.counterparty.methods import Averaged, Simulation
+from jaxcred.models.counterparty.model import JumpIntensities
 from jaxcred.products.base import Book, Product
 
 
@@ -12,13 +14,17 @@ class ExposureProfile(NamedTuple):
     """What the exposures mean under a method."""
 
     confidence: float | None  # of the potential exposure, if the method gives one
-    is_random: bool
+    is_random: bool  # False under `Averaged`, where the pool's value is deterministic
 
 
 def exposure_profile(
-    model: Any, product: Product, market: Market, method: Any, charted: Charted | None = None
+    model: JumpIntensities,
+    product: Product,
+    market: Market,
+    method: Method,
+    charted: Charted | None = None,
 ) -> ExposureProfile | None:
-    """None for a book, which reports no exposures."""
+    """How a report should label the price's exposures. None for a `Book`, which has none."""
     if isinstance(product, Book):
         return None
     confidence = method.confidence if isinstance(method, Simulation) else None

@@ -1,15 +1,16 @@
 """Paths of the intensities and the defaults, for `simulate`."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import Method
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.discounting import DiscountCurve
@@ -27,30 +28,37 @@ from jaxcred.products.portfolio import common_length
 
 
 class _IntensityPaths(Sampler):
+    """Draws the intensities, and default times by the Cox construction.
+
+    An obligor defaults once its integrated intensity passes a unit exponential threshold.
+    """
+
     curves: CurveFit
     grid: Grid
-    reported: np.ndarray  # the edge of the grid at each date
+    reported: np.ndarray  # for each date, its index among the grid's edges
     names: int = eqx.field(static=True)
-    guessed: bool = eqx.field(static=True)
+    guessed: bool = eqx.field(static=True)  # see `scheme.choose_steps`
 
     def prepare(self, model: JumpIntensities, discounting: DiscountCurve) -> OnCurves:
         return self.curves.fit(model, discounting)
 
     def sample(self, shared: OnCurves, batch: Batch) -> Figures:
         model = shared.model
-        clock_key, step_key = draws.split(batch.key)
-        clocks = -jnp.log(draws.uniform(clock_key, (batch.paths, self.names + 2)))
+        threshold_key, step_key = draws.split(batch.key)
+        thresholds = -jnp.log(draws.uniform(threshold_key, (batch.paths, self.names + 2)))
 
-        def observe(state: scheme.IntensityState, shifts: Any) -> Figures:
+        def observe(state: scheme.IntensityState, shifts: Sequence[Array | None]) -> Figures:
             state = scheme.shifted(state, shifts)
             figures = {
                 "intensity": state.names.level,
-                "defaulted": state.names.integral > clocks[:, 2:],
+                "defaulted": state.names.integral > thresholds[:, 2:],
                 "common_jumps": state.jumps.astype(int),
             }
             for index, party in enumerate(PARTIES):
                 figures[f"{party}_intensity"] = state.parties.level[:, index]
-                figures[f"{party}_defaulted"] = state.parties.integral[:, index] > clocks[:, index]
+                figures[f"{party}_defaulted"] = (
+                    state.parties.integral[:, index] > thresholds[:, index]
+                )
             return figures
 
         step, start = (
@@ -81,8 +89,16 @@ class _IntensityPaths(Sampler):
 
 
 def resolve_paths(
-    model: JumpIntensities, times: Float[np.ndarray, " dates"], market: Market, method: Any
+    model: JumpIntensities,
+    times: Float[np.ndarray, " dates"],
+    market: Market,
+    method: Method | None,
 ) -> Sampler:
+    """The sampler of paths at `times`, in years.
+
+    It gives `intensity` and `defaulted` for each name, the same two for each party under its
+    prefix, and the count of `common_jumps`.
+    """
     method = Simulation() if method is None else method
     if not isinstance(method, Simulation):
         raise InputError(

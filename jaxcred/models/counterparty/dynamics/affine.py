@@ -28,6 +28,7 @@ _SINH = [1 / math.factorial(2 * n + 1) for n in range(8)]
 
 
 def _series(coefficients: list[float], x: Values) -> Values:
+    """The polynomial in x with these coefficients, the constant first."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -62,7 +63,7 @@ def loading(intensity: Intensity, time: ArrayLike) -> Values:
 
 
 def loading_slope(intensity: Intensity, value: Values) -> Values:
-    """b' where b is `value`."""
+    """b' = 1 - κb - σ²b²/2, at b = `value`."""
     return 1 - value * (intensity.reversion + intensity.volatility**2 * value / 2)
 
 
@@ -79,6 +80,7 @@ def loading_integral(intensity: Intensity, time: ArrayLike, jump: ArrayLike = 0.
 
 
 def _unit_integral(z: Values, x: Values) -> Values:
+    """(log(cosh √z + x·sinh √z/√z) - x)/(z - x²), by one of three forms to avoid cancellation."""
     small, tiny = z < _SMALL, (z < _SMALL) & (x < 0.5)
 
     root = jnp.sqrt(jnp.where(small, 1.0, z))
@@ -107,7 +109,10 @@ def log_transform(intensity: Intensity, x: Values) -> Values:
 
 
 def _age_rule(times: ArrayLike) -> tuple[Float[Array, "ages *times"], Float[Array, "ages *times"]]:
-    """Points and weights on [0, time], even in the log of the age: loadings move fastest at 0."""
+    """Quadrature points and weights on [0, time], for the age of a jump.
+
+    The rule is in the log of the age, since loadings move fastest near 0.
+    """
     points, weights = jnp.asarray(np.stack(unit_rule(32)), float).reshape(
         2, -1, *[1] * np.ndim(times)
     )
@@ -127,7 +132,7 @@ def jump_integral(intensity: Intensity, time: ArrayLike, jump: Values) -> Values
 
 
 def log_survival(intensity: Intensity, time: ArrayLike, common_rate: ArrayLike | None) -> Values:
-    """log E[exp(-∫ξ)] up to `time`. A `common_rate` of None is given that no common jump comes."""
+    """log E[exp(-∫ξ)] up to `time`. With a `common_rate` of None, given no common jump."""
     sources: list[tuple[Values, ArrayLike]] = [(intensity.own_jump, intensity.own_rate)]
     if common_rate is not None:
         sources.append((intensity.common_jump, common_rate))
@@ -148,10 +153,15 @@ def log_survival(intensity: Intensity, time: ArrayLike, common_rate: ArrayLike |
 def no_jump_densities(
     parties: Intensity, times: Float[Array, "*times"], shift: Shift | None = None
 ) -> tuple[Float[Array, "*times"], Float[Array, "*times 2"]]:
-    """Given no common jump: the log of the chance that both parties survive, and their hazards."""
+    """The log of the chance that both parties survive, and each one's hazard.
+
+    Both are conditional on no common jump up to each time, and include any `shift`.
+    """
     value = loading(parties, times[..., None])
-    own = -parties.own_rate * jnp.expm1(log_transform(parties, parties.own_jump * value))
-    hazards = parties.initial * loading_slope(parties, value) + parties.drift * value + own
+    from_own_jumps = -parties.own_rate * jnp.expm1(log_transform(parties, parties.own_jump * value))
+    hazards = (
+        parties.initial * loading_slope(parties, value) + parties.drift * value + from_own_jumps
+    )
     both_live = log_survival(parties, times[..., None], None).sum(-1)
     if shift is None:
         return both_live, hazards
@@ -163,10 +173,12 @@ def no_jump_densities(
 def common_jump_effect(
     parties: Intensity, further: Float[Array, "2"], age: Float[Array, "*ages"]
 ) -> tuple[Float[Array, "*ages"], Float[Array, "2 *ages"]]:
-    """How a common jump, `age` ago, scales the parties' joint survival and raises their hazards.
+    """What a common jump, `age` years ago, does to the parties.
 
-    Under the Marshall-Olkin law, each party gets 1 - `further` times one shared unit exponential.
-    At most one of them, each with the chance `further`, then gets another unit exponential.
+    Returns the factor on their joint survival probability, and the rise in each one's hazard.
+    `further` is `JumpIntensities.further_chances`. Under the Marshall-Olkin law, each party's size
+    is 1 - `further` times one shared unit exponential. At most one of them, each with the chance
+    `further`, then gets another unit exponential.
     """
     pair, further = jax.tree.map(lambda x: x.reshape(2, *[1] * age.ndim), (parties, further))
     value = loading(pair, age)

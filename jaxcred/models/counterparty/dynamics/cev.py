@@ -39,7 +39,7 @@ def _exponential_rule() -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _differences() -> Float[np.ndarray, "2 levels levels"]:
-    """The first and the second derivative in ξ."""
+    """The finite-difference matrices of the first and the second derivative in ξ."""
     matrices, grid = np.zeros((2, _COUNT, _COUNT)), levels()
     for row in range(_COUNT - 1):
         half = min(2, _COUNT - 1 - row)
@@ -51,13 +51,17 @@ def _differences() -> Float[np.ndarray, "2 levels levels"]:
 
 
 def cubic(place: Array, count: int) -> tuple[Int[Array, "..."], list[Array]]:
-    """The first of the four entries of a table around a fractional index, and their weights."""
+    """Cubic interpolation at the fractional index `place`, in a table of `count` entries.
+
+    Returns the index of the first of the four entries that are used, and their four weights.
+    """
     first = jnp.clip(lax.stop_gradient(place).astype(jnp.int32) - 1, 0, count - 4)
     a, b, c, d = (place - first - n for n in range(4))
     return first, [-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6]
 
 
 def _basis(place: Array, count: int) -> Float[Array, "... count"]:
+    """The weights of `cubic`, as a dense row over all `count` entries."""
     first, weights = cubic(place, count)
     offsets = jnp.arange(count) - first[..., None]
     return sum(
@@ -66,6 +70,7 @@ def _basis(place: Array, count: int) -> Float[Array, "... count"]:
 
 
 def _place(level: ArrayLike) -> Array:
+    """The fractional index of an intensity on the grid, capped at the top."""
     return jnp.log1p(jnp.minimum(level, _TOP) / _SCALE) / _SPACING
 
 
@@ -77,7 +82,7 @@ def level_weights(level: Float[Array, "*shape"]) -> Float[Array, "*shape levels"
 def look_up(
     table: Float[Array, "#names levels"], level: Float[Array, "*paths names"]
 ) -> Float[Array, "*paths names"]:
-    """Each name's function, given on the grid, at its own intensity."""
+    """Each name's function, tabulated on the grid, interpolated at that name's intensity."""
     # This is the inner loop of a simulation, where a float32 logarithm is ample and much faster.
     ratio = (1 + jnp.minimum(level, _TOP) / _SCALE).astype(jnp.float32)
     place = jnp.log(ratio).astype(float) / _SPACING
@@ -91,11 +96,12 @@ def look_up(
 
 
 def _shifts(mean: Float[Array, ""]) -> Float[Array, "sizes levels levels"]:
+    """For each point Y of `_exponential_rule`, the matrix from f(ξ) to f(ξ + mean·Y)."""
     return _basis(_place(levels() + mean * _exponential_rule()[0][:, None]), _COUNT)
 
 
 def _jump(mean: Float[Array, ""]) -> Matrix:
-    """From a function of ξ to its mean after an exponential jump."""
+    """The matrix from f(ξ) to E[f(ξ + mean·Y)], for a unit exponential Y."""
     first, weights = cubic(_place(levels() + mean * _exponential_rule()[0][:, None]), _COUNT)
     shares = jnp.stack(weights, -1) * _exponential_rule()[1][:, None, None]
     rows, columns = np.arange(_COUNT)[:, None], first[..., None] + np.arange(4)
@@ -103,7 +109,10 @@ def _jump(mean: Float[Array, ""]) -> Matrix:
 
 
 def _generator(one: Intensity, common_rate: ArrayLike | None) -> Matrix:
-    """The generator of one intensity, killed at its own rate. None leaves out all jumps."""
+    """The generator of one intensity ξ, killed at the rate ξ.
+
+    A `common_rate` of None leaves out all jumps, the obligor's own too.
+    """
     slope, curvature = jnp.asarray(_differences(), float)
     elasticity = 0.5 if one.elasticity is None else one.elasticity
     power = jnp.append(0.0, jnp.exp(2 * elasticity * np.log(levels()[1:])))
@@ -118,7 +127,10 @@ def _generator(one: Intensity, common_rate: ArrayLike | None) -> Matrix:
 def _evolve(
     generator: Matrix, start: Float[Array, "levels columns"], times: Float[Array, " columns"]
 ) -> Float[Array, "levels columns"]:
-    """exp(time·generator) of each column, by the binary digits of its time."""
+    """exp(time·generator) applied to each column of `start`, with that column's time.
+
+    The propagator is squared repeatedly, and applied where the time has a binary digit of 1.
+    """
     unit = times.max() / 2 ** (_SQUARINGS - 1)
     multiples = jnp.round(times / unit).astype(jnp.int32)
 
@@ -136,6 +148,7 @@ def _evolve(
 def _survival(
     one: Intensity, common_rate: ArrayLike | None, times: Float[Array, " times"]
 ) -> Float[Array, "times levels"]:
+    """One obligor's chance of surviving each time, from each intensity of the grid."""
     return _evolve(_generator(one, common_rate), jnp.ones((_COUNT, len(times))), times).T
 
 
@@ -149,7 +162,11 @@ def survival_table(
 def averaged_survival(
     names: Intensity, rises: Float[Array, "sources names"], times: Float[Array, " times"]
 ) -> Float[Array, "times names"]:
-    """Survival with no jumps, when each of `rises`, times an exponential, adds to the drift."""
+    """Each name's survival probability in the paper's formula, where jumps become a drift.
+
+    There are no jumps. Instead each row of `rises`, times an independent unit exponential, is added
+    to the drift, and the survival is averaged over those exponentials.
+    """
     points, weights = _exponential_rule()
 
     def survival(inputs: tuple[Intensity, Array]) -> Array:
@@ -179,8 +196,9 @@ def first_default_densities(
 ) -> Float[Array, "*times 2"]:
     """The density of each party's default while the other lives, on an even `grid` of times.
 
-    The joint law of the two intensities moves forward by Strang splitting. Each party's own
-    motion, its common jumps included, is exact in time. Only their coming together is stepped.
+    The joint law of the two intensities moves forward by Strang splitting. Each party's marginal
+    motion, its common jumps included, is exact in time. Only the coupling, which makes those jumps
+    simultaneous, is stepped. `further` is `JumpIntensities.further_chances`.
     """
     length = jnp.asarray(grid.edges[1], float)
     identity = jnp.eye(_COUNT)
@@ -205,15 +223,15 @@ def first_default_densities(
         return half_step(law + coupling(law + coupling(law) / 2))
 
     def densities(law: Matrix, _: object) -> tuple[Matrix, Array]:
-        each = (jnp.stack([law.sum(1), law.sum(0)]) * levels()).sum(1)
-        return law, jnp.append(each, law.sum())  # and the chance that both live
+        by_party = (jnp.stack([law.sum(1), law.sum(0)]) * levels()).sum(1)
+        return law, jnp.append(by_party, law.sum())  # and the chance that both live
 
     start = jnp.outer(*level_weights(parties.initial))
     later = scan_steps(step, start, grid, close=densities)[1]
     table = jnp.vstack([jnp.append(parties.initial, 1.0), later])
     first, weights = cubic(times / length, len(table))
-    found = sum((w[..., None] * table[first + n] for n, w in enumerate(weights)), jnp.zeros(()))
+    at_times = sum((w[..., None] * table[first + n] for n, w in enumerate(weights)), jnp.zeros(()))
     if shift is None:
-        return found[..., :2]
-    shifted = found[..., :2] + found[..., 2:] * jnp.moveaxis(shift.rate(times), 0, -1)
+        return at_times[..., :2]
+    shifted = at_times[..., :2] + at_times[..., 2:] * jnp.moveaxis(shift.rate(times), 0, -1)
     return shifted * jnp.exp(-shift.integral(times).sum(0))[..., None]

@@ -14,15 +14,16 @@ SCALE = 0.25
 
 
 def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Places on [0, 1], and their barycentric weights."""
+    """Chebyshev points on [0, 1], both ends included, and their barycentric weights."""
     places = (1 - np.cos(np.pi * np.arange(count) / (count - 1))) / 2
     return places, (-1.0) ** np.arange(count) * np.r_[0.5, np.ones(count - 2), 0.5]
 
 
 def nodes(horizon: float, past: float, *, fine: bool = True) -> Float[np.ndarray, " nodes"]:
-    """The times, from 0 to `horizon`, at which a function must be known.
+    """The times, from 0 to `horizon` years, at which a function must be known.
 
-    There are enough for the `past` years too, so that their number stays from day to day.
+    Their number is set by `horizon` + `past`, where `past` is the time since the last coupon date,
+    so that it stays the same from day to day. Without `fine` there are about half as many.
     """
     span = math.log1p((horizon + past) / SCALE)
     count = math.ceil(8 * span + 6 if fine else 4 * span + 2)
@@ -37,6 +38,7 @@ def slopes(count: int) -> Float[np.ndarray, "count count"]:
 
 
 def place_of(times: ArrayLike, known: Float[ArrayLike, " nodes"]) -> Array:
+    """The place of each time, which is 1 at the last of the nodes `known`."""
     return jnp.log1p(jnp.asarray(times) / SCALE) / jnp.log1p(jnp.asarray(known)[-1] / SCALE)
 
 

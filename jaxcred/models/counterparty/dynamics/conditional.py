@@ -16,6 +16,7 @@ from jaxcred.models.counterparty.dynamics.shift import Shift
 from jaxcred.models.counterparty.model import JumpIntensities
 from jaxcred.models.counterparty.obligor import Intensity
 
+#: The years from each common jump to each time.
 Ages = Float[Array, "jumps times paths"]
 
 
@@ -28,9 +29,11 @@ def name_survival(
     weights: Float[Array, "#lags #times"],
     keep: Callable[[Array], Array],
 ) -> Float[Array, "jumps+1 ... times paths"]:
-    """`keep` of one name's weighted survival to each lag past each time.
+    """One name's chance of surviving from today to each lag past each time, times `weights`.
 
-    The first axis is after none of the jumps, the first, the first two, and so on.
+    It is conditional on the common jumps before the time, and averaged over later ones. The first
+    axis counts the jumps: none, the first of `ages`, the first two, and so on. `keep` is applied to
+    each (lags, times·paths) array before it is stored, for instance to sum over the lags.
     """
     lags = lags[:, None]
     to_come = affine.jump_integral(name, lags, name.common_jump)
@@ -41,16 +44,16 @@ def name_survival(
     slope = fresh * bend + name.common_jump * affine.loading_slope(name, loadings)
 
     @jax.checkpoint
-    def add_jump(worth: Array, aged: Array) -> tuple[Array, Array]:
-        factor = (1 + bend * aged) / (fresh + slope * aged)
+    def add_jump(survival: Array, age_loading: Array) -> tuple[Array, Array]:
+        factor = (1 + bend * age_loading) / (fresh + slope * age_loading)
         if name.jump_shape is not None:
             factor = jnp.exp(affine.log_transform(name, 1 / factor - 1))
-        worth *= factor
-        return worth, keep(worth)
+        survival *= factor
+        return survival, keep(survival)
 
-    worth = jnp.repeat(weights * jnp.exp(no_jump), ages.shape[2], 1)
-    _, later = lax.scan(add_jump, worth, affine.loading(name, ages.reshape(len(ages), -1)))
-    kept = jnp.concatenate([keep(worth)[None], later])
+    survival = jnp.repeat(weights * jnp.exp(no_jump), ages.shape[2], 1)
+    _, later = lax.scan(add_jump, survival, affine.loading(name, ages.reshape(len(ages), -1)))
+    kept = jnp.concatenate([keep(survival)[None], later])
     return kept.reshape(*kept.shape[:-1], *ages.shape[1:])
 
 

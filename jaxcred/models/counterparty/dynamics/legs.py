@@ -24,7 +24,11 @@ _POINTS_A_PERIOD = 6
 
 
 class RemainingLegs(eqx.Module):
-    """A schedule, and the lags at which survival probabilities are needed to value its rest."""
+    """A CDS's schedule, and the lags at which survival is needed to value its remaining legs.
+
+    A lag is the time in years from the valuation time. With `continuous`, the premium is paid
+    continuously and not in coupons.
+    """
 
     schedule: Schedule
     lags: Float[np.ndarray, " lags"]
@@ -45,10 +49,12 @@ class RemainingLegs(eqx.Module):
     def weights(
         self, discounting: DiscountCurve, times: Float[Array, " times"], shift: Shift | None = None
     ) -> Float[Array, "times 2 #names lags"]:
-        """The annuity and the protection per unit of loss, in money of each time.
+        """The weights on survival to each lag that give the annuity and then the protection leg.
 
-        The annuity is dirty: it holds the whole of the running period's coupon. Without a `shift`,
-        one set of weights serves all the names.
+        The legs are per unit of running spread and of loss, in money of each of the `times`, for a
+        name that is alive then. The annuity is dirty: it holds the whole of the running period's
+        coupon. The survival is that of ξ alone. Without a `shift`, one set of weights serves all
+        the names.
         """
         one = jax.checkpoint(lambda time: self._weights(discounting, time, shift))
         names = 1 if shift is None else len(shift.log_survival)
@@ -59,13 +65,14 @@ class RemainingLegs(eqx.Module):
     def _weights(
         self, discounting: DiscountCurve, time: Float[Array, ""], shift: Shift | None
     ) -> Float[Array, "2 #names lags"]:
+        """`weights` at one time, by Gauss quadrature within each coupon period."""
         dates, accruals = (
             jnp.asarray(x, float) for x in (self.schedule.times, self.schedule.accruals)
         )
         count, span = len(self.lags), jnp.log1p(self.lags[-1] / SCALE)
         cuts, period = dates, jnp.arange(len(accruals))
         if shift is not None:  # no quadrature should straddle a step of the hazards
-            cuts = jnp.sort(jnp.append(dates, jnp.minimum(shift.market.ends, dates[-1])))
+            cuts = jnp.sort(jnp.append(dates, jnp.minimum(shift.hazard_curves.ends, dates[-1])))
             period = (cuts[:-1, None] >= dates[1:-1]).sum(1)
 
         def place_of(dates: Array) -> Array:
@@ -88,8 +95,9 @@ class RemainingLegs(eqx.Module):
         accrual_rate = safe_divide(accruals, jnp.diff(dates))[period, None]
 
         def on_default(amounts: Array) -> Array:
+            """The weights that value `amounts` paid at default, given at the quadrature points."""
             weights = jnp.tensordot(-amounts * measure, basis) @ chebyshev.slopes(count)
-            # A name that cannot default pays just nothing.
+            # The weights must sum to 0, so that a name that cannot default pays exactly nothing.
             weights = weights.at[:, 0].add(-weights.sum(1))
             if shift is None:
                 return weights

@@ -2,13 +2,14 @@
 
 Each part of a step has the mean and the variance of the true one, and none can turn an intensity
 negative. Discrete choices carry likelihood ratios. A choice that is too rare to be seen, such as a
-jump at a rate of 0, is drawn at a floor and weighted down, so that its Greek is not lost.
+jump at a rate of 0, is drawn with a least probability, its *floor*, and weighted down, so that its
+Greek is not lost. An *own* jump is one that hits a single obligor.
 """
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,18 +37,21 @@ _FINE, _COARSE, _UNSOUND = 0.15, 0.3, 1.0
 #: About how many events a path has, of each kind, only because of the floors.
 _EXTRA_EVENTS = 0.05
 _MOST_JUMPS_A_STEP = 14
+#: The logs of the exponential sizes at which the gamma quantiles are tabulated.
 _PLACES = np.linspace(-17, 3.2, 2048)
 
 
 class ObligorState(NamedTuple):
-    """The names, or the two parties."""
+    """The state of the names, or of the two parties, on every path."""
 
-    level: PerObligor
+    level: PerObligor  # the intensity, per year
     integral: PerObligor  # of the intensity, from time 0
-    weight: PerObligor  # the likelihood ratio of its own choices
+    weight: PerObligor  # the likelihood ratio of each obligor's own jumps and diffusion
 
 
 class IntensityState(NamedTuple):
+    """The state of all the obligors, and of the common jumps, on every path."""
+
     names: ObligorState
     parties: ObligorState
     jumps: Float[Array, " paths"]  # the common jumps so far
@@ -66,13 +70,21 @@ def default_steps(model: JumpIntensities, fewest: int = _STEPS_PER_YEAR) -> int 
 def choose_steps(
     model: JumpIntensities, given: int | None, fewest: int = _STEPS_PER_YEAR
 ) -> tuple[int, bool]:
-    """The steps a year, and whether they are a guess that only compiled code can check."""
+    """The steps a year, and whether they were guessed.
+
+    They are guessed where none are `given` and `jit` hides the model's numbers. Only compiled code
+    can then check them, by `step_alerts`.
+    """
     steps = given or default_steps(model, fewest)
     return steps or _STEPS_PER_YEAR, steps is None
 
 
 def step_alerts(change: Float[Array, ""], *, guessed: bool = False) -> list[Alert]:
-    """Alerts for a step that is too long. `change` is the model's fastest rate times the step."""
+    """An error and a warning for a step that is too long.
+
+    `change` is the model's fastest rate times the step. If the steps were `guessed`, what would be
+    a warning is an error.
+    """
     message = (
         "steps_per_year: is too few for intensities that move this fast, which biases the "
         "figures. Multiply it by {amount:.0f} or more."
@@ -85,6 +97,8 @@ def step_alerts(change: Float[Array, ""], *, guessed: bool = False) -> list[Aler
 
 
 def start(model: JumpIntensities, paths: int, names: int) -> IntensityState:
+    """The state today, with every weight at 1."""
+
     def group(initial: Array, size: int) -> ObligorState:
         zeros = jnp.zeros((paths, size))
         return ObligorState(zeros + initial, zeros, zeros + 1)
@@ -93,14 +107,14 @@ def start(model: JumpIntensities, paths: int, names: int) -> IntensityState:
     return IntensityState(*both, jnp.zeros(paths), jnp.ones(paths))
 
 
-def shifts_at(shifts: Sequence[Shift | None], times: Float[Array, " times"]) -> list[Any]:
-    """For the names and the parties, any shift and its integral, as (times, 2, obligors)."""
+def shifts_at(shifts: Sequence[Shift | None], times: Float[Array, " times"]) -> list[Array | None]:
+    """For each shift, φ and ∫φ at `times`, with shape (times, 2, obligors). None stays None."""
     return [
         None if x is None else jnp.stack([x.rate(times).T, x.integral(times).T], 1) for x in shifts
     ]
 
 
-def shifted(state: IntensityState, shifts: Sequence[Any]) -> IntensityState:
+def shifted(state: IntensityState, shifts: Sequence[Array | None]) -> IntensityState:
     """The state of ξ + φ, from that of ξ and one time's entry of `shifts_at`."""
     names, parties = (
         group
@@ -112,9 +126,10 @@ def shifted(state: IntensityState, shifts: Sequence[Any]) -> IntensityState:
 
 
 def event_floor(chances: int | None) -> float:
-    """The least chance with which to draw an event that a path has so many `chances` of.
+    """The least probability with which to draw an event of which a path has so many `chances`.
 
-    It is a power of two, so that a uniform draw falls below it with exactly that probability.
+    It is a power of two, so that a uniform draw falls below it with exactly that probability. None
+    gives 0, which is no floor.
     """
     return 0.0 if chances is None else 2.0 ** max(-23, round(math.log2(_EXTRA_EVENTS / chances)))
 
@@ -130,7 +145,7 @@ def _least(floor: float | Array) -> Array:
 
 
 def _event_weight(happened: Bool[Array, "..."], chance: Array, drawn: ArrayLike) -> Array:
-    """The weight of an event that has this `chance`, but was `drawn` with another."""
+    """The likelihood ratio of an event that has this `chance`, but was `drawn` with another."""
     return likelihood_ratio(
         jnp.where(happened, chance, 1 - chance), jnp.where(happened, drawn, 1 - jnp.asarray(drawn))
     )
@@ -145,7 +160,7 @@ def _gamma_quantiles(shape: float) -> Float[np.ndarray, " places"]:
 
 
 def jump_size(uniform: Array, shape: float | None) -> Array:
-    """A size of mean 1, in float32: exponential, or gamma if it has a `shape`."""
+    """A jump size of mean 1 from a uniform, in float32: exponential, or gamma with a `shape`."""
     size = -jnp.log(uniform.astype(jnp.float32))
     if shape is None:
         return size
@@ -156,14 +171,21 @@ def jump_size(uniform: Array, shape: float | None) -> Array:
 
 
 def summed_sizes(count: Array, size: Array) -> Array:
-    """From one size, the sum of `count`: exact for one, and in two moments for more."""
+    """A stand-in for the sum of `count` independent sizes of mean 1, made from a single `size`.
+
+    It is exact for a count of 0 or 1, and has the right mean and variance for more.
+    """
     return count + jnp.sqrt(count) * (size - 1)
 
 
 def own_jumps(
     one: Intensity, shape: float | None, length: Array, uniform: Array, floor: float
 ) -> tuple[Array, Array]:
-    """At most one jump, with the mean and the variance of their Poisson sum; and its weight."""
+    """The rise in each intensity from its own jumps in a step, and its likelihood ratio.
+
+    At most one jump is drawn. Its chance and size give the mean and the variance of the true
+    compound Poisson sum.
+    """
     stretch = 1 + one.own_rate * length / (1 + 1 / (shape or 1))
     chance = _floored(one.own_rate * length / stretch, _least(floor))
     drawn = lax.stop_gradient(jnp.clip(chance, floor, 1 - 1e-6))
@@ -172,13 +194,15 @@ def own_jumps(
     return one.own_jump * stretch * size, _event_weight(happened, chance, drawn)
 
 
-def _diffuse(mean: Array, spread: Array, uniform: Array, floor: Array) -> tuple[Array, Array]:
-    """A draw of this mean and relative standard deviation, and its weight.
+def _diffuse(
+    mean: Array, relative_deviation: Array, uniform: Array, floor: Array
+) -> tuple[Array, Array]:
+    """The next intensity, of this mean and relative standard deviation, and its likelihood ratio.
 
-    It is uniform. Where that would reach below 0, it is a uniform from 0 beside an atom at 0. The
-    two join smoothly, so the derivative along a path has no jump to miss.
+    Its law is uniform. Where that would reach below 0, it is a uniform from 0 beside an atom at 0.
+    The two laws join smoothly, so the derivative along a path has no jump to miss.
     """
-    top = 1.5 * mean * (1 + spread**2)
+    top = 1.5 * mean * (1 + relative_deviation**2)
     rare = 2 * mean < floor * top
     # Where leaving 0 is rare, too few paths do so to carry a derivative of the uniform's upper end.
     # Holding that end fixed puts the whole derivative of the mean into the chance, and so into the
@@ -188,40 +212,53 @@ def _diffuse(mean: Array, spread: Array, uniform: Array, floor: Array) -> tuple[
     drawn = jnp.where(rare, floor, chance)
     height = 1 - uniform / drawn
     near_zero = jnp.where(height > 0, top * height, 0)
-    level = jnp.where(chance < 1, near_zero, mean * (1 + 3**0.5 * spread * (1 - 2 * uniform)))
+    level = jnp.where(
+        chance < 1, near_zero, mean * (1 + 3**0.5 * relative_deviation * (1 - 2 * uniform))
+    )
     weight = jnp.where(rare, _event_weight(height > 0, chance, jnp.maximum(floor, 1e-15)), 1)
     return level, weight
 
 
 def _advance(
-    one: Intensity,
+    dynamics: Intensity,
     shape: float | None,
     group: ObligorState,
-    common: PerObligor,
+    common_sizes: PerObligor,
     time_step: TimeStep,
     uniforms: Array,
     steps: int | None,
 ) -> ObligorState:
+    """One step of the names or of the parties, given the summed sizes of its common jumps.
+
+    `shape` is the jumps' gamma shape. The rows of `uniforms` drive the own jumps and the diffusion.
+    """
     length, size = time_step.length, group.level.shape[1]
     floor = event_floor(steps and steps * size)
-    own, own_weight = own_jumps(one, shape, length, uniforms[0], floor)
-    pull = one.reversion * length
-    added = one.drift * length + own + one.common_jump * common
-    mean = _floored(group.level * jnp.exp(-pull) + added * mean_decay(pull), 1e-12)
+    own_rise, own_weight = own_jumps(dynamics, shape, length, uniforms[0], floor)
+    exponent = dynamics.reversion * length
+    added = dynamics.drift * length + own_rise + dynamics.common_jump * common_sizes
+    mean = _floored(group.level * jnp.exp(-exponent) + added * mean_decay(exponent), 1e-12)
     middle = (group.level + mean) / 2
     local = (
-        jnp.sqrt(middle) if one.elasticity is None else jnp.exp(one.elasticity * jnp.log(middle))
+        jnp.sqrt(middle)
+        if dynamics.elasticity is None
+        else jnp.exp(dynamics.elasticity * jnp.log(middle))
     )
-    spread = one.volatility * jnp.sqrt(length * mean_decay(2 * pull)) * local / mean
+    relative_deviation = (
+        dynamics.volatility * jnp.sqrt(length * mean_decay(2 * exponent)) * local / mean
+    )
     # The whole Greek to an initial intensity near 0 hangs on leaving 0 in the first step.
     leaving = jnp.where(time_step.number == 0, event_floor(steps and size), floor)
-    level, weight = _diffuse(mean, spread, uniforms[1], leaving)
+    level, weight = _diffuse(mean, relative_deviation, uniforms[1], leaving)
     integral = group.integral + (group.level + level) * length / 2
     return ObligorState(level, integral, group.weight * own_weight * weight)
 
 
 def common_count(mean: Array, uniform: Array, floor: float) -> tuple[Array, Array]:
-    """A Poisson count, and its weight."""
+    """The Poisson number of common jumps in a step, capped at 14, and its likelihood ratio.
+
+    It is drawn with a mean of at least `floor`.
+    """
     mean = _floored(mean, _least(floor))
     drawn = lax.stop_gradient(jnp.maximum(mean, floor))
     counts = jnp.arange(1.0, _MOST_JUMPS_A_STEP + 1)
@@ -231,7 +268,7 @@ def common_count(mean: Array, uniform: Array, floor: float) -> tuple[Array, Arra
 
 
 def _party_sizes(model: JumpIntensities, uniforms: Array, floor: float) -> tuple[PerObligor, Array]:
-    """The parties' pair of sizes at a common jump, and its weight."""
+    """The two parties' sizes at a common jump, each of mean 1, and their likelihood ratio."""
 
     def happens(chance: Array, uniform: Array) -> tuple[Array, Array]:
         drawn = lax.stop_gradient(jnp.clip(chance, floor, 1 - floor))
@@ -256,7 +293,10 @@ def _party_sizes(model: JumpIntensities, uniforms: Array, floor: float) -> tuple
 def step(
     model: JumpIntensities, steps: int | None, state: IntensityState, time_step: TimeStep
 ) -> IntensityState:
-    """Move every intensity on. `steps` sets the floors; with None, every weight stays 1."""
+    """Advance every intensity by one time step.
+
+    `steps`, the number of steps in a path, sets the floors. With None, every weight stays 1.
+    """
     paths, size = state.names.level.shape
     keys: PRNGKeyArray = draws.split(time_step.key, 3)
     common = draws.uniform(keys[0], (5, paths))

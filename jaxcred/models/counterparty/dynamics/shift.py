@@ -20,21 +20,24 @@ from jaxcred.models.curves.hazard import HazardCurves
 class Shift(NamedTuple):
     """The shifts of some obligors, up to the last of the `nodes`."""
 
-    market: HazardCurves
-    log_survival: Float[Array, "obligors nodes"]
-    nodes: Float[ArrayLike, " nodes"]
+    hazard_curves: HazardCurves  # the market's, which give Λ
+    log_survival: Float[Array, "obligors nodes"]  # log S
+    nodes: Float[ArrayLike, " nodes"]  # Chebyshev times, in years
 
     def of(self, obligors: slice) -> "Shift":
-        market = self.market._replace(hazards=self.market.hazards[obligors])
-        return Shift(market, self.log_survival[obligors], self.nodes)
+        """The shifts of a slice of the obligors."""
+        curves = self.hazard_curves._replace(hazards=self.hazard_curves.hazards[obligors])
+        return Shift(curves, self.log_survival[obligors], self.nodes)
 
     def integral(self, times: ArrayLike) -> Float[Array, "obligors *times"]:
-        """∫φ from today."""
-        market = self.market.cumulative(jnp.ravel(times)).reshape(-1, *jnp.shape(times))
-        return market + chebyshev.interpolate(self.log_survival, self.nodes, times)
+        """∫φ from today to each time."""
+        cumulative = self.hazard_curves.cumulative(jnp.ravel(times)).reshape(-1, *jnp.shape(times))
+        return cumulative + chebyshev.interpolate(self.log_survival, self.nodes, times)
 
     def rate(self, times: ArrayLike) -> Float[Array, "obligors *times"]:
-        """φ itself. Where the market's hazard steps, this is the value before the step."""
-        step = (jnp.asarray(times)[..., None] > jnp.asarray(self.market.ends)[:-1]).sum(-1)
+        """φ at each time, per year. Where the market's hazard steps, it is the value before."""
+        step = (jnp.asarray(times)[..., None] > jnp.asarray(self.hazard_curves.ends)[:-1]).sum(-1)
         slopes = chebyshev.derivative(self.log_survival, self.nodes)
-        return self.market.hazards[:, step] + chebyshev.interpolate(slopes, self.nodes, times)
+        return self.hazard_curves.hazards[:, step] + chebyshev.interpolate(
+            slopes, self.nodes, times
+        )

@@ -33,8 +33,9 @@ def fit_levels(
 ) -> Fit:
     """Put the model on these spreads, and write out the levels and the jumps that fit under them.
 
-    A jump is only ever made smaller. `details["lowest_intensity"]` holds the least that each name's
-    intensity can be, and then each party's.
+    The levels are `initial` and `drift`. A jump is only ever made smaller.
+    `details["lowest_intensity"]` holds the least that each name's intensity can be, and then each
+    party's.
     """
     if options.free is not None:
         raise InputError(
@@ -45,24 +46,27 @@ def fit_levels(
     quoted = dataclasses.replace(model, spreads=spreads, scale_jumps=None)
     warn_of_two_recoveries(quoted)
     roles = list(quoted.quoted_rows())
-    opened: Any = {
+    without_levels: dict[str, Any] = {
         x: dataclasses.replace(getattr(quoted, x), initial=None, drift=None) for x in roles
     }
-    start = dataclasses.replace(quoted, scale_jumps=True, **opened)
+    start = dataclasses.replace(quoted, scale_jumps=True, **without_levels)
     horizon = resolve_curves(start, market, 1.0).steps[-1]
     curves = resolve_curves(start, market, horizon)
-    found, errors = _solve(without_labels(curves)[0], *undated(start, market))
-    check_output(errors, curves.alerts(found.checks), None)
+    on_curves, errors = _solve(without_labels(curves)[0], *undated(start, market))
+    check_output(errors, curves.alerts(on_curves.checks), None)
 
     values = {
-        role: {key: getattr(getattr(found.model, role), key) for key in FITTED} for role in roles
+        role: {key: getattr(getattr(on_curves.model, role), key) for key in FITTED}
+        for role in roles
     }
-    fitted: Any = {x: dataclasses.replace(getattr(quoted, x), **own) for x, own in values.items()}
+    fitted: dict[str, Any] = {
+        x: dataclasses.replace(getattr(quoted, x), **levels) for x, levels in values.items()
+    }
     parameters = {f"{role}.{key}": exact(x) for role in roles for key, x in values[role].items()}
     worst = float(jnp.abs(errors).max())
     converged = worst <= (options.tolerance or _TOLERANCE)
     message = "" if converged else f"The bootstrap misses a spread by {1e4 * worst:.3g}bp."
-    details = {"lowest_intensity": found.checks["_lowest"]}
+    details = {"lowest_intensity": on_curves.checks["_lowest"]}
     return Fit(
         dataclasses.replace(quoted, **fitted), errors, converged, message, parameters, details
     )
@@ -72,6 +76,7 @@ def fit_levels(
 def _solve(
     curves: CurveFit, model: JumpIntensities, rate_quotes: RateQuotes
 ) -> tuple[OnCurves, Array]:
+    """The model on its curves, and the bootstrap's miss of each spread: 0 where none is quoted."""
     assert curves.source is not None and model.spreads is not None
     discounting, severity = rate_quotes.curve(), hazard_model(model).severity
     _, misses = curves.source.of_spreads(model.spreads.quoted, None, severity, discounting)

@@ -1,4 +1,4 @@
-"""The level of an intensity that is left to its market curve.
+"""The levels of an intensity, `initial` and `drift`, where they are left to its market curve.
 
 The mean of ξ at time t is initial·a(t) + (drift + rise)·b(t), where a = exp(−κt), b = ∫a, and the
 rise is what the jumps add each year. The hazard that ξ alone gives is never above that mean. So a
@@ -24,7 +24,7 @@ _BEYOND = 0.26
 
 
 class Unknowns(NamedTuple):
-    """Which obligors leave what to their curves."""
+    """For each obligor, which of its parameters are to be set from its curve."""
 
     initial: Bool[np.ndarray, " obligors"]
     drift: Bool[np.ndarray, " obligors"]
@@ -32,24 +32,31 @@ class Unknowns(NamedTuple):
 
 
 def levels_under(
-    given: Intensity, unknown: Unknowns, common_rate: Float[Array, ""], market: HazardCurves
+    given: Intensity, unknown: Unknowns, common_rate: Float[Array, ""], curves: HazardCurves
 ) -> Intensity:
-    """The dynamics, with their unknowns filled in. An unknown level is given as 0."""
-    # A mean moves one way only, so it is enough to hold it down where the hazard steps.
-    times = jnp.append(0.0, jnp.asarray(market.ends).at[-1].add(_BEYOND))[:, None]
-    padded = jnp.pad(market.hazards.T, ((1, 1), (0, 0)), "edge")
+    """The dynamics with the `unknown` parameters set, so that the mean of ξ is under the hazard.
+
+    Unknown jumps are first scaled down, if they alone would pass the hazard. The unknown levels
+    then maximise the integral of the mean, and are never negative. In `given` they must be 0.
+    """
+    # The mean of ξ is monotonic in time, so it is enough to cap it where the hazard steps.
+    times = jnp.append(0.0, jnp.asarray(curves.ends).at[-1].add(_BEYOND))[:, None]
+    padded = jnp.pad(curves.hazards.T, ((1, 1), (0, 0)), "edge")
     ceiling = jnp.minimum(padded[:-1], padded[1:])
-    pull = given.reversion * times
-    kept, built = jnp.exp(-jnp.minimum(pull, 30)), times * mean_decay(pull)
+    exponent = given.reversion * times
+    decay, decay_integral = jnp.exp(-jnp.minimum(exponent, 30)), times * mean_decay(exponent)
 
     rise = common_rate * given.common_jump + given.own_rate * given.own_jump
-    room = (ceiling[1:] / built[1:]).min(0)
+    room = (ceiling[1:] / decay_integral[1:]).min(0)
     scale = jnp.where(unknown.jumps & (rise > room), safe_divide(room, rise), 1.0)
 
     # Divided by a, the mean is a line in b/a, which must stay under these heights.
-    places, heights = built / kept, jnp.maximum(ceiling - scale * rise * built, 0) / kept
+    places, heights = (
+        decay_integral / decay,
+        jnp.maximum(ceiling - scale * rise * decay_integral, 0) / decay,
+    )
     steepest = ((heights[1:] - given.initial) / places[1:]).min(0)
-    best = _best_slope(places, heights, _centre(times[-1], pull[-1]))
+    best = _best_slope(places, heights, _centre(times[-1], exponent[-1]))
     drift = jnp.where(unknown.initial, jnp.minimum(best, steepest), steepest)
     drift = jnp.where(unknown.drift, jnp.maximum(drift, 0), given.drift)
     initial = jnp.maximum((heights - drift * places).min(0), 0)
@@ -61,10 +68,14 @@ def levels_under(
     )
 
 
-def _centre(horizon: Array, pull: PerObligor) -> PerObligor:
-    """∫b/∫a up to the horizon. The line's height there measures the integral of the mean."""
-    pull = jnp.maximum(pull, 1e-6)
-    return horizon * (1 / mean_decay(pull) - 1) / pull
+def _centre(horizon: Array, exponent: PerObligor) -> PerObligor:
+    """∫b/∫a up to the horizon, where `exponent` is κ·horizon.
+
+    The mean divided by a is a line in b/a. Its height at this point, times ∫a, is the integral of
+    the mean.
+    """
+    exponent = jnp.maximum(exponent, 1e-6)
+    return horizon * (1 / mean_decay(exponent) - 1) / exponent
 
 
 def _best_slope(

@@ -29,7 +29,7 @@ from jaxcred.runtime.tracing import require_float64
 #: A negative intensity of less than 0.01bp is rounding.
 _ROUNDING = 1e-6
 _MOST_LISTED = 5
-#: What a curve can set.
+#: The parameters of an obligor that its curve can set.
 FITTED = ("initial", "drift", "common_jump", "own_jump")
 _NEGATIVE = (
     "The intensities of some obligors can turn negative, most of all those of {label}: the "
@@ -38,6 +38,7 @@ _NEGATIVE = (
     "as the curves are quoted."
 )
 
+#: From a model and some times to the log of each name's survival probability, without a shift.
 LogSurvival = Callable[[JumpIntensities, Array], Float[Array, "times #names"]]
 
 
@@ -54,8 +55,11 @@ class CurveFit(eqx.Module):
     """How the obligors of a price are put on their curves, up to the last of the `nodes`.
 
     Attributes:
+        source: The bootstrap of the spreads, or None for a model without them.
         used: The names that the price needs, by their place in the pool. None is all of them.
         rows: The row of the spreads for each of those, and then for each party; or -1 for none.
+        nodes: The Chebyshev times, in years, at which survival without a shift is computed.
+        labels: The label of each of the `rows`, for the alerts.
     """
 
     source: Bootstrapped | None
@@ -75,14 +79,17 @@ class CurveFit(eqx.Module):
         discounting: DiscountCurve,
         of_names: LogSurvival | None = None,
     ) -> OnCurves:
-        """`of_names` replaces the names' own log survival, for a method that approximates it."""
+        """Bootstrap the spreads, set any levels that are left out, and compute the shifts.
+
+        `of_names` replaces the names' exact log survival, for a method that approximates it.
+        """
         names = model.names if self.used is None else _picked(model.names, self.used)
         if self.source is None:
-            own = model if self.used is None else dataclasses.replace(model, names=names)
-            return OnCurves(own, None, None, {})
-        every = self.source.curves(hazard_model(model), discounting)
+            restricted = model if self.used is None else dataclasses.replace(model, names=names)
+            return OnCurves(restricted, None, None, {})
+        all_curves = self.source.curves(hazard_model(model), discounting)
         has_curve, nodes = jnp.asarray(self.rows >= 0), jnp.asarray(self.nodes)
-        curves = every._replace(hazards=every.hazards[self.rows] * has_curve[:, None])
+        curves = all_curves._replace(hazards=all_curves.hazards[self.rows] * has_curve[:, None])
         obligors, sizes = (names, model.investor, model.counterparty), (len(self.rows) - 2, 1, 1)
         dynamics = _side_by_side(obligors, sizes)
         unknown = Unknowns(
@@ -92,7 +99,7 @@ class CurveFit(eqx.Module):
         )
         if model.scale_jumps or unknown.initial.any() or unknown.drift.any():
             dynamics = levels_under(dynamics, unknown, model.common_rate, curves)
-        levelled: Any = {
+        levelled: dict[str, Any] = {
             role: dataclasses.replace(x, name=None, **{k: getattr(dynamics, k)[at] for k in FITTED})
             for role, x, at in zip(ROLES, obligors, (slice(-2), -2, -1), strict=True)
         }
@@ -104,12 +111,13 @@ class CurveFit(eqx.Module):
         if of_names is not None:
             logs = logs.at[:, :-2].set(of_names(fitted, nodes))
         shift = Shift(curves, (logs * has_curve).T, nodes)
-        checks = {"_faults": every.faults, "_lowest": _lowest(dynamics, shift, is_affine)}
+        checks = {"_faults": all_curves.faults, "_lowest": _lowest(dynamics, shift, is_affine)}
         return OnCurves(
             fitted, shift.of(slice(-2)), shift.of(slice(-2, None)), lax.stop_gradient(checks)
         )
 
     def alerts(self, figures: Figures) -> list[Alert]:
+        """The bootstrap's alerts, and a warning that lists the most negative intensities."""
         if self.source is None:
             return []
         lowest = figures["_lowest"]
@@ -121,6 +129,7 @@ class CurveFit(eqx.Module):
 def resolve_curves(
     model: JumpIntensities, market: Market, horizon: float, used: Sequence[int] | None = None
 ) -> CurveFit:
+    """The fit up to `horizon` years, for the names at the places `used` in the pool, or for all."""
     nodes = chebyshev.nodes(horizon, into_quarter(market))
     chosen = None if used is None else np.array(used)
     if model.spreads is None:
@@ -145,7 +154,7 @@ def hazard_model(model: JumpIntensities) -> Hazard:
 def log_survival(
     obligors: Intensity, common_rate: Float[Array, ""], times: Float[Array, " times"]
 ) -> Float[Array, "times obligors"]:
-    """Of ξ alone, for any elasticity."""
+    """log E[exp(−∫ξ)] up to each time, without the shift, for any elasticity."""
     if obligors.elasticity is None:
         return affine.log_survival(obligors, times[:, None], common_rate)
     tables = cev.survival_table(obligors, common_rate, times)
@@ -154,14 +163,18 @@ def log_survival(
 
 
 def _picked(names: Obligor, used: Int[np.ndarray, " names"]) -> Obligor:
-    lists: Any = {key: getattr(names, key)[used] for key in names.lengths() if key != "count"}
+    """The names at the places `used` in the pool."""
+    lists: dict[str, Any] = {
+        key: getattr(names, key)[used] for key in names.lengths() if key != "count"
+    }
     return dataclasses.replace(names, count=len(used), **lists)
 
 
 def _side_by_side(obligors: Sequence[Obligor], sizes: Sequence[int]) -> Intensity:
-    """All their dynamics but the elasticity, with 0 for a level that is left out.
+    """The obligors' dynamics in one `Intensity`, in which each has its number of `sizes` entries.
 
-    One set of formulas then serves the names and the parties, which halves the compilation.
+    The elasticity is dropped, and a level that is left out is 0. One set of formulas then serves
+    the names and the parties, which halves the compilation.
     """
 
     def column(key: str) -> Array | None:
@@ -175,11 +188,16 @@ def _side_by_side(obligors: Sequence[Obligor], sizes: Sequence[int]) -> Intensit
 
 
 def _lowest(obligors: Intensity, shift: Shift, is_affine: bool) -> Float[Array, " obligors"]:
-    """The least that each shifted intensity can be. A diffusion can bring ξ close to 0."""
-    nodes, steps = jnp.asarray(shift.nodes), jnp.asarray(shift.market.ends)
+    """The least that each ξ + φ can be, up to the last node.
+
+    A diffusion can bring ξ close to 0. With no volatility, ξ is lowest on the path with no jump.
+    """
+    nodes, steps = jnp.asarray(shift.nodes), jnp.asarray(shift.hazard_curves.ends)
     times = jnp.minimum(jnp.concatenate([nodes, steps, steps + 1e-9]), nodes[-1])
-    pull = obligors.reversion * times[:, None]
-    calm = obligors.initial * jnp.exp(-pull) + obligors.drift * times[:, None] * mean_decay(pull)
+    exponent = obligors.reversion * times[:, None]
+    drift_only = obligors.initial * jnp.exp(-exponent) + obligors.drift * times[
+        :, None
+    ] * mean_decay(exponent)
     # The grid that serves other elasticities is good to about this share of the intensity.
     slack = 0.0 if is_affine else 1e-3
-    return (shift.rate(times).T + jnp.where(obligors.volatility > 0, slack, 1) * calm).min(0)
+    return (shift.rate(times).T + jnp.where(obligors.volatility > 0, slack, 1) * drift_only).min(0)

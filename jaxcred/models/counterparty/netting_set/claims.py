@@ -62,9 +62,11 @@ def amounts_owed(
     *,
     whole: bool = False,
 ) -> tuple[Float[Array, "2 paths"], Float[Array, " paths"]]:
-    """What the investor owes and what it is owed, in the mean; and its claim as it was drawn.
+    """On each path: what the investor owes and is owed, and its net claim as it was drawn.
 
-    Unless `whole`, the derivative leaves out a part that is costly and has a mean of 0.
+    The first pair includes the module's sum over names and states, so only its mean is meaningful.
+    The drawn claim is signed, and after the collateral `held`. Unless `whole`, the derivative
+    leaves out a part that is costly and has a mean of 0.
     """
     now = evaluate(tables.at_closeout, closeout.place)
     before = now if tables.at_call is None else evaluate(tables.at_call, call.place)
@@ -75,8 +77,8 @@ def amounts_owed(
 
     others, others_value = total - at_closeout, value - at_call
     drawn, gone = total - held(value), others - held(others_value)
-    without_own = others - held(others_value + before)
-    within, alive = without_own + payment, without_own + now
+    without_name = others - held(others_value + before)
+    within, alive = without_name + payment, without_name + now
 
     def owed(sign: int) -> Array:
         def claim(net: Array) -> Array:
@@ -99,9 +101,10 @@ def amounts_owed(
 def centred(
     weights: Float[Array, "*rows paths"], mean: Array | float
 ) -> Float[Array, "*rows paths"]:
-    """Weights on the paths whose sum is `mean`, which is known to be the mean of each weight.
+    """Weights for a sum over paths, corrected by a control variate that has no bias.
 
-    Each path's weight loses the error of all the others. That is a control variate with no bias.
+    `mean` is the known expectation of each of `weights`. Each loses the mean error of all the
+    others, and is divided by the number of paths, so the results add up to `mean`.
     """
     paths = weights.shape[-1]
     others = (weights.sum(-1, keepdims=True) - weights) / (paths - 1)

@@ -1,6 +1,6 @@
 """The names' intensities, and the parties' defaults given the common jumps.
 
-A path runs through the margin calls. From each, a branch with draws of its own runs on to the
+A path runs through the margin calls. From each, a branch with separate draws runs on to the
 close-out. Only the joint law of those two dates matters, so margin periods may overlap, and a
 branch can draw the rare common jump often without its weight burdening the later dates.
 """
@@ -37,15 +37,19 @@ def stored(values: Array) -> Array:
 
 
 class NamePaths(NamedTuple):
+    """The names' intensities ξ and their integrals from today, without the shifts."""
+
     level: Float[Array, "names paths"]
     integral: Float[Array, "names paths"]
     weight: Float[Array, " paths"]  # the likelihood ratio of the names' own jumps
 
 
 class NameStep(NamedTuple):
-    """How the names move.
+    """The time step of the names' intensities.
 
     Attributes:
+        names: Their dynamics.
+        shape: The gamma shape of their jumps, or None for exponential sizes.
         own_floor: The least chance with which an own jump is drawn, or None if there are none.
     """
 
@@ -56,17 +60,17 @@ class NameStep(NamedTuple):
     def __call__(
         self, state: NamePaths, length: Float[Array, ""], jumps: Array, key: PRNGKeyArray
     ) -> NamePaths:
-        """A step with these numbers of common jumps, whose mean and variance are the true ones.
+        """A step of `length` years with the true mean and variance, given the count of `jumps`.
 
         The new level is a squared normal, as in Andersen's quadratic scheme. That is never
         negative, is smooth in every parameter, and is nearly normal over a margin period. Its
         variance is capped at 1.5 times its squared mean, which binds where ξ is below σ²·length.
         """
         names = jax.tree.map(lambda x: x[:, None], self.names)
-        pull = names.reversion * length
-        share, decay = mean_decay(pull), jnp.exp(-pull)
+        exponent = names.reversion * length
+        share, decay = mean_decay(exponent), jnp.exp(-exponent)
         # With these weights on the two ends of the step, the integral has its true mean.
-        at_end = length / 2 * (1 + pull / 6)
+        at_end = length / 2 * (1 + exponent / 6)
         constants = decay, length * share, names.drift * length * share, names.common_jump * share
         decay, built, drift, common, volatility, at_start, at_end = (
             x.astype(FAST)
@@ -78,17 +82,17 @@ class NameStep(NamedTuple):
         added = drift + common * sizes
         if self.own_floor is not None:
             uniform = draws.uniform(keys[1], state.level.shape)
-            own, ratios = scheme.own_jumps(names, self.shape, length, uniform, self.own_floor)
+            own_rise, ratios = scheme.own_jumps(names, self.shape, length, uniform, self.own_floor)
             added, weight = (
-                added + (own * share).astype(FAST),
+                added + (own_rise * share).astype(FAST),
                 weight * jnp.exp(jnp.log(ratios).sum(0)),
             )
 
         mean = state.level * decay + added
-        # The relative variance is 2·(volatility·spread)².
+        # The relative variance is 2·(volatility·per_volatility)².
         size = jnp.maximum(mean, 0) + 1e-9
-        spread = jnp.sqrt((built + 1e-9) * (size - added / 2) / 2) / size
-        relative = jnp.minimum(volatility * spread, 0.75**0.5)
+        per_volatility = jnp.sqrt((built + 1e-9) * (size - added / 2) / 2) / size
+        relative = jnp.minimum(volatility * per_volatility, 0.75**0.5)
         centre = jnp.sqrt(1 - relative**2)
         root = jnp.sqrt(centre) + relative * lax.rsqrt(1 + centre) * shock.astype(FAST)
         level = stored(mean * root**2)
@@ -100,7 +104,7 @@ class PartyPaths(NamedTuple):
     """The common jumps of every path, and what follows from them at each close-out."""
 
     jumps: Float[Array, "dates paths"]  # in the step up to each margin call
-    branch_jumps: Float[Array, "dates paths"]
+    branch_jumps: Float[Array, "dates paths"]  # from each call to its close-out
     weights: Float[Array, "dates paths"]  # their likelihood ratio
     densities: Float[Array, "dates 2 paths"]  # of each party's default while the other lives
 
@@ -108,21 +112,23 @@ class PartyPaths(NamedTuple):
 class PartyLaw(NamedTuple):
     """The parties' default densities, which are closed forms in the numbers of common jumps.
 
-    The `steps` are those up to each margin call, and last the date's own branch.
+    The axis `steps` has the steps from one margin call to the next, and last the date's branch.
     """
 
     arrivals: Float[Array, "dates steps"]  # the mean number of jumps
     factors: Float[Array, "dates steps"]  # by which one jump scales the chance that both live
     rises: Float[Array, "dates 2 steps"]  # in the hazards, from one jump
     both_live: Float[Array, " dates"]  # the log of that chance, with no jump
-    hazards: Float[Array, "dates 2"]
+    hazards: Float[Array, "dates 2"]  # with no jump
 
     def mean_densities(self) -> Float[Array, "dates 2"]:
+        """The exact mean, over the common jumps, of the densities that `draw` gives."""
         live = jnp.exp(self.both_live - (self.arrivals * (1 - self.factors)).sum(1))
         rises = ((self.arrivals * self.factors)[:, None] * self.rises).sum(2)
         return live[:, None] * (self.hazards + rises)
 
     def draw(self, key: PRNGKeyArray, paths: int, *, branches: bool) -> PartyPaths:
+        """Draw the numbers of common jumps. `branches` says whether there is a margin period."""
         dates = len(self.arrivals)
         uniforms, count = (
             draws.uniform(key, (2, dates, paths)),
@@ -140,6 +146,7 @@ class PartyLaw(NamedTuple):
 
 
 def make_party_law(timetable: Timetable, fitted: OnCurves) -> PartyLaw:
+    """The law at each close-out. A jump's effect is averaged over its time within its step."""
     model, parties = fitted.model, fitted.model.parties()
     closeouts, calls = jnp.asarray(timetable.closeouts), jnp.asarray(timetable.last_calls)
     dates = len(closeouts)

@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.dates import When
@@ -18,6 +18,7 @@ from jaxcred.products.cds import CDS, CDSTerms, cds_terms
 from jaxcred.products.isda import Calendar, Contracts, make_contracts
 from jaxcred.products.netting_set import NettingSet
 from jaxcred.products.portfolio import common_length
+from jaxcred.products.swaps import Index
 
 #: Dates closer than this share one edge.
 _NEAR = 4.5 / 365
@@ -29,15 +30,18 @@ _MOST_PIECES = 5_000_000
 
 
 class Positions(NamedTuple):
-    """The trades. A `name` counts among the names that are used, and an index is one past them."""
+    """The trades, as arrays.
+
+    `name` is a trade's place among the names that are used. For an index it is their number.
+    """
 
     name: Int[np.ndarray, " trades"]
     contract: Int[np.ndarray, " trades"]  # among the distinct maturities
-    bought: Any  # the notional, which is negative where protection is sold
-    running: Any
-    upfront: Any
-    is_new: Bool[np.ndarray, " trades"] | None
-    in_index: Any  # each name's share of an index
+    bought: Float[Array, " trades"]  # the notional, which is negative where protection is sold
+    running: Float[Array, " trades"]
+    upfront: Float[Array, " trades"]
+    is_new: Bool[np.ndarray, " trades"] | None  # None where no trade is marked as new
+    in_index: Array | np.ndarray  # each name's share of an index
 
 
 class Timetable(NamedTuple):
@@ -50,19 +54,23 @@ class Timetable(NamedTuple):
     terms: CDSTerms  # of each distinct maturity, stacked
     contracts: Contracts
     edges: Float[np.ndarray, " periods+1"]  # of the periods in which a name may default
-    spans: Float[np.ndarray, " dates"]
+    spans: Float[np.ndarray, " dates"]  # their lengths, in years
     closeouts: Float[np.ndarray, " dates"]
     calls: Float[np.ndarray, " dates"] | None  # None where there is no margin period
 
     @property
     def last_calls(self) -> Float[np.ndarray, " dates"]:
+        """The time of the last margin call: the close-out itself, with no margin period."""
         return self.closeouts if self.calls is None else self.calls
 
 
 def resolve_positions(
     model: JumpIntensities, netting_set: NettingSet, market: Market
 ) -> tuple[Positions, list[int], tuple[When, ...]]:
-    """The trades, the names that they are on by their place in the pool, and their maturities."""
+    """The positions, the places in the pool of the names they use, and the distinct maturities.
+
+    The maturities run from the shortest. One error lists the trades that cannot be resolved.
+    """
     trades, size = netting_set.trades, common_length(model.lengths())
     places = {label: place for place, label in enumerate(model.pool_labels() or ())}
     ends: dict[tuple[type, When], When] = {}
@@ -97,7 +105,9 @@ def resolve_positions(
     return positions, used, maturities
 
 
-def _place_of(trade: Any, model: JumpIntensities, places: dict[str, int], size: int | None) -> int:
+def _place_of(
+    trade: CDS | Index, model: JumpIntensities, places: dict[str, int], size: int | None
+) -> int:
     """A trade's name, by its place in the pool; or -1 for an index."""
     if not isinstance(trade, CDS):
         if size is None:
@@ -126,7 +136,11 @@ def make_timetable(
     margin_period: float,
     per_year: int,
 ) -> Timetable:
-    """`maturities` run from the shortest."""
+    """The timetable for these maturities, which run from the shortest.
+
+    `hazard_steps` and `margin_period` are in years, and `per_year` is the least number of
+    close-outs a year.
+    """
     market = calendar.market()
     terms = [cds_terms(market, maturity) for maturity in maturities]
     if len(terms) * len(np.unique(np.concatenate([x.times for x in terms]))) > _MOST_PIECES:
@@ -140,6 +154,7 @@ def make_timetable(
     earlier = [cds_terms(then, maturity) for maturity in maturities]
 
     def lengths(lag: float, pieces: Callable[[np.ndarray, float], np.ndarray]) -> np.ndarray:
+        """The lengths of the spans, when `pieces` says into how many each period is cut."""
         edges, first = (
             _edges(terms, hazard_steps, lag),
             _edges(earlier, np.add(hazard_steps, past), lag),
@@ -148,7 +163,7 @@ def make_timetable(
         return _divided(np.diff(edges), pieces(edges, 0.0), most)
 
     def by_density(edges: np.ndarray, later: float) -> np.ndarray:
-        """`later` is by how much the first year may reach further."""
+        """How many spans each period needs. The first year is taken to be `later` years longer."""
         is_end = (edges[:-1] < 1 + later) | (edges[1:] > edges[-1] - 0.2)
         density = np.where(is_end, max(per_year, AT_THE_ENDS), per_year)
         return np.ceil(0.95 * np.diff(edges) * density).astype(int)  # the slack is for 92 days
@@ -168,7 +183,7 @@ def make_timetable(
 
 
 def _divided(lengths: np.ndarray, pieces: np.ndarray, total: int) -> Float[np.ndarray, " total"]:
-    """Each length cut into its pieces; and the longest into more, up to the `total`."""
+    """Each length cut into equal `pieces`, and the longest into more, up to the `total`."""
     for _ in range(total - pieces.sum()):
         pieces[np.argmax(lengths / pieces)] += 1
     return np.repeat(lengths / pieces, pieces)
@@ -179,12 +194,12 @@ def _edges(
 ) -> Float[np.ndarray, " periods+1"]:
     """The times at which an exposure jumps or bends, or as many as can be afforded.
 
-    An unpaid coupon leaves the claim one margin period, the `lag`, after it fell due. A book of
-    many odd dates has a smooth exposure, and can do without them.
+    An unpaid coupon leaves the claim one margin period, the `lag`, after it fell due. A netting set
+    of many odd dates has a smooth exposure, and can do without them.
     """
     ends, every = [x.times[-1] for x in terms], np.concatenate([x.times for x in terms])
-    for own, coupons in ((ends, every), (ends, terms[-1].times), ([], terms[-1].times)):
-        edges = _apart([*own, *hazard_steps, *(np.unique(coupons) + lag)], max(ends) + lag)
+    for maturities, coupons in ((ends, every), (ends, terms[-1].times), ([], terms[-1].times)):
+        edges = _apart([*maturities, *hazard_steps, *(np.unique(coupons) + lag)], max(ends) + lag)
         if len(edges) <= _MOST_PERIODS_A_YEAR * (edges[-1] + 1):
             break
     return edges
@@ -200,7 +215,7 @@ def _apart(times: Iterable[float], horizon: float) -> Float[np.ndarray, " times"
 
 
 def _padded(terms: CDSTerms, periods: int) -> CDSTerms:
-    """With empty periods at the end, so that contracts of different lengths stack."""
+    """The terms with empty periods at the end, so that contracts of different lengths stack."""
     extra = (0, periods - len(terms.coupons))
     return terms._replace(
         times=np.pad(terms.times, extra, "edge"),

@@ -1,14 +1,14 @@
 """One replica of a netting set's simulation, and the figures that it reports."""
 
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypedDict
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Sampler
@@ -31,6 +31,7 @@ from jaxcred.models.counterparty.netting_set.paths import (
     NamePaths,
     NameStep,
     PartyLaw,
+    PartyPaths,
     make_party_law,
 )
 from jaxcred.models.counterparty.portfolio import quantiles
@@ -59,7 +60,7 @@ class _Closeouts(NamedTuple):
     """All that is known of the close-outs before anything is drawn. The first axis is the date."""
 
     tables: list[values.NameTables]  # of all the trades, and then of those that are not new
-    shifts: Float[Array, "dates times names"]  # their integrals to any call, and to the close-out
+    shifts: Float[Array, "dates times names"]  # ∫φ to any margin call, and to the close-out
     collateral: Collateral | None  # with its amounts in today's money
     spans: Float[Array, " dates"]
     lengths: Float[Array, " dates"]  # of the margin periods
@@ -67,12 +68,24 @@ class _Closeouts(NamedTuple):
 
 
 class _SetInputs(NamedTuple):
+    """What all the replicas share."""
+
     model: JumpIntensities
     closeouts: _Closeouts
     parties: PartyLaw
     maker: values.TableMaker
     discounts: Float[Array, " dates"]
-    known: Figures
+    known: Figures  # the figures that need no paths
+
+
+class _Outcome(TypedDict):
+    """The results of one close-out, in today's money, or of all along a first axis."""
+
+    claims: Array  # each party's, for each set of tables
+    profiles: Array  # the expected negative and positive exposures
+    drawn: Array  # the investor's net claim on each path
+    weights: Array  # the paths' likelihood ratios
+    slopes: values.NameTables  # of the investor's claim, in the tables of all the trades
 
 
 class _SetSampler(Sampler):
@@ -102,18 +115,18 @@ class _SetSampler(Sampler):
             cumulative = -chebyshev.interpolate(logs, nodes, timetable.contracts.edges)
         else:
             logs = fitted.names.log_survival
-            cumulative = fitted.names.market.cumulative(timetable.contracts.edges)
+            cumulative = fitted.names.hazard_curves.cumulative(timetable.contracts.edges)
         maker = values.table_maker(timetable, fitted, logs, nodes, discounting)
-        books = [positions.bought]
+        notionals = [positions.bought]
         if positions.is_new is not None:
-            books.append(jnp.where(positions.is_new, 0, positions.bought))
+            notionals.append(jnp.where(positions.is_new, 0, positions.bought))
         shifts = maker.shifts.reshape(self.names, -1, len(timetable.spans)).T
         at_calls, parties = (
             discounting.discount(timetable.last_calls),
             make_party_law(timetable, fitted),
         )
         collateral = jax.tree.map(lambda amount: amount * at_calls, self.collateral)
-        tables = [maker.tables(timetable, positions, bought) for bought in books]
+        tables = [maker.tables(timetable, positions, bought) for bought in notionals]
         tables, shifts, collateral = jax.tree.map(
             lambda x: x.astype(FAST), (tables, shifts, collateral)
         )
@@ -132,6 +145,7 @@ class _SetSampler(Sampler):
         return _SetInputs(model, closeouts, parties, lax.stop_gradient(maker), discounts, known)
 
     def _checks(self, model: JumpIntensities, maker: values.TableMaker) -> Figures:
+        """For the alerts: the fastest rate times the longest step, and a high value of B·ξ."""
         names, timetable = model.names.intensity(), self.timetable
         longest = jnp.maximum(timetable.spans, timetable.closeouts - timetable.last_calls).max()
         loading = values.DEGREE * maker.scales
@@ -141,12 +155,12 @@ class _SetSampler(Sampler):
         )
         return {"_step_change": model.fastest_rate() * longest, "_reach": (high * loading).max()}
 
-    def _run_paths(self, shared: _SetInputs, batch: Batch) -> dict[str, Any]:
+    def _run_paths(self, shared: _SetInputs, batch: Batch) -> _Outcome:
         """The outputs of `_close_out` at each date."""
         timetable, dates = self.timetable, len(self.timetable.spans)
-        party_key, clock_key, step_key = draws.split(batch.key, 3)
+        party_key, default_key, step_key = draws.split(batch.key, 3)
         parties = shared.parties.draw(party_key, batch.paths, branches=timetable.calls is not None)
-        clocks = draws.uniform(clock_key, (self.names, batch.paths)).astype(FAST)
+        uniforms = draws.uniform(default_key, (self.names, batch.paths)).astype(FAST)
         names = jax.tree.map(
             lambda x: jnp.broadcast_to(x, self.names), shared.model.names.intensity()
         )
@@ -155,14 +169,16 @@ class _SetSampler(Sampler):
         move = NameStep(names, shared.model.names.jump_shape, floor)
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def reach_date(state: NamePaths, inputs: Any) -> tuple[NamePaths, dict[str, Any]]:
+        def reach_date(
+            state: NamePaths, inputs: tuple[_Closeouts, PartyPaths, Array, PRNGKeyArray]
+        ) -> tuple[NamePaths, _Outcome]:
             date, parties, length, keys = inputs
             state = move(state, length, parties.jumps, keys[0])
 
             def outlook(state: NamePaths, at: int) -> Outlook:
                 chance = -jnp.expm1(-state.integral - date.shifts[at][:, None])
                 place = -jnp.expm1(-scales * state.level)
-                return Outlook(place, chance, clocks < chance)
+                return Outlook(place, chance, uniforms < chance)
 
             call = closeout = outlook(state, 0)
             later = state
@@ -173,7 +189,7 @@ class _SetSampler(Sampler):
             weights = parties.weights * later.weight
             return state, _close_out(date, call, closeout, weights, parties.densities, batch.scored)
 
-        zeros = jnp.zeros_like(clocks)
+        zeros = jnp.zeros_like(uniforms)
         start = NamePaths(zeros + names.initial[:, None].astype(FAST), zeros, jnp.ones(batch.paths))
         lengths, keys = (
             jnp.diff(timetable.last_calls, prepend=0),
@@ -182,32 +198,35 @@ class _SetSampler(Sampler):
         return lax.scan(reach_date, start, (shared.closeouts, parties, lengths, keys))[1]
 
     def sample(self, shared: _SetInputs, batch: Batch) -> Figures:
-        found, closeouts = self._run_paths(shared, batch), shared.closeouts
-        whole, *old = (adjustments(shared.model, claims) for claims in found["claims"].sum(0))
-        apart = closeouts.spans @ (closeouts.mean_densities * found["profiles"])
-        profiles = found["profiles"] / shared.discounts[:, None]
+        outcomes, closeouts = self._run_paths(shared, batch), shared.closeouts
+        whole, *old = (adjustments(shared.model, claims) for claims in outcomes["claims"].sum(0))
+        independent = closeouts.spans @ (closeouts.mean_densities * outcomes["profiles"])
+        profiles = outcomes["profiles"] / shared.discounts[:, None]
         figures = whole | {
-            "wrong_way_cost": whole["cva"] - adjustments(shared.model, apart)["cva"],
+            "wrong_way_cost": whole["cva"] - adjustments(shared.model, independent)["cva"],
             "exposure_times": jnp.asarray(self.timetable.closeouts),
             "negative_exposure": profiles[:, 0],
             "positive_exposure": profiles[:, 1],
         }
         for before in old:
             figures |= {f"incremental_{x}": whole[x] - before[x] for x in ("cva", "dva")}
-        fixed = lax.stop_gradient((shared, found, whole["cva"]))
+        fixed = lax.stop_gradient((shared, outcomes, whole["cva"]))
         # Their derivatives would be wrong, so they are made NaN: the root's slope at 0 is infinite.
         refused = 0 * jnp.sqrt(whole["cva"] - fixed[2])
         described = {"cva_shares": self._shares(*fixed), "_histogram": _histogram(*fixed[:2])}
         return figures | shared.known | {name: x + refused for name, x in described.items()}
 
-    def _shares(self, shared: _SetInputs, found: dict[str, Any], cva: Array) -> Array:
-        """Each trade's notional, times the CVA's slope in it."""
+    def _shares(self, shared: _SetInputs, outcomes: _Outcome, cva: Array) -> Array:
+        """Each trade's Euler share of the CVA: its notional, times the CVA's slope in it.
+
+        What an independent amount leaves over is split in proportion to the gross notionals.
+        """
         positions = lax.stop_gradient(self.positions)
         _, back = jax.vjp(
             lambda bought: shared.maker.tables(self.timetable, positions, bought),
             positions.bought,
         )
-        (slopes,) = back(jax.tree.map(lambda x: x.astype(float), found["slopes"]))
+        (slopes,) = back(jax.tree.map(lambda x: x.astype(float), outcomes["slopes"]))
         shares = (1 - shared.model.counterparty.recovery) * slopes * positions.bought
         if self.collateral is None or self.collateral.independent_amount is None:
             return shares
@@ -236,7 +255,7 @@ def _close_out(
     weights: Float[Array, " paths"],
     densities: Float[Array, "2 paths"],
     scored: bool,
-) -> dict[str, Any]:
+) -> _Outcome:
     """One date's claims and exposures, and the slopes of the investor's claim in the tables."""
     of_claims = date.spans * centred(weights * densities, date.mean_densities[:, None])
     fixed = lax.stop_gradient((date.tables[0], call, closeout, date.collateral, of_claims[1]))
@@ -247,19 +266,19 @@ def _close_out(
 
     _, back, first = jax.vjp(owed_to_investor, fixed[0], has_aux=True)
     held = held_under(date.collateral, pro_rata=False)
-    each = [amounts_owed(tables, call, closeout, held) for tables in date.tables]
-    each[0] = each[0] if scored else first  # the same numbers, for no further work
+    by_tables = [amounts_owed(tables, call, closeout, held) for tables in date.tables]
+    by_tables[0] = by_tables[0] if scored else first  # the same numbers, for no further work
     return {
-        "claims": jnp.stack([(of_claims * owed).sum(1) for owed, _ in each]),
-        "profiles": (centred(weights, 1.0) * each[0][0]).sum(1),
+        "claims": jnp.stack([(of_claims * owed).sum(1) for owed, _ in by_tables]),
+        "profiles": (centred(weights, 1.0) * by_tables[0][0]).sum(1),
         "drawn": first[1],
         "weights": weights,
         "slopes": back(fixed[4].astype(FAST))[0],
     }
 
 
-def _histogram(shared: _SetInputs, found: dict[str, Any]) -> quantiles.Histogram:
-    """Of the investor's undiscounted claim, which cannot pass the sum of the names' extremes."""
+def _histogram(shared: _SetInputs, outcomes: _Outcome) -> quantiles.Histogram:
+    """The histogram of the investor's undiscounted claim, up to the sum of the names' extremes."""
     closeouts, discounts = shared.closeouts, shared.discounts
     tables, collateral = closeouts.tables[0], closeouts.collateral
     polynomials = [x for x in (tables.at_call, tables.at_closeout) if x is not None]
@@ -268,8 +287,8 @@ def _histogram(shared: _SetInputs, found: dict[str, Any]) -> quantiles.Histogram
         ceiling += jnp.abs(tables.on_default).sum(1)
     if collateral is not None and collateral.independent_amount is not None:
         ceiling += jnp.abs(collateral.independent_amount)
-    claims = found["drawn"] / discounts[:, None]
-    return quantiles.histogram(claims, found["weights"], ceiling / discounts, _HISTOGRAM_RANGE)
+    claims = outcomes["drawn"] / discounts[:, None]
+    return quantiles.histogram(claims, outcomes["weights"], ceiling / discounts, _HISTOGRAM_RANGE)
 
 
 def resolve_netting_set(

@@ -31,7 +31,10 @@ REACH = 6.0
 
 
 class NameTables(NamedTuple):
-    """What each name's trades are worth, if it was alive at the last margin call."""
+    """What each name's trades are worth, if it was alive at the last margin call.
+
+    The first two tables hold coefficients of polynomials in y, the constant first.
+    """
 
     at_call: Float[Array, "*dates powers names"] | None  # None where there is no margin period
     at_closeout: Float[Array, "*dates powers names"]  # with the coupons that went unpaid
@@ -41,7 +44,8 @@ class NameTables(NamedTuple):
 class TableMaker(NamedTuple):
     """The linear map from the trades' notionals to the tables.
 
-    Its axes are those of `valuation_times` and `_stretches`.
+    The axis `times` is that of `valuation_times`, and `stretches` that of `_stretches`.
+    `protection` and `premium` are from `_mean_legs`.
     """
 
     protection: Float[Array, "contracts stretches"]
@@ -49,11 +53,12 @@ class TableMaker(NamedTuple):
     severity: Float[Array, " names"]
     basis: Float[Array, "periods times nodes"]  # at the lag to each period's end, if that is later
     series: Float[Array, "names nodes powers"]  # of the survival without its shift
-    shifts: Float[Array, "names times"]  # their integrals
+    shifts: Float[Array, "names times"]  # ∫φ from today
     shifts_at_ends: Float[Array, "names periods"]
     scales: Float[Array, " names"]  # B/DEGREE
 
     def tables(self, timetable: Timetable, positions: Positions, bought: Array) -> NameTables:
+        """The tables of the trades with the notionals `bought`, in today's money."""
         (periods, times, _), dates = self.basis.shape, len(timetable.closeouts)
         notional, coupon = (
             _by_name(positions, x, len(self.premium)) for x in (bought, bought * positions.running)
@@ -62,12 +67,12 @@ class TableMaker(NamedTuple):
         whole, rest, paid, window = jnp.split(payoffs, np.cumsum([periods + 1, times, dates]), 1)
 
         # The period in which a time falls counts only from that time on.
-        own = (timetable.edges[1:, None] <= valuation_times(timetable)).sum(0)
-        is_own = (jnp.arange(periods)[:, None] == own).astype(float)
+        current = (timetable.edges[1:, None] <= valuation_times(timetable)).sum(0)
+        is_current = (jnp.arange(periods)[:, None] == current).astype(float)
         kept = jnp.exp(-self.shifts_at_ends)
-        cut = (whole[:, :-1] * kept) @ is_own - rest * (kept @ is_own)
+        cut = (whole[:, :-1] * kept) @ is_current - rest * (kept @ is_current)
         weights = jnp.tensordot(jnp.diff(whole) * kept, self.basis, 1)
-        weights += cut[..., None] * (is_own[..., None] * self.basis).sum(0)
+        weights += cut[..., None] * (is_current[..., None] * self.basis).sum(0)
         table = jnp.exp(self.shifts)[..., None] * (weights @ self.series)
         table += (rest - jnp.tile(paid, times // dates))[..., None] * (np.arange(DEGREE + 1) == 0)
         table = table.transpose(1, 2, 0)
@@ -93,7 +98,10 @@ def table_maker(
     nodes: Float[Array, " nodes"],
     discounting: DiscountCurve,
 ) -> TableMaker:
-    """`log_survival` is that of the names without their shifts."""
+    """All of the tables that does not depend on the notionals.
+
+    `log_survival` is that of the names without their shifts, at the Chebyshev `nodes`.
+    """
     names, times, ends = (
         fitted.model.names.intensity(),
         valuation_times(timetable),
@@ -154,14 +162,14 @@ def valuation_times(timetable: Timetable) -> Float[Array, " times"]:
 def _by_name(
     positions: Positions, amounts: Array, contracts: int
 ) -> Float[Array, "names contracts"]:
-    """The sums of the trades' amounts, with those of an index spread over the names."""
+    """The trades' amounts summed by name and maturity, with an index's split among the names."""
     sums = jnp.zeros((len(positions.in_index) + 1, contracts))
     sums = sums.at[positions.name, positions.contract].add(amounts)
     return sums[:-1] + positions.in_index[:, None] * sums[-1]
 
 
 def _stretches(timetable: Timetable) -> tuple[Array, Array, Array]:
-    """The starts and the ends of the stretches over which F is averaged, and which are defaults.
+    """The stretches of time over which F is averaged: starts, ends, and 1 if a default is paid.
 
     They are: each period, and the time after the last; the rest of its period from each time; the
     instant of each margin call, at which only the coupons so far count; and each margin period.
@@ -178,7 +186,10 @@ def _stretches(timetable: Timetable) -> tuple[Array, Array, Array]:
 
 
 def _mean_legs(timetable: Timetable, discounting: DiscountCurve) -> tuple[Array, Array]:
-    """Each contract's two parts of F, per unit of loss and of coupon, over each stretch."""
+    """The means of F's two parts over each stretch, for each contract, in today's money.
+
+    Returns the protection per unit of loss, and the premium paid per unit of running spread.
+    """
     starts, ends, defaults = _stretches(timetable)
     terms, lengths = timetable.terms, ends - starts
     opens, closes = terms.times[:, :-1, None], terms.times[:, 1:, None]

@@ -43,7 +43,11 @@ _CAUTION = (
 def pool_survival(
     model: JumpIntensities, times: Float[Array, " times"], *, shared: bool
 ) -> Float[Array, "times #names"]:
-    """F̂ of the paper: each kind of jump adds its rate times one random size to the drift."""
+    """F̂ of the paper: each name's survival probability when its jumps become a drift.
+
+    Each kind of jump adds its rate times one random size to the drift. With `shared`, the common
+    and the own jumps use the same draw.
+    """
     names = model.names.intensity()
     rises = jnp.stack([model.common_rate * names.common_jump, names.own_rate * names.own_jump])
     rises = rises.sum(0, keepdims=True) if shared else rises
@@ -90,11 +94,13 @@ def positive_integral(
 
 
 class _AveragedFormula(Formula):
+    """The CVA and the DVA as integrals over a party's default time, panel by panel."""
+
     netting: ResolvedPortfolio
     curves: CurveFit
     panels: Float[np.ndarray, " panels+1"]  # they end at each coupon and each step of a hazard
     grid: Grid | None  # only for parties that are not affine
-    shared: bool = eqx.field(static=True)
+    shared: bool = eqx.field(static=True)  # see `pool_survival`
 
     def figures(self, model: JumpIntensities, discounting: DiscountCurve) -> Figures:
         def averaged(model: JumpIntensities, times: Array) -> Array:

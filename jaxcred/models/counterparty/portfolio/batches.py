@@ -1,4 +1,4 @@
-"""Many netting sets on one simulation. They are valued a few at a time, so memory stays bounded."""
+"""A `Book` of CDS portfolios on one simulation, valued a few at a time to bound the memory."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -33,17 +33,20 @@ _NO_COLLATERAL = 1e20
 
 
 class Chunk(eqx.Module):
-    """Netting sets on one schedule, whose `terms` are stacked."""
+    """Portfolios that share one schedule, with their `terms` stacked."""
 
     legs: RemainingLegs
     terms: NettingTerms
 
 
 class NettingBook(eqx.Module):
-    """Many netting sets, in chunks of one size. All need survival at the same lags."""
+    """A resolved `Book` of portfolios, in chunks of one size.
+
+    Each portfolio is netted separately. All need survival at the same lags.
+    """
 
     book: ResolvedBook  # a stack of chunks for each kind of premium
-    size: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)  # the number of portfolios
     coupon_times: Float[np.ndarray, " periods+1"]  # of all the trades
     names: int | None = eqx.field(static=True)
 
@@ -69,13 +72,14 @@ class NettingBook(eqx.Module):
             )
             # Repeats fill the last chunk. Their rows are past the end of the book.
             rows[premium] += [*members, *[len(trades)] * (-len(members) % size)]
-            for own in np.resize(members, (-(-len(members) // size), size)):
-                chunks[premium].append(Chunk(legs, stacked([terms[row] for row in own])))
+            for chunk_rows in np.resize(members, (-(-len(members) // size), size)):
+                chunks[premium].append(Chunk(legs, stacked([terms[row] for row in chunk_rows])))
         stacks = [Stack(stacked(chunks[x]), None, np.array(rows[x])) for x in chunks]
         self.book, self.size = ResolvedBook(stacks, is_book=True), len(trades)
 
     @property
     def groups(self) -> list[Chunk]:
+        """The stacked chunks of each kind of premium."""
         return [stack.varying for stack in self.book.stacks]
 
     @property
@@ -95,9 +99,12 @@ class NettingBook(eqx.Module):
         return [lax.map(one, group.legs).swapaxes(0, 1) for group in self.groups]
 
     def map(self, function: Callable[..., Array], *beside: Sequence[Array]) -> Array:
-        """`function` of each chunk, and of its entries in the lists `beside`, trade by trade."""
-        run = jax.checkpoint(lambda own: function(*own), prevent_cse=False)
-        outputs = [lax.map(run, own) for own in zip(self.groups, *beside, strict=True)]
+        """`function(chunk, *entries)` of every chunk, with its rows in the order of the trades.
+
+        Each list in `beside` has an array for each of the `groups`, with one entry for each chunk.
+        """
+        run = jax.checkpoint(lambda arguments: function(*arguments), prevent_cse=False)
+        outputs = [lax.map(run, of_group) for of_group in zip(self.groups, *beside, strict=True)]
         return self.book.in_order([x.reshape(-1, *x.shape[2:]) for x in outputs])[: self.size]
 
     def figures(self, model: JumpIntensities, claims: Float[Array, "trades 2"]) -> Figures:
@@ -107,6 +114,7 @@ class NettingBook(eqx.Module):
 def resolve_netting(
     model: JumpIntensities, product: CDSPortfolio | Book, market: Market, *, fine: bool = True
 ) -> ResolvedPortfolio | NettingBook:
+    """One portfolio or a `Book` of them, as arrays. `fine` is as in `chebyshev.nodes`."""
     if isinstance(product, Book):
         if not all(isinstance(trade, CDSPortfolio) for trade in product.trades):
             raise InputError("holds a netting set. Price each of those alone.", key="product")

@@ -12,13 +12,22 @@ from jaxcred.numerics.gradients import likelihood_ratio, weighted_mean
 
 
 class PoolSnapshot(NamedTuple):
-    """The state of every path at one date, which does not depend on the contracts."""
+    """The state of every path at one date, which does not depend on the contracts.
+
+    Attributes:
+        alive: Whether each name has survived.
+        scores: The likelihood ratio of each name's default and own draws, less 1. None where no
+            derivative is taken.
+        pairs: The sum of the scores' products, two names at a time, for second derivatives.
+        densities: Of the investor's and the counterparty's default while the other lives.
+        weight: The path's likelihood ratio, without the derivatives that are in `scores`.
+    """
 
     alive: Bool[Array, "paths names"]
-    scores: Float[Array, "paths names"] | None  # of each name's default and jumps
-    pairs: Float[Array, " #paths"]  # their products, two at a time
+    scores: Float[Array, "paths names"] | None
+    pairs: Float[Array, " #paths"]
     densities: Float[Array, "2 paths"]
-    weight: Float[Array, " paths"]  # without the names' scores
+    weight: Float[Array, " paths"]
 
     def owed(
         self,
@@ -28,11 +37,12 @@ class PoolSnapshot(NamedTuple):
         *,
         twice: bool = True,
     ) -> Float[Array, "paths 2"]:
-        """What the investor owes and is owed, with the score of each name's default.
+        """What the investor owes and is owed on each path, with the score of each name's default.
 
-        The baseline of a name's score is the exposure without that name. So its noise is of the
-        size of one contract, and the Greeks of a large pool are as sharp as those of a small one.
-        Without `twice`, terms that only second derivatives need are dropped, to save time.
+        `value` is the netted value, and `contracts` each name's part of it. The baseline of a
+        name's score is the exposure without that name. So its noise is of the size of one contract,
+        and the Greeks of a large pool are as sharp as those of a small one. Without `twice`, terms
+        that only second derivatives need are dropped, to save time.
         """
 
         def owed(sign: int) -> Array:
@@ -46,13 +56,15 @@ class PoolSnapshot(NamedTuple):
         return jnp.stack([owed(-1), owed(1)], 1)
 
     def claims(self, owed: Float[Array, "paths 2"]) -> Float[Array, "2"]:
+        """The mean over paths of what each party owes, times the density of its default."""
         return weighted_mean(owed * self.densities.T, self.weight)
 
 
-def take_snapshot(state: scheme.IntensityState, clocks: Array, scored: bool) -> PoolSnapshot:
+def take_snapshot(state: scheme.IntensityState, uniforms: Array, scored: bool) -> PoolSnapshot:
+    """The pool at one date. A name is alive while its uniform draw is below exp(−∫intensity)."""
     names, parties = state.names, state.parties
     chance = jnp.exp(-names.integral)
-    alive, scores, pairs = clocks < chance, None, jnp.zeros(1)
+    alive, scores, pairs = uniforms < chance, None, jnp.zeros(1)
     if scored:
         scores = likelihood_ratio(names.weight * jnp.where(alive, chance, 1 - chance)) - 1
         pairs = (scores.sum(1) ** 2 - (scores**2).sum(1)) / 2

@@ -1,19 +1,19 @@
 """A finite pool, name by name.
 
-At each date the surviving contracts are valued at their own intensities, and netted. The parties'
-defaults are not drawn: the exposure is weighted by their densities instead.
+At each date the surviving contracts are valued at their names' intensities, and netted. The
+parties' defaults are not drawn: the exposure is weighted by their densities instead.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Sampler
@@ -29,12 +29,15 @@ from jaxcred.models.counterparty.obligor import Intensity
 from jaxcred.models.counterparty.portfolio import quantiles
 from jaxcred.models.counterparty.portfolio.batches import Chunk, NettingBook, resolve_netting
 from jaxcred.models.counterparty.portfolio.exposure import PoolSnapshot, take_snapshot
-from jaxcred.models.counterparty.portfolio.resolved import NettingTerms
+from jaxcred.models.counterparty.portfolio.resolved import NettingTerms, ResolvedPortfolio
 from jaxcred.numerics import draws
 from jaxcred.numerics.gradients import refuse_gradient, second_derivative_guard, weighted_mean
 from jaxcred.numerics.replicas import Batch
 from jaxcred.numerics.scan import Grid, scan_steps
-from jaxcred.products.base import Figures
+from jaxcred.products.base import Book, Figures
+from jaxcred.products.portfolio import CDSPortfolio
+
+Recorded = TypeVar("Recorded")
 
 _NO_CURVATURE = (
     "A simulated pool has second derivatives only to the jump rates, the jump correlation, the "
@@ -43,16 +46,17 @@ _NO_CURVATURE = (
 
 
 def pool_size(names: int | None) -> int:
+    """The number of names, which a simulation cannot do without."""
     if names is None:
         raise InputError("is missing, and a simulation needs it. Give it.", key="model.names.count")
     return names
 
 
 def _first_order_only(model: JumpIntensities) -> Float[Array, ""]:
-    """Zero, which refuses plain and mixed second derivatives along the paths of the intensities.
+    """A zero that refuses second derivatives in the parameters that move an intensity's path.
 
-    Near an intensity of 0 their variance is unbounded, and `jax.hessian` has no standard error to
-    show it.
+    Mixed derivatives are refused too. Near an intensity of 0 their variance is unbounded, and
+    `jax.hessian` has no standard error to show it.
     """
     obligors = (model.names, model.investor, model.counterparty)
     keys = [key for key in Intensity._fields if key not in ("own_rate", "jump_shape")]
@@ -61,20 +65,28 @@ def _first_order_only(model: JumpIntensities) -> Float[Array, ""]:
 
 
 class _PoolInputs(NamedTuple):
+    """What all the replicas share."""
+
     model: JumpIntensities
-    survival: Float[Array, "#names lags levels"]
-    legs: Any  # their weights, today and at each date
+    survival: Float[Array, "#names lags levels"]  # of ξ alone, from each of `cev.levels`
+    legs: PyTree  # the netting's `leg_weights`, today and at each date: a list for a `Book`
     discounts: Float[Array, " dates"]  # times the span of time that each date stands for
-    shifts: list[Any]  # at each date
+    shifts: list[Array | None]  # `scheme.shifts_at` each date
     checks: Figures
 
 
 class _Simulated(Sampler):
-    netting: Any
+    """The simulation that one portfolio and a `Book` share.
+
+    The integral over a party's default time is a midpoint rule: each date stands for a span of
+    time.
+    """
+
+    netting: ResolvedPortfolio | NettingBook
     curves: CurveFit
     grid: Grid  # its blocks end at the middles of the spans
     spans: Float[np.ndarray, " dates"]
-    guessed: bool = eqx.field(static=True)
+    guessed: bool = eqx.field(static=True)  # see `scheme.choose_steps`
 
     def prepare(self, model: JumpIntensities, discounting: DiscountCurve) -> _PoolInputs:
         fitted = self.curves.fit(model, discounting)
@@ -93,18 +105,26 @@ class _Simulated(Sampler):
         discounts = discounting.discount(times[1:]) * self.spans + _first_order_only(model)
         return _PoolInputs(model, survival, legs, discounts, shifts, fitted.checks)
 
-    def run_paths(self, shared: _PoolInputs, batch: Batch, record: Callable[..., Any]) -> Any:
-        """`record(intensities, snapshot, legs)` at each date."""
-        clock_key, step_key = draws.split(batch.key)
-        clocks = draws.uniform(clock_key, (batch.paths, self.netting.names))
+    def run_paths(
+        self,
+        shared: _PoolInputs,
+        batch: Batch,
+        record: Callable[[Array, PoolSnapshot, PyTree], Recorded],
+    ) -> Recorded:
+        """`record(names' ξ, snapshot, leg weights)` at each date, stacked along a first axis."""
+        assert self.netting.names is not None
+        default_key, step_key = draws.split(batch.key)
+        uniforms = draws.uniform(default_key, (batch.paths, self.netting.names))
 
-        def close(state: scheme.IntensityState, date: Any) -> tuple[scheme.IntensityState, Any]:
+        def close(
+            state: scheme.IntensityState, date: tuple[PyTree, Sequence[Array | None]]
+        ) -> tuple[scheme.IntensityState, Recorded]:
             legs, shifts = date
-            snapshot = take_snapshot(scheme.shifted(state, shifts), clocks, batch.scored)
+            snapshot = take_snapshot(scheme.shifted(state, shifts), uniforms, batch.scored)
             return state, record(state.names.level, snapshot, legs)
 
         step = partial(scheme.step, shared.model, self.grid.blocks)
-        start = scheme.start(shared.model, *clocks.shape)
+        start = scheme.start(shared.model, *uniforms.shape)
         dates = jax.tree.map(lambda legs: legs[1:], shared.legs), shared.shifts
         return scan_steps(step, start, self.grid, step_key, per_block=dates, close=close)[1]
 
@@ -118,11 +138,17 @@ class _Simulated(Sampler):
 
 
 class _SimulatedBook(_Simulated):
+    """A `Book` of portfolios, each netted separately, on one set of paths."""
+
     def sample(self, shared: _PoolInputs, batch: Batch) -> Figures:
+        assert isinstance(self.netting, NettingBook)
         book, model = self.netting, shared.model
 
-        def record(levels: Array, snapshot: PoolSnapshot, legs: Any) -> Float[Array, "trades 2"]:
+        def record(
+            levels: Array, snapshot: PoolSnapshot, legs: list[Array]
+        ) -> Float[Array, "trades 2"]:
             def claims(chunk: Chunk, legs: Array) -> Array:
+                assert book.names is not None
                 tables = jnp.einsum("gnl,nlx->gnx", legs, shared.survival) / book.names
                 by_leg = snapshot.alive * jax.vmap(cev.look_up, (0, None))(tables, levels)
 
@@ -146,19 +172,24 @@ class _SimulatedBook(_Simulated):
         return refuse_gradient({x: figures[x] for x in ("value", "trades")}, message, order=2)
 
 
-class _SimulatedSet(_Simulated):
+class _SimulatedPortfolio(_Simulated):
+    """One portfolio, with its exposure profiles and its potential exposure."""
+
     reported: np.ndarray  # which dates are in the profiles
     confidence: float = eqx.field(static=True)
 
     def sample(self, shared: _PoolInputs, batch: Batch) -> Figures:
+        assert isinstance(self.netting, ResolvedPortfolio)
         netting, model = self.netting, shared.model
 
         def values(legs: Array) -> Array:
             """Each contract's share of the value per name, at each intensity of the grid."""
+            assert netting.names is not None
             by_leg = jnp.einsum("gnl,nlx->gnx", legs, shared.survival)
             return (netting.multipliers(model)[..., None] * by_leg).sum(0) / netting.names
 
         def record(levels: Array, snapshot: PoolSnapshot, legs: Array) -> tuple[Array, ...]:
+            assert netting.names is not None
             table = values(legs)
             contracts = jnp.where(snapshot.alive, cev.look_up(table, levels), 0)
             value = contracts.sum(1)
@@ -170,19 +201,24 @@ class _SimulatedSet(_Simulated):
             return snapshot.claims(owed), profile, value, weight, ceiling
 
         claims, *shown = self.run_paths(shared, batch, record)
-        profiles, *spread = (x[self.reported] for x in shown)
+        profiles, pool_values, weights, ceilings = (x[self.reported] for x in shown)
         initial = jnp.broadcast_to(model.names.intensity().initial, netting.names)
         today = cev.look_up(values(shared.legs[0]), initial).sum()
         figures = netting.figures(model, today, shared.discounts @ claims, profiles.T)
-        return figures | self.checks(shared) | {"_histogram": quantiles.histogram(*spread)}
+        return (
+            figures
+            | self.checks(shared)
+            | {"_histogram": quantiles.histogram(pool_values, weights, ceilings)}
+        )
 
     def derive(self, figures: Figures) -> Figures:
+        assert isinstance(self.netting, ResolvedPortfolio)
         level = quantiles.quantile(figures["_histogram"], self.confidence)
         return {"potential_exposure": self.netting.exposure(level)}
 
 
 def resolve_simulation(
-    model: JumpIntensities, product: Any, market: Market, method: Simulation
+    model: JumpIntensities, product: CDSPortfolio | Book, market: Market, method: Simulation
 ) -> Sampler:
     netting = resolve_netting(model, product, market)
     per_year, guessed = scheme.choose_steps(model, method.steps_per_year)
@@ -198,4 +234,6 @@ def resolve_simulation(
     if isinstance(netting, NettingBook):
         return _SimulatedBook(layout._replace(together=1), netting, curves, grid, spans, guessed)
     reported = grid.blocks_ending_at(netting.profile_times)
-    return _SimulatedSet(layout, netting, curves, grid, spans, guessed, reported, method.confidence)
+    return _SimulatedPortfolio(
+        layout, netting, curves, grid, spans, guessed, reported, method.confidence
+    )

@@ -1,8 +1,8 @@
 """How far a pool is from its large-pool limit, so that the limit can say where it does not hold.
 
-A finite pool's value is the limit's plus the names' own risk. That risk is taken as normal, with
-the variance of each name's default and of its own share of the moves in its intensity. The result
-is rough, and is used only to warn.
+A finite pool's value is the limit's plus the names' *own risk*, which is the idiosyncratic part.
+That risk is taken as normal, with the variance of each name's default and of the moves in its
+intensity that other names do not share. The result is rough, and is used only to warn.
 """
 
 from typing import NamedTuple
@@ -24,17 +24,21 @@ _PATHS = 4
 
 
 class OwnRisk(NamedTuple):
-    """Each name at each time, at its mean intensity."""
+    """What sets the variance of each name's contract at each time, around its mean intensity."""
 
-    alive: Float[Array, "times #names"]
+    alive: Float[Array, "times #names"]  # the chance of surviving to that time
     variance: Float[Array, "times #names"]  # of the intensity, with no common jump
     per_jump: Float[Array, "times #names"]  # what the size of each common jump adds to that
-    survival: Float[Array, "2 times #names lags"]  # to each lag, and its slope in the intensity
+    survival: Float[Array, "2 times #names lags"]  # to each lag, and minus its slope in ξ
 
     def variances(
         self, multipliers: Float[Array, "2 #names"], legs: Float[Array, "times 2 #names lags"]
     ) -> Float[Array, "2 times"]:
-        """A contract's variance with no common jump, and what each adds, in the mean over names."""
+        """The variance of a contract's value with no common jump, and what each such jump adds.
+
+        Both are means over the names. Divide by their number for the variance of the value per
+        name.
+        """
         by_leg = jnp.einsum("tgnl,dtnl->dtgn", legs, self.survival)
         value, slope = (multipliers * by_leg).sum(2)
         calm = slope**2 * self.variance + (1 - self.alive) * value**2
@@ -44,6 +48,7 @@ class OwnRisk(NamedTuple):
 def own_risk(
     fitted: OnCurves, lags: Float[Array, " lags"], times: Float[Array, " times"]
 ) -> OwnRisk:
+    """The names' own risk at `times`, with survival to the `lags` beyond them."""
     names, rate, time = fitted.model.names.intensity(), fitted.model.common_rate, times[:, None]
     both = jnp.append(lags, times)[:, None]
     fixed = affine.log_survival(names._replace(initial=0 * names.initial), both, rate)
@@ -52,11 +57,11 @@ def own_risk(
     if fitted.names is not None:
         alive *= jnp.exp(-fitted.names.integral(times).T)
 
-    pull = names.reversion * time
-    left, built = names.initial * jnp.exp(-pull), time * mean_decay(pull)
+    exponent = names.reversion * time
+    left, built = names.initial * jnp.exp(-exponent), time * mean_decay(exponent)
     added = (names.drift + rate * names.common_jump + names.own_rate * names.own_jump) * built
     of_size = 1.0 if names.jump_shape is None else 1 / names.jump_shape
-    fading = mean_decay(2 * pull)
+    fading = mean_decay(2 * exponent)
     variance = names.volatility**2 * built * (left + added / 2)
     variance += names.own_rate * time * names.own_jump**2 * (1 + of_size) * fading
     per_jump = names.common_jump**2 * of_size * fading
@@ -71,7 +76,11 @@ def missed_claims(
     variances: Float[Array, "2 times"],
     weights: Float[Array, "2 jumps times paths"],
 ) -> Float[Array, "2"]:
-    """What noise of these variances in the pool's value adds to each party's claim."""
+    """What the names' own risk adds to each party's claim.
+
+    It is normal noise in the pool's `values`, with `variances` as from `OwnRisk.variances`.
+    `weights` turn exposures into claims.
+    """
     variance = variances[0] + jnp.arange(len(values))[:, None] * variances[1]
     width, few = jnp.sqrt(variance)[..., None] + 1e-30, values[..., :_PATHS]
 
@@ -85,7 +94,10 @@ def missed_claims(
 
 
 def small_pool_alert(both: Float[Array, "*trades 2 2"], names: int) -> Alert:
-    """`both` holds each party's claim in the limit, and then what the finite pool adds to it."""
+    """A warning if the limit misses too large a share of a claim.
+
+    `both` holds the two parties' claims in the limit, and then what the finite pool adds to them.
+    """
     claims, missed = both[..., 0, :], both[..., 1, :]
     finite = claims + jnp.maximum(missed, 0)
     scale = jnp.maximum(finite, _SMALL * finite.sum(-1, keepdims=True))

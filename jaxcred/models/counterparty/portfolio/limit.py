@@ -1,12 +1,11 @@
 """The true large-pool limit, conditional on the times of the common jumps.
 
-Given those times, the names' own risk averages out, so only the jumps' ages are drawn. Their number
-is summed over with its Poisson weights, which makes the estimate a smooth function of the jump
-rate, at 0 too.
+Given those times, the names' idiosyncratic risk averages out, so only a party's default time and
+the jumps' ages at that time are drawn. Their number is summed over with its Poisson weights, which
+makes the estimate a smooth function of the jump rate, at 0 too.
 """
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammainc, gammaln
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.pricers import Sampler
@@ -26,16 +25,22 @@ from jaxcred.models.counterparty.dynamics.conditional import Ages, name_survival
 from jaxcred.models.counterparty.market_curves.shifts import CurveFit, OnCurves, resolve_curves
 from jaxcred.models.counterparty.methods import LargePoolLimit
 from jaxcred.models.counterparty.model import ROLES, JumpIntensities
-from jaxcred.models.counterparty.portfolio.batches import Chunk, resolve_netting
+from jaxcred.models.counterparty.obligor import Intensity
+from jaxcred.models.counterparty.portfolio.batches import Chunk, NettingBook, resolve_netting
 from jaxcred.models.counterparty.portfolio.granularity import (
     missed_claims,
     own_risk,
     small_pool_alert,
 )
-from jaxcred.models.counterparty.portfolio.resolved import NettingTerms, kink_width
+from jaxcred.models.counterparty.portfolio.resolved import (
+    NettingTerms,
+    ResolvedPortfolio,
+    kink_width,
+)
 from jaxcred.numerics import draws
 from jaxcred.numerics.replicas import Batch
 from jaxcred.products.base import Book, Figures
+from jaxcred.products.portfolio import CDSPortfolio
 from jaxcred.runtime.tracing import concrete
 
 _STRATA = 32
@@ -45,14 +50,19 @@ _NEGLIGIBLE = 1e-6
 
 
 def _poisson(mean: Float[Array, " times"], most: int) -> Float[Array, "counts times"]:
-    """Poisson probabilities, with two right derivatives at a mean of 0."""
+    """The Poisson probabilities of 0 to `most` events. Two derivatives hold at a mean of 0."""
     counts = jnp.arange(3.0, most + 1)[:, None]
     later = jnp.exp(counts * jnp.log(jnp.maximum(mean, 1e-12)) - mean - gammaln(counts + 1))
     return jnp.vstack([jnp.stack([jnp.ones_like(mean), mean, mean**2 / 2]) * jnp.exp(-mean), later])
 
 
-def _default_times(key: PRNGKeyArray, netting: Any, paths: int) -> tuple[Array, Array]:
-    """A mirrored pair of times in each stratum, and their weights."""
+def _default_times(
+    key: PRNGKeyArray, netting: ResolvedPortfolio | NettingBook, paths: int
+) -> tuple[Array, Array]:
+    """Stratified times for a party's default, an antithetic pair in each stratum.
+
+    Returns the times and their quadrature weights, both in years.
+    """
     coupons = jnp.asarray(netting.coupon_times, float)
     periods, strata = len(coupons) - 1, min(_STRATA, -(-paths // 2))
     if netting.continuous or 2 * periods > paths:
@@ -80,8 +90,8 @@ def _shares(key: PRNGKeyArray, jumps: int, times: int, paths: int) -> Ages:
     return jnp.abs(2 * (places - jnp.floor(places)) - 1)
 
 
-def _owed(terms: NettingTerms, values: Array, times: Array, maturity: Any) -> list[Array]:
-    """What the investor owes, then what it is owed."""
+def _owed(terms: NettingTerms, values: Array, times: Array, maturity: ArrayLike) -> list[Array]:
+    """What the investor owes and then what it is owed, after collateral, at the pool's `values`."""
     # Values shrink to nothing at the maturity, and so must the bandwidth.
     left = jnp.maximum(2 - 2 * times / maturity, 1e-3)[:, None]
     width = jax.vmap(kink_width)(values)[:, None, None] * left
@@ -89,11 +99,14 @@ def _owed(terms: NettingTerms, values: Array, times: Array, maturity: Any) -> li
 
 
 def _claims(owed: list[Array], weights: Float[Array, "2 jumps+1 defaults paths"]) -> Array:
+    """Each party's expected discounted claim: the weighted sum of `owed` at the default times."""
     return jnp.stack([jnp.vdot(x[:, : len(w[0])], w) for x, w in zip(owed, weights, strict=True)])
 
 
 class _LimitSampler(Sampler):
-    netting: Any
+    """What one portfolio and a `Book` share. It sums over 0 to `jumps` common jumps."""
+
+    netting: ResolvedPortfolio | NettingBook
     curves: CurveFit
     jumps: int = eqx.field(static=True)
 
@@ -103,19 +116,25 @@ class _LimitSampler(Sampler):
         return self.curves.fit(model, discounting), discounting
 
     def draw(
-        self, fitted: OnCurves, discounting: DiscountCurve, batch: Batch, further: Array
+        self, fitted: OnCurves, discounting: DiscountCurve, batch: Batch, extra_times: Array
     ) -> tuple[Array, Ages, Float[Array, "2 jumps+1 defaults paths"]]:
-        """The default times and then `further` ones; the jumps' ages; the weights of the claims."""
+        """The times, the jumps' ages at each, and the weights for `_claims`.
+
+        The times are the drawn default times and then `extra_times`. A weight is the party's
+        default density, times the chance of that number of jumps, the discount factor and the
+        quadrature weight.
+        """
         model, (time_key, age_key) = fitted.model, draws.split(batch.key)
         defaults, widths = _default_times(time_key, self.netting, batch.paths)
-        times, each = jnp.append(defaults, further), -(-batch.paths // len(defaults))
-        ages = times[:, None] * _shares(age_key, self.jumps, len(times), each)
+        times, paths_per_time = jnp.append(defaults, extra_times), -(-batch.paths // len(defaults))
+        ages = times[:, None] * _shares(age_key, self.jumps, len(times), paths_per_time)
         chances = _poisson(model.common_rate * defaults, self.jumps)
         densities = party_densities(model, defaults, ages[:, : len(defaults)], fitted.parties)
         return (
             times,
             ages,
-            densities * (chances * widths * discounting.discount(defaults) / each)[..., None],
+            densities
+            * (chances * widths * discounting.discount(defaults) / paths_per_time)[..., None],
         )
 
     def checks(self, fitted: OnCurves) -> Figures:
@@ -141,7 +160,10 @@ def _legs_from_today(legs: Array, fitted: OnCurves, times: Array) -> Array:
 
 
 class _OneLimit(_LimitSampler):
+    """One portfolio, with its exposure profiles."""
+
     def sample(self, shared: tuple[OnCurves, DiscountCurve], batch: Batch) -> Figures:
+        assert isinstance(self.netting, ResolvedPortfolio)
         (fitted, discounting), netting, model = shared, self.netting, shared[0].model
         times, ages, weights = self.draw(
             fitted, discounting, batch, jnp.append(netting.profile_times, 0)
@@ -150,16 +172,18 @@ class _OneLimit(_LimitSampler):
         legs = netting.leg_weights(discounting, times, fitted.names)
         by_name = jnp.moveaxis(_legs_from_today(legs, fitted, times), 2, 0)
 
-        def add_name(total: Array, own: Any) -> tuple[Array, None]:
-            name, shares, legs = own
+        def add_name(
+            total: Array, of_name: tuple[Intensity, Array, Array | None]
+        ) -> tuple[Array, None]:
+            name, shares, legs = of_name
             worth = jnp.einsum("g,tgl->lt", shares, by_name[0] if legs is None else legs)
             inputs = name, model.common_rate, lags, times, ages, worth
             return total + name_survival(*inputs, lambda worth: worth.sum(0)), None
 
         shares = netting.per_name(model).T
-        each = model.names.intensity(), shares, None if fitted.names is None else by_name
+        of_names = model.names.intensity(), shares, None if fitted.names is None else by_name
         add = add_name if len(shares) == 1 else jax.checkpoint(add_name, prevent_cse=False)
-        values, _ = lax.scan(add, jnp.zeros((self.jumps + 1, *ages.shape[1:])), each)
+        values, _ = lax.scan(add, jnp.zeros((self.jumps + 1, *ages.shape[1:])), of_names)
         owed = _owed(netting, values, times, netting.coupon_times[-1])
         chances = _poisson(model.common_rate * times[last:-1], self.jumps)
         profiles = jnp.stack([(chances * x[:, last:-1].mean(-1)).sum(0) for x in owed])
@@ -174,7 +198,10 @@ class _OneLimit(_LimitSampler):
 
 
 class _BookLimit(_LimitSampler):
+    """A `Book` of portfolios, which share the names' survival probabilities."""
+
     def sample(self, shared: tuple[OnCurves, DiscountCurve], batch: Batch) -> Figures:
+        assert isinstance(self.netting, NettingBook)
         (fitted, discounting), book, model = shared, self.netting, shared[0].model
         times, ages, weights = self.draw(fitted, discounting, batch, jnp.zeros(0))
         lags = jnp.asarray(book.lags, float)
@@ -207,7 +234,7 @@ class _BookLimit(_LimitSampler):
 
 
 def resolve_limit(
-    model: JumpIntensities, product: Any, market: Market, method: LargePoolLimit
+    model: JumpIntensities, product: CDSPortfolio | Book, market: Market, method: LargePoolLimit
 ) -> Sampler:
     for role in ROLES:
         if getattr(model, role).elasticity is not None:
@@ -224,7 +251,7 @@ def resolve_limit(
     years = netting.coupon_times[-1] + into_quarter(market)
     mean = (_ASSUMED_RATE if rate is None else float(rate)) * years
     jumps = method.max_jumps or max(16, 2 ** int(np.ceil(np.log2(mean + 5 * mean**0.5 + 3))))
-    # A gradient keeps the worth of every lag after every jump: of one name, or in a book of all.
+    # A gradient keeps the survival to every lag after every jump: of one name, or of all in a Book.
     is_book = isinstance(product, Book)
     kinds = [len(model.pool_rows()), *(np.size(x) for x in jax.tree.leaves(model.names))]
     kept = max(kinds) if is_book else 1

@@ -27,7 +27,8 @@ def histogram(
 ) -> Histogram:
     """The chance that max(value, 0) falls in each bin, and each bin's part of its mean.
 
-    The bins are even in log(exposure + ceiling / span), which by default makes them 0.7% wide.
+    The bins run from 0 to `ceiling`, and the last takes anything above. They are even in
+    log(exposure + ceiling / span), which by default makes them 0.7% wide.
     """
     values = jnp.maximum(values, 0)
     share = lax.stop_gradient(safe_divide(values, ceiling[:, None]))
@@ -38,7 +39,7 @@ def histogram(
 
 
 def quantile(counted: Histogram, confidence: float) -> Float[Array, " dates"]:
-    """The exposure that this share of the paths stays under.
+    """At each date, the exposure that a share `confidence` of the paths stays under.
 
     It is the mean over a narrow band of confidences, so that its standard error does not hang on
     the count in a single bin.

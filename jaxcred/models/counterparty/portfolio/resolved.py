@@ -1,7 +1,6 @@
 """What the three methods share: the portfolio resolved against the pool, and its figures."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,11 +26,13 @@ class NettingTerms(eqx.Module):
 
     Attributes:
         sold: The notional of the protection sold, which is negative where it is bought.
+        running: The running spread, as a decimal.
+        threshold: The exposure per name above which collateral is posted. None is no collateral.
     """
 
     sold: Float[Array, "..."]
     running: Float[Array, "..."]
-    threshold: Any
+    threshold: Float[Array, "..."] | float | None
 
     def multipliers(self, model: JumpIntensities) -> Float[Array, "2 #names"]:
         """What each contract's annuity and protection leg are multiplied by, for the investor."""
@@ -40,7 +41,10 @@ class NettingTerms(eqx.Module):
         return jnp.stack(jnp.broadcast_arrays(premium, -loss))
 
     def per_name(self, model: JumpIntensities) -> Float[Array, "2 kinds"]:
-        """The same as shares of the pool, with one column if all its intensities are alike."""
+        """The `multipliers` scaled so that a sum over the columns gives a mean over the names.
+
+        There is a column for each name, or a single one if all the intensities are alike.
+        """
         both, kinds = self.multipliers(model), len(model.names.intensity().initial)
         both = both.mean(1, keepdims=True) if kinds == 1 else both / kinds
         return jnp.broadcast_to(both, (2, kinds))
@@ -48,7 +52,7 @@ class NettingTerms(eqx.Module):
     def exposure(self, value: Array, width: ArrayLike | None = None) -> Array:
         """What a party that is owed `value` stands to lose, after collateral.
 
-        With a `width`, second derivatives see the kinks.
+        With a bandwidth `width`, second derivatives include the density at the kinks: see `ramp`.
         """
 
         def positive(x: Array) -> Array:
@@ -105,7 +109,12 @@ class ResolvedPortfolio(NettingTerms):
         claims: Float[Array, "2"],
         profiles: Float[Array, "2 dates"],
     ) -> Figures:
-        """The reported figures. Pairs hold what the investor owes, then what it is owed."""
+        """The reported figures, per name.
+
+        `today` is the portfolio's value, `claims` is as in `adjustments`, and `profiles` holds the
+        expected exposures at `profile_times`. Each pair is what the investor owes, then what it is
+        owed.
+        """
         return adjustments(model, claims) | {
             "portfolio_value": today,
             "exposure_times": jnp.asarray(self.profile_times, float),
@@ -130,7 +139,11 @@ def pool_names(model: JumpIntensities, portfolios: Sequence[CDSPortfolio]) -> in
 
 
 def adjustments(model: JumpIntensities, claims: Float[Array, "2 *trades"]) -> Figures:
-    """From the discounted exposures at each party's default, if it comes first."""
+    """The CVA, the DVA and the value, which is DVA − CVA.
+
+    `claims` holds the expected discounted amount that the investor owes if it defaults first, and
+    then the amount that it is owed if the counterparty does. Both are before recovery.
+    """
     dva = (1 - model.investor.recovery) * claims[0]
     cva = (1 - model.counterparty.recovery) * claims[1]
     return {"value": dva - cva, "cva": cva, "dva": dva}
