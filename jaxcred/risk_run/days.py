@@ -7,15 +7,23 @@ from jaxcred.core.node import unchecked_copy
 from jaxcred.market.dates import When
 from jaxcred.market.expiries import without_roll
 from jaxcred.market.market import Market
+from jaxcred.models.curves.pool import Pool
+from jaxcred.products.base import Product
 from jaxcred.products.cds import ForwardCDS
 from jaxcred.products.index_option import SwapOption
+from jaxcred.products.swaps import CreditTrade
 
+#: A date, or a number of years from the trade date. It is never a tenor.
 FixedWhen = datetime.date | float
 
 
-def fixed_dates(trade: Any, market: Market) -> dict[str, FixedWhen]:
-    """A trade's dates with no tenor among them, so that they mean the same on another day."""
-    ends = trade.ends(market)
+def fixed_dates(trade: Product, market: Market) -> dict[str, FixedWhen]:
+    """A desk trade's maturity and any expiry or start, by field, with tenors turned into dates.
+
+    They then mean the same on another day. A trade that has matured is refused.
+    """
+    assert isinstance(trade, CreditTrade)
+    ends: Any = trade.ends(market)  # a `When`, of which only years have no date
     market.time_of(ends)  # which refuses a trade that has matured
     dates = {"maturity": market.date_of(ends) or ends}
     if isinstance(trade, SwapOption):
@@ -26,19 +34,24 @@ def fixed_dates(trade: Any, market: Market) -> dict[str, FixedWhen]:
 
 
 def seen_later(when: FixedWhen, days: int) -> FixedWhen:
-    """A number of years shrinks as the days pass, and a date stays."""
+    """The maturity as it is seen `days` later: a date stays, and a number of years shrinks."""
     return when - days / 365 if isinstance(when, float) else when
 
 
 def has_come(when: FixedWhen, market: Market) -> bool:
-    return when < 1e-4 if isinstance(when, float) else when <= market.trade_date
+    """Whether `when` is on or before the market's trade date."""
+    if isinstance(when, float):
+        return when < 1e-4
+    assert market.trade_date is not None
+    return when <= market.trade_date
 
 
-def model_on(model: Any, market: Market, later: Market, *, rolls: bool) -> Any:
-    """A model whose quotes can be resolved on a later day.
+def model_on(model: Pool, market: Market, later: Market, *, rolls: bool) -> Pool:
+    """The model with the same quotes, dated so that they can be resolved in the `later` market.
 
-    Unless it `rolls`, a tenor keeps its maturity over a roll date. A quote that would have ended
-    lasts two more days, so that the curves keep their shape.
+    If `rolls`, a tenor takes its maturity from the later day. Otherwise it keeps today's, even over
+    a roll date. A quote or a volatility that would have expired ends two days after the later day,
+    so that the curves keep their number of steps.
     """
     if later.trade_date is None:
         return model
@@ -59,7 +72,7 @@ def model_on(model: Any, market: Market, later: Market, *, rolls: bool) -> Any:
         if (table := getattr(model, name, None)) is not None:
             key = "maturity" if name == "quotes" else "maturities"
             on_one_name = name == "spreads" and not model.has_index_quotes
-            ends = tuple(kept(each, on_one_name) for each in getattr(table, key))
+            ends = tuple(kept(end, on_one_name) for end in getattr(table, key))
             fields[name] = unchecked_copy(table, **{key: ends})
     if (table := getattr(model, "volatilities", None)) is not None:
         expiries = (

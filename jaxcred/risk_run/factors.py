@@ -1,18 +1,26 @@
-"""A model's risk factors: the numbers of the market in it, each under a name and a point."""
+"""A model's risk factors: the spreads, recoveries and other market figures that a run moves.
 
+Each factor has a kind, a name (of a credit or a model), a point (a tenor or a strike, if it has
+one) and a level, which is its value as a decimal.
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.core.node import unchecked_copy
+from jaxcred.engine.model import Model
 from jaxcred.errors import InputError
 from jaxcred.market.dates import When, maturity_label
 from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
-from jaxcred.models.copula.model import FactorCopula
+from jaxcred.market.quotes import Quotes
+from jaxcred.market.spreads import Spreads
+from jaxcred.models.copula.model import BaseCorrelation, FactorCopula
 from jaxcred.models.curves.pool import Pool
 from jaxcred.models.single_name.model import Black
 from jaxcred.products.conversion import Converter
@@ -20,8 +28,10 @@ from jaxcred.products.isda import Calendar, Contracts, make_contracts
 from jaxcred.risk_run.rates import QuotedRates
 from jaxcred.runtime.programs import compiled
 
-#: For each kind of factor, the numbers in a row. Scenarios add a first axis.
+#: For each of `KINDS`, and for "rate" (the zero rates), the level of every factor. Scenarios add a
+#: first axis. The arrays are NumPy's on the host, and JAX's in compiled code.
 Levels = dict[str, Any]
+_Labels = str | Sequence[str] | np.ndarray
 
 KINDS = ("spread", "recovery", "jump", "correlation", "volatility")
 #: What the reader of spreads calls the one row of a table that has no names.
@@ -36,7 +46,10 @@ class FactorList(NamedTuple):
     levels: Float[np.ndarray, " factors"]
 
     @classmethod
-    def of(cls, names: Any, points: Any, levels: Any) -> "FactorList":
+    def of(
+        cls, names: _Labels, points: _Labels, levels: ArrayLike | Sequence[float]
+    ) -> "FactorList":
+        """A flat list of the `levels`, with the names and the points broadcast against them."""
         levels = np.asarray(levels, float)
         labels = (np.broadcast_to(np.array(x, object), levels.shape) for x in (names, points))
         return cls(*(x.ravel() for x in (*labels, levels)))
@@ -58,8 +71,9 @@ class RiskModel:
         index_rows: The index rows of its tranche quotes, where they set its curves.
     """
 
-    def __init__(self, label: str, model: Any, rates: QuotedRates) -> None:
+    def __init__(self, label: str, model: Model, rates: QuotedRates) -> None:
         _check(model)
+        assert isinstance(model, Pool)
         self.label, self.tenors = label, dict[str, float]()
         self.index_rows = _index_rows(model)
         recovery = np.asarray(_mean_recovery(model), float)
@@ -70,17 +84,20 @@ class RiskModel:
             model = unchecked_copy(model, correlation=np.asarray(model.loading) ** 2, loading=None)
         if self.index_rows:
             model = unchecked_copy(model, quotes=_in_spreads(model, self.index_rows, rates))
-        self.model = model
+        self.model: Pool = model
         self.factors = dict.fromkeys(KINDS, NO_FACTORS) | self._factors(rates.market)
 
-    def _names(self, table: Any) -> list[str]:
+    def _names(self, table: Spreads) -> list[str]:
+        """The table's names. A single unnamed row takes the model's label."""
         return [self.label] if table.names == (_UNNAMED,) else list(table.names)
 
     def _tenor(self, maturity: When, market: Market) -> str:
+        """The label of a maturity, whose time this also records in `tenors`."""
         self.tenors[maturity_label(maturity)] = market.time_of(maturity, "spreads' maturity")
         return maturity_label(maturity)
 
     def _factors(self, market: Market) -> dict[str, FactorList]:
+        """The factors by kind. Spreads run: `spreads`, `index_spreads`, then the index rows."""
         model, curves = self.model, []
         for table in (model.spreads, model.index_spreads):
             if table is not None:
@@ -89,11 +106,15 @@ class RiskModel:
                 points = np.where(table.is_quoted, tenors, None)  # type: ignore[call-overload]
                 curves.append(FactorList.of(names, points, table.quoted))
         if rows := list(self.index_rows):
-            own = [self._tenor(model.quotes.maturity[row], market) for row in rows]
-            curves.append(FactorList.of(self.label, own, np.asarray(model.quotes.quoted)[rows]))
+            assert isinstance(model, BaseCorrelation) and model.quotes is not None
+            index_tenors = [self._tenor(model.quotes.maturity[row], market) for row in rows]
+            curves.append(
+                FactorList.of(self.label, index_tenors, np.asarray(model.quotes.quoted)[rows])
+            )
         labels = [self.label] if model.spreads is None else self._names(model.spreads)
 
-        def by_name(levels: Any, whole: str = labels[0]) -> FactorList:
+        def by_name(levels: ArrayLike | None, whole: str = labels[0]) -> FactorList:
+            """A factor for each name, or one factor called `whole` if one level serves all."""
             levels = np.atleast_1d(np.asarray(levels))
             if len(levels) == len(labels) > 1:
                 return FactorList.of(labels, "", levels)
@@ -107,30 +128,32 @@ class RiskModel:
         }
         if isinstance(model, FactorCopula):
             factors["correlation"] = by_name(model.correlation, self.label)
-        if isinstance(model, Black) and (table := model.volatilities) is not None:
-            strikes = [table.label(row) for row in range(len(table))]
-            factors["volatility"] = FactorList.of(self.label, strikes, table.volatility)
+        if isinstance(model, Black) and (surface := model.volatilities) is not None:
+            strikes = [surface.label(row) for row in range(len(surface))]
+            factors["volatility"] = FactorList.of(self.label, strikes, surface.volatility)
         elif isinstance(model, Black) and model.volatility is not None:
             factors["volatility"] = FactorList.of(self.label, "", model.volatility)
         return factors
 
     @property
     def names(self) -> set[str]:
-        """All that a scenario moves, if it names this model."""
+        """The model's label and the names of its factors: what a scenario that names it moves."""
         return {self.label}.union(*(factors.names for factors in self.factors.values()))
 
 
-def with_levels(model: Any, index_rows: tuple[int, ...], levels: Levels) -> Any:
+def with_levels(model: Pool, index_rows: tuple[int, ...], levels: Levels) -> Pool:
     """The model at these levels of its factors. It is traceable."""
-    fields, spreads = dict[str, Any](), levels["spread"]
+    fields, spreads = dict[str, object](), levels["spread"]
     for name in ("spreads", "index_spreads"):
         if (table := getattr(model, name)) is not None:
-            own, spreads = jnp.split(spreads, [table.quoted.size])
-            fields[name] = unchecked_copy(table, quoted=own.reshape(table.quoted.shape))
+            of_table, spreads = jnp.split(spreads, [table.quoted.size])
+            fields[name] = unchecked_copy(table, quoted=of_table.reshape(table.quoted.shape))
     if index_rows:
+        assert isinstance(model, BaseCorrelation) and model.quotes is not None
         quoted = jnp.asarray(model.quotes.quoted).at[np.array(index_rows)].set(spreads)
         fields["quotes"] = unchecked_copy(model.quotes, quoted=quoted)
     if getattr(model, "volatilities", None) is not None:
+        assert isinstance(model, Black)
         fields["volatilities"] = unchecked_copy(model.volatilities, volatility=levels["volatility"])
     for kind in ("recovery", "jump", "correlation", "volatility"):
         name = "jump_to_default" if kind == "jump" else kind
@@ -139,7 +162,8 @@ def with_levels(model: Any, index_rows: tuple[int, ...], levels: Levels) -> Any:
     return unchecked_copy(model, **fields)
 
 
-def _check(model: Any) -> None:
+def _check(model: object) -> None:
+    """Refuse a model that is no `Pool`, has no spreads to move, or has a premium or a jump set."""
     if not isinstance(model, Pool):
         hint = " Pass fit.model." if hasattr(model, "model") else ""
         raise InputError(
@@ -158,20 +182,24 @@ def _check(model: Any) -> None:
         raise InputError("must be 0 here. Put the default in a scenario.", key="jump_to_default")
 
 
-def _mean_recovery(model: Pool) -> Any:
+def _mean_recovery(model: Pool) -> ArrayLike:
+    """`Pool.mean_recovery` in NumPy, so that nothing compiles."""
     if model.recovery is not None:
         return model.recovery
     return np.average(np.asarray(model.recovery_levels), weights=np.asarray(model.recovery_chances))
 
 
 def _index_rows(model: Any) -> tuple[int, ...]:
+    """The index rows of a `BaseCorrelation`'s quotes, if they set or scale its curves."""
     if getattr(model, "quotes", None) is None or (model.has_curves and not model.adjust_to_index):
         return ()
     return tuple(row for row, strikes in enumerate(model.strikes) if strikes == (0, 1))
 
 
-def _in_spreads(model: Any, index_rows: tuple[int, ...], rates: QuotedRates) -> Any:
+def _in_spreads(model: Pool, index_rows: tuple[int, ...], rates: QuotedRates) -> Quotes:
     """The quotes, with each upfront or price of the index as its conventional spread."""
+    assert isinstance(model, BaseCorrelation) and model.quotes is not None
+    assert model.recovery is not None
     quotes = model.quotes
     rows = [row for row in index_rows if quotes.is_upfront[row]]
     if not rows:
@@ -193,8 +221,14 @@ def _in_spreads(model: Any, index_rows: tuple[int, ...], rates: QuotedRates) -> 
 
 @compiled
 def _conventional(
-    contracts: Contracts, rates: RateQuotes, severity: Any, upfronts: Any, coupons: Any
+    contracts: Contracts,
+    rates: RateQuotes,
+    severity: Float[ArrayLike, ""],
+    upfronts: Any,
+    coupons: Any,
 ) -> Float[Array, " rows"]:
+    """The conventional spread of each contract's upfront at its coupon."""
+
     def spread(which: Array, upfront: Array, coupon: Array) -> Array:
         return Converter.of(contracts, rates.curve(), severity, which).spread(upfront, coupon)
 

@@ -1,22 +1,25 @@
 """Which model prices each trade, and the book in groups that are priced alike."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxcred.engine.model import Model
 from jaxcred.engine.resolve import checked_inputs
 from jaxcred.engine.routes import routes_of
 from jaxcred.errors import InputError, JaxcredWarning, located
 from jaxcred.market.market import Market
+from jaxcred.models.curves.pool import Pool
 from jaxcred.models.single_name.model import Black, Hazard
 from jaxcred.models.single_name.swaps import row_of
-from jaxcred.products.base import Book
+from jaxcred.products.base import Book, Product
 from jaxcred.products.cds import CDS
 from jaxcred.products.desk import DESK_PRODUCTS
 from jaxcred.products.faults import nearest_name
 from jaxcred.products.index_option import SwapOption
+from jaxcred.products.swaps import CreditTrade
 from jaxcred.risk_run.days import FixedWhen, fixed_dates, seen_later
 from jaxcred.risk_run.factors import RiskModel
 from jaxcred.risk_run.pools import PooledTrades
@@ -24,13 +27,16 @@ from jaxcred.risk_run.rates import QuotedRates
 from jaxcred.risk_run.single_names import SingleNames
 from jaxcred.risk_run.trade_group import Causes, TradeGroup
 
+#: A trade's `fixed_dates`.
 Dates = dict[str, FixedWhen]
+#: Where a trade is priced: its model's label and whether it is a CDS, then its row of the spreads.
+_Choice = tuple[tuple[str, bool], int]
 
 
 class Desk:
     """One day's market and models."""
 
-    def __init__(self, models: Any, market: Market | None) -> None:
+    def __init__(self, models: Model | Mapping[str, Model], market: Market | None) -> None:
         if not isinstance(models, Mapping):
             models = {getattr(models, "kind", "model"): models}
         if not models:
@@ -52,8 +58,8 @@ class Desk:
         }
 
     def warn_of_namesakes(self) -> None:
-        """Risks are added up by name, which misleads if two curves only share a label."""
-        seen: dict[Any, tuple[str, float]] = {}
+        """Warn where two models differ by over 2% on a name's spread: its risks are added up."""
+        seen: dict[tuple[str, str | None], tuple[str, float]] = {}
         for label, source in self.models.items() if len(self.models) > 1 else ():
             for name, tenor, spread in zip(*source.factors["spread"], strict=True):
                 first, known = seen.setdefault((name, tenor), (label, spread))
@@ -67,7 +73,8 @@ class Desk:
                     )
                     break
 
-    def _choose(self, trade: Any, label: str | None) -> RiskModel:
+    def _choose(self, trade: Product, label: str | None) -> RiskModel:
+        """The model that prices a trade: the one with this `label`, or else the only able one."""
         if label is not None and label not in self.models:
             remedy = nearest_name(label, self.models, f"Use one of: {', '.join(self.models)}.")
             raise InputError(f"is '{label}', which is not among the models. {remedy}", key="model")
@@ -81,9 +88,9 @@ class Desk:
             raise InputError(f"{owner} a trade of the kind {trade.kind}. {remedy}")
         if isinstance(name := getattr(trade, "name", None), str):
             names = [self._rows.get(x.label, {}) for x in able]
-            able = [x for x, own in zip(able, names, strict=True) if name in own]
+            able = [x for x, rows in zip(able, names, strict=True) if name in rows]
             if not able:
-                known = (each for own in names for each in own)
+                known = (known_name for rows in names for known_name in rows)
                 remedy = nearest_name(name, known, "Add its spreads, or remove the row.")
                 raise InputError(f"is '{name}', which has no curve. {remedy}", key="name")
             # A name's curve is that of a plain hazard model, where one has it.
@@ -99,12 +106,15 @@ class Desk:
         return able[0]
 
     def dates(self, book: Book, causes: Causes) -> list[Dates | None]:
-        """Each trade's dates, fixed as they fall today. A book repeats most of them."""
-        known: dict[Any, Any] = {}
+        """Each trade's `fixed_dates` today, or None where they fail, with the reason in `causes`.
+
+        Each set of dates is resolved once, since a book repeats most of them.
+        """
+        known: dict[Hashable, Any] = {}  # the dates, or why there are none
         dates = []
         for place, trade in enumerate(book.trades):
-            own = vars(trade)
-            key = (type(trade), own.get("maturity"), own.get("expiry"), own.get("start"))
+            fields = vars(trade)
+            key = (type(trade), fields.get("maturity"), fields.get("expiry"), fields.get("start"))
             if key not in known:
                 try:
                     known[key] = (
@@ -120,11 +130,17 @@ class Desk:
     def groups(
         self, book: Book, dates: Sequence[Dates | None], causes: Causes, ids: Sequence[str] | None
     ) -> list[TradeGroup]:
-        """The trades that can be priced so far. `causes` gets the others."""
+        """The trades in groups by model, with single-name CDS apart from the rest.
+
+        A trade with no dates is left out. So is one with no model, and `causes` gets the reason.
+        `ids` names the trades in warnings, and None turns those warnings off.
+        """
         labels = book.models or [None] * len(book.trades)
-        known: dict[Any, Any] = {}
-        members: dict[tuple[str, bool], list[tuple[int, Any, Any, int]]] = {}
-        for place, (trade, label, own) in enumerate(zip(book.trades, labels, dates, strict=True)):
+        known: dict[Hashable, _Choice | str] = {}
+        members: dict[tuple[str, bool], list[tuple[int, Product, Dates, int]]] = {}
+        for place, (trade, label, trade_dates) in enumerate(
+            zip(book.trades, labels, dates, strict=True)
+        ):
             key = (type(trade), vars(trade).get("name"), label)
             if (chosen := known.get(key)) is None:
                 try:
@@ -135,11 +151,11 @@ class Desk:
                 known[key] = chosen
             if isinstance(chosen, str):
                 causes[place] = f"{causes.get(place, '')} {chosen}".strip()
-            elif own is not None:
-                members.setdefault(chosen[0], []).append((place, trade, own, chosen[1]))
+            elif trade_dates is not None:
+                members.setdefault(chosen[0], []).append((place, trade, trade_dates, chosen[1]))
         groups: list[TradeGroup] = []
-        for (label, is_cds), each in members.items():
-            places, trades, days, rows = map(list, zip(*each, strict=True))
+        for (label, is_cds), entries in members.items():
+            places, trades, days, rows = map(list, zip(*entries, strict=True))
             shared = (self.models[label], self.rates, places, trades)
             with located(f"model '{label}'"):
                 if is_cds:
@@ -149,12 +165,13 @@ class Desk:
                     _warn_of_one_name(self.models[label], trades, ids)
         return groups
 
-    def _row(self, source: RiskModel, trade: Any) -> int:
-        """The row of the spreads that a CDS is on."""
+    def _row(self, source: RiskModel, trade: Product) -> int:
+        """The row of the spreads that a CDS is on, or 0 for any other trade."""
         if type(trade) is not CDS:
             return 0
         if isinstance(trade.name, str):
             return self._rows[source.label][trade.name]
+        assert source.model.spreads is not None
         return min(row_of(source.model, trade.name), len(source.model.spreads) - 1)
 
 
@@ -162,7 +179,8 @@ def _sentence(error: InputError) -> str:
     return " ".join(filter(None, (error.key, error.message)))
 
 
-def _prices(model: Any, trade: Any) -> bool:
+def _prices(model: Pool, trade: Product) -> bool:
+    """Whether the model can price this kind of trade."""
     if isinstance(trade, CDS):  # on the name's own curve, which every model here has
         return model.spreads is not None
     if isinstance(model, Black) and isinstance(trade, SwapOption):
@@ -171,11 +189,13 @@ def _prices(model: Any, trade: Any) -> bool:
 
 
 def _same_curve(first: RiskModel, second: RiskModel, name: str) -> bool:
-    def curve(source: RiskModel) -> list[Any]:
-        own = (source.factors[kind] for kind in ("spread", "recovery"))
+    """Whether two models give a name the same spreads, recovery and coupon."""
+
+    def curve(source: RiskModel) -> list[object]:
+        factors = (source.factors[kind] for kind in ("spread", "recovery"))
         quotes = [
             dict(zip(x.points[x.names == name], x.levels[x.names == name], strict=True))
-            for x in own
+            for x in factors
         ]
         coupon = source.model.quoted_coupon
         return [*quotes, None if coupon is None else np.asarray(coupon).tolist()]
@@ -183,7 +203,10 @@ def _same_curve(first: RiskModel, second: RiskModel, name: str) -> bool:
     return curve(first) == curve(second)
 
 
-def _warn_of_one_name(source: RiskModel, trades: Sequence[Any], ids: Any) -> None:
+def _warn_of_one_name(
+    source: RiskModel, trades: Sequence[CreditTrade], ids: Sequence[str] | None
+) -> None:
+    """Warn where a pool is priced as one name, whose default would be that of the whole pool."""
     if ids is not None and source.model.size == 1 and not all(x.is_on_one_name for x in trades):
         warnings.warn(
             f"The model '{source.label}' has one curve and no number of names, so its jump to "
@@ -194,5 +217,5 @@ def _warn_of_one_name(source: RiskModel, trades: Sequence[Any], ids: Any) -> Non
 
 
 def days_earlier(dates: Sequence[Dates | None], days: int) -> list[Dates | None]:
-    """The same dates, as they stood some days ago."""
-    return [own and {name: seen_later(x, -days) for name, x in own.items()} for own in dates]
+    """The dates as they were seen `days` ago, when any number of years was that much longer."""
+    return [fixed and {name: seen_later(x, -days) for name, x in fixed.items()} for fixed in dates]

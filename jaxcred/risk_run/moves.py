@@ -42,8 +42,9 @@ class Scenarios:
         self._zero_rates = [self._shifted_rates(label, desk) for label in self.shifts]
 
     def _faults(self, shift: ScenarioRow, desk: Desk) -> list[str]:
+        """A message for each thing that is wrong with one row of the scenarios."""
         name, tenor, sources = shift.name, shift.tenor, desk.models.values()
-        if name is not None and not any(name in own for own in self._models.values()):
+        if name is not None and not any(name in moved for moved in self._models.values()):
             known = set().union(*self._models.values())
             return [f"'{name}' has no curve. {nearest_name(name, known, 'Remove the row.')}"]
         faults, names = [], self._names(name)
@@ -57,8 +58,8 @@ class Scenarios:
             curves = (x.factors["spread"] for x in sources)
             quoted = [point for x in curves for point in x.points[_among(x, names)] if point]
             if tenor not in quoted:
-                own = ", ".join(dict.fromkeys(quoted))
-                faults.append(f"no spread has the tenor {tenor}. Use {own}.")
+                tenors = ", ".join(dict.fromkeys(quoted))
+                faults.append(f"no spread has the tenor {tenor}. Use {tenors}.")
         others = shift.recovery or shift.correlation or shift.volatility or shift.default
         if tenor is not None and others:
             faults.append("only spreads and rates have a tenor. Give the rest a row of its own.")
@@ -69,10 +70,14 @@ class Scenarios:
         return faults
 
     def _names(self, name: str | None) -> set[str] | None:
-        """A model stands for all its names, which move in every model that has them."""
+        """The names that a row moves, in every model that has them. None means all.
+
+        A model's label stands for all of that model's names.
+        """
         return None if name is None else self._models.get(name, {name})
 
     def _shifted_rates(self, label: str, desk: Desk) -> Float[np.ndarray, " points"]:
+        """The zero rates after the scenario has shifted the quoted rates."""
         rates, quoted = desk.rates, desk.rates.quoted.copy()
         for shift in self.shifts[label]:
             quoted += shift.rate * np.array([shift.tenor in (None, x) for x in rates.labels])
@@ -81,7 +86,7 @@ class Scenarios:
         return zero_rates
 
     def levels(self, group: TradeGroup) -> Levels:
-        """A row of levels for each scenario."""
+        """The levels of a group's factors, with a row for each scenario."""
         levels = {kind: np.tile(x, (len(self.shifts), 1)) for kind, x in group.levels.items()}
         levels["rate"] = np.array(self._zero_rates)
         for row, (label, shifts) in enumerate(self.shifts.items()):
@@ -102,13 +107,17 @@ class Scenarios:
 
 
 def _among(factors: FactorList, names: set[str] | None) -> np.ndarray:
+    """A mask of the factors that have one of these names. None picks all."""
     if names is None:
         return np.ones(len(factors.names), bool)
     return np.array([name in names for name in factors.names], bool)
 
 
 def _check_range(kind: str, factors: FactorList, levels: np.ndarray, label: str) -> None:
-    """A spread that no curve meets is found by the bootstrap, and only where a trade needs it."""
+    """Refuse a scenario that takes a recovery, a correlation or a volatility out of its range.
+
+    Spreads are left to the bootstrap, which refuses one only where a trade needs it.
+    """
     if kind not in _HIGHEST:
         return
     for at in np.flatnonzero(
@@ -121,13 +130,17 @@ def _check_range(kind: str, factors: FactorList, levels: np.ndarray, label: str)
 
 
 def one_cause_at_a_time(today: TradeGroup, yesterday: Sequence[TradeGroup]) -> Levels:
-    """Yesterday's levels of today's factors, and then a row in which each cause alone has moved."""
+    """Rows of levels for the P&L: yesterday's, then one for each of `CAUSES` moved to today's.
+
+    Factors are matched by name and point. One that yesterday lacks stays at today's level. There is
+    a warning if only one of the days has some spread or volatility.
+    """
     now, before = today.levels, {"rate": yesterday[0].rates.zero_rates_at(today.rates.times)}
-    own = [x for x in yesterday if x.source.label == today.source.label]
+    same_model = [x for x in yesterday if x.source.label == today.source.label]
     for kind in KINDS:
         known = {
             (name, point): level
-            for group in own
+            for group in same_model
             for name, point, level in zip(*group.factors[kind], strict=True)
             if point is not None
         }

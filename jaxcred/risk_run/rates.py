@@ -1,7 +1,7 @@
 """A market's interest rates as risk factors: the zero rates at its curve's points.
 
-Compiled code differentiates to those, and so serves today, tomorrow and yesterday alike. IR01 then
-goes back from them to the rates that were quoted.
+Compiled code takes derivatives to the zero rates, and so serves today, tomorrow and yesterday
+alike. The chain rule then turns those derivatives into the IR01 of each quoted rate.
 """
 
 import dataclasses
@@ -73,7 +73,7 @@ class QuotedRates:
         return zero_rates, slopes[:, self._rows]
 
     def zero_rates_at(self, times: Points) -> Points:
-        """The curve's zero rates at the points of another."""
+        """The curve's zero rates at other times, such as the points of another day's curve."""
         points = RateQuotes(self.zero_rates, "zero_rates", self.times, np.arange(len(self.times)))
         return np.asarray(_zero_rates_and_slopes(points, times)[0])
 

@@ -50,20 +50,29 @@ class Risk:
 
 
 class _Entries:
-    """The slopes of all groups to one kind of factor. A label has one code in every model."""
+    """All groups' nonzero risks to one kind of factor, as parallel arrays.
+
+    `trades` holds places in the book, and `amounts` the derivative times `unit`, in money. `names`
+    and `points` hold integer codes from the two dictionaries `codes`, to which new labels are
+    added. So a label has the same code in every model.
+    """
 
     def __init__(
-        self, kind: str, unit: float, found: Sequence[tuple[TradeGroup, GroupRisk]], *codes: Any
+        self,
+        kind: str,
+        unit: float,
+        risks: Sequence[tuple[TradeGroup, GroupRisk]],
+        *codes: dict[str, int],
     ) -> None:
         columns = [[np.zeros(0, int)] * 3 + [np.zeros(0)]]
-        for group, figures in found:
+        for group, figures in risks:
             if (slopes := figures.slopes.get(kind)) is None:
                 continue
             kept = slopes.amounts != 0
             used, factors = np.unique(slopes.factors[kept], return_inverse=True)
             labels = (
-                np.array([own.setdefault(x, len(own)) for x in column[used]], int)[factors]
-                for own, column in zip(codes, group.factors[kind][:2], strict=True)
+                np.array([code_of.setdefault(x, len(code_of)) for x in column[used]], int)[factors]
+                for code_of, column in zip(codes, group.factors[kind][:2], strict=True)
             )
             columns.append([slopes.trades[kept], *labels, unit * slopes.amounts[kept]])
         self.trades, self.names, self.points, self.amounts = map(
@@ -72,6 +81,7 @@ class _Entries:
 
 
 def _sums(rows: Int[np.ndarray, " entries"], amounts: np.ndarray, size: int) -> np.ndarray:
+    """The sum of the amounts that fall in each of `size` rows."""
     return np.bincount(rows, amounts, size).astype(float)
 
 
@@ -80,13 +90,13 @@ def _labels(codes: dict[str, int]) -> np.ndarray:
 
 
 def name_tables(
-    found: Sequence[tuple[TradeGroup, GroupRisk]], ids: np.ndarray, tenors: Sequence[str]
+    risks: Sequence[tuple[TradeGroup, GroupRisk]], ids: np.ndarray, tenors: Sequence[str]
 ) -> tuple[Columns, Columns, Columns]:
-    """CS01, jump to default and recovery risk: by trade, by name, and by both."""
+    """CS01, jump to default and recovery01, in three tables: by trade, by name, and by both."""
     codes: dict[str, int] = {}
-    spread = _Entries("spread", BASIS_POINT, found, codes, {x: i for i, x in enumerate(tenors)})
-    jump = _Entries("jump", 1.0, found, codes, {})
-    recovery = _Entries("recovery", POINT, found, codes, {})
+    spread = _Entries("spread", BASIS_POINT, risks, codes, {x: i for i, x in enumerate(tenors)})
+    jump = _Entries("jump", 1.0, risks, codes, {})
+    recovery = _Entries("recovery", POINT, risks, codes, {})
     names, width = _labels(codes), max(len(codes), 1)
     keys = [x.trades * width + x.names for x in (spread, jump, recovery)]
     pairs, rows = np.unique(np.concatenate(keys), return_inverse=True)
@@ -113,19 +123,22 @@ def name_tables(
 
 
 def point_tables(
-    kind: str, figure: str, found: Sequence[tuple[TradeGroup, GroupRisk]], ids: np.ndarray
+    kind: str, figure: str, risks: Sequence[tuple[TradeGroup, GroupRisk]], ids: np.ndarray
 ) -> tuple[Float[np.ndarray, " trades"], Columns, Columns]:
-    """The risk to correlations or volatilities: by trade, by point, and by both."""
+    """The risk to correlations or volatilities: each trade's total, by point, and by both.
+
+    `kind` is the kind of factor, and `figure` the name of the column of amounts.
+    """
     name_codes, point_codes = dict[str, int](), dict[str, int]()
-    own = _Entries(kind, POINT, found, name_codes, point_codes)
-    names, points = _labels(name_codes)[own.names], _labels(point_codes)[own.points]
-    keys = own.names * len(point_codes) + own.points
+    entries = _Entries(kind, POINT, risks, name_codes, point_codes)
+    names, points = _labels(name_codes)[entries.names], _labels(point_codes)[entries.points]
+    keys = entries.names * len(point_codes) + entries.points
     _, first, rows = np.unique(keys, return_index=True, return_inverse=True)
-    totals = _sums(rows, own.amounts, len(first))
-    order = np.argsort(own.trades, kind="stable")
-    by_both = {"id": ids[own.trades], "name": names, "point": points, figure: own.amounts}
+    totals = _sums(rows, entries.amounts, len(first))
+    order = np.argsort(entries.trades, kind="stable")
+    by_both = {"id": ids[entries.trades], "name": names, "point": points, figure: entries.amounts}
     return (
-        _sums(own.trades, own.amounts, len(ids)),
+        _sums(entries.trades, entries.amounts, len(ids)),
         _largest_first({"name": names[first], "point": points[first], figure: totals}, figure),
         {key: column[order] for key, column in by_both.items()},
     )
@@ -134,10 +147,17 @@ def point_tables(
 def column_tables(
     key: str, figure: str, labels: Sequence[str], amounts: np.ndarray, ids: np.ndarray
 ) -> tuple[Columns, Columns]:
-    """From amounts by label and trade, the total of each label, and a row for each pair."""
-    own = np.array(labels, object)
-    pairs = {"id": ids.repeat(len(own)), key: np.tile(own, len(ids)), figure: amounts.T.ravel()}
-    return {key: own, figure: amounts.sum(1)}, pairs
+    """Two tables from `amounts` by label and trade: each label's total, and a row for each pair.
+
+    `key` names the column of labels, and `figure` the column of amounts.
+    """
+    column = np.array(labels, object)
+    pairs = {
+        "id": ids.repeat(len(column)),
+        key: np.tile(column, len(ids)),
+        figure: amounts.T.ravel(),
+    }
+    return {key: column, figure: amounts.sum(1)}, pairs
 
 
 def _largest_first(columns: Columns, figure: str) -> Columns:

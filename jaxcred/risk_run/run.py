@@ -1,7 +1,6 @@
 """The verb `risk`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -78,6 +77,7 @@ class _Ledger:
         self._broken: set[int] = set()
 
     def stop_if_any(self, today: Sequence[TradeGroup], before: Sequence[TradeGroup] = ()) -> None:
+        """Raise one error that names every trade at fault so far, today or `before`."""
         causes = dict.fromkeys(self._broken, "has no finite figure. Check its units and sizes.")
         causes |= {at: f"Yesterday: {x}" for group in before for at, x in group.causes.items()}
         causes |= {at: x for group in today for at, x in group.causes.items()}
@@ -87,13 +87,14 @@ class _Ledger:
             raise bad_trades([*self.unread, *faults])
 
     def gather(self, groups: Sequence[TradeGroup], figures: Iterable[np.ndarray]) -> np.ndarray:
-        """The figures of each group along their last axis, in the order of the book."""
+        """Join the groups' figures along the last axis, in the book's order, and check them."""
         joined = np.concatenate(list(figures), -1)
         joined = joined[..., np.argsort(np.concatenate([group.places for group in groups]))]
         self.require_finite(joined)
         return joined
 
     def require_finite(self, figures: Float[np.ndarray, "... trades"]) -> None:
+        """Record the trades that have a NaN or an infinite figure, for `stop_if_any`."""
         broken = ~np.isfinite(figures.reshape(-1, self.size)).all(0)
         self._broken.update(np.flatnonzero(broken).tolist())
 
@@ -107,7 +108,11 @@ def run_risk(
     yesterday: tuple[Models, Market] | None = None,
     unread: Iterable[TradeFault] = (),
 ) -> Risk:
-    """`risk`. The rows of a table that were `unread` are named with the trades that fail here."""
+    """The work of `risk`.
+
+    `unread` lists the rows of a table of trades that could not be read. One error names them along
+    with the trades that fail here.
+    """
     require_float64("A risk run")
     if is_traced((models, market, yesterday)):
         raise InputError("risk cannot be transformed. Wrap jaxcred.price instead.")
@@ -124,12 +129,12 @@ def run_risk(
             before = earlier.groups(book, days_earlier(dates, days), causes, None)
         ledger.causes = {at: f"Yesterday: {x}" for at, x in causes.items()} | ledger.causes
 
-    found = []
+    risks = []
     for group in groups:
         announce(f"Pricing under '{group.source.label}', with every risk")
-        found.append((group, group.risk()))
+        risks.append((group, group.risk()))
     ledger.stop_if_any(groups, before)
-    tables, tenors = _risk_tables(found, desk, book, ledger)
+    tables, tenors = _risk_tables(risks, desk, book, ledger)
     trades, ids = tables["trades"], tables["trades"]["id"]
     if scenarios.shifts:
         announce("Pricing the scenarios")
@@ -149,8 +154,8 @@ def run_risk(
     return Risk(totals["value"], totals, tables, tenors)
 
 
-def _earlier_desk(yesterday: Any, desk: Desk) -> tuple[Desk | None, int]:
-    """Yesterday's desk, and the days since."""
+def _earlier_desk(yesterday: object, desk: Desk) -> tuple[Desk | None, int]:
+    """Yesterday's desk and the calendar days since, or (None, 0) if there is no `yesterday`."""
     if yesterday is None:
         return None, 0
     if not isinstance(yesterday, tuple | list) or len(yesterday) != 2:
@@ -163,7 +168,7 @@ def _earlier_desk(yesterday: Any, desk: Desk) -> tuple[Desk | None, int]:
             f"has the trade date {then}, and today {now}. Give both, the earlier for yesterday.",
             key="yesterday",
         )
-    kinds = [{label: x.model.kind for label, x in own.models.items()} for own in (earlier, desk)]
+    kinds = [{label: x.model.kind for label, x in day.models.items()} for day in (earlier, desk)]
     for label, kind in kinds[1].items():
         if kinds[0].get(label) != kind:
             raise InputError(
@@ -173,19 +178,20 @@ def _earlier_desk(yesterday: Any, desk: Desk) -> tuple[Desk | None, int]:
 
 
 def _risk_tables(
-    found: Sequence[tuple[TradeGroup, GroupRisk]], desk: Desk, book: Book, ledger: _Ledger
+    risks: Sequence[tuple[TradeGroup, GroupRisk]], desk: Desk, book: Book, ledger: _Ledger
 ) -> tuple[dict[str, Columns], list[str]]:
-    groups, ids = [group for group, _ in found], np.array(ledger.ids, object)
+    """All tables but those of the scenarios and the P&L, and the tenors of CS01, shortest first."""
+    groups, ids = [group for group, _ in risks], np.array(ledger.ids, object)
     times = {label: time for group in groups for label, time in group.source.tenors.items()}
     tenors, tables = sorted(times, key=times.__getitem__), dict[str, Columns]()
-    own = {
-        name: ledger.gather(groups, (getattr(x, name).T for _, x in found))
+    figures = {
+        name: ledger.gather(groups, (getattr(x, name).T for _, x in risks))
         for name in ("value", "cash_settlement", "carry", "rates")
     }
-    by_rate = BASIS_POINT * desk.rates.slopes.T @ own.pop("rates")
-    own["ir01"] = by_rate.sum(0)
-    own["theta"] = ledger.gather(groups, (x.value_later(1) for x in groups)) - own["value"]
-    by_trade, tables["names"], tables["trade_names"] = name_tables(found, ids, tenors)
+    by_rate = BASIS_POINT * desk.rates.slopes.T @ figures.pop("rates")
+    figures["ir01"] = by_rate.sum(0)
+    figures["theta"] = ledger.gather(groups, (x.value_later(1) for x in groups)) - figures["value"]
+    by_trade, tables["names"], tables["trade_names"] = name_tables(risks, ids, tenors)
     tables["rates"], tables["trade_rates"] = column_tables(
         "rate", "ir01", desk.rates.labels, by_rate, ids
     )
@@ -193,11 +199,11 @@ def _risk_tables(
         ("correlation", "correlation01", "correlations"),
         ("volatility", "vega", "volatilities"),
     ):
-        own[figure], tables[title], tables[f"trade_{title}"] = point_tables(
-            kind, figure, found, ids
+        figures[figure], tables[title], tables[f"trade_{title}"] = point_tables(
+            kind, figure, risks, ids
         )
-    own |= by_trade
-    ledger.require_finite(np.array(list(own.values())))
+    figures |= by_trade
+    ledger.require_finite(np.array(list(figures.values())))
     labels = np.empty(ledger.size, object)
     for group in groups:
         labels[group.places] = group.source.label
@@ -209,7 +215,7 @@ def _risk_tables(
         "name": np.array(["" if x.get("name") is None else str(x["name"]) for x in terms], object),
         "notional": ledger.gather(groups, (x.size for x in groups)),
     }
-    trades |= {name: own[name] for name in (*ADDITIVE[:4], "jump_to_default", *ADDITIVE[4:])}
+    trades |= {name: figures[name] for name in (*ADDITIVE[:4], "jump_to_default", *ADDITIVE[4:])}
     return {"trades": trades} | tables, tenors
 
 
@@ -220,11 +226,15 @@ def _explain(
     trades: Columns,
     ledger: _Ledger,
 ) -> dict[str, Float[np.ndarray, " trades"]]:
-    """Each cause is the change in value if it alone had moved. The remainder is all the rest."""
+    """Each trade's P&L over `days`, by cause, in money.
+
+    A market cause is the change in value if it alone had moved. "time" is the change at yesterday's
+    quotes, and "remainder" is what the causes leave of the "total".
+    """
     start = ledger.gather(before, (group.risk().value for group in before))
     ledger.stop_if_any(groups, before)
     aged = ledger.gather(before, (group.value_later(days, rolls=True) for group in before))
-    labels = [f"At yesterday's quotes{own}: " for own in ("", *(f" but the {x}" for x in CAUSES))]
+    labels = [f"At yesterday's quotes{but}: " for but in ("", *(f" but the {x}" for x in CAUSES))]
     base, *moved = ledger.gather(
         groups, (x.values(one_cause_at_a_time(x, before), labels) for x in groups)
     )

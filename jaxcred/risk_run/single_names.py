@@ -44,7 +44,7 @@ class _State(NamedTuple):
     zero_rates: Float[ArrayLike, "... points"]
 
     def of(self, rows: Int[np.ndarray, " trades"]) -> "_State":
-        """On the host: with the name of each trade in place of the names."""
+        """On the host: the state with an entry for each trade, given the `rows` of their names."""
         hazards, recovery, jump = map(np.asarray, self[:3])
         return _State(hazards[..., rows, :], recovery[..., rows], jump[..., rows], self.zero_rates)
 
@@ -58,14 +58,14 @@ class _Block(NamedTuple):
     rate_times: Points
 
 
-#: The axes of a `_State` that `of` has laid out by trade, and of the trades' terms.
+#: The `in_axes` that map `_unit_value` over trades, for a state from `_State.of`.
 _BY_TRADE = (_State(0, 0, 0, None), 0, 0, None)  # type: ignore[arg-type]
 
 
 def _unit_value(
     state: _State, running: Array, upfront: Array, block: _Block
 ) -> tuple[Array, Array]:
-    """One trade's value, and its cash settlement."""
+    """The clean value and the cash settlement of one bought CDS of notional 1."""
     hazards, recovery, jump, zero_rates = map(jnp.asarray, state)
     curve = HazardCurves(block.steps, hazards[None], jnp.zeros_like(hazards[None]))
     figures = cds_figures(
@@ -81,14 +81,15 @@ def _unit_value(
 
 @compiled
 def _block_slopes(state: _State, block: _Block) -> tuple[tuple[Array, Array], _State]:
-    each = jax.vmap(jax.value_and_grad(_unit_value, has_aux=True), _BY_TRADE)
-    return each(state, block.trades.running, block.trades.upfront, block)
+    """Each trade's (value, cash settlement), and the derivatives of its value to its state."""
+    by_trade = jax.vmap(jax.value_and_grad(_unit_value, has_aux=True), _BY_TRADE)
+    return by_trade(state, block.trades.running, block.trades.upfront, block)
 
 
 @compiled
 def _block_values(states: _State, block: _Block) -> Float[Array, "scenarios trades"]:
-    each = jax.vmap(jax.vmap(_unit_value, _BY_TRADE), (0, None, None, None))
-    return each(states, block.trades.running, block.trades.upfront, block)[0]
+    by_scenario = jax.vmap(jax.vmap(_unit_value, _BY_TRADE), (0, None, None, None))
+    return by_scenario(states, block.trades.running, block.trades.upfront, block)[0]
 
 
 class _Quotes(NamedTuple):
@@ -100,7 +101,7 @@ class _Quotes(NamedTuple):
 
 
 class _Table(NamedTuple):
-    """The layout of those quotes."""
+    """The rest of the bootstrap's inputs, which no scenario moves."""
 
     source: Bootstrapped
     coupon: Float[ArrayLike, " names"] | None  # for which the spreads are conventional
@@ -131,7 +132,7 @@ def _hazard_slopes(table: _Table, quotes: _Quotes) -> Float[Array, "names steps 
 
 
 def _column(trades: Sequence[CDS], name: str) -> Float[np.ndarray, " trades"]:
-    """The trades of a table share the arrays of their repeated terms, which are read once."""
+    """One numeric field of every trade. An array that many trades share is converted only once."""
     arrays = [getattr(trade, name) for trade in trades]
     known = {key: float(x) for key, x in {id(x): x for x in arrays}.items()}
     return np.array([known[id(x)] for x in arrays])
@@ -150,6 +151,7 @@ class SingleNames(TradeGroup):
         maturities: Sequence[FixedWhen],
     ) -> None:
         super().__init__(source, rates, places)
+        assert source.model.spreads is not None
         self.rows, self.shape = np.array(rows), source.model.spreads.quoted.shape
         self.running, self.upfront = _column(trades, "running"), _column(trades, "upfront")
         is_bought = np.array([trade.side == "buy" for trade in trades])
@@ -169,7 +171,7 @@ class SingleNames(TradeGroup):
         return {kind: np.asarray(x)[None] for kind, x in self.levels.items()}
 
     def _bootstrap_inputs(self, layout: Bootstrapped, levels: Levels) -> tuple[_Table, _Quotes]:
-        """With the names padded. The levels have a row for each scenario."""
+        """The bootstrap's inputs at these levels, by scenario and with the names padded."""
         spreads = levels["spread"][:, : np.prod(self.shape)].reshape(-1, *self.shape)
         table = _Table(layout.for_rows(self.padded), self.coupon, self.rates.times)
         recovery = levels["recovery"][:, self.padded]
@@ -208,18 +210,20 @@ class SingleNames(TradeGroup):
     def _values(
         self, states: _State, layout: Bootstrapped, market: Market, days: int = 0
     ) -> Float[np.ndarray, "scenarios trades"]:
+        """The trades' values in money, in each scenario's state, `days` after today."""
         launched = [  # all before the first is read, so that they run while Python works
             (trades[:count], _block_values(states.of(self.rows[trades]), block))
             for trades, count, block in self._blocks(layout, market, days)
         ]
         values = np.zeros((len(np.asarray(states.zero_rates)), len(self.rows)))
-        for trades, found in launched:
-            values[:, trades] = np.asarray(found)[:, : len(trades)]
+        for trades, unit_values in launched:
+            values[:, trades] = np.asarray(unit_values)[:, : len(trades)]
         return self.size * values
 
     def value_later(self, days: int, *, rolls: bool = False) -> Float[np.ndarray, " trades"]:
         market = self.rates.later(days)
         model = model_on(self.source.model, self.rates.market, market, rolls=rolls)
+        assert model.spreads is not None
         layout = resolve_spreads(model.spreads, market).padded()
         state = self._solve(layout, self._as_one_scenario(), [f"On {market.trade_date}: "])
         return self._values(state, layout, market, days)[0]
@@ -239,17 +243,19 @@ class SingleNames(TradeGroup):
             for trades, count, block in self._blocks(self.layout, self.rates.market)
         ]
         table, quotes = self._bootstrap_inputs(self.layout, self._as_one_scenario())
-        through = np.asarray(_hazard_slopes(table, _Quotes(*(np.asarray(x)[0] for x in quotes))))
+        hazard_slopes = np.asarray(
+            _hazard_slopes(table, _Quotes(*(np.asarray(x)[0] for x in quotes)))
+        )
         count, tenors = len(self.rows), self.shape[1]
-        each, slopes = np.zeros((3, count)), np.zeros((count, through.shape[2]))
-        for trades, found in launched:
+        per_unit, slopes = np.zeros((3, count)), np.zeros((count, hazard_slopes.shape[2]))
+        for trades, outputs in launched:
             value, cash, to_hazards, to_recovery, to_jump, to_rates = (
-                np.asarray(x)[: len(trades)] for x in jax.tree.leaves(found)
+                np.asarray(x)[: len(trades)] for x in jax.tree.leaves(outputs)
             )
-            each[:, trades] = value, cash, to_jump
-            slopes[trades] = (to_hazards[:, None] @ through[self.rows[trades]])[:, 0]
+            per_unit[:, trades] = value, cash, to_jump
+            slopes[trades] = (to_hazards[:, None] @ hazard_slopes[self.rows[trades]])[:, 0]
             slopes[trades, tenors:] += np.column_stack([to_recovery, to_rates])
-        (value, cash, jump), slopes = self.size * each, self.size[:, None] * slopes
+        (value, cash, jump), slopes = self.size * per_unit, self.size[:, None] * slopes
         days_a_year = np.zeros(count)
         for maturity, members in self.by_maturity.items():
             days_a_year[members] = 365 if isinstance(maturity, float) else 360

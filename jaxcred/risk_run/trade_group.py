@@ -17,8 +17,8 @@ class Slopes(NamedTuple):
     """Derivatives of trades' values to factors of one kind. Those that are left out are zero."""
 
     trades: Int[np.ndarray, " entries"]  # each one's place in the book
-    factors: Int[np.ndarray, " entries"]
-    amounts: Float[np.ndarray, " entries"]
+    factors: Int[np.ndarray, " entries"]  # each one's index in the group's `FactorList`
+    amounts: Float[np.ndarray, " entries"]  # in money per unit of the factor
 
 
 class GroupRisk(NamedTuple):
@@ -28,7 +28,7 @@ class GroupRisk(NamedTuple):
     cash_settlement: Float[np.ndarray, " trades"]
     carry: Float[np.ndarray, " trades"]  # the premium of one day
     rates: Float[np.ndarray, "trades points"]  # the derivative to each zero rate
-    slopes: dict[str, Slopes]
+    slopes: dict[str, Slopes]  # by kind of factor
 
 
 class TradeGroup(abc.ABC):
@@ -51,11 +51,13 @@ class TradeGroup(abc.ABC):
 
     @property
     def levels(self) -> Levels:
-        own = {kind: factors.levels for kind, factors in self.factors.items()}
-        return own | {"rate": self.rates.zero_rates}
+        """Today's level of every factor, and the zero rates."""
+        by_kind = {kind: factors.levels for kind, factors in self.factors.items()}
+        return by_kind | {"rate": self.rates.zero_rates}
 
     @abc.abstractmethod
-    def risk(self) -> GroupRisk: ...
+    def risk(self) -> GroupRisk:
+        """Today's value of each trade, and its derivatives to every factor."""
 
     @abc.abstractmethod
     def value_later(self, days: int, *, rolls: bool = False) -> Float[np.ndarray, " trades"]:
@@ -63,9 +65,9 @@ class TradeGroup(abc.ABC):
 
     @abc.abstractmethod
     def values(self, levels: Levels, labels: list[str]) -> Float[np.ndarray, "scenarios trades"]:
-        """The values today at each row of the levels. A label says which, in any cause."""
+        """Today's values at each row of the levels. A row's label prefixes any cause of failure."""
 
     def note(self, trades: np.ndarray, cause: str) -> None:
-        """Say why the trades at these indices cannot be priced, unless that is known."""
+        """Record why the trades at these indices of the group fail. An earlier cause stays."""
         for place in self.places[trades].tolist():
             self.causes.setdefault(place, cause)

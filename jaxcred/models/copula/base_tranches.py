@@ -1,16 +1,19 @@
-"""Base tranches, from 0 to a strike, by each method."""
+"""Base tranches, from 0 to a strike, by the recursion or in the large-pool limit.
+
+A "column" is one date with one set of loadings. A "side" is 0 for losses, and 1 for recoveries.
+"""
 
 import abc
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.errors import InputError
@@ -37,7 +40,7 @@ Overruns = Float[Array, " 2"]
 
 
 class BaseAmounts(NamedTuple):
-    """Expected amounts in base tranches, from today, as fractions of the original pool."""
+    """Expected write-downs of base tranches from today, as fractions of the original pool."""
 
     lost: Float[Array, "strikes columns"]
     repaid: Float[Array, "strikes columns"]  # by recoveries, from the top
@@ -70,13 +73,18 @@ class BaseTranches(Module):
         loading: Float[Array, "#rows #columns"],
         strikes: Strikes,
     ) -> BaseAmounts:
-        """Each column is one date, with its own cumulative hazards, loadings and strikes."""
+        """The expected loss and repayment of the tranche from 0 to each strike, in each column.
+
+        Each column has its cumulative hazards, loadings and strikes. Strikes are on the original
+        pool. Recoveries repay a base tranche once they exceed 1 less its strike.
+        """
         latent = make_latent(model, cumulative, loading)
         chances, left = model.default_chances(cumulative), model.outstanding
         # The names that are left are a fresh pool, with lower strikes.
         strikes = base_left(model, strikes) / left
 
         def capped(side: int, share: Array, caps: Strikes) -> tuple[Array, Array, Overruns]:
+            """One side's expected sum, its expected sum up to each cap, and the overruns."""
             amounts = default_amounts(model)[side]
             mean, binds = model.mean(share[:, None] * chances), caps < amounts.max(1).mean()
             part, overruns = self.capped(
@@ -93,14 +101,17 @@ class BaseTranches(Module):
     def capped(
         self, side: int, names: int, latent: Latent, amounts: Amounts, caps: Strikes
     ) -> tuple[Float[Array, "strikes #columns"], Overruns]:
-        """E[min(sum, cap)] of the losses (side 0) or the recoveries (side 1), per pool.
+        """E[min(sum, cap)] and the overruns, for the sum of one side's `amounts` over defaults.
 
-        A cap of -1 is not wanted.
+        Sums and caps are fractions of the notional that is left. A cap of -1 marks an entry whose
+        result is not needed.
         """
 
 
 class _ByRecursion(BaseTranches):
-    #: None for a side on which every cap is 0 or above the largest sum.
+    """The finite pool: E[min(sum, cap)] = cap - E[(cap - sum)⁺], from the law of the sum."""
+
+    #: For losses and recoveries. None where every cap is 0 or above the largest sum.
     grids: tuple[LossGrid | None, LossGrid | None] = eqx.field(static=True)
 
     def capped(
@@ -115,6 +126,8 @@ class _ByRecursion(BaseTranches):
 
 
 class _ByLargePool(BaseTranches):
+    """The limit of many small names, in which the sum equals its mean given the factor."""
+
     def capped(
         self, side: int, names: int, latent: Latent, amounts: Array, caps: Strikes
     ) -> tuple[Array, Overruns]:
@@ -122,10 +135,10 @@ class _ByLargePool(BaseTranches):
         latent = latent._replace(jump=latent.jump * len(latent.jump) / names)
         amounts, jump = amounts[:, None], latent.jump[:, None]
         # The sum falls as the factor rises, and so is above the cap below one level of it.
-        level, found = find_root(
+        level, is_crossed = find_root(
             lambda factor: caps - (amounts * latent.chances(factor)).mean(0), 0 * caps, -9.0, 9.0
         )
-        level = jnp.where(found, level, lax.stop_gradient(level))
+        level = jnp.where(is_crossed, level, lax.stop_gradient(level))
         both = jnp.broadcast_arrays(latent.threshold[:, None], -level, -latent.loading[:, None])
         above = jump * ndtr(-level) + (1 - jump) * bivariate_normal_cdf(*both)
         return caps * ndtr(level) + (amounts * above).mean(0), jnp.zeros(2)
@@ -137,7 +150,10 @@ def require_names(model: Pool) -> None:
 
 
 def resolve_base_tranches(
-    model: Pool, strikes: Sequence[Any], method: Recursion | LargePoolFormula, margin: float = 0.0
+    model: Pool,
+    strikes: Sequence[ArrayLike],
+    method: Recursion | LargePoolFormula,
+    margin: float = 0.0,
 ) -> BaseTranches:
     """Base tranches by this method, for these strikes and any within `margin` outside them.
 
@@ -160,6 +176,7 @@ def resolve_base_tranches(
         return 1.0 if amounts is None else amounts.max(1).mean()
 
     def grid(amounts: np.ndarray | None, caps: list[float], at_least: float) -> LossGrid | None:
+        """The grid for one side's caps, up to `at_least` or more. None if no grid is needed."""
         most = total(amounts)
         binding = [cap for cap in caps if 0 < cap < min(most + margin, 1)]
         if not (binding or at_least):

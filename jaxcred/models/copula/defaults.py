@@ -1,6 +1,7 @@
 """What a default costs, and what the defaults so far have left of a tranche."""
 
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,25 +13,35 @@ from jaxcred.runtime.tracing import concrete
 
 #: A row for each name or one for all, and a column for each level of the recovery, highest first.
 Amounts = Float[Array, "rows outcomes"]
+#: NumPy's arrays on the host, or JAX's in traced code.
+_Array = TypeVar("_Array", np.ndarray, Array)
 
 
-def _amounts(xp: Any, recovery: Any, levels: Any, chances: Any, notionals: Any) -> Any:
+def _amounts(
+    xp: ModuleType,
+    recovery: _Array | None,
+    levels: _Array | None,
+    chances: _Array | None,
+    notionals: _Array | None,
+) -> tuple[_Array, _Array]:
+    """The work of `default_amounts`, in `xp`, which is `numpy` or `jax.numpy`."""
     if levels is None:
         recovered = xp.reshape(recovery, (-1, 1))
     elif recovery is None:
         recovered = levels[xp.argsort(-levels)][None]
     else:
-        # Each name keeps its own mean. The law is stretched from its lowest level to fit that,
-        # and narrowed where it would then pass 100%.
-        mean, own = levels @ chances / chances.sum(), xp.reshape(recovery, (-1, 1))
-        widest = (1 - own) / (levels.max() - mean)
-        width = xp.clip((own - levels.min()) / (mean - levels.min()), 0, widest)
-        recovered = own + width * (levels[xp.argsort(-levels)] - mean)
+        assert chances is not None
+        # Each name keeps its mean recovery. The law is stretched from its lowest level to fit
+        # that, and narrowed where it would then pass 100%.
+        mean, name_mean = levels @ chances / chances.sum(), xp.reshape(recovery, (-1, 1))
+        widest = (1 - name_mean) / (levels.max() - mean)
+        width = xp.clip((name_mean - levels.min()) / (mean - levels.min()), 0, widest)
+        recovered = name_mean + width * (levels[xp.argsort(-levels)] - mean)
     size = 1.0 if notionals is None else (notionals / notionals.mean())[:, None]
     return size * (1 - recovered), size * recovered
 
 
-def _inputs(model: Pool) -> list[Any]:
+def _inputs(model: Pool) -> list[Array | None]:
     return [model.recovery, model.recovery_levels, model.recovery_chances, model.notionals]
 
 
@@ -40,10 +51,12 @@ def default_amounts(model: Pool) -> tuple[Amounts, Amounts]:
 
 
 def known_amounts(model: Pool) -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:
-    """The same on the host, unless a caller's `jit` hides them."""
+    """`default_amounts` on the host, or two Nones if a caller's `jit` hides an input."""
     given = _inputs(model)
     known = [concrete(x) for x in given]
-    is_hidden = any(x is not None and own is None for x, own in zip(given, known, strict=True))
+    is_hidden = any(
+        x is not None and on_host is None for x, on_host in zip(given, known, strict=True)
+    )
     return (None, None) if is_hidden else _amounts(np, *known)
 
 
@@ -55,7 +68,8 @@ def level_chances(model: Pool) -> Float[Array, " outcomes"] | None:
     return chances / chances.sum()
 
 
-def loss_so_far(model: Pool) -> Any:
+def loss_so_far(model: Pool) -> Float[Array, ""] | float:
+    """What past defaults cost, per unit of the original pool. A seasoned pool must state it."""
     loss = model.seasoning.loss
     if loss is None and model.is_seasoned:
         raise InputError(
@@ -66,7 +80,7 @@ def loss_so_far(model: Pool) -> Any:
     return 0.0 if loss is None else loss
 
 
-def base_left(model: Pool, strikes: Any) -> Any:
+def base_left(model: Pool, strikes: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """What is left today of the tranches from 0 to these strikes, per unit of the original pool."""
     if not model.is_seasoned:
         return strikes

@@ -1,5 +1,8 @@
 """Defaults given the common factor, and the integral over it.
 
+Name i defaults if its latent variable βᵢ·Z + √(1 - βᵢ²)·εᵢ is below its threshold. Z is the factor,
+εᵢ the idiosyncratic variable and βᵢ the loading. A "column" is one date with one set of loadings.
+
 The rule is the trapezoid rule, whose error falls exponentially once its step resolves the
 integrand. Each column gets a window outside which the integrand is constant, and a step that
 follows the loadings. The number of nodes is found as the computation runs, so it never recompiles.
@@ -7,7 +10,7 @@ follows the loadings. The number of nodes is found as the computation runs, so i
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcred.models.copula.defaults import level_chances
 from jaxcred.models.copula.model import StudentCopula
+from jaxcred.models.curves.pool import Pool
 from jaxcred.numerics.branches import in_memory
 from jaxcred.numerics.student import StudentLaw
 
@@ -31,7 +35,7 @@ _CHUNKS_PER_GROUP = 8
 
 
 class Latent(NamedTuple):
-    """The names' thresholds in some columns, each a date and a correlation. Axes of 1 broadcast."""
+    """The names' default thresholds and loadings, in each column. Axes of length 1 broadcast."""
 
     threshold: Float[Array, "rows columns"]
     loading: Float[Array, "#rows #columns"]
@@ -43,15 +47,17 @@ class Latent(NamedTuple):
     level_chances: Float[Array, " outcomes"] | None = None
 
     @property
-    def own(self) -> Float[Array, "#rows #columns"]:
+    def idiosyncratic(self) -> Float[Array, "#rows #columns"]:
+        """√(1 - β²), the weight of ε in the latent variable."""
         return jnp.sqrt(1 - self.loading**2)
 
     def distance(self, factor: Float[Array, "nodes columns"]) -> Float[Array, "rows nodes columns"]:
-        """Given the factor, a name defaults if its own variable is below this, jumps aside."""
-        scale = 1 / self.own
+        """(threshold - β·Z)/√(1 - β²): given Z, a name defaults if ε is below this, or jumps."""
+        scale = 1 / self.idiosyncratic
         return (self.threshold * scale)[:, None] - (self.loading * scale)[:, None] * factor
 
     def chances(self, factor: Float[Array, "nodes columns"]) -> Float[Array, "rows nodes columns"]:
+        """Each name's chance of default given the factor, with its jump at time 0."""
         jump = self.jump[:, None]
         # XLA vectorises only a kernel's last axis, and the columns are few.
         distance = self.distance(factor)
@@ -59,10 +65,11 @@ class Latent(NamedTuple):
         return jump + (1 - jump) * in_memory(lambda: self.cdf(flat)).reshape(distance.shape)
 
     def cdf(self, x: Array) -> Array:
+        """The distribution function of ε."""
         return normal_cdf(x) if self.student is None else self.student.cdf(x)
 
     def log_sides(self, x: Array) -> tuple[Array, Array]:
-        """The logarithms of the chances that a name's own variable is below x, and above it."""
+        """ln P(ε < x) and ln P(ε > x)."""
         if self.student is not None:
             return self.student.log_sides(x)
         x = jnp.clip(x, -15, 15)
@@ -71,7 +78,10 @@ class Latent(NamedTuple):
     def outcomes(
         self, factor: Float[Array, "nodes columns"]
     ) -> list[Float[Array, "rows nodes columns"]]:
-        """The chance of a default with each level of the recovery. A jump draws any level."""
+        """Given the factor, the chance of a default with each level of recovery, highest first.
+
+        A jump to default draws its level by `level_chances`.
+        """
         if self.deeper is None or self.level_chances is None:
             return [self.chances(factor)]
         jump, thresholds = self.jump[:, None], (self.threshold, *self.deeper)
@@ -85,12 +95,18 @@ class Latent(NamedTuple):
 
 
 def normal_cdf(x: Array) -> Array:
-    """`ndtr` at half the cost: it evaluates both erf and erfc."""
+    """The standard normal distribution function. `ndtr` evaluates erf too, at twice the cost."""
     return lax.erfc(x * -math.sqrt(0.5)) / 2
 
 
-def make_latent(model: Any, cumulative: Array, loading: Array, jump: Array | None = None) -> Latent:
-    """One row if the names are alike, whose jump is then the first name's; otherwise one each."""
+def make_latent(
+    model: Pool, cumulative: Array, loading: Array, jump: Array | None = None
+) -> Latent:
+    """The thresholds at which each name has the chance of default of its `cumulative` hazard.
+
+    Names that are alike share one row, whose jump is that of the first name alone. `jump` replaces
+    the model's. With a random recovery it is ignored, and the jumps have a row for every name.
+    """
     rows = 1 if model.alike else model.size
     student = StudentLaw.of(model.degrees) if isinstance(model, StudentCopula) else None
     levels, chance = level_chances(model), -jnp.expm1(-cumulative)[None]
@@ -114,34 +130,41 @@ class FactorRule(NamedTuple):
     low: Float[Array, " columns"]
     high: Float[Array, " columns"]
     needed: Float[Array, ""]  # nodes
-    student: StudentLaw | None = None  # whose own rule, the same in all columns, takes its place
+    student: StudentLaw | None = None  # if given, its `rule` places the nodes, in all columns
 
 
 def most_nodes(names: int) -> int:
+    """The most nodes that the integral over the factor may use, for a pool of this size."""
     return 768 + 64 * math.isqrt(names)
 
 
 def make_rule(latent: Latent, names: int, sizes: Float[Array, " #rows"], levels: int) -> FactorRule:
-    """The rule for the chances that defaults of these `sizes` add up to less than `levels`."""
+    """The rule that integrates the law of a sum over defaults, on its first `levels` levels.
+
+    `sizes` is the least number of levels that each name's default adds. The window leaves out
+    factors so low that the sum is almost surely above those levels.
+    """
     student = latent.student
     latent, sizes = lax.stop_gradient((latent, sizes[:, None]))
-    # Defaults tell the factor to within 1/√information, and nothing in the law is narrower. A
-    # name's share is its steepness times φ²/(p·q), which is at most 2/π·(4·p·q)^0.6.
-    steepness = (latent.loading / latent.own) ** 2
+    # The defaults fix the factor to within 1/√(Fisher information), so no feature of the integrand
+    # is narrower. A name with the chance of default p = 1 - q adds its steepness β²/(1 - β²) times
+    # φ²/(p·q) to the information, and that ratio is at most 2/π·(4·p·q)^0.6.
+    steepness = (latent.loading / latent.idiosyncratic) ** 2
     p = jnp.minimum(levels / jnp.maximum(names * sizes.mean(), 1), 0.5)
-    each = jnp.minimum(steepness.mean(0), steepness.max(0) * (4 * p * (1 - p)) ** 0.6)
-    each *= 1.0 if latent.deeper is None else 1.5  # the recoveries tell something too
-    information = 4 + 4 * steepness.max(0) + 2 / math.pi * names * each
+    per_name = jnp.minimum(steepness.mean(0), steepness.max(0) * (4 * p * (1 - p)) ** 0.6)
+    per_name *= 1.0 if latent.deeper is None else 1.5  # the recoveries tell something too
+    information = 4 + 4 * steepness.max(0) + 2 / math.pi * names * per_name
     if student is not None:
         # The nodes of this rule lie further apart in the tails, where its names default.
         steps = 2 * student.reach * _STUDENT_STRETCH * jnp.sqrt(information.max()) / _STEP
         return FactorRule(-student.reach, student.reach, steps, student)
     # Given that a name stands at its threshold, the factor is normal about this centre.
-    centre, spread = latent.loading * latent.threshold, _FAR * latent.own
+    centre, half_width = latent.loading * latent.threshold, _FAR * latent.idiosyncratic
     lowest = centre if latent.deeper is None else latent.loading * latent.deeper[-1]
-    low, high = (lowest - spread).min(0), (centre + spread).max(0)
+    low, high = (lowest - half_width).min(0), (centre + half_width).max(0)
 
     def halve(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        """One bisection for the factor below which the sum is far above the tracked levels."""
         middle = (bracket[0] + bracket[1]) / 2
         rough = (latent.distance(middle[None])[:, 0] * math.sqrt(0.5)).astype(jnp.float32)
         chance = jnp.clip(1 + lax.erf(rough), 0, 2) / 2  # a bracket needs few digits
@@ -158,12 +181,15 @@ def make_rule(latent: Latent, names: int, sizes: Float[Array, " #rows"], levels:
 
 @jax.custom_batching.custom_vmap
 def _shared(chunks: Int[Array, ""]) -> Int[Array, ""]:
-    """The same count for all of a caller's `vmap`, which would otherwise skip no chunk."""
+    """The count of chunks, or under a caller's `vmap` the largest count of the batch.
+
+    A batched count would turn each `cond` into a `select`, which skips no chunk.
+    """
     return chunks
 
 
 @_shared.def_vmap
-def _largest(size: int, batched: Any, chunks: Array) -> tuple[Array, bool]:
+def _largest(size: int, batched: list[bool], chunks: Array) -> tuple[Array, bool]:
     return _shared(chunks.max()), False
 
 
@@ -172,7 +198,7 @@ def _density(z: Array) -> Array:
 
 
 def _weight_below(edge: Array, step: Array) -> Array:
-    """The weight of all nodes below a cell's edge, by the Euler-Maclaurin formula."""
+    """The trapezoid weight of all nodes below a cell's `edge`, by the Euler-Maclaurin formula."""
     z, h2 = edge, step**2
     third, fifth = z**3 - 3 * z, z**5 - 10 * z**3 + 15 * z
     return normal_cdf(z) + _density(z) * h2 * (
@@ -186,7 +212,11 @@ def integrate(
     names: int,
     chunk: int,
 ) -> Float[Array, "... columns"]:
-    """The mean over the factor, `chunk` nodes at a time. A gradient recomputes each chunk."""
+    """The mean of `conditional` over the factor, in each column.
+
+    It takes `chunk` nodes at a time, and skips the chunks that the rule does not need. A gradient
+    recomputes each chunk, to save memory.
+    """
     groups = -(-most_nodes(names) // (chunk * _CHUNKS_PER_GROUP))
     needed = jnp.where(rule.needed > 0, jnp.minimum(rule.needed, most_nodes(names)), 0)
     chunks = _shared(jnp.ceil(needed / chunk).astype(int))
@@ -211,10 +241,10 @@ def integrate(
     nothing = jnp.zeros(jax.eval_shape(part, chunks).shape)
 
     def add_chunk(total: Array, index: Array) -> tuple[Array, None]:
-        own = jax.checkpoint(
+        chunk_sum = jax.checkpoint(
             lambda i: lax.cond(i < chunks, part, lambda _: nothing, i), prevent_cse=False
         )
-        return total + own(index), None
+        return total + chunk_sum(index), None
 
     def add_group(total: Array, indices: Array) -> tuple[Array, None]:
         def run(total: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxcred.calibration.fitters import Fitter
 from jaxcred.engine.alerts import without_labels
 from jaxcred.engine.resolve import undated
 from jaxcred.errors import InputError, JaxcredWarning
+from jaxcred.market.dates import When
 from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
 from jaxcred.market.quotes import Quotes
@@ -35,7 +36,7 @@ _SLICES = 4
 class Smile(NamedTuple):
     """The base correlations of one maturity, as far up as they fit."""
 
-    maturity: Any
+    maturity: When
     detachment: Float[np.ndarray, " strikes"]
     base_correlation: Float[np.ndarray, " strikes"]
     slices: Float[np.ndarray, " slices+1"]  # the strikes of thin tranches
@@ -43,7 +44,7 @@ class Smile(NamedTuple):
 
     @property
     def arbitrage(self) -> list[tuple[float, float]]:
-        """The slices that expect a negative loss, or more than the slice below them."""
+        """The ranges of strikes whose slices expect a negative loss, or more than the one below."""
         bad = (np.diff(self.slice_loss, prepend=1.0) > NEGLIGIBLE) | (self.slice_loss < -NEGLIGIBLE)
         edges = np.flatnonzero(np.diff(np.pad(bad, 1))).reshape(-1, 2)
         return [(float(low), float(high)) for low, high in self.slices[edges]]
@@ -88,6 +89,7 @@ def fit_quotes(model: BaseCorrelation, data: Quotes, market: Market, options: Fi
 
 
 def _slices(model: BaseCorrelation, rows: tuple[int, ...]) -> Float[np.ndarray, " strikes"]:
+    """The strikes from 0 that cut each of the quoted tranches at `rows` into equal slices."""
     knots = [0.0, *(model.strikes[row][1] for row in rows)]
     return np.interp(np.arange(_SLICES * len(rows) + 1) / _SLICES, np.arange(len(knots)), knots)
 
@@ -100,6 +102,11 @@ def _solve(
     sequence: QuoteSequence,
     base_tranches: BaseTranches,
 ) -> tuple[SolvedQuotes, Array, list[Array]]:
+    """The solved quotes, the faults of the curves, and each smile's expected base losses.
+
+    Those losses are at the smile's maturity and at the strikes of `_slices`, as fractions of the
+    original pool. They include the loss so far.
+    """
     discounting = rate_quotes.curve()
     curves = source.curves(model, discounting)
     solved = sequence.solve(model, discounting, curves, base_tranches)
@@ -120,7 +127,7 @@ def _solve(
 
 
 def _misfits(model: BaseCorrelation, sequence: QuoteSequence, solved: SolvedQuotes) -> list[str]:
-    """What to say of the lowest quote of each maturity that no correlation fits."""
+    """A message for the lowest quote of each maturity that no correlation fits."""
     sound = np.append(solved.fitted, True)
     return [
         f"No correlation from 0 to {MAX_CORRELATION} fits {sequence.labels[row]}: at the nearest, "
@@ -134,7 +141,7 @@ def _misfits(model: BaseCorrelation, sequence: QuoteSequence, solved: SolvedQuot
 def _warn_of_whole_pool(
     model: BaseCorrelation, sequence: QuoteSequence, solved: SolvedQuotes, tolerance: float
 ) -> None:
-    """A tranche that ends at 100% has no correlation of its own, and so may miss its quote."""
+    """Warn if a tranche that ends at 100% misses its quote: it has no correlation to solve."""
     for row, (_, high) in enumerate(model.strikes):
         if high == 1 and solved.fitted[row] and abs(solved.errors[row]) > tolerance:
             warnings.warn(

@@ -36,7 +36,7 @@ class HeldSkew(Skew):
     is_quoted: Float[Array, ""]
 
     def at(self, levels: Float[Array, " 2"]) -> "HeldSkew":
-        """Moved to other correlations, with the neighbours' moved as far."""
+        """This skew at other `levels`. The neighbours' correlations move by as much."""
         return HeldSkew(levels, self.gaps, self.is_quoted)
 
     def correlations(
@@ -47,8 +47,8 @@ class HeldSkew(Skew):
         strikes: FourStrikes,
     ) -> tuple[FourStrikes, Figures]:
         outer = jnp.clip(self.levels + self.gaps, 0, MAX_CORRELATION)
-        notes = {"_quoted": self.is_quoted, "_overruns": jnp.zeros(2)}
-        return jnp.array([outer[0], *self.levels, outer[1]]), notes
+        diagnostics = {"_quoted": self.is_quoted, "_overruns": jnp.zeros(2)}
+        return jnp.array([outer[0], *self.levels, outer[1]]), diagnostics
 
     def alerts(self, figures: Figures) -> list[Alert]:
         return []
@@ -57,7 +57,7 @@ class HeldSkew(Skew):
 def held_skew(
     model: BaseCorrelation, tranche: Tranche, market: Market, pricer: OffMarketPricer
 ) -> tuple[HeldSkew, list[Alert]]:
-    """The correlations that the tranche's pricer would use today, and any doubts about them."""
+    """The correlations that the tranche's pricer would use today, and any alerts about them."""
     skew = resolve_skew(model, tranche, market, Recursion(), pricer.base_tranches)
     strikes = tranche.attachment, tranche.detachment
     return _solve(skew, pricer.source, *undated(model, market), strikes)
@@ -73,7 +73,15 @@ def _solve(
 ) -> tuple[HeldSkew, list[Alert]]:
     discounting = rates.curve()
     curves = source.curves(model, discounting)
-    found, notes = skew.correlations(model, discounting, curves, with_neighbours(*strikes))
-    held = HeldSkew(found[1:3], found[::3] - found[1:3], notes["_quoted"])
-    alerts = (source.alerts(curves.faults), skew.alerts(notes), overrun_alerts(notes["_overruns"]))
+    correlations, diagnostics = skew.correlations(
+        model, discounting, curves, with_neighbours(*strikes)
+    )
+    held = HeldSkew(
+        correlations[1:3], correlations[::3] - correlations[1:3], diagnostics["_quoted"]
+    )
+    alerts = (
+        source.alerts(curves.faults),
+        skew.alerts(diagnostics),
+        overrun_alerts(diagnostics["_overruns"]),
+    )
     return held, [alert for group in alerts for alert in group]

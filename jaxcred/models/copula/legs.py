@@ -1,12 +1,13 @@
 """Swaps on a pool whose defaults fall at mid-period, and the index among them."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcred.core.node import unchecked_copy
+from jaxcred.engine.model import Method
 from jaxcred.engine.pricers import Formula
 from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
@@ -31,7 +32,11 @@ def pool_legs(
     *,
     accrued: bool = True,
 ) -> Legs:
-    """The legs of a swap on a pool, which pays at once for a jump to default at time 0."""
+    """The legs of a swap, from its expected cumulative loss and outstanding notional by date.
+
+    A loss at time 0 comes from a jump to default, and is paid at once. `accrued` is whether the
+    premium that has accrued is paid on a default.
+    """
     legs = leg_weights(schedule, discounting, accrued=accrued).legs(loss, outstanding)
     return Legs(legs.protection + loss[..., 0], legs.annuity, loss[..., -1])
 
@@ -43,7 +48,7 @@ class ScheduledPricer(HazardPricer):
 
     @classmethod
     def of_one_shape(cls, pricers: Sequence[Self], model: Pool) -> list[Self]:
-        """All take the curves of the longest, and as many periods."""
+        """Give all pricers the curves of the longest swap, and one padded number of periods."""
         source = max(pricers, key=lambda x: float(x.schedule.times[-1])).source.padded()
         periods = padded_size(max(len(x.schedule.accruals) for x in pricers), _FEWEST_PERIODS)
         return [
@@ -71,5 +76,5 @@ class IndexPricer(ScheduledPricer):
         }
 
 
-def resolve_index(model: Pool, index: Index, market: Market, method: Any) -> Formula:
+def resolve_index(model: Pool, index: Index, market: Market, method: Method) -> Formula:
     return IndexPricer(index, resolve_curves(model, index, market), index.schedule(market))

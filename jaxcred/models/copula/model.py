@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxcred.products.swaps import STRIKE_HINT
 from jaxcred.runtime.tracing import concrete, is_traced
 
 MAX_CORRELATION = 0.999
-#: Strikes are compared as whole multiples of the inverse of this.
+#: Strikes are rounded to whole multiples of 1/_PER_UNIT, so that they compare exactly.
 _PER_UNIT = 10**12
 _HINT = "A correlation is a decimal: 0.3 is 30%."
 _NEAR_ZERO = 1e-3
@@ -31,14 +31,14 @@ _ROOT = (
 
 
 def loading_of(correlation: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The square root, taken just above 0 so that the Greek at 0 is the one-sided slope."""
+    """√correlation, taken at 1e-10 or more so that the Greek at 0 is the one-sided slope."""
     return jnp.sqrt(correlation + lax.stop_gradient(jnp.maximum(1e-10 - correlation, 0)))
 
 
 def guarded_correlation(correlation: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The correlation, with its second derivative refused near 0: by an error, or NaN under `jit`.
 
-    The root magnifies the error of the integral there, to about 1e-6 / correlation.
+    The loading's square root magnifies the integral's error there, to about 1e-6 / correlation.
     """
     if not is_traced(correlation):
         return correlation
@@ -74,6 +74,7 @@ class FactorCopula(Pool):
 
     @property
     def loadings(self) -> Float[Array, "rows 1"]:
+        """βᵢ as a column: one row for all names, or one each."""
         if self.correlation is None:
             return jnp.reshape(self.loading, (-1, 1))  # type: ignore[arg-type]
         return loading_of(guarded_correlation(self.correlation)).reshape(-1, 1)
@@ -171,7 +172,8 @@ class BaseCorrelation(Pool):
             object.__setattr__(self, "_rounded_strikes", rounded)
         super().__post_init__()
 
-    def _round_strikes(self) -> Any:
+    def _round_strikes(self) -> tuple[tuple[int, int], ...] | None:
+        """Each quote's two strikes in units of 1/_PER_UNIT, or None if `jit` hides them."""
         assert self.quotes is not None
         low, high = concrete(self.quotes.attachment), concrete(self.quotes.detachment)
         if low is None or high is None:
@@ -223,21 +225,22 @@ class BaseCorrelation(Pool):
 
     @property
     def seasoning(self) -> Seasoning:
-        """The model's own, and whatever its quotes add."""
-        own = super().seasoning
+        """The defaults so far as the model states them, or else its quotes. The two must agree."""
+        of_model = super().seasoning
         if self.quotes is None:
-            return own
+            return of_model
         quoted = Seasoning(self.quotes.defaults, self.quotes.index_factor, self.quotes.loss)
-        for name, given, stated in zip(own._fields, own, quoted, strict=True):
+        for name, given, stated in zip(of_model._fields, of_model, quoted, strict=True):
             known = None if given is None or stated is None else concrete(given)
             if known is not None and abs(known - stated) > 1e-3:
                 raise InputError(
                     f"is {known:g}, but the quotes say {stated:g}. Leave it out.", key=name
                 )
-        return Seasoning._make(y if x is None else x for x, y in zip(own, quoted, strict=True))
+        return Seasoning._make(y if x is None else x for x, y in zip(of_model, quoted, strict=True))
 
     @property
     def has_curves(self) -> bool:
+        """Whether the names' curves are given, and so need not come from the index quotes."""
         return super().is_defined
 
     @property

@@ -1,11 +1,12 @@
 """Any tranche from base correlations, with a warning where they imply an arbitrage."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.core.node import unchecked_copy
 from jaxcred.engine.alerts import Alert
@@ -15,7 +16,7 @@ from jaxcred.market.market import Market
 from jaxcred.models.copula.base_tranches import BaseTranches, resolve_base_tranches
 from jaxcred.models.copula.defaults import loss_so_far
 from jaxcred.models.copula.legs import IndexPricer
-from jaxcred.models.copula.methods import Recursion
+from jaxcred.models.copula.methods import LargePoolFormula, Recursion
 from jaxcred.models.copula.model import BaseCorrelation, guarded_correlation, loading_of
 from jaxcred.models.copula.skew import FourStrikes, InterpolatedSkew, Skew, resolve_skew
 from jaxcred.models.copula.swaps import CopulaPricer, strikes_of
@@ -33,7 +34,8 @@ NEGLIGIBLE = 1e-5
 _ADVICE = "Treat the price with care, or use a model that fits all quotes, such as local-intensity."
 
 
-def with_neighbours(low: Any, high: Any) -> FourStrikes:
+def with_neighbours(low: Float[Array, ""], high: Float[Array, ""]) -> FourStrikes:
+    """A tranche's two strikes, between those `NEIGHBOUR` below and above, kept within 0 to 1."""
     outer = lax.stop_gradient(jnp.clip(jnp.array([low - NEIGHBOUR, high + NEIGHBOUR]), 0, 1))
     return jnp.array([outer[0], low, high, outer[1]])
 
@@ -46,9 +48,9 @@ class OffMarketPricer(CopulaPricer):
 
     @classmethod
     def of_one_shape(cls, pricers: Sequence[Self], model: Pool) -> list[Self]:
-        """All take one grid of losses, whose levels follow the model's recoveries."""
+        """Also give all pricers one loss grid, whose levels follow the model's recoveries."""
         assert isinstance(model, BaseCorrelation)
-        strikes = [*strikes_of([x.swap for x in pricers]), *quoted_strikes(model)]
+        strikes: list[ArrayLike] = [*strikes_of([x.swap for x in pricers]), *quoted_strikes(model)]
         grid = resolve_base_tranches(model, strikes, Recursion(), NEIGHBOUR)
         return [unchecked_copy(x, base_tranches=grid) for x in super().of_one_shape(pricers, model)]
 
@@ -63,7 +65,7 @@ class OffMarketPricer(CopulaPricer):
             self.swap.detachment,
         )
         strikes = with_neighbours(low, high)
-        correlations, notes = self.skew.correlations(model, discounting, curves, strikes)
+        correlations, diagnostics = self.skew.correlations(model, discounting, curves, strikes)
 
         # The tranche's own strikes take a column per date, and its neighbours' only the last.
         dates = len(self.schedule.times)
@@ -78,11 +80,13 @@ class OffMarketPricer(CopulaPricer):
         figures = self.tranche_figures(
             model, discounting, lost[1:-1].reshape(2, -1), repaid[1:-1].reshape(2, -1)
         )
+        # The expected loss at maturity per unit of the lower neighbour, the tranche and the upper
+        # neighbour must fall in that order. "_inversion" is its largest rise.
         in_all = lost[np.array([0, dates, -2, -1])] + jnp.minimum(strikes, loss_so_far(model))
         slices = safe_divide(jnp.diff(in_all), jnp.diff(strikes))
         return (
             figures
-            | notes
+            | diagnostics
             | {
                 "attachment_correlation": correlations[1],
                 "detachment_correlation": correlations[2],
@@ -90,7 +94,7 @@ class OffMarketPricer(CopulaPricer):
                     jnp.array([low > 0, high < 1]), jnp.diff(slices), 0.0
                 ).max(),
                 "_faults": curves.faults,
-                "_overruns": jnp.maximum(overruns, notes["_overruns"]),
+                "_overruns": jnp.maximum(overruns, diagnostics["_overruns"]),
             }
         )
 
@@ -120,14 +124,15 @@ class OffMarketPricer(CopulaPricer):
 
 
 def quoted_strikes(model: BaseCorrelation) -> list[float]:
+    """The detachment of each quote."""
     return [high for _, high in model.strikes]
 
 
 def resolve_off_market(
-    model: BaseCorrelation, tranche: Tranche, market: Market, method: Any
+    model: BaseCorrelation, tranche: Tranche, market: Market, method: Recursion | LargePoolFormula
 ) -> Formula:
     source, schedule = resolve_pool(model, tranche, market), tranche.schedule(market)
-    strikes = [tranche.attachment, tranche.detachment, *quoted_strikes(model)]
+    strikes: list[ArrayLike] = [tranche.attachment, tranche.detachment, *quoted_strikes(model)]
     base_tranches = resolve_base_tranches(model, strikes, method, margin=NEIGHBOUR)
     skew = resolve_skew(model, tranche, market, method, base_tranches)
     if isinstance(skew, InterpolatedSkew) and skew.sequence is not None:
@@ -138,6 +143,7 @@ def resolve_off_market(
 
 
 def resolve_whole_pool(
-    model: BaseCorrelation, index: Index, market: Market, method: Any
+    model: BaseCorrelation, index: Index, market: Market, method: Recursion | LargePoolFormula
 ) -> Formula:
+    """The index under base correlations, which depends on the curves alone."""
     return IndexPricer(index, resolve_pool(model, index, market), index.schedule(market))

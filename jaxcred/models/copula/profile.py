@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxcred.calibration.fit import Fit
 from jaxcred.core.result import Result
@@ -12,6 +12,7 @@ from jaxcred.engine.price import price
 from jaxcred.errors import InputError, JaxcredWarning
 from jaxcred.market.dates import When
 from jaxcred.market.market import Market
+from jaxcred.models.copula.model import BaseCorrelation
 from jaxcred.models.copula.traded import resolve_pool, strikes_label
 from jaxcred.models.single_name.profile import CurveProfile, hazard_profile
 from jaxcred.products.base import Product
@@ -19,7 +20,11 @@ from jaxcred.products.swaps import Tranche
 
 
 def base_correlation_profile(
-    model: Any, product: Product, market: Market, method: Any = None, charted: Charted | None = None
+    model: BaseCorrelation,
+    product: Product,
+    market: Market,
+    method: Method | None = None,
+    charted: Charted | None = None,
 ) -> CurveProfile:
     """The pool's hazard curves, which may follow from the index quotes."""
     return hazard_profile(model, product, market, resolve=resolve_pool)
@@ -36,10 +41,10 @@ class OffMarketPrice(NamedTuple):
 def off_market_prices(
     fit: Fit, market: Market, method: Method, tranches: Sequence[tuple[float, float]]
 ) -> list[OffMarketPrice]:
-    """Each pair of strikes at each quoted maturity.
+    """The price of each pair of strikes at each quoted maturity.
 
-    A warning names its tranche. One that depends on a quote with no fit is left out, with a
-    warning, and the others are still priced.
+    Each warning is given again with its tranche's label. A tranche that depends on a quote with no
+    fit is left out, with a warning, and the others are still priced.
     """
     prices = []
     for maturity in (smile.maturity for smile in fit.details["smiles"]):
@@ -49,13 +54,15 @@ def off_market_prices(
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always", JaxcredWarning)
                     result = price(fit.model, trade, market, method=method)
-                notes = [str(w.message) for w in caught if issubclass(w.category, JaxcredWarning)]
+                messages = [
+                    str(w.message) for w in caught if issubclass(w.category, JaxcredWarning)
+                ]
                 prices.append(OffMarketPrice(maturity, (low, high), result))
             except InputError as error:
                 if fit.converged:
                     raise
-                notes = [str(error)]
-            for note in notes:
+                messages = [str(error)]
+            for message in messages:
                 label = f"{maturity} {strikes_label((low, high))}"
-                warnings.warn(f"{label}: {note}", JaxcredWarning, stacklevel=2)
+                warnings.warn(f"{label}: {message}", JaxcredWarning, stacklevel=2)
     return prices

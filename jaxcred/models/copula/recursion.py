@@ -21,7 +21,11 @@ from jaxcred.models.copula.factor import Latent, integrate, make_rule, most_node
 from jaxcred.numerics.branches import in_memory
 from jaxcred.numerics.gradients import safe_divide
 
-#: A remainder is from -1/8 to 7/8 of a level, so that a round recovery is far from a change.
+#: What the recursion scans over: for each outcome of a default, its chance; the levels that it
+#: adds; and its remainder.
+_Names = tuple[list[Array], Array | None, Array | None]
+
+#: A remainder is from -1/8 to 7/8 of a level, so that no round recovery lies near a boundary.
 _SLACK = 0.125
 #: The most names times levels, and the most numbers that a gradient stores without recomputing.
 _MAX_WORK, _STORED = 100_000_000, 600_000
@@ -30,7 +34,10 @@ _GROUP = 4
 
 
 class LossGrid(NamedTuple):
-    """The levels that are tracked, from 0. With no `per_name`, every default moves one level."""
+    """The levels of the sum that are tracked, from 0 to `levels` - 1.
+
+    One name's notional spans `per_name` levels. Where that is None, every default adds one level.
+    """
 
     names: int
     levels: int
@@ -47,7 +54,12 @@ def _round_up(size: float) -> int:
 def make_loss_grid(
     names: int, reach: float, amounts: np.ndarray | None, per_name: float | None, largest: int = 1
 ) -> LossGrid:
-    """A grid for sums up to `reach` of the pool, where the names' `amounts` may be unknown."""
+    """A grid for sums up to `reach`, which is a fraction of the pool.
+
+    `amounts` is what each default adds, in names' notionals, or None if `jit` hides it. Equal
+    amounts need only a count of defaults. Otherwise `per_name`, unless it is given, is as fine as
+    the size of the pool affords.
+    """
     if amounts is not None and np.ptp(amounts) == 0:
         amount = amounts.max()
         defaults = math.floor(reach * names / amount + 1.001) if amount > 0 else names
@@ -68,6 +80,7 @@ def make_loss_grid(
 
 
 def within_limits(grid: LossGrid) -> LossGrid:
+    """The grid itself, or an `InputError` if the recursion on it would be too much work."""
     if grid.names * grid.levels > _MAX_WORK or grid.levels > 100_000:
         raise InputError(
             f"would track {grid.levels:,} levels for {grid.names:,} names: too many. "
@@ -77,8 +90,8 @@ def within_limits(grid: LossGrid) -> LossGrid:
     return grid
 
 
-def _moved(law: Array, by: Any, most: int) -> Array:
-    """The law moved up by some levels. What passes the top is dropped."""
+def _moved(law: Array, by: int | Int[Array, ""], most: int) -> Array:
+    """The law shifted up `by` levels, which is at most `most`. What passes the top is dropped."""
     if isinstance(by, int):
         return jnp.pad(law, ((by, 0), (0, 0)))[: len(law)]
     padded = jnp.pad(law, ((most, 0), (0, 0)))
@@ -86,16 +99,18 @@ def _moved(law: Array, by: Any, most: int) -> Array:
 
 
 def _on_every_level(row: Float[Array, " batch"], levels: int) -> Float[Array, "levels batch"]:
-    """A broadcast, as a product: its gradient is then one too, and much faster than XLA's sum."""
+    """`row` repeated on every level. As a matrix product, its gradient avoids XLA's slow sum."""
     return jnp.ones((levels, 1)) @ row[None]
 
 
 def _in_groups(chance: Float[Array, "names batch"]) -> list[Float[Array, "groups batch"]]:
-    """The chance of each number of defaults, from 1 up, in each group of a few names."""
+    """The chances of exactly 1, 2, ..., `_GROUP` defaults, in each group of `_GROUP` names."""
     padded = in_memory(lambda: jnp.pad(chance, ((0, -len(chance) % _GROUP), (0, 0))))
-    law: list[Any] = [1.0]
-    for own in jnp.split(padded, _GROUP):
-        law = [x + own * (fewer - x) for x, fewer in zip([*law, 0.0], [0.0, *law], strict=True)]
+    law: list[Any] = [1.0]  # arrays, once the first name is added
+    for name_chance in jnp.split(padded, _GROUP):
+        law = [
+            x + name_chance * (fewer - x) for x, fewer in zip([*law, 0.0], [0.0, *law], strict=True)
+        ]
     return law[1:]
 
 
@@ -105,13 +120,18 @@ def _add_names(
     moves: Int[Array, "names outcomes"] | None,
     remainders: Float[Array, "names outcomes"] | None,
 ) -> Float[Array, "moments levels batch"]:
-    """`chances` has an entry for each outcome of a default."""
+    """The law of the sum over independent names, for each entry of the batch.
+
+    `chances` has an entry for each outcome of a default, which adds `moves` levels (by default one)
+    and `remainders`. The first moment returned is P(level). With `remainders` there is a second:
+    E[sum of the remainders; level].
+    """
     most = min(math.ceil(grid.largest * (grid.per_name or 1)), grid.levels)
     steps = [1] * len(chances)
     if moves is None and remainders is None and len(chances) == 1:
         chances, steps = _in_groups(chances[0]), list(range(1, _GROUP + 1))
 
-    def add(state: tuple[Array, ...], name: Any) -> tuple[tuple[Array, ...], None]:
+    def add(state: tuple[Array, ...], name: _Names) -> tuple[tuple[Array, ...], None]:
         outcomes, move, remainder = name
         added = list(state)
         for at, chance in enumerate(outcomes):
@@ -122,7 +142,7 @@ def _add_names(
                 added[1] += _on_every_level(chance * remainder[at], grid.levels) * hit[0]
         return tuple(added), None
 
-    def add_all(state: tuple[Array, ...], names: Any) -> tuple[tuple[Array, ...], None]:
+    def add_all(state: tuple[Array, ...], names: _Names) -> tuple[tuple[Array, ...], None]:
         return lax.scan(jax.checkpoint(add, prevent_cse=False), state, names)[0], None
 
     empty = jnp.zeros((grid.levels, chances[0].shape[1]))
@@ -142,7 +162,10 @@ def _add_names(
 
 
 def _binomial(grid: LossGrid, latent: Latent, factor: Array) -> Float[Array, "1 levels batch"]:
-    """The same law in closed form, for names that are alike but for the first one's jump."""
+    """The law of the default count given the factor, in closed form, for names that are alike.
+
+    Only the first name can jump to default, so it is added to the binomial law of the others.
+    """
     others, count = grid.names - 1, np.arange(grid.levels)[:, None]
     ways = gammaln(others + 1) - gammaln(count + 1) - gammaln(others - count + 1)
     dead, alive = latent.log_sides(latent.distance(factor).ravel())
@@ -157,9 +180,10 @@ def level_law(
     moves: Array | None = None,
     remainders: Array | None = None,
 ) -> tuple[Float[Array, "moments levels columns"], Float[Array, ""]]:
-    """Each level's chance and its part of the mean remainder; and the share of the nodes used.
+    """The moments of `_add_names` integrated over the factor, and the usage of nodes.
 
-    Unless it is `wanted`, the law is zero and costs nothing.
+    The usage is the number of nodes needed as a multiple of `most_nodes`. Where `wanted` is false,
+    the law is zero and costs nothing.
     """
 
     def conditional(factor: Float[Array, "nodes columns"]) -> Array:
@@ -188,7 +212,11 @@ def _law_of_equals(
 
 
 @_law_of_equals.defjvp
-def _with_remainders(grid: LossGrid, primals: Any, tangents: Any) -> Any:
+def _with_remainders(
+    grid: LossGrid, primals: tuple[Latent, Array, Array], tangents: tuple[Latent, Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The derivative of `_law_of_equals`, from the recursion that does track the remainders."""
+
     def in_full(latent: Latent, remainders: Array) -> tuple[Array, Array]:
         return level_law(grid, latent, primals[1], None, remainders)
 
@@ -201,9 +229,11 @@ def shortfall(
     amounts: Float[Array, "#names outcomes"],
     strikes: Float[Array, "k #columns"],
 ) -> tuple[Float[Array, "k columns"], Float[Array, ""], Float[Array, ""]]:
-    """E[(strike - sum)⁺], in units of one name's notional.
+    """The put E[(strike - sum)⁺] on the sum of `amounts` over defaults, in names' notionals.
 
-    Also returns the highest strike for which that holds, and the share of the nodes used.
+    Also returns the highest strike for which the grid gives it, which is infinite if the grid holds
+    every sum, and the usage of nodes as in `level_law`. If all strikes are negative, the integral
+    is skipped.
     """
     wanted = (strikes >= 0).any()
     if grid.per_name is not None:

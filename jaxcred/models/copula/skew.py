@@ -14,6 +14,7 @@ from jaxcred.errors import InputError
 from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.models.copula.base_tranches import BaseTranches, resolve_base_tranches
+from jaxcred.models.copula.methods import LargePoolFormula, Recursion
 from jaxcred.models.copula.model import BaseCorrelation, loading_of
 from jaxcred.models.copula.smile import QuoteSequence, SolvedQuotes, order_quotes
 from jaxcred.models.copula.traded import quote_times, resolve_pool
@@ -33,9 +34,17 @@ class Skew(eqx.Module):
 
     @abc.abstractmethod
     def correlations(
-        self, model: Any, discounting: DiscountCurve, curves: HazardCurves, strikes: FourStrikes
+        self,
+        model: BaseCorrelation,
+        discounting: DiscountCurve,
+        curves: HazardCurves,
+        strikes: FourStrikes,
     ) -> tuple[FourStrikes, Figures]:
-        """The correlation at each strike, and what the alerts need to know of it."""
+        """The base correlation at each strike, and diagnostics for the alerts.
+
+        Among those, "_quoted" is 1 if the tranche lies between quoted strikes at a quoted maturity
+        with nothing to interpolate, and "_overruns" holds the `Overruns` of any quotes solved.
+        """
 
     @abc.abstractmethod
     def alerts(self, figures: Figures) -> list[Alert]: ...
@@ -46,17 +55,25 @@ class InterpolatedSkew(Skew):
 
     base_tranches: BaseTranches
     sequence: QuoteSequence | None
-    weights: Float[np.ndarray, " smiles"]  # of each quoted maturity
+    weights: Float[np.ndarray, " smiles"]  # of each quoted maturity, linear in time
 
     def solve(
-        self, model: Any, discounting: DiscountCurve, curves: HazardCurves
+        self, model: BaseCorrelation, discounting: DiscountCurve, curves: HazardCurves
     ) -> SolvedQuotes | None:
+        """The correlations that the quotes imply, or None if the model gives them outright."""
         if self.sequence is None:
             return None
         return self.sequence.solve(model, discounting, curves, self.base_tranches)
 
-    def at(self, model: Any, solved: SolvedQuotes | None, strikes: Array) -> tuple[Array, Figures]:
+    def at(
+        self, model: BaseCorrelation, solved: SolvedQuotes | None, strikes: Array
+    ) -> tuple[Array, Figures]:
+        """`correlations`, from quotes that are solved already.
+
+        The diagnostic "_unfitted" is the row of an unfitted quote that the tranche needs, or -1.
+        """
         if self.sequence is None or solved is None:
+            assert model.detachment is not None and model.base_correlation is not None
             correlations = jnp.interp(strikes, model.detachment, model.base_correlation)
             return correlations, {"_quoted": jnp.zeros(()), "_overruns": jnp.zeros(2)}
         inner = (strikes[1:3] > 0) & (strikes[1:3] < 1)
@@ -70,11 +87,19 @@ class InterpolatedSkew(Skew):
             unfitted = jnp.where(depends, jnp.asarray(rows)[failed.argmax()], unfitted)
             on_knot = (jnp.abs(strikes[1:3, None] - knots) < 1e-9).any(1)
             quoted |= (weight > 1 - 1e-9) & (on_knot | ~inner).all()
-        notes = {"_quoted": 1.0 * quoted, "_unfitted": 1.0 * unfitted, "_overruns": solved.overruns}
-        return correlations, notes
+        diagnostics = {
+            "_quoted": 1.0 * quoted,
+            "_unfitted": 1.0 * unfitted,
+            "_overruns": solved.overruns,
+        }
+        return correlations, diagnostics
 
     def correlations(
-        self, model: Any, discounting: DiscountCurve, curves: HazardCurves, strikes: FourStrikes
+        self,
+        model: BaseCorrelation,
+        discounting: DiscountCurve,
+        curves: HazardCurves,
+        strikes: FourStrikes,
     ) -> tuple[FourStrikes, Figures]:
         return self.at(model, self.solve(model, discounting, curves), strikes)
 
@@ -102,34 +127,46 @@ class _MappedSkew(Skew):
     maturity: Float[np.ndarray, ""]
 
     def correlations(
-        self, model: Any, discounting: DiscountCurve, curves: HazardCurves, strikes: FourStrikes
+        self,
+        model: BaseCorrelation,
+        discounting: DiscountCurve,
+        curves: HazardCurves,
+        strikes: FourStrikes,
     ) -> tuple[FourStrikes, Figures]:
-        # A jump to default is a move from the market in which the strikes were matched.
-        model, index = model.without_jumps(), model.mapped_from.without_jumps()
+        mapped_from = model.mapped_from
+        assert isinstance(mapped_from, BaseCorrelation)
+        # The strikes are matched in today's market, before any jump to default.
+        model, index = model.without_jumps(), mapped_from.without_jumps()
         index_curves = self.source.curves(index, discounting)
         solved = self.index.solve(index, discounting, index_curves)
         low, high = _knots(index)[0], _knots(index)[-1]
 
         def share(
-            pool: Any, own: HazardCurves, tranches: BaseTranches, at: Array, rho: Array
+            pool: BaseCorrelation,
+            pool_curves: HazardCurves,
+            tranches: BaseTranches,
+            at: Array,
+            rho: Array,
         ) -> Array:
-            cumulative = own.cumulative(jnp.full(len(at), self.maturity))
+            """The share of the pool's expected loss that the base tranche up to `at` bears."""
+            cumulative = pool_curves.cumulative(jnp.full(len(at), self.maturity))
             whole = pool.mean(pool.severity[:, None] * pool.default_chances(cumulative))
             (lost,) = tranches.amounts(pool, cumulative, loading_of(rho)[None], at[None]).lost
             return safe_divide(lost, pool.outstanding * whole)
 
-        def excess(place: Array) -> Array:
+        def share_gap(place: Array) -> Array:
+            """The index's share less the bespoke pool's, `place` of the way from low to high."""
             equivalent = low + place * (high - low)
             rho, _ = self.index.at(index, solved, equivalent)
-            theirs = share(index, index_curves, self.index.base_tranches, equivalent, rho)
-            return theirs - share(model, curves, self.base_tranches, strikes, rho)
+            of_index = share(index, index_curves, self.index.base_tranches, equivalent, rho)
+            return of_index - share(model, curves, self.base_tranches, strikes, rho)
 
         # Beyond the index's own strikes the correlation is flat, so the search stops at them.
-        place, found = find_root(excess, jnp.full(len(strikes), 0.25), 0.0, 1.0)
-        equivalent = low + jnp.where(found, place, lax.stop_gradient(place)) * (high - low)
+        place, is_inside = find_root(share_gap, jnp.full(len(strikes), 0.25), 0.0, 1.0)
+        equivalent = low + jnp.where(is_inside, place, lax.stop_gradient(place)) * (high - low)
         equivalent = jnp.where((strikes > 0) & (strikes < 1), equivalent, strikes)
-        correlations, notes = self.index.at(index, solved, equivalent)
-        return correlations, notes | {
+        correlations, diagnostics = self.index.at(index, solved, equivalent)
+        return correlations, diagnostics | {
             "_quoted": jnp.zeros(()),
             "_index_faults": index_curves.faults,
         }
@@ -161,16 +198,26 @@ def _interpolated(
 
 
 def resolve_skew(
-    model: BaseCorrelation, tranche: Tranche, market: Market, method: Any, own: BaseTranches
+    model: BaseCorrelation,
+    tranche: Tranche,
+    market: Market,
+    method: Recursion | LargePoolFormula,
+    pool_tranches: BaseTranches,
 ) -> Skew:
-    """`own` are the base tranches of the model's own pool."""
-    index: Any = model.mapped_from
+    """The source of the tranche's correlations: the model's, or those of `mapped_from`.
+
+    `pool_tranches` prices base tranches on the model's pool, and not on that of the index.
+    """
+    index = model.mapped_from
     maturity = market.time_of(tranche.maturity)
     if index is None:
-        return _interpolated(model, own, maturity, market)
+        return _interpolated(model, pool_tranches, maturity, market)
+    assert isinstance(index, BaseCorrelation)
     knots = _knots(index)
     if (known := concrete(knots)) is not None:
         knots = [*known, *np.linspace(known[0], known[-1], 101)]
     base_tranches = resolve_base_tranches(index, () if knots is None else list(knots), method, 0.01)
     skew = _interpolated(index, base_tranches, maturity, market)
-    return _MappedSkew(skew, resolve_pool(index, tranche, market), own, np.array(maturity))
+    return _MappedSkew(
+        skew, resolve_pool(index, tranche, market), pool_tranches, np.array(maturity)
+    )

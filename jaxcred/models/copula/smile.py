@@ -1,6 +1,6 @@
 """Base correlations from quotes, inside the traced price."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,9 +24,13 @@ from jaxcred.runtime.tracing import concrete
 
 _USUAL_CORRELATION = 0.3
 
+#: By quote: the protection leg and annuity of its base tranche, and whether it is fitted. An extra
+#: last row, which `below` = -1 reads, is the empty tranche at 0.
+_SolvedBases = tuple[Float[Array, "rows+1 2"], Bool[Array, " rows+1"]]
+
 
 class SolvedQuotes(NamedTuple):
-    """One entry per quote, in the order of the file."""
+    """The base correlations that the quotes imply: one entry per quote, in the quotes' order."""
 
     correlation: Float[Array, " rows"]  # at its detachment; for an unfitted quote, the nearest
     fitted: Bool[Array, " rows"]  # along with every quote below it
@@ -39,7 +43,7 @@ class QuoteSequence(eqx.Module):
 
     quotes: TradedQuotes
     order: Int[np.ndarray, " rows"]
-    below: Int[np.ndarray, " rows"]  # -1 for a tranche that attaches at 0
+    below: Int[np.ndarray, " rows"]  # the quote that each attaches to, or -1 for none
     #: For each maturity, shortest first, its quotes that fix a correlation, by detachment.
     smiles: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
@@ -51,9 +55,13 @@ class QuoteSequence(eqx.Module):
         curves: HazardCurves,
         base_tranches: BaseTranches,
     ) -> SolvedQuotes:
+        """Solve each quote for the correlation at its detachment, given that of the quote below.
+
+        A quote that ends at 100% does not depend on that correlation, and gets a placeholder.
+        """
         quotes = model.quotes
         assert quotes is not None
-        # A jump to default is a move from the market in which these quotes hold.
+        # The quotes hold in today's market, before any jump to default.
         model = model.without_jumps()
         columns = (
             self.quotes.schedules,
@@ -63,7 +71,7 @@ class QuoteSequence(eqx.Module):
         )
         table = jax.tree.map(jnp.asarray, (*columns, *self.quotes.terms(model, discounting)))
 
-        def solve_quote(known: Any, row: Array) -> tuple[Any, Any]:
+        def solve_quote(known: _SolvedBases, row: Array) -> tuple[_SolvedBases, SolvedQuotes]:
             bases, sound = known
             schedule, below, (low, high), is_upfront, running, upfront = jax.tree.map(
                 lambda column: column[row], table
@@ -87,11 +95,11 @@ class QuoteSequence(eqx.Module):
                 value, _ = value_and_annuity(base_legs(correlation)[0])
                 return jnp.where(high < 1, -value, correlation - _USUAL_CORRELATION)
 
-            correlation, found = find_root(to_seller, _USUAL_CORRELATION, 0.0, MAX_CORRELATION)
-            correlation = jnp.where(found, correlation, lax.stop_gradient(correlation))
+            correlation, is_met = find_root(to_seller, _USUAL_CORRELATION, 0.0, MAX_CORRELATION)
+            correlation = jnp.where(is_met, correlation, lax.stop_gradient(correlation))
             legs, overruns = base_legs(correlation)
             value, annuity = value_and_annuity(legs)
-            fitted = found & sound[below]
+            fitted = is_met & sound[below]
             error = jnp.where(is_upfront, value, safe_divide(value, annuity))
             known = bases.at[row].set(legs), sound.at[row].set(fitted)
             return known, SolvedQuotes(correlation, fitted, error, overruns)
@@ -103,6 +111,7 @@ class QuoteSequence(eqx.Module):
 
 
 def order_quotes(model: BaseCorrelation, market: Market) -> QuoteSequence:
+    """Sort the quotes by maturity and detachment, and refuse gaps, repeats and wiped-out rows."""
     times, strikes = quote_times(model, market), model.strikes
     labels = tuple(quote_label(model, row) for row in range(len(times)))
     order = sorted(range(len(times)), key=lambda row: (times[row], strikes[row][1]))

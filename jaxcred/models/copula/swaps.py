@@ -1,7 +1,7 @@
 """Tranches and baskets under one copula."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -26,7 +26,7 @@ from jaxcred.models.copula.base_tranches import (
 from jaxcred.models.copula.defaults import base_left
 from jaxcred.models.copula.factor import make_latent
 from jaxcred.models.copula.legs import ScheduledPricer, pool_legs, resolve_index
-from jaxcred.models.copula.methods import Recursion
+from jaxcred.models.copula.methods import LargePoolFormula, Recursion
 from jaxcred.models.copula.model import FactorCopula, guarded_correlation
 from jaxcred.models.copula.recursion import LossGrid, level_law, within_limits
 from jaxcred.models.curves.hazard import HazardCurves
@@ -37,7 +37,7 @@ from jaxcred.numerics.quadrature import unit_rule
 from jaxcred.numerics.stacking import with_blank_fields
 from jaxcred.numerics.times import SAME_TIME, distinct_times
 from jaxcred.products.base import Figures, Product, trades_of
-from jaxcred.products.swaps import Basket, Tranche
+from jaxcred.products.swaps import Basket, Index, Tranche
 
 _POINTS_PER_PERIOD = 3
 _NO_HAZARD = 1e-9
@@ -47,10 +47,11 @@ _INFINITE = "Under a copula, the second derivative in a hazard of 0 is infinite.
 class CopulaPricer(ScheduledPricer):
     """A swap on a pool whose defaults are joined by a copula."""
 
-    def curves(self, model: Any, discounting: DiscountCurve) -> HazardCurves:
-        """The names' curves, with second derivatives refused where a name cannot default at first.
+    def curves(self, model: Pool, discounting: DiscountCurve) -> HazardCurves:
+        """The names' curves, with second derivatives refused if any name's first hazard is 0.
 
-        The chance that another name defaults with it goes as a power between 1 and 2 of its own.
+        The chance that two names default together goes as a power between 1 and 2 of either name's
+        chance of default, so its curvature at 0 is infinite.
         """
         curves = self.source.curves(model, discounting)
         is_safe = (curves.hazards[:, 0] < _NO_HAZARD).any()
@@ -66,12 +67,15 @@ class CopulaPricer(ScheduledPricer):
 
     def tranche_figures(
         self,
-        model: Any,
+        model: Pool,
         discounting: DiscountCurve,
         lost: Float[Array, "2 times"],
         repaid: Float[Array, "2 times"],
     ) -> Figures:
-        """From the base tranches at the attachment and the detachment."""
+        """The tranche's value and legs, from the base tranches at its attachment and detachment.
+
+        `lost` and `repaid` are as in `BaseAmounts`, with a row for each of those two strikes.
+        """
         width = self.swap.detachment - self.swap.attachment
         loss, gone = (lost[1] - lost[0]) / width, (repaid[1] - repaid[0]) / width
         low, high = (base_left(model, x) for x in (self.swap.attachment, self.swap.detachment))
@@ -86,18 +90,21 @@ def strikes_of(tranches: Sequence[Tranche]) -> list[Float[Array, ""]]:
 
 
 def _checks(curves: HazardCurves, overruns: Array) -> Figures:
+    """The figures that `CopulaPricer.alerts` reads."""
     riskless = (curves.hazards[:, 0] < 1e-12).any().astype(float)
     return {"_faults": curves.faults, "_overruns": overruns, "_riskless": riskless}
 
 
 class _TranchePricer(CopulaPricer):
+    """A tranche as the difference of two base tranches at the same loadings."""
+
     base_tranches: BaseTranches
     times: Float[np.ndarray, " times"]  # of the whole book, which so shares one recursion
     columns: Int[np.ndarray, " periods+1"]  # where the schedule's times are among them
 
     @classmethod
     def of_one_shape(cls, pricers: Sequence[Self], model: Pool) -> list[Self]:
-        """All take one grid of losses, whose levels follow the model's recoveries."""
+        """Also give all pricers one loss grid, whose levels follow the model's recoveries."""
         strikes = strikes_of([x.swap for x in pricers])
         grid = resolve_base_tranches(model, strikes, Recursion())
         return [
@@ -122,6 +129,8 @@ class _TranchePricer(CopulaPricer):
 
 
 class _BasketPricer(CopulaPricer):
+    """An n-th-to-default swap. Its grid tracks the default counts that do not trigger it."""
+
     grid: LossGrid = eqx.field(static=True)
 
     def figures(self, model: FactorCopula, discounting: DiscountCurve) -> Figures:
@@ -144,30 +153,35 @@ class _BasketPricer(CopulaPricer):
 
 
 def _pay_by_name(
-    triggered: Any, model: FactorCopula, cumulative: Float[Array, "rows times"]
+    triggered: Callable[[Array, Array | None], tuple[Array, Array]],
+    model: FactorCopula,
+    cumulative: Float[Array, "rows times"],
 ) -> tuple[Float[Array, " times"], Float[Array, " times"], Array]:
-    """The chance of the trigger and the expected payment, which is the triggering name's loss.
+    """By each time, the chance of the trigger and the expected payment; and the usage of nodes.
 
-    The rate at which name i triggers is the slope of the trigger's chance in that name's own
-    cumulative hazard, times its hazard. So one directional derivative sums these rates, each
-    weighted by the excess of its name's loss over the mean. The jumps are a period of their own.
+    The payment is the loss of the name that triggers. The rate at which name i does so is the slope
+    of the trigger's chance in that name's cumulative hazard, times its hazard. So one directional
+    derivative sums these rates, each weighted by the name's loss less the mean loss. The jumps to
+    default are taken as one more period, at time 0.
     """
     names, times = model.size, cumulative.shape[1]
     points, weights = unit_rule(_POINTS_PER_PERIOD)
     share = np.append(points, 1.0)  # the last is the period's end, where only the chance is read
-    excess = (model.severity - model.severity.mean())[:, None, None]
+    above_mean = (model.severity - model.severity.mean())[:, None, None]
     starts, changes = [], []
     for path in (cumulative, model.jumps[:, None]):
         ends = jnp.broadcast_to(path, (names, times))[..., None]
         change = jnp.diff(ends, axis=1, prepend=0.0)
         starts.append((ends - (1 - share) * change).reshape(names, -1))
-        changes.append((excess * change * np.append(weights, 0.0)).reshape(names, -1))
+        changes.append((above_mean * change * np.append(weights, 0.0)).reshape(names, -1))
     chance, extra, node_usage = jax.jvp(triggered, starts, changes, has_aux=True)
     chance, extra = chance.reshape(times, -1)[:, -1], extra.reshape(times, -1).sum(1)
     return chance, model.severity.mean() * chance + extra.cumsum(), node_usage
 
 
-def resolve_swaps(model: FactorCopula, product: Product, market: Market, method: Any) -> Formula:
+def resolve_swaps(
+    model: FactorCopula, product: Product, market: Market, method: Recursion | LargePoolFormula
+) -> Formula:
     trades = trades_of(product)
     if model.correlation is not None:
         guarded_correlation(model.correlation)  # raises here, where the pricer could only give NaN
@@ -175,7 +189,7 @@ def resolve_swaps(model: FactorCopula, product: Product, market: Market, method:
         model, [x for x in trades if isinstance(x, Tranche)], market, method
     )
 
-    def resolve(trade: Any) -> Formula:
+    def resolve(trade: Tranche | Basket | Index) -> Formula:
         if isinstance(trade, Basket):
             return _resolve_basket(model, trade, market)
         if isinstance(trade, Tranche):
@@ -186,8 +200,15 @@ def resolve_swaps(model: FactorCopula, product: Product, market: Market, method:
 
 
 def _resolve_tranches(
-    model: FactorCopula, tranches: Sequence[Tranche], market: Market, method: Any
+    model: FactorCopula,
+    tranches: Sequence[Tranche],
+    market: Market,
+    method: Recursion | LargePoolFormula,
 ) -> Iterator[Formula]:
+    """A pricer for each tranche, in order. They share their dates and their loss grid.
+
+    With a `quoted_spread` the curves depend on the maturity, so each tranche keeps its own dates.
+    """
     schedules = padded_schedules(market, [tranche.maturity for tranche in tranches])
     times = np.append(0.0, distinct_times([schedule.times for schedule in schedules]))
     longest = tranches[int(np.argmax([schedule.times[-1] for schedule in schedules]))]
@@ -205,9 +226,14 @@ def _resolve_tranches(
                 columns,
             )
         else:  # each maturity has curves of its own
-            own = resolve_curves(model, tranche, market)
+            at_maturity = resolve_curves(model, tranche, market)
             yield _TranchePricer(
-                tranche, own, schedule, base_tranches, schedule.times, np.arange(len(columns))
+                tranche,
+                at_maturity,
+                schedule,
+                base_tranches,
+                schedule.times,
+                np.arange(len(columns)),
             )
 
 

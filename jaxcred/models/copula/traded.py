@@ -1,7 +1,5 @@
 """A model's quotes as contracts, and the curves on which its index rows are fair."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +14,7 @@ from jaxcred.market.schedule import Schedule, padded_schedules
 from jaxcred.models.copula.legs import pool_legs
 from jaxcred.models.copula.model import BaseCorrelation
 from jaxcred.models.curves.hazard import CurveSource, HazardCurves
+from jaxcred.models.curves.pool import Pool
 from jaxcred.models.curves.sources import Rescaling, resolve_curves
 from jaxcred.numerics.stacking import stacked
 from jaxcred.products.conversion import Converter
@@ -28,7 +27,7 @@ class TradedQuotes(eqx.Module):
     """The quotes' schedules, and the standard contracts of those that are conventional spreads."""
 
     schedules: Schedule  # one row per quote, padded with empty periods
-    conventional: Int[np.ndarray, " some"]
+    conventional: Int[np.ndarray, " some"]  # the rows that are conventional spreads
     contracts: Contracts | None
 
     @classmethod
@@ -40,10 +39,14 @@ class TradedQuotes(eqx.Module):
         return cls(stacked(padded_schedules(market, maturities)), rows, contracts)
 
     def terms(
-        self, model: Any, discounting: DiscountCurve
+        self, model: BaseCorrelation, discounting: DiscountCurve
     ) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
-        """The running spread and the upfront that each quote pays."""
+        """The running spread and the upfront that each quote pays.
+
+        A conventional spread pays its coupon, and the upfront of a flat curve at that spread.
+        """
         quotes, rows = model.quotes, self.conventional
+        assert quotes is not None
         if self.contracts is None:
             return quotes.running, quotes.upfront
 
@@ -69,25 +72,27 @@ def quote_label(model: BaseCorrelation, row: int) -> str:
 
 
 def quote_times(model: BaseCorrelation, market: Market) -> Float[np.ndarray, " rows"]:
+    """The years to each quote's maturity."""
     assert model.quotes is not None
-    return np.array([market.time_of(each, "quotes' maturity") for each in model.quotes.maturity])
+    return np.array([market.time_of(end, "quotes' maturity") for end in model.quotes.maturity])
 
 
 class _FromIndex(CurveSource):
-    """Curves on which each index row is fair under the tranches' legs.
+    """Curves on which each index quote is fair, under the mid-period legs of the tranches.
 
-    They are the names' own, scaled; or one curve for all, where the names have none.
+    They are the names' curves, scaled; or one curve for all, where the names have none.
     """
 
     rescaling: Rescaling
     quotes: TradedQuotes
-    rows: Int[np.ndarray, " steps"]
+    rows: Int[np.ndarray, " steps"]  # of the index quotes, shortest first
 
     @property
     def steps(self) -> Float[np.ndarray, " steps"]:
         return self.rescaling.ends
 
-    def curves(self, model: Any, discounting: DiscountCurve) -> HazardCurves:
+    def curves(self, model: Pool, discounting: DiscountCurve) -> HazardCurves:
+        assert isinstance(model, BaseCorrelation)
         running, upfront = (x[self.rows] for x in self.quotes.terms(model, discounting))
         times, accruals = (
             jnp.asarray(x)[self.rows]
@@ -109,9 +114,14 @@ class _FromIndex(CurveSource):
 
 
 def resolve_pool(model: BaseCorrelation, swap: Swap | None, market: Market) -> CurveSource:
-    """The names' own curves if they are given, and otherwise that of the index."""
+    """The source of the pool's curves: the names' if they are given, or else the index quotes.
+
+    With `adjust_to_index`, the names' curves are scaled to meet those quotes. `swap` is read only
+    where the model has no quotes, and may otherwise be None.
+    """
     require_float64(f"A {model.kind} model")
     if model.quotes is None:
+        assert swap is not None
         return resolve_curves(model, swap, market)
     times, names = quote_times(model, market), None
     if model.has_curves:

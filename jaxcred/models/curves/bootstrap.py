@@ -23,7 +23,7 @@ from jaxcred.products.isda import Contracts, DiscountedFlows
 Known = TypeVar("Known")
 Quote = TypeVar("Quote")
 
-#: The fault of a quote that no hazard from 0 to `MAX_HAZARD` meets. Any other has the fault 0.
+#: A quote's "fault" is one of these if no hazard from 0 to `MAX_HAZARD` meets it, and otherwise 0.
 TOO_LOW, TOO_HIGH = -1.0, 1.0
 
 
@@ -38,12 +38,17 @@ class _Trial(NamedTuple, Generic[Known]):
 def bootstrap(
     trial: Callable[[Known, Quote], _Trial[Known]], known: Known, quotes: Quote
 ) -> tuple[Known, Float[Array, "quotes ..."], Float[Array, "quotes ..."]]:
-    """Solve along the first axis of `quotes`. Gives what is known at last, hazards and faults."""
+    """Solve one hazard for each quote in turn, along the first axis of `quotes`.
+
+    `known` is the state that the solved steps leave, and `trial(known, quote)` sets up the search
+    for the next. Returns the final state, the hazards and the faults. A quote that cannot be met
+    gets the hazard at the nearer limit.
+    """
 
     def extend(known: Known, quote: Quote) -> tuple[Known, tuple[Array, Array]]:
         value, guess, accept = trial(known, quote)
-        hazard, found = find_root(value, guess, 0.0, MAX_HAZARD)
-        fault = jnp.where(found, 0.0, jnp.where(hazard > 0, TOO_HIGH, TOO_LOW))
+        hazard, is_met = find_root(value, guess, 0.0, MAX_HAZARD)
+        fault = jnp.where(is_met, 0.0, jnp.where(hazard > 0, TOO_HIGH, TOO_LOW))
         return accept(hazard), (hazard, fault)
 
     solved: tuple[Array, Array]
@@ -56,9 +61,10 @@ def bootstrap_steps(
     guesses: Float[Array, " steps"],
     is_quoted: Bool[ArrayLike, " #steps"] = True,
 ) -> tuple[Float[Array, " steps"], Float[Array, " steps"]]:
-    """One curve's hazards, at which `value(hazards, quote)` is zero for each quote; and the faults.
+    """Solve one curve so that `value(hazards, step)` is zero for the quote of each step.
 
-    A step without a quote takes the hazard of the next that has one, or else of the last.
+    Returns the hazards and the faults. A step without a quote takes the hazard of the next step
+    that has one, or else of the last that has one.
     """
     steps = jnp.arange(len(guesses))
 
@@ -80,16 +86,16 @@ def bootstrap_steps(
 
 
 class _Solved(NamedTuple):
-    """The names' curves so far, and every contract's legs up to there."""
+    """The names' curves as far as they are solved, and every contract's legs up to there."""
 
-    end: Float[Array, " names"]
+    end: Float[Array, " names"]  # the time up to which each curve is solved
     cumulative: Float[Array, " names"]  # the integral of the hazard up to that end
     on_default: Float[Array, "contracts names"]
     annuity: Float[Array, "contracts names"]
 
 
 class _CDSQuote(NamedTuple):
-    """One contract as each name quotes it, with the pieces that its step of the hazard moves."""
+    """Every name's quote for one contract, with the cash flows that its hazard step moves."""
 
     contract: Int[Array, ""]
     edges: Float[Array, " width+1"]
@@ -108,10 +114,13 @@ def bootstrap_cds(
     is_quoted: Bool[ArrayLike, "#rows #contracts"] = True,
     windows: Int[ArrayLike, "contracts width+1"] | None = None,
 ) -> tuple[HazardCurves, Float[Array, "rows contracts"]]:
-    """The hazards at which each quoted standard CDS is worth zero, and the fair running spreads.
+    """Solve the hazards at which each name's quoted standard CDS are worth zero.
 
-    A step's hazard moves only its own pieces of the legs, so each search reads just the edges in
-    its row of `windows`.
+    Each contract pays the `running` spread and the clean `upfront`, and `severity` is 1 less the
+    recovery. Returns the curves, and the running spread that is fair on them at each upfront.
+
+    A step's hazard moves only the pieces of the legs within that step, so each search reads just
+    the edges in its row of `windows`: indices into `contracts.edges`, by default all of them.
     """
     windows = jnp.arange(len(contracts.edges))[None] if windows is None else jnp.asarray(windows)
     pieces = jnp.maximum(windows[:, 1:] - 1, 0)
@@ -128,10 +137,10 @@ def bootstrap_cds(
 
     def trial(solved: _Solved, quote: _CDSQuote) -> _Trial[_Solved]:
         elapsed = jnp.maximum(quote.edges[:, None] - solved.end, 0)
-        is_new, own_flows = jnp.diff(elapsed, axis=0) > 0, quote.flows.of(quote.contract)
+        is_new, quoted_flows = jnp.diff(elapsed, axis=0) > 0, quote.flows.of(quote.contract)
 
         def value(hazard: Array) -> Array:
-            on_default, annuity = own_flows.legs(solved.cumulative + hazard * elapsed, is_new)
+            on_default, annuity = quoted_flows.legs(solved.cumulative + hazard * elapsed, is_new)
             protection = severity * (solved.on_default[quote.contract] + on_default)
             premium = quote.running * (solved.annuity[quote.contract] + annuity)
             return jnp.where(quote.is_quoted, protection - premium - quote.upfront, hazard)
@@ -172,9 +181,10 @@ def as_traded(
     coupon: Float[Array, " #rows"] | None,
     severity: Float[Array, " #rows"],
 ) -> tuple[Float[Array, "#rows contracts"], Float[Array, "#rows contracts"]]:
-    """The running spread and the upfront that each quote stands for.
+    """The running spread and the clean upfront that each quoted spread stands for.
 
-    With no coupon, or one of 0, the spreads are at par. Otherwise they are conventional spreads.
+    With no coupon, or one of 0, the spreads are par spreads and have no upfront. Otherwise they are
+    conventional: the contract pays the coupon, and the upfront of a flat curve at that spread.
     """
     if coupon is None:
         return spreads, jnp.zeros_like(spreads)
@@ -184,6 +194,6 @@ def as_traded(
     def upfront(spread: Array, running: Array, severity: Array, which: Array) -> Array:
         return Converter.of(contracts, discounting, severity, which).upfront(spread, running)
 
-    spreads, running, each = jnp.broadcast_arrays(spreads, running, severity[:, None])
+    spreads, running, severities = jnp.broadcast_arrays(spreads, running, severity[:, None])
     by_name = jax.vmap(jax.vmap(upfront), (0, 0, 0, None))
-    return running, by_name(spreads, running, each, jnp.arange(spreads.shape[1]))
+    return running, by_name(spreads, running, severities, jnp.arange(spreads.shape[1]))

@@ -17,11 +17,11 @@ from jaxcred.runtime.module import Module
 
 
 class HazardCurves(NamedTuple):
-    """Piecewise-constant hazards: one row for all names, or one each."""
+    """Piecewise-constant hazard rates, per year: one row for all names, or a row for each."""
 
-    ends: Float[ArrayLike, " steps"]
+    ends: Float[ArrayLike, " steps"]  # the time at which each step ends, in years
     hazards: Float[Array, "rows steps"]
-    faults: Float[Array, "rows steps"]  # 0, or whether the quote was too low or too high to fit
+    faults: Float[Array, "rows steps"]  # why any quote was not met: see `CurveSource.alerts`
 
     def cumulative(self, times: ArrayLike) -> Float[Array, "rows times"]:
         """The integral of the hazard from 0 to each time. The last rate carries on."""
@@ -47,14 +47,17 @@ class CurveSource(Module):
 
     @abc.abstractmethod
     def curves(self, model: Pool, discounting: DiscountCurve) -> HazardCurves:
-        """The curves at the model's present numbers. It is traceable."""
+        """The hazard curves that the model's hazards or quotes give. It is traceable."""
 
     def alerts(self, faults: Float[Array, "rows steps"]) -> list[Alert]:
-        """The errors and warnings that the `faults` of those curves stand for."""
+        """The errors and warnings for the `faults` of the curves that `curves` returned.
+
+        A fault is 0, `TOO_LOW` or `TOO_HIGH` for each quote. A `Rescaling` has another layout.
+        """
         return []
 
     def padded(self) -> Self:
-        """With more room in each standard contract that it holds: see `LASTING_PIECES`."""
+        """A copy whose standard contracts are padded to a shared size: see `LASTING_PIECES`."""
 
         def is_sized(part: object) -> bool:
             return part is not self and isinstance(part, CurveSource | Contracts)

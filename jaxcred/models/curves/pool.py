@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcred.core.fields import (
     OptionalNumber,
@@ -40,7 +40,8 @@ from jaxcred.products.swaps import SPREAD_HINT
 from jaxcred.runtime.tracing import concrete, is_traced
 
 
-def _are_equal(first: Any, second: Any) -> bool:
+def _are_equal(first: ArrayLike | None, second: ArrayLike | None) -> bool:
+    """Whether both are given, known on the host, and equal."""
     known = [None if x is None else concrete(x) for x in (first, second)]
     return known[0] is not None and known[1] is not None and np.array_equal(known[0], known[1])
 
@@ -50,11 +51,11 @@ def _are_zeros(jumps: object) -> bool:
 
 
 class Seasoning(NamedTuple):
-    """What is stated of a pool's defaults so far. None is not stated."""
+    """A pool's defaults so far, as in the fields of `Pool`. None means not stated."""
 
     defaults: int | None
     index_factor: float | None
-    loss: Any
+    loss: Any  # a pool's array, the float that tranche quotes state, or None
 
 
 class Pool(Model, WithRecovery):
@@ -151,7 +152,7 @@ class Pool(Model, WithRecovery):
     def __post_init__(self) -> None:
         is_implied, jumps = self._was_handed_implied, self.jump_to_default
         if is_implied and (self.spreads is not None or self.recovery_levels is not None):
-            object.__setattr__(self, "recovery", None)  # they bring their own
+            object.__setattr__(self, "recovery", None)  # the spreads or the law supply it
         # New spreads may have another number of names than the zeros that `replace` hands on.
         is_replaced = vars(self)["_implied"] is not None or self.recovery_levels is not None
         if is_replaced and self.spreads is not None and _are_zeros(jumps):
@@ -175,13 +176,13 @@ class Pool(Model, WithRecovery):
 
     @property
     def _lacks_jumps(self) -> bool:
-        """Whether `jump_to_default` still needs the shape of the pool."""
+        """Whether `jump_to_default` is unset, or is a single 0 though the names differ."""
         if self.jump_to_default is None:
             return True
         is_one_zero = self.jump_to_default.ndim == 0 and concrete(self.jump_to_default) == 0
         return bool(is_one_zero) and not self.alike
 
-    def _for_compiling(self) -> dict[str, Any]:
+    def _for_compiling(self) -> dict[str, object]:
         return {"spreads": without_names(self.spreads)}
 
     def check(self) -> None:
@@ -222,7 +223,7 @@ class Pool(Model, WithRecovery):
             yield loss <= 1 - self.outstanding + 1e-9
 
     def _check_recovery(self) -> None:
-        """`eqx.tree_at` skips the constructor, and so can leave the recovery of other spreads."""
+        """Refuse a default recovery from other spreads, which `eqx.tree_at` can leave behind."""
         stated = None if self.spreads is None else self.spreads.recovery
         is_known = stated is not None and concrete(stated) is not None
         if is_known and self._has_implied_recovery and not _are_equal(self.recovery, stated):
@@ -235,8 +236,8 @@ class Pool(Model, WithRecovery):
     @property
     def _lengths(self) -> dict[str, int]:
         """The number of names that are left, according to each field that states one."""
-        own = vars(self)
-        figures = {name: own[name] for name in self.per_name}
+        fields = vars(self)
+        figures = {name: fields[name] for name in self.per_name}
         figures["spreads"] = None if self.spreads is None else self.spreads.quoted
         if self.weights is None:
             figures["weights"] = self.notionals
@@ -256,6 +257,7 @@ class Pool(Model, WithRecovery):
 
     @property
     def defaulted(self) -> int:
+        """The number of defaults so far: as stated, or as the index factor implies."""
         defaults, factor, _ = self.seasoning
         if defaults is None and factor is not None and self.names is not None:
             return round(self.names * (1 - factor))
@@ -273,7 +275,7 @@ class Pool(Model, WithRecovery):
 
     @property
     def notionals(self) -> Float[Array, " names"] | None:
-        """The weights that are given, or None where the names are equal."""
+        """The model's weights, or else those of its spreads. None where the names are equal."""
         return (
             self.weights
             if self.weights is not None or self.spreads is None
@@ -291,18 +293,18 @@ class Pool(Model, WithRecovery):
         return self.notionals is not None
 
     def mean(self, figures: Float[Array, "rows *shape"]) -> Float[Array, "*shape"]:
-        """The mean over the names by notional, of a row for each or of one row for all."""
+        """The notional-weighted mean over names, given a row for each or one row for all."""
         if not self.has_weights or len(figures) == 1:
             return figures.mean(0)
         return jnp.tensordot(self.shares, figures, 1)
 
     def of_name(
-        self, row: Any, cumulative: Float[Array, "rows times"]
+        self, row: Int[ArrayLike, ""], cumulative: Float[Array, "rows times"]
     ) -> tuple[Array, Array, Array]:
-        """One name's cumulative hazard, its loss on default, and its chance of a jump."""
-        own, severity = (x[row] if len(x) > 1 else x[0] for x in (cumulative, self.severity))
+        """The name's cumulative hazard at each time, its severity and its `jump_to_default`."""
+        curve, severity = (x[row] if len(x) > 1 else x[0] for x in (cumulative, self.severity))
         assert self.jump_to_default is not None
-        return own, severity, self.jump_to_default if self.alike else self.jumps[row]
+        return curve, severity, self.jump_to_default if self.alike else self.jumps[row]
 
     @property
     def _upfronts(self) -> Float[Array, "..."] | None:
@@ -316,10 +318,12 @@ class Pool(Model, WithRecovery):
 
     @property
     def is_defined(self) -> bool:
+        """Whether the model has curves, and so can price without being calibrated."""
         return any(getattr(self, name) is not None for name in self.sources)
 
     @property
     def size(self) -> int:
+        """The number of names that have not defaulted, or 1 if no field states a number."""
         return next(iter(self._lengths.values()), 1)
 
     @property
@@ -335,11 +339,12 @@ class Pool(Model, WithRecovery):
 
     @property
     def severity(self) -> Float[Array, " rows"]:
-        """The loss on each default: one row for all names, or one each."""
+        """The loss given default, 1 less the recovery: one row for all names, or one each."""
         return jnp.atleast_1d(1 - self.mean_recovery)
 
     @property
     def mean_recovery(self) -> Float[Array, "..."]:
+        """The `recovery`, or else the mean of the law of `recovery_levels`."""
         if self.recovery is not None:
             return self.recovery
         assert self.recovery_levels is not None and self.recovery_chances is not None
@@ -350,6 +355,7 @@ class Pool(Model, WithRecovery):
 
     @property
     def jumps(self) -> Float[Array, " names"]:
+        """Each name's chance of a default now. A single number applies to the first name alone."""
         assert self.jump_to_default is not None
         if self.jump_to_default.ndim:
             return self.jump_to_default
@@ -358,6 +364,6 @@ class Pool(Model, WithRecovery):
     def default_chances(
         self, cumulative: Float[Array, "rows times"]
     ) -> Float[Array, "names times"]:
-        """The chance that each name has defaulted by each time, from its cumulative hazard."""
+        """The chance that each name has defaulted by each time, by its hazard or by a jump now."""
         chance = -jnp.expm1(-cumulative)
         return chance + self.jumps[:, None] * (1 - chance)

@@ -1,4 +1,7 @@
-"""The checks across a pool's fields. Each skips the figures that a caller's `jit` hides."""
+"""The checks across a pool's fields. Each skips the figures that a caller's `jit` hides.
+
+Every `pool` here is a `Pool`. That class imports this module, so the annotations cannot name it.
+"""
 
 from typing import Any
 
@@ -9,11 +12,12 @@ from jaxcred.market.spreads import MAX_TENORS
 from jaxcred.runtime.tracing import concrete
 
 _MOST_LEVELS = 10
-#: How far from 1 the rounded chances of the recovery's levels may add up to.
+#: How far from 1 the sum of `recovery_chances` may be, to allow for rounding.
 CHANCES_SLACK = 0.011
 
 
 def check_recovery_law(pool: Any) -> None:
+    """A random recovery needs 2 to 10 levels, not all equal, with chances that add up to 1."""
     levels, chances = pool.recovery_levels, pool.recovery_chances
     if levels is None and chances is None:
         return
@@ -29,6 +33,7 @@ def check_recovery_law(pool: Any) -> None:
 
 
 def check_steps(pool: Any) -> None:
+    """A curve of hazards or of upfronts needs one column for each of the `maturities`."""
     name = next((x for x in pool.by_maturity if getattr(pool, x) is not None), "hazard")
     table = getattr(pool, name)
     if pool.maturities is None:
@@ -47,6 +52,7 @@ def check_steps(pool: Any) -> None:
 
 
 def check_quotes(pool: Any) -> None:
+    """A coupon must go with quotes, and the index's spreads must be one row with a coupon."""
     if pool.quoted_coupon is not None and pool.hazard is not None:
         raise InputError("has no effect on a hazard. Leave it out.", key="quoted_coupon")
     if (pool.index_spreads is None) != (pool.index_coupon is None):
@@ -59,6 +65,7 @@ def check_quotes(pool: Any) -> None:
 
 
 def check_seasoning(pool: Any) -> None:
+    """The defaults so far must leave some names, and must be enough to explain the `loss`."""
     defaults, factor, loss = pool.seasoning
     if pool.names is not None and pool.defaulted >= pool.names:
         raise InputError(f"leaves none of the {pool.names} names.", key="defaults")

@@ -33,7 +33,10 @@ _SLACK = 0.04
 
 
 def _steps_of(contracts: Contracts, is_quoted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each contract, the edges of the earliest start of a name's step, and of its maturity."""
+    """For each contract, where its hazard step starts and ends, as indices of `contracts.edges`.
+
+    A name's step starts at its previous quote. The start returned is the earliest over the names.
+    """
     ends = np.searchsorted(contracts.edges, contracts.maturity - SAME_TIME)
     reached = np.maximum.accumulate(np.where(is_quoted, ends, 0), axis=1)
     return np.where(is_quoted, np.pad(reached, ((0, 0), (1, 0)))[:, :-1], ends - 1).min(0), ends
@@ -42,14 +45,21 @@ def _steps_of(contracts: Contracts, is_quoted: np.ndarray) -> tuple[np.ndarray, 
 def _windows(
     contracts: Contracts, is_quoted: np.ndarray, least: int
 ) -> Int[np.ndarray, "contracts width+1"]:
-    """For each contract, the edges of its `_steps_of`, with the last repeated to one width."""
+    """For each contract, the indices of the edges that its hazard step spans.
+
+    Each row repeats its last index up to a common width of at least `least` pieces.
+    """
     starts, ends = _steps_of(contracts, is_quoted)
     width = max((ends - starts).max(), least)
     return np.minimum(starts[:, None] + np.arange(width + 1), ends[:, None])
 
 
 def _lasting_width(calendar: Calendar, maturities: tuple[When, ...], is_quoted: np.ndarray) -> int:
-    """A width that lasts the quarter, while the points of a rate curve move past the coupons."""
+    """A width for `_windows` that is enough on every trade date of this coupon quarter.
+
+    The points of a rate curve move past the coupon dates as the days go by. The width allows for
+    every point that could fall in a step, so that a new trade date does not compile again.
+    """
     plain = make_contracts(calendar.at_last_coupon()._replace(rate_steps=()), maturities)
     starts, ends = _steps_of(plain, is_quoted)
     reach = plain.edges[[starts, ends],] + [[-QUARTER - _SLACK], [_SLACK]]
@@ -64,8 +74,8 @@ class Bootstrapped(CurveSource):
     contracts: Contracts
     order: Int[np.ndarray, " contracts"]  # the columns of the spreads, shortest first
     is_quoted: Bool[np.ndarray, "names contracts"]
-    windows: Int[np.ndarray, "contracts width+1"]
-    cells: Labels
+    windows: Int[np.ndarray, "contracts width+1"]  # see `_windows`
+    cells: Labels  # of each quote, by name and then by contract
     maturities: tuple[When, ...] = eqx.field(static=True)  # as dates, unless they are years
 
     @property
@@ -79,7 +89,7 @@ class Bootstrapped(CurveSource):
         return unchecked_copy(super().padded(), windows=windows)
 
     def for_rows(self, rows: Int[np.ndarray, " padded"]) -> Self:
-        """For these rows of the table alone. It then holds no name or date to key a compilation."""
+        """The bootstrap of these rows alone, with no name or date left to key a compilation."""
         is_quoted = self.is_quoted[np.minimum(rows, len(self.is_quoted) - 1)]
         return unchecked_copy(self, is_quoted=is_quoted, cells=None, maturities=None)
 
@@ -101,9 +111,10 @@ class Bootstrapped(CurveSource):
         severity: Float[Array, " #names"],
         discounting: DiscountCurve,
     ) -> tuple[HazardCurves, Float[Array, "names contracts"]]:
-        """The curves of a table of spreads, and by how much running spread each quote is missed.
+        """The curves that meet a table of spreads, and each quote's error in running spread.
 
-        The spreads are at par, or else conventional for the `coupon`.
+        The error is the model's less the quoted one, with the shortest contract first. The spreads
+        are par spreads, or conventional ones if a `coupon` is given.
         """
         terms = as_traded(self.contracts, discounting, spreads[:, self.order], coupon, severity)
         return self._solve(*terms, severity, discounting)
@@ -131,23 +142,26 @@ class Bootstrapped(CurveSource):
 
     def explain(self, faults: Float[np.ndarray, "rows steps"]) -> dict[int, str]:
         """For the row of each name that cannot be fitted, its first quote that fails and why."""
-        found: dict[int, str] = {}
+        causes: dict[int, str] = {}
         for row, step in np.argwhere(faults).tolist():
             cell = self.cells.texts[row * faults.shape[1] + step]
-            found.setdefault(row, f"{cell} {_CAUSES[faults[row, step]]}. {_REMEDY}")
-        return found
+            causes.setdefault(row, f"{cell} {_CAUSES[faults[row, step]]}. {_REMEDY}")
+        return causes
 
 
 def resolve_spreads(
     spreads: Spreads, market: Market, until: When | None = None, *, of_index: bool = False
 ) -> Bootstrapped:
-    """The bootstrap of every tenor, or of those that the curves up to `until` depend on."""
+    """Lay out the bootstrap of every tenor, or only of those that the curves up to `until` need.
+
+    With `of_index`, tenors follow the roll of the indices and not that of single names.
+    """
     layout = (spreads.names, spreads.maturities, spreads.missing)
     return _bootstrapped(Calendar.of(market), *layout, until, of_index)
 
 
 def resolve_upfronts(model: Pool, market: Market) -> Bootstrapped:
-    """The bootstrap of a model's upfronts at its `maturities`."""
+    """Lay out the bootstrap of a model's quoted upfronts at its `maturities`."""
     assert model._upfronts is not None
     names = model.labels if model._upfronts.ndim == 2 else model.labels[:1]
     return _bootstrapped(Calendar.of(market), names, model.maturities, (), None, False, "upfront")
@@ -163,6 +177,7 @@ def _bootstrapped(
     of_index: bool,
     quote: str = "spread",
 ) -> Bootstrapped:
+    """The cached layout. `missing` lists the empty cells, and `quote` is the word for messages."""
     market, key = calendar.market(), f"{quote}s' maturity"
     ends = [m if of_index else market.single_name_maturity(m, key) for m in maturities]
     times = np.array([market.time_of(end, key) for end in ends])

@@ -1,8 +1,8 @@
 """Which of a pool's inputs give its hazard curves, for the product at hand."""
 
+import datetime
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,27 +20,35 @@ from jaxcred.models.curves.hazard import CurveSource, HazardCurves
 from jaxcred.models.curves.pool import Pool
 from jaxcred.models.curves.quoted import Bootstrapped, resolve_spreads, resolve_upfronts
 from jaxcred.numerics.times import SAME_TIME, distinct_times
+from jaxcred.products.index_option import CDSOption, IndexOption
 from jaxcred.products.isda import Calendar, Contracts, make_contracts
+from jaxcred.products.swaps import Swap
 from jaxcred.runtime.tracing import require_float64
+
+#: A trade that has a running spread, which a quoted upfront or a conventional spread may be for.
+DeskTrade = Swap | IndexOption | CDSOption
 
 #: Names whose hazards must be scaled by more than this, up or down, are hardly those of the index.
 _USUAL_SCALE = 2.0
 
 
 class _GivenHazards(CurveSource):
+    """The model's `hazard` as it stands, with nothing to solve."""
+
     ends: Float[np.ndarray, " steps"]
 
     @property
     def steps(self) -> Float[np.ndarray, " steps"]:
         return self.ends
 
-    def curves(self, model: Any, discounting: DiscountCurve) -> HazardCurves:
+    def curves(self, model: Pool, discounting: DiscountCurve) -> HazardCurves:
+        assert model.hazard is not None
         hazards = model.hazard.reshape(-1, len(self.ends))
         return HazardCurves(self.ends, hazards, jnp.zeros_like(hazards))
 
 
 class _FlatFromQuote(CurveSource):
-    """One quote per name, on the contract of the product's own maturity."""
+    """A flat hazard for each name, from its one quote on a CDS of the product's maturity."""
 
     contracts: Contracts
     coupon: Float[Array, ""] | None  # the product's; None where the quote is a spread
@@ -49,10 +57,12 @@ class _FlatFromQuote(CurveSource):
     def steps(self) -> Float[np.ndarray, " steps"]:
         return self.contracts.maturity
 
-    def curves(self, model: Any, discounting: DiscountCurve) -> HazardCurves:
+    def curves(self, model: Pool, discounting: DiscountCurve) -> HazardCurves:
         if self.coupon is None:
+            assert model.quoted_spread is not None
             running, upfront = model.quoted_spread.reshape(-1, 1), jnp.zeros(())
         else:
+            assert model._upfronts is not None
             coupon = self.coupon if model.quoted_coupon is None else model.quoted_coupon
             running, upfront = coupon.reshape(-1, 1), model._upfronts.reshape(-1, 1)
         return bootstrap_cds(self.contracts, discounting, running, upfront, model.severity)[0]
@@ -67,7 +77,7 @@ class _FlatFromQuote(CurveSource):
 
 
 class _AtOwnCoupon(CurveSource):
-    """An index's own quotes, which are conventional for the coupon of the product."""
+    """The curve of an index's quotes, read as conventional spreads for the product's coupon."""
 
     quotes: Bootstrapped
     coupon: Float[Array, ""]
@@ -76,7 +86,7 @@ class _AtOwnCoupon(CurveSource):
     def steps(self) -> Float[np.ndarray, " steps"]:
         return self.quotes.steps
 
-    def curves(self, model: Any, discounting: DiscountCurve) -> HazardCurves:
+    def curves(self, model: Pool, discounting: DiscountCurve) -> HazardCurves:
         return self.quotes.curves(model, discounting, self.coupon)
 
     def alerts(self, faults: Float[Array, "rows steps"]) -> list[Alert]:
@@ -88,29 +98,36 @@ class Rescaling(eqx.Module):
 
     names: CurveSource | None  # None stands for a hazard of 1, so that the factor is the hazard
     ends: Float[np.ndarray, " steps"]  # of the names' steps and the factor's together
-    own: Int[np.ndarray, " steps"]  # the names' step under each of those
-    factor: Int[np.ndarray, " steps"]  # the factor's step
+    name_step: Int[np.ndarray, " steps"]  # the step of the names' curves that each lies in
+    factor: Int[np.ndarray, " steps"]  # the step of the factor that each lies in
     labels: tuple[str, ...] = eqx.field(static=True)  # of the index's quotes
 
     @classmethod
-    def of(cls, names: CurveSource | None, times: Any, labels: tuple[str, ...]) -> "Rescaling":
+    def of(
+        cls, names: CurveSource | None, times: Float[np.ndarray, " quotes"], labels: tuple[str, ...]
+    ) -> "Rescaling":
+        """The rescaling of the curves of `names`, to meet index quotes that mature at `times`."""
         steps = times[:1] if names is None else names.steps
         ends = distinct_times(np.append(steps, times))
-        own, factor = (np.searchsorted(x[:-1], ends - SAME_TIME) for x in (steps, times))
-        return cls(names, ends, own, factor, labels)
+        name_step, factor = (np.searchsorted(x[:-1], ends - SAME_TIME) for x in (steps, times))
+        return cls(names, ends, name_step, factor, labels)
 
     def solve(
         self,
-        model: Any,
+        model: Pool,
         discounting: DiscountCurve,
         value: Callable[[HazardCurves, Array], Array],
         start: Float[Array, " quotes"],
     ) -> HazardCurves:
-        """The curves on which `value(curves, quote)` is zero for each quote, the shortest first."""
+        """The scaled curves on which `value(curves, quote)` is zero for each index quote.
+
+        The factors are solved from the shortest quote, with `start` as the guesses. The `faults` of
+        the result are one row: the names' faults, then each factor, or -1 where none fits.
+        """
         hazards, faults = jnp.ones((1, len(self.ends))), jnp.zeros(0)
         if self.names is not None:
             names = self.names.curves(model, discounting)
-            hazards, faults = names.hazards[:, self.own], names.faults.ravel()
+            hazards, faults = names.hazards[:, self.name_step], names.faults.ravel()
 
         def scaled(factors: Array) -> HazardCurves:
             return HazardCurves(self.ends, hazards * factors[self.factor], faults)
@@ -120,8 +137,8 @@ class Rescaling(eqx.Module):
         return scaled(factors)._replace(faults=jnp.append(faults, outcome)[None])
 
     def alerts(self, faults: Float[Array, "1 all"]) -> list[Alert]:
-        """The faults are the names' own, and then each factor, or -1 where there is none."""
-        own, factors = jnp.split(faults[0], [faults.shape[1] - len(self.labels)])
+        """Errors for quotes that cannot be met, and a warning of a factor outside 1/2 to 2."""
+        name_faults, factors = jnp.split(faults[0], [faults.shape[1] - len(self.labels)])
         message = (
             "No hazard of 0 or more fits the {label} quote at this recovery, after shorter ones. "
             "Correct it, or remove it."
@@ -136,7 +153,7 @@ class Rescaling(eqx.Module):
             "that the names, the date and the units are the index's."
         )
         return [
-            *self.names.alerts(own.reshape(-1, len(self.names.steps))),
+            *self.names.alerts(name_faults.reshape(-1, len(self.names.steps))),
             *alerts,
             Alert(odd.any(), message, odd.argmax(), labels=self.labels),
         ]
@@ -153,8 +170,9 @@ class _AdjustedToIndex(CurveSource):
     def steps(self) -> Float[np.ndarray, " steps"]:
         return self.rescaling.ends
 
-    def curves(self, model: Any, discounting: DiscountCurve) -> HazardCurves:
+    def curves(self, model: Pool, discounting: DiscountCurve) -> HazardCurves:
         index, contracts = model.index_spreads, self.contracts
+        assert index is not None
         severity = (
             model.mean(model.severity)[None] if index.recovery is None else 1 - index.recovery
         )
@@ -176,10 +194,12 @@ class _AdjustedToIndex(CurveSource):
         return self.rescaling.alerts(faults)
 
 
-def resolve_curves(model: Pool, trade: Any, market: Market, *, whole: bool = False) -> CurveSource:
-    """A model's curves up to the trade's maturity, or all of them if `whole`.
+def resolve_curves(
+    model: Pool, trade: DeskTrade, market: Market, *, whole: bool = False
+) -> CurveSource:
+    """The source of a model's curves up to the trade's maturity, or of all steps if `whole`.
 
-    A trade on one name takes that name's own curve, which is not adjusted to the index.
+    A trade on one name takes that name's curve as quoted, which is not adjusted to the index.
     """
     require_float64(f"A {model.kind} model")
     if model.index_spreads is None or trade.is_on_one_name:
@@ -188,13 +208,14 @@ def resolve_curves(model: Pool, trade: Any, market: Market, *, whole: bool = Fal
     index = resolve_spreads(model.index_spreads, market, of_index=True)
     quoted = np.flatnonzero(index.is_quoted[0])
     maturities = tuple(index.maturities[at] for at in quoted)
-    labels = tuple(f"{maturity_label(each)} index" for each in maturities)
+    labels = tuple(f"{maturity_label(maturity)} index" for maturity in maturities)
     contracts = make_contracts(Calendar.of(market), maturities, tuple(names.steps))
     rescaling = Rescaling.of(names, contracts.maturity, labels)
     return _AdjustedToIndex(rescaling, contracts, index.order[quoted])
 
 
-def _unadjusted(model: Any, trade: Any, market: Market, whole: bool) -> CurveSource:
+def _unadjusted(model: Pool, trade: DeskTrade, market: Market, whole: bool) -> CurveSource:
+    """The source of the names' curves, before any scaling to `index_spreads`."""
     if model.spreads is not None:
         of_index = model.has_index_quotes and not trade.is_on_one_name
         until = None if whole else trade.ends(market)
@@ -215,9 +236,12 @@ def _unadjusted(model: Any, trade: Any, market: Market, whole: bool) -> CurveSou
 
 
 @functools.lru_cache(maxsize=64)
-def _step_times(trade_date: Any, maturities: tuple[When, ...]) -> Float[np.ndarray, " steps"]:
+def _step_times(
+    trade_date: datetime.date | None, maturities: tuple[When, ...]
+) -> Float[np.ndarray, " steps"]:
+    """The years to each of a model's `maturities`, which must rise."""
     market = Market(trade_date=trade_date)
-    ends = (market.single_name_maturity(each, "maturities") for each in maturities)
+    ends = (market.single_name_maturity(maturity, "maturities") for maturity in maturities)
     times = np.array([market.time_of(end, "maturities") for end in ends])
     if (np.diff(times) <= 0).any():
         raise InputError("must rise. Put them, and the hazards, in order.", key="maturities")

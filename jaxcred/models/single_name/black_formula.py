@@ -65,9 +65,10 @@ class BlackTerms(NamedTuple):
         return jnp.where(uncertain, self.scale * self.forward * density * jnp.sqrt(self.time), 0.0)
 
     def implied_volatility(self, premium: ArrayLike) -> Root:
-        """The volatility that gives this premium, with its derivatives.
+        """The volatility that gives this premium, as a differentiable root.
 
-        Where there is none, `found` is false and the point is the nearer limit, with no slope.
+        Where none does, the root's `found` is false, and its `point` is the nearer of
+        `LOWEST_VOLATILITY` and `HIGHEST_VOLATILITY`, with no derivative.
         """
         # By parity, a premium less its intrinsic value is that of the option out of the money,
         # whose logarithm Newton's method solves well even far from the forward.
@@ -77,14 +78,14 @@ class BlackTerms(NamedTuple):
         tiny = jnp.finfo(wanted.dtype).tiny ** 0.25
         target = jnp.log(jnp.maximum(wanted, 2 * tiny))
 
-        def excess(volatility: Array) -> Array:
+        def log_error(volatility: Array) -> Array:
             return jnp.log(jnp.maximum(outside.premium(volatility), tiny)) - target
 
         start = jnp.full(jnp.broadcast_shapes(target.shape, jnp.shape(self.time)), 0.5)
-        point, found = find_root(excess, start, LOWEST_VOLATILITY, HIGHEST_VOLATILITY)
+        point, is_reached = find_root(log_error, start, LOWEST_VOLATILITY, HIGHEST_VOLATILITY)
         limit = jnp.where(wanted > 0, lax.stop_gradient(point), LOWEST_VOLATILITY)
-        found &= wanted > 0
-        return Root(jnp.where(found, point, limit), found)
+        is_reached &= wanted > 0
+        return Root(jnp.where(is_reached, point, limit), is_reached)
 
 
 def spread_terms(
@@ -102,7 +103,7 @@ def spread_terms(
     and the formula takes the one through those two points: the scale is (U(F) − U(K))/(F − K).
 
     Args:
-        converter: That of the option's `contract`, at the index's recovery.
+        converter: Between spreads and upfronts of the option's `contract`, at the index's recovery.
         coupon: The index's coupon.
         forward_value: The present value of buying the index at the expiry for no upfront, with
             the front-end protection, per unit of the notional that is left today.

@@ -2,11 +2,12 @@
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.calibration.fit import Fit, FitOptions
 from jaxcred.calibration.fitters import Fitter
@@ -28,8 +29,10 @@ from jaxcred.models.curves.quoted import Bootstrapped, resolve_spreads
 from jaxcred.numerics.padding import padded_rows
 from jaxcred.runtime.programs import compiled
 
+PoolType = TypeVar("PoolType", bound=Pool)
 
-def with_spreads(model: Pool, spreads: Spreads) -> Any:
+
+def with_spreads(model: PoolType, spreads: Spreads) -> PoolType:
     """The model with these spreads in place of whatever gave its curves."""
     kept: Any = {name: x for name, x in vars(model).items() if name in _arguments(type(model))}
     if model._has_implied_recovery:
@@ -53,7 +56,10 @@ def warn_of_two_recoveries(model: Pool) -> None:
 
 
 def fit_spreads(model: Pool, data: Spreads, market: Market, options: FitOptions) -> Fit:
-    """Bootstrap every name. The details are `maturities`, and `hazards` and `survival` by name."""
+    """Bootstrap every name, or raise `BadNames` for those that no curve fits.
+
+    The details are `maturities` and their `times` in years, and `hazards` and `survival` by name.
+    """
     data = _without_expired(data, market)
     fitted = with_spreads(model, data)
     source = resolve_spreads(data, market)
@@ -70,6 +76,7 @@ def fit_spreads(model: Pool, data: Spreads, market: Market, options: FitOptions)
 
 
 def _without_expired(data: Spreads, market: Market) -> Spreads:
+    """The spreads less any tenors that have expired, with a warning. If all have, all stay."""
     is_live = [not has_expired(maturity, market.trade_date) for maturity in data.maturities]
     if all(is_live) or not any(is_live):
         return data
@@ -78,32 +85,42 @@ def _without_expired(data: Spreads, market: Market) -> Spreads:
     return part_of(data, [True] * len(data), is_live)
 
 
-def _solve_padded(source: Bootstrapped, model: Pool, market: Market) -> Any:
-    """The curves, the survival and the errors. The names are padded, and go in without labels."""
+def _solve_padded(
+    source: Bootstrapped, model: Pool, market: Market
+) -> tuple[HazardCurves, Float[Array, "names steps"], Float[Array, "names tenors"]]:
+    """`_solve` for the model's spreads, with the names padded so that tables share a program."""
     assert model.spreads is not None and model.recovery is not None
     per_name: Any = model.recovery, model.quoted_coupon
     names = max(len(model.spreads), *map(np.size, per_name))
     rows = padded_rows(names)
 
-    def padded(figures: Any) -> Any:
-        own = np.atleast_1d(figures)
-        return own[rows if len(own) > 1 else 0 * rows]
+    def padded(figures: ArrayLike) -> Any:
+        by_name = np.atleast_1d(figures)
+        return by_name[rows if len(by_name) > 1 else 0 * rows]
 
     coupon = None if model.quoted_coupon is None else padded(model.quoted_coupon)
     quotes = padded(model.spreads.quoted), coupon, padded(model.recovery)
-    found = _solve(source.for_rows(rows), *quotes, market.undated())
-    (ends, hazards, all_faults), survival, errors = found
+    solved = _solve(source.for_rows(rows), *quotes, market.undated())
+    (ends, hazards, all_faults), survival, errors = solved
     faults: Any = np.asarray(all_faults)[:names]
     if len(rows) > names:
-        each = [np.asarray(x)[:names] for x in (hazards, survival, errors)]
-        hazards, survival, errors = jax.device_put(each)
+        unpadded = [np.asarray(x)[:names] for x in (hazards, survival, errors)]
+        hazards, survival, errors = jax.device_put(unpadded)
     return HazardCurves(ends, hazards, faults), survival, errors
 
 
 @compiled
 def _solve(
-    source: Bootstrapped, spreads: Any, coupon: Any, recovery: Any, rate_quotes: RateQuotes
+    source: Bootstrapped,
+    spreads: Float[Array, "names tenors"],
+    coupon: Float[Array, " names"] | None,
+    recovery: Float[Array, " names"],
+    rate_quotes: RateQuotes,
 ) -> tuple[HazardCurves, jax.Array, jax.Array]:
+    """The curves, the survival to the end of each step, and each quote's error in running spread.
+
+    The errors are in the order of the table's columns, and are 0 for an empty cell.
+    """
     curves, misses = source.of_spreads(spreads, coupon, 1 - recovery, rate_quotes.curve())
     errors = jnp.where(source.is_quoted, misses, 0.0)[:, jnp.argsort(source.order)]
     return curves, jnp.exp(-curves.cumulative(curves.ends)), errors

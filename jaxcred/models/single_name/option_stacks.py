@@ -1,7 +1,7 @@
 """Books of options and swaps under `Black`, and the check of its surface that goes with them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.engine.book import FormulaBook, ResolvedBook
+from jaxcred.engine.model import Method
 from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError
 from jaxcred.market.discounting import DiscountCurve
@@ -25,23 +27,31 @@ from jaxcred.products.base import Book, Figures, Product, trades_of
 from jaxcred.products.index_option import IndexOption, SwapOption, quoted_options
 from jaxcred.runtime.tracing import is_traced
 
-#: The numbers that an option may have.
+#: The numeric fields that an option may have. Options that differ only in these can be stacked.
 _NUMBERS = ("notional", "running", "strike", "strike_price", "index_factor", "front_end_loss")
 
 
-def _terms(model: Black, option: SwapOption) -> tuple[Any, ...]:
-    """All that resolving an option depends on. The quotes may be for its own coupon."""
-    own = vars(option)
-    coupon = own.get("running", None if model.quoted_upfront is None else own["strike"])
+def _terms(model: Black, option: SwapOption) -> tuple[Hashable, ...]:
+    """A key that is equal for options that resolve alike.
+
+    It holds the coupon, since the model's quotes may be read for it, the dates, the name and
+    `knock_out`, and which numbers are absent.
+    """
+    fields = vars(option)
+    coupon = fields.get("running", None if model.quoted_upfront is None else fields["strike"])
     if coupon is not None:
         coupon = id(coupon) if isinstance(coupon, jax.core.Tracer) else np.asarray(coupon).item()
-    words = (own.get(name) for name in ("expiry", "maturity", "name", "knock_out"))
-    return coupon, *words, *(own.get(name) is None for name in _NUMBERS)
+    words = (fields.get(name) for name in ("expiry", "maturity", "name", "knock_out"))
+    return coupon, *words, *(fields.get(name) is None for name in _NUMBERS)
 
 
-def _stack_options(model: Black, options: Sequence[Any], market: Market) -> list[Stack]:
-    """One option of each set of terms is resolved. The others add only their own numbers."""
-    alike: dict[Any, list[int]] = {}
+def _stack_options(model: Black, options: Sequence[SwapOption], market: Market) -> list[Stack]:
+    """The options' pricers, in stacks that one `vmap` each can price.
+
+    Only the first option with each `_terms` is resolved. The others copy its pricer, and put in
+    their numbers, right and side.
+    """
+    alike: dict[Hashable, list[int]] = {}
     for row, option in enumerate(options):
         alike.setdefault(_terms(model, option), []).append(row)
     groups = list(alike.values())
@@ -49,15 +59,15 @@ def _stack_options(model: Black, options: Sequence[Any], market: Market) -> list
     def with_members(stack: Stack) -> Stack:
         members = [groups[at] for at in stack.rows]
         rows = np.concatenate(members)
-        own = [vars(options[row]) for row in rows]
-        names = [name for name in _NUMBERS if own[0].get(name) is not None]
-        lists = ([each[name] for each in own] for name in names)
+        by_option = [vars(options[row]) for row in rows]
+        names = [name for name in _NUMBERS if by_option[0].get(name) is not None]
+        lists = ([fields[name] for fields in by_option] for name in names)
         columns = [jnp.stack(x) if is_traced(x) else np.array([*map(np.asarray, x)]) for x in lists]
-        columns.append(np.array([each["right"] == "payer" for each in own]))
-        columns.append(np.array([each["side"] == "buy" for each in own]))
+        columns.append(np.array([fields["right"] == "payer" for fields in by_option]))
+        columns.append(np.array([fields["side"] == "buy" for fields in by_option]))
 
-        def replaced(pricer: Any, values: Sequence[Any]) -> Any:
-            def where(x: Any) -> list[Any]:
+        def replaced(pricer: PyTree, values: Sequence[object]) -> PyTree:
+            def where(x: PyTree) -> list[object]:
                 return [*(getattr(x.option, name) for name in names), x.is_payer, x.is_bought]
 
             return eqx.tree_at(where, pricer, values, is_leaf=lambda leaf: leaf is None)
@@ -70,7 +80,8 @@ def _stack_options(model: Black, options: Sequence[Any], market: Market) -> list
     return list(map(with_members, stack_alike(firsts)))
 
 
-def _resolve_book(model: Black, trades: Sequence[Any], market: Market, method: Any) -> Formula:
+def _resolve_book(model: Black, trades: Sequence[Any], market: Market, method: Method) -> Formula:
+    """One formula for a book of options and swaps, which keeps the order of the trades."""
     is_option = np.array([isinstance(trade, SwapOption) for trade in trades])
     options, swaps = np.flatnonzero(is_option), np.flatnonzero(~is_option)
     of_options = _stack_options(model, [trades[row] for row in options.tolist()], market)
@@ -79,17 +90,17 @@ def _resolve_book(model: Black, trades: Sequence[Any], market: Market, method: A
     )
     stacks = [
         dataclasses.replace(stack, rows=places[stack.rows])
-        for own, places in ((of_options, options), (of_swaps, swaps))
-        for stack in own
+        for of_kind, places in ((of_options, options), (of_swaps, swaps))
+        for stack in of_kind
     ]
     return FormulaBook(ResolvedBook(stacks, True))
 
 
 class _CheckedSurface(Formula):
-    """A pricer, and beside it the payers of the table's own rows, in search of an arbitrage."""
+    """A pricer that also prices a payer at each row of the volatilities, to warn of arbitrage."""
 
     inner: Formula
-    points: list[tuple[Smiles, ResolvedBook]]
+    points: list[tuple[Smiles, ResolvedBook]]  # for each maturity, its rows and their payers
     labels: tuple[str, ...] = eqx.field(static=True)
 
     def figures(self, model: Black, discounting: DiscountCurve) -> Figures:
@@ -99,8 +110,10 @@ class _CheckedSurface(Formula):
         assert model.volatilities is not None
         broken = []
         for smiles, book in self.points:
-            own = book.figures(lambda pricer: pricer.figures(model, discounting), keep=["_cost"])
-            payers, costs = (own[name].reshape(smiles.rows.shape) for name in ("trades", "_cost"))
+            priced = book.figures(lambda pricer: pricer.figures(model, discounting), keep=["_cost"])
+            payers, costs = (
+                priced[name].reshape(smiles.rows.shape) for name in ("trades", "_cost")
+            )
             broken.append(arbitrages(smiles, model.volatilities, payers / model.outstanding, costs))
         return figures | {"_arbitrage": 1.0 * jnp.stack(broken).any(0)}
 
@@ -114,7 +127,11 @@ class _CheckedSurface(Formula):
 def _with_surface_check(
     model: Black, inner: Formula, options: Sequence[SwapOption], market: Market
 ) -> Formula:
-    """Check each maturity of the table on the index of the first option that reads it."""
+    """`inner`, with a check for arbitrage in the rows of volatilities that index options read.
+
+    The rows of each maturity are priced on the index of the first option with that maturity. They
+    are skipped if their last expiry does not come before it.
+    """
     table, points = model.volatilities, {}
     if table is None:
         return inner
@@ -128,7 +145,8 @@ def _with_surface_check(
     return _CheckedSurface(inner, list(points.values()), labels) if points else inner
 
 
-def resolve_black(model: Black, product: Product, market: Market, method: Any) -> Formula:
+def resolve_black(model: Black, product: Product, market: Market, method: Method) -> Formula:
+    """The formula of an option, a swap or a book of both, with the check of the volatilities."""
     trades = trades_of(product)
     options = [trade for trade in trades if isinstance(trade, SwapOption)]
     if options and all(x is None for x in (model.volatility, model.volatilities, model.premium)):

@@ -1,6 +1,6 @@
 """Index and single-name options under `Black`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -24,38 +24,40 @@ from jaxcred.numerics.gradients import safe_divide
 from jaxcred.numerics.stacking import with_blank_fields
 from jaxcred.products.base import Figures
 from jaxcred.products.conversion import Converter
-from jaxcred.products.index_option import IndexOption
+from jaxcred.products.index_option import CDSOption, IndexOption, SwapOption
 
 
 class _BlackPricer(StandardPricer):
     """What the two options share: where the volatility comes from, and what can go wrong."""
 
-    option: Any  # with its dates and words blank, so that all options stack
+    option: Any  # the subclass's `SwapOption`, with dates, name, right and side blank so it stacks
     is_payer: Bool[np.ndarray, ""]
     is_bought: Bool[np.ndarray, ""]
     smiles: Smiles | None
 
     def position(self, unit_value: Float[Array, ""]) -> Float[Array, ""]:
+        """The value of the trade, from the premium per unit of notional."""
         return jnp.where(self.is_bought, unit_value, -unit_value) * self.option.notional
 
     def volatility(self, model: Black, terms: BlackTerms, strike: Array) -> tuple[Array, Figures]:
-        """The volatility to price at, and the figures that tell of it.
+        """The volatility to price at, and the figures for `implied_volatility` and the alerts.
 
-        `strike` is a spread or a price, as the strikes of the model's table are.
+        It is implied by the model's premium, read from its table, or given outright. `strike` is a
+        spread or a price, as the strikes of the table are.
         """
-        notes: Figures = {}
+        figures: Figures = {}
         if model.premium is not None:
-            implied, found = terms.implied_volatility(model.premium)
+            implied, is_reached = terms.implied_volatility(model.premium)
             # The Greeks to the curves are those that a desk hedges with, at a fixed volatility.
             fixed = lax.stop_gradient(terms).implied_volatility(model.premium).point
-            notes = {"_unreached": 1.0 - found, "_intrinsic": terms.intrinsic}
-            return fixed, notes | {"implied_volatility": implied}
+            figures = {"_unreached": 1.0 - is_reached, "_intrinsic": terms.intrinsic}
+            return fixed, figures | {"implied_volatility": implied}
         volatility = model.volatility
         if self.smiles is not None and model.volatilities is not None:
             volatility = self.smiles.volatility(model.volatilities, self.contracts.start, strike)
-            notes = {"_far": 1.0 * self.smiles.is_far(strike)}
+            figures = {"_far": 1.0 * self.smiles.is_far(strike)}
         assert volatility is not None
-        return volatility, notes | {"implied_volatility": volatility}
+        return volatility, figures | {"implied_volatility": volatility}
 
     def alerts(self, figures: Figures) -> list[Alert]:
         alerts = self.source.alerts(figures["_faults"])
@@ -78,6 +80,8 @@ class _BlackPricer(StandardPricer):
 
 
 class _IndexOptionPricer(_BlackPricer):
+    """An index option, by Black's formula on its spread, or on its price if `is_of_price`."""
+
     is_of_price: bool = eqx.field(static=True)
 
     def figures(self, model: Black, discounting: DiscountCurve) -> Figures:
@@ -87,40 +91,46 @@ class _IndexOptionPricer(_BlackPricer):
         discount, left = converter.discount, model.outstanding
         on_default = discount * model.severity
         front_end = on_default * (1 - legs.alive_at_start)
-        each = model.severity * legs.on_default - option.running * legs.annuity + front_end
+        # The present value of protection from the expiry, with the front end, per unit of a name.
+        by_name = model.severity * legs.on_default - option.running * legs.annuity + front_end
         payment = option.payment(converter)
-        value, cost = model.mean(each), discount * option.cost(payment, left) / left
+        value, cost = model.mean(by_name), discount * option.cost(payment, left) / left
 
-        same = (value, cost, self.contracts.start, self.is_payer)
-        in_spread = spread_terms(converter, option.running, *same)
-        in_price = price_terms(discount, *same)
+        shared_terms = (value, cost, self.contracts.start, self.is_payer)
+        in_spread = spread_terms(converter, option.running, *shared_terms)
+        in_price = price_terms(discount, *shared_terms)
         terms = in_price if self.is_of_price else in_spread
         by_price = model.volatilities is not None and model.volatilities.strike is None
         strike = option.strike_price if by_price else option.strike
         if strike is None or option.index_factor is not None:
             strike = (in_price if by_price else in_spread).strike
-        volatility, notes = self.volatility(model, terms, strike)
+        volatility, volatility_figures = self.volatility(model, terms, strike)
 
         def premium(gone: Array, lighter: Array, gained: Array) -> Array:
-            """After defaults today, which take `gone` of the notional out of the lognormal part."""
+            """The premium per unit of today's notional, after some names default today.
+
+            They take the share `gone` of the notional out of the lognormal variable. `lighter` is
+            how far their forward value exceeded that of an average name, and `gained` is what their
+            defaults add to the forward value of the index.
+            """
             scale = -terms.scale if self.is_of_price else terms.scale
             forward = (1 - gone) * terms.forward - lighter / scale
             strike = forward - (value + gained - cost) / scale
             return terms._replace(forward=forward, strike=strike).premium(volatility)
 
-        effects = jnp.broadcast_arrays(1.0, each - value, on_default - each)
-        gained, known = model.mean(model.jumps * effects[2]), option.cost(0.0, left)
+        effects = jnp.broadcast_arrays(1.0, by_name - value, on_default - by_name)
+        gained, known_cost = model.mean(model.jumps * effects[2]), option.cost(0.0, left)
         size = option.notional * left
-        return notes | {
+        return volatility_figures | {
             "value": self.position(left * _with_jumps(premium, model, effects)),
             "forward": size * (value + gained - cost),
             "forward_spread": in_spread.forward,
             "forward_price": in_price.forward,
             "vega": size * terms.vega(volatility),
-            "exercise_payment": option.notional * (option.cost(payment, left) - known),
+            "exercise_payment": option.notional * (option.cost(payment, left) - known_cost),
             "front_end_protection": size
             * model.mean(front_end + model.jumps * (on_default - front_end))
-            - option.notional * discount * known,
+            - option.notional * discount * known_cost,
             "_strike": in_spread.strike,
             "_cost": cost,
             "_outstanding": jnp.asarray(left),
@@ -163,22 +173,26 @@ class _IndexOptionPricer(_BlackPricer):
         return alerts
 
 
-def _with_jumps(premium: Any, model: Black, effects: Sequence[Array]) -> Float[Array, ""]:
-    """The mean premium over the jumps to default, exact and linear in each one of them.
+def _with_jumps(
+    premium: Callable[[Array, Array, Array], Array], model: Black, effects: Sequence[Array]
+) -> Float[Array, ""]:
+    """The mean premium over the jumps to default, exact and linear in any one of them.
 
     `effects` holds the arguments of `premium` per unit of each name's notional. The premium at the
-    mean effect is corrected, name by name, for the two outcomes that the name can have.
+    mean effect is corrected, name by name, for the name's two outcomes: default and survival.
     """
     names = 1 if model.alike else model.size
     jumps = model.jumps[:names]
-    own = jnp.stack([model.shares[:names] * effect for effect in effects])
-    mean = (own * jumps).sum(1, keepdims=True)
+    by_name = jnp.stack([model.shares[:names] * effect for effect in effects])
+    mean = (by_name * jumps).sum(1, keepdims=True)
     at_mean = premium(*mean)[0]
-    after, without = premium(*(mean + (1 - jumps) * own)), premium(*(mean - jumps * own))
+    after, without = premium(*(mean + (1 - jumps) * by_name)), premium(*(mean - jumps * by_name))
     return at_mean + (jumps * after + (1 - jumps) * without - at_mean).sum()
 
 
 class _CDSOptionPricer(_BlackPricer):
+    """An option on the name at `row`: the forward annuity times Black's formula on the spread."""
+
     row: Int[np.ndarray, ""]
 
     def figures(self, model: Black, discounting: DiscountCurve) -> Figures:
@@ -199,10 +213,10 @@ class _CDSOptionPricer(_BlackPricer):
         certain = front_end * self.is_payer
         if model.premium is not None:
             model = eqx.tree_at(lambda m: m.premium, model, model.premium - certain)
-        volatility, notes = self.volatility(model, terms, option.strike)
-        if "_intrinsic" in notes:
-            notes["_intrinsic"] += certain
-        return notes | {
+        volatility, volatility_figures = self.volatility(model, terms, option.strike)
+        if "_intrinsic" in volatility_figures:
+            volatility_figures["_intrinsic"] += certain
+        return volatility_figures | {
             "value": self.position(terms.premium(volatility) + certain),
             "forward": option.notional * (terms.scale * (forward - option.strike) + front_end),
             "forward_spread": forward,
@@ -211,7 +225,8 @@ class _CDSOptionPricer(_BlackPricer):
         }
 
 
-def resolve_option(model: Black, option: Any, market: Market) -> Formula:
+def resolve_option(model: Black, option: SwapOption, market: Market) -> Formula:
+    assert isinstance(option, IndexOption | CDSOption)
     source, table = resolve_curves(model, option, market, whole=True), model.volatilities
     shared = (
         source,

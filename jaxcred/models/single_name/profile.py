@@ -9,10 +9,12 @@ from jaxtyping import Float
 from jaxcred.calibration.fit import Fit
 from jaxcred.engine.alerts import without_labels
 from jaxcred.engine.charted import Charted
+from jaxcred.engine.model import Method
 from jaxcred.engine.resolve import undated
 from jaxcred.market.discounting import RateQuotes
 from jaxcred.market.market import Market
 from jaxcred.models.curves.hazard import CurveSource, HazardCurves
+from jaxcred.models.curves.pool import Pool
 from jaxcred.models.curves.sources import resolve_curves
 from jaxcred.products.base import Product, trades_of
 from jaxcred.runtime.programs import compiled
@@ -31,14 +33,14 @@ class CurveProfile(NamedTuple):
 
 
 def hazard_profile(
-    model: Any,
+    model: Pool,
     product: Product,
     market: Market,
-    method: Any = None,
+    method: Method | None = None,
     charted: Charted | None = None,
     resolve: Callable[[Any, Any, Market], CurveSource] = resolve_curves,
 ) -> CurveProfile:
-    """Up to the product's last maturity. `resolve` says where the model's curves come from."""
+    """The curves up to the product's last maturity. `resolve` gives the model's `CurveSource`."""
     market = market.on_date(model.trade_date, "the model")
     longest = max(trades_of(product), key=lambda trade: market.time_of(trade.maturity))
     source, _ = without_labels(resolve(model, longest, market))
@@ -53,7 +55,7 @@ def bootstrap_profile(fit: Fit) -> CurveProfile:
 
 
 @compiled
-def _solve(source: CurveSource, model: Any, rate_quotes: RateQuotes) -> HazardCurves:
+def _solve(source: CurveSource, model: Pool, rate_quotes: RateQuotes) -> HazardCurves:
     return source.curves(model, rate_quotes.curve())
 
 

@@ -1,7 +1,7 @@
 """A table of volatilities as a surface: its interpolation, and the arbitrage that it admits."""
 
+import datetime
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -36,7 +36,10 @@ class Smiles(eqx.Module):
         return along(strike, self.strikes, table.volatility[self.rows])
 
     def volatility(self, table: Volatilities, time: Array, strike: Array) -> Float[Array, ""]:
-        """The variance σ²·t is linear in t between expiries, and σ is flat beyond them."""
+        """The volatility σ at this time to expiry and strike.
+
+        The variance σ²·t is linear in t between expiries, and σ is flat beyond them.
+        """
         inside = jnp.clip(time, self.times[0], self.times[-1])
         variances = self.at_expiries(table, strike) ** 2 * self.times
         return jnp.sqrt(jnp.interp(inside, self.times, variances) / inside)
@@ -55,23 +58,26 @@ def smiles_for(table: Volatilities, market: Market, maturity: When) -> Smiles:
 
 @functools.lru_cache(maxsize=64)
 def _smiles(
-    trade_date: Any,
+    trade_date: datetime.date | None,
     expiries: tuple[When, ...],
     strikes: tuple[float, ...],
     maturities: tuple[When, ...] | None,
     ends: float | None,
 ) -> Smiles:
+    """The cached work of `smiles_for`. `ends` is the time to the option's maturity, in years."""
     market, kept = Market(trade_date=trade_date), np.arange(len(expiries))
     if maturities is not None and ends is not None:
-        own = np.array([market.time_of(each, "volatilities' maturity") for each in maturities])
-        nearest = np.abs(own - ends).argmin()
-        if abs(own[nearest] - ends) > 1.1:
+        to_maturity = np.array(
+            [market.time_of(maturity, "volatilities' maturity") for maturity in maturities]
+        )
+        nearest = np.abs(to_maturity - ends).argmin()
+        if abs(to_maturity[nearest] - ends) > 1.1:
             raise InputError(
                 f"is over a year from any in the volatilities, whose nearest is "
                 f"{maturities[nearest]}. Add rows for it, or give one volatility.",
                 key="maturity",
             )
-        kept = np.flatnonzero(own == own[nearest])
+        kept = np.flatnonzero(to_maturity == to_maturity[nearest])
     dates = (without_roll(expiry, trade_date) for expiry in expiries)
     times = np.array([market.time_of(date, "volatilities' expiry") for date in dates])
     order = np.array(sorted(kept, key=lambda row: (times[row], strikes[row])))
@@ -89,10 +95,11 @@ def arbitrages(
     payers: Float[Array, "expiries width"],
     costs: Float[Array, "expiries width"],
 ) -> Bool[Array, "3 rows"]:
-    """Which rows of the table break each bound, from their payers and exercise payments.
+    """Which rows of the table admit a vertical, a butterfly or a calendar arbitrage.
 
-    As the exercise payment rises, a payer must fall, by no more than that rise, and ever more
-    slowly. At one strike, the variance must not fall from one expiry to the next.
+    `payers` are the rows' premia, and `costs` the present values of their exercise payments. As
+    that payment rises, a payer must fall, by no more than the rise (vertical), and ever more slowly
+    (butterfly). At one strike, the variance must not fall with the expiry (calendar).
     """
     rise, change = jnp.diff(costs), jnp.diff(payers)
     fall = -change * jnp.sign(rise)
@@ -117,6 +124,7 @@ def arbitrages(
 
 
 def arbitrage_alerts(broken: Float[Array, "3 rows"], labels: tuple[str, ...]) -> list[Alert]:
+    """A warning for each of the three kinds of `arbitrages`, which names the rows at fault."""
     causes = (
         "a payer rises with its exercise payment, or falls by more than that rises, between",
         "a butterfly has a negative price, centred on",

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcred.core.node import unchecked_copy
 from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import Method
 from jaxcred.engine.pricers import Formula
 from jaxcred.errors import InputError, suggestion
 from jaxcred.market.discounting import DiscountCurve
@@ -28,9 +29,9 @@ from jaxcred.products.swaps import Index, Swap
 
 
 class HazardPricer(Formula):
-    """A swap on hazard curves. Its figures mark the quotes that no hazard fits, as "_faults"."""
+    """A swap on hazard curves. Its figure "_faults" marks the quotes that no hazard fits."""
 
-    swap: Any
+    swap: Any  # a `Swap` of the kind that the subclass prices
     source: CurveSource
 
     def alerts(self, figures: Figures) -> list[Alert]:
@@ -75,10 +76,10 @@ def _settled(
     entered: Float[ArrayLike, ""],
     left: float = 1.0,
 ) -> Figures:
-    """The value, and what changes hands at settlement.
+    """A swap's clean and dirty values, and its upfront, accrued premium and cash settlement.
 
-    `legs` are per unit of the notional that is `left`, and `entered` is the chance that the
-    contract begins.
+    `left` is the share of the notional that has not defaulted, and `legs` are per unit of that.
+    `entered` is the chance that the contract begins, which is below 1 only for a forward CDS.
     """
     weight, size = entered * discounting.discount(contract.settlement[0]), swap.notional * left
     upfront = safe_divide(legs.protection - swap.running * legs.annuity, weight)
@@ -119,6 +120,8 @@ class _StandardSwapPricer(HazardPricer, StandardPricer):
 
 
 class _CDSPricer(_StandardSwapPricer):
+    """A spot or forward CDS on the name at `row` of the model."""
+
     row: Int[np.ndarray, ""]
 
     def figures(self, model: Pool, discounting: DiscountCurve) -> Figures:
@@ -140,11 +143,11 @@ class _StandardIndexPricer(_StandardSwapPricer):
             model.jumps,
             model.severity,
         )
-        each = self.contracts.legs(discounting, curves.cumulative(self.contracts.edges))
+        by_name = self.contracts.legs(discounting, curves.cumulative(self.contracts.edges))
         legs = Legs(
-            model.mean(severity * (jumps + (1 - jumps) * each.on_default)),
-            model.mean((1 - jumps) * each.annuity),
-            model.mean(severity * (1 - (1 - jumps) * each.alive_at_end)),
+            model.mean(severity * (jumps + (1 - jumps) * by_name.on_default)),
+            model.mean((1 - jumps) * by_name.annuity),
+            model.mean(severity * (1 - (1 - jumps) * by_name.alive_at_end)),
         )
         figures = _settled(self.swap, self.contracts, discounting, legs, 1.0, model.outstanding)
         figures |= self.quoted_spread(discounting, model.mean(severity), figures)
@@ -152,6 +155,10 @@ class _StandardIndexPricer(_StandardSwapPricer):
 
 
 def row_of(model: Pool, name: str | int | None) -> int:
+    """The row of the model that a trade's `name` picks: a label, a row, or None for any name.
+
+    None is refused where the names differ.
+    """
     if name is None:
         if not model.alike and model.size > 1:
             raise InputError(
@@ -175,7 +182,7 @@ def row_of(model: Pool, name: str | int | None) -> int:
 
 
 def resolve_swap(
-    model: Pool, swap: CDS | ForwardCDS | Index, market: Market, method: Any
+    model: Pool, swap: CDS | ForwardCDS | Index, market: Market, method: Method | None
 ) -> Formula:
     source = resolve_curves(model, swap, market, whole=True)  # so that a book bootstraps once
     start = swap.starts(market) if isinstance(swap, ForwardCDS) else 0.0
