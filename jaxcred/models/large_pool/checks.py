@@ -1,28 +1,31 @@
 """Checks of the large pool and its steps, and the warnings and errors that they give."""
 
-from typing import Any
-
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcred.engine.alerts import Alert
 from jaxcred.models.large_pool.methods import Estimator, ExpectedLoss
-from jaxcred.models.large_pool.model import MAX_SPREAD, LargePool
+from jaxcred.models.large_pool.model import MAX_DEVIATION, LargePool
 from jaxcred.models.large_pool.stepping import Stepping
 from jaxcred.models.large_pool.volatility import function_faults
 from jaxcred.products.base import Figures
 
+#: A method that averages warns where the reversion time ε/k is above this share of the horizon.
 _SLOW = 0.1
-
-
+#: The paper's schemes warn where a step lasts more than this many reversion times.
 _COARSE = 0.1
 
 
 def model_checks(
-    model: LargePool, method: Estimator, times: Any, stepping: Stepping | None
+    model: LargePool, method: Estimator, times: Array | np.ndarray, stepping: Stepping | None
 ) -> Figures:
-    """Unreported figures, from which `pool_alerts` tells what is wrong."""
+    """Unreported figures, from which `pool_alerts` tells what is wrong.
+
+    Beside the `function_faults`, "_spread" is the long-run standard deviation of V, "_slowness" the
+    reversion time over the horizon, and "_reversions" the longest step in reversion times.
+    """
     checks = function_faults(model) | {"_spread": model.spread}
     if method.averaged:
         moving = (model.vol_of_vol > 0) | (model.initial != 0)
@@ -33,6 +36,8 @@ def model_checks(
 
 
 def pool_alerts(figures: Figures, method: Estimator) -> list[Alert]:
+    """The warnings and errors that the figures call for. A missing figure counts as 0."""
+
     def level(name: str) -> Float[Array, ""]:
         return jnp.max(figures.get(name, 0.0))
 
@@ -40,7 +45,7 @@ def pool_alerts(figures: Figures, method: Estimator) -> list[Alert]:
         return level(name) > limit
 
     return [
-        Alert(above("_spread", 1.001 * MAX_SPREAD), "vol_of_vol is too large.", fatal=True),
+        Alert(above("_spread", 1.001 * MAX_DEVIATION), "vol_of_vol is too large.", fatal=True),
         Alert(
             above("_unusable"),
             "volatility_function is negative, zero throughout or not finite where V goes. "

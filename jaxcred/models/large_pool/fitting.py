@@ -81,7 +81,7 @@ def _check_quotes(quotes: Quotes) -> None:
 
 
 def _converters(quotes: Quotes, model: LargePool, market: Market) -> dict[int, Converter]:
-    """For each row that is a conventional spread."""
+    """A converter between spread and upfront for each conventional quote, by its row."""
     calendar, severity = Calendar.of(market), 1 - model.recovery
     return {
         row: Converter.of(
@@ -110,7 +110,7 @@ def _as_upfronts(quotes: Quotes, model: LargePool, market: Market, free: Free) -
 
 
 def _as_quoted(fitted: Result, quotes: Quotes, model: LargePool, market: Market) -> Result:
-    """The model's figures, with those upfronts as conventional spreads again."""
+    """The model's figures, with the rows that `_as_upfronts` converted as spreads again."""
     value, stderr = np.array(fitted.value), np.array(fitted.stderr)
     for row, converter in _converters(quotes, model, market).items():
         spread = _spread(converter, value[row] / converter.discount, quotes.coupon[row])
@@ -131,13 +131,20 @@ def _upfront(converter: Converter, spread: Array, coupon: Array) -> tuple[Array,
 
 
 def _scales(quotes: Quotes) -> Float[np.ndarray, " rows"]:
-    """The bid-ask; or 5% of the quote, where an upfront counts with three years of its coupon."""
+    """The size that each quote's error is divided by: its bid-ask, or else 5% of the quote.
+
+    An upfront counts with three years of its coupon, and the 5% is at least 0.1bp.
+    """
     size = np.abs(quotes.quoted) + 3 * np.asarray(quotes.coupon) * np.array(quotes.is_upfront)
     usual = np.maximum(0.05 * size, 0.1 * _BASIS_POINT)
     return usual if quotes.bid_ask is None else np.where(quotes.bid_ask > 0, quotes.bid_ask, usual)
 
 
 def _shortfall(quotes: Quotes, quoted: Result, tolerance: float | None, settled: bool) -> str:
+    """The message for a fit that misses some quote, or "" if it misses none.
+
+    A quote may be off by `tolerance`, or else half its bid-ask or 1bp, plus the simulation's noise.
+    """
     half = np.zeros(len(quotes)) if quotes.bid_ask is None else np.asarray(quotes.bid_ask) / 2
     allowed = np.where(half > 0, half, _BASIS_POINT) if tolerance is None else tolerance + 0 * half
     errors = np.asarray(quoted.value - quotes.quoted)

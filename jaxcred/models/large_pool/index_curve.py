@@ -27,17 +27,23 @@ _LEAST_SHARE = 1e-12
 
 
 class IndexLevel(eqx.Module):
-    """A hazard that steps at the quoted maturities, and reprices the pool's own index legs."""
+    """The index curve's bootstrap: a hazard that is flat between the quoted maturities.
+
+    It reprices the index with the same legs as the pool's prices use.
+    """
 
     schedules: Schedule  # stacked, the shortest first
-    columns: Int[np.ndarray, " quotes"]  # of the spreads, in that order
+    columns: Int[np.ndarray, " quotes"]  # where each maturity is in `index_spreads`, shortest first
     contracts: Contracts | None  # the standard ones, which convert conventional quotes
     labels: tuple[str, ...] = eqx.field(static=True)
 
     def defaulted(
         self, model: LargePool, discounting: DiscountCurve, times: ArrayLike
     ) -> tuple[Float[Array, " dates"], Figures]:
-        """The share at each time, and the unreported figure that `alert` reads."""
+        """The share of the pool in default at each time, and the figure that `alert` reads.
+
+        That figure, "_unfitted", is positive for each quote that no hazard fits.
+        """
         assert model.index_spreads is not None
         spreads, severity = model.index_spreads.quoted[0, self.columns], 1 - model.recovery
         # With no defaults the barrier is infinitely far, and has no slope to follow the spread by.
@@ -56,6 +62,7 @@ class IndexLevel(eqx.Module):
             return -jnp.expm1(-hazards @ time_in_steps(schedules.times[:, -1], times))
 
         def value(hazards: Array, quote: Array) -> Array:
+            """One quoted index swap's value to the protection buyer, which is 0 at the fit."""
             gone = share(hazards, schedules.times[quote])
             legs = LegWeights(*(x[quote] for x in weights)).legs(severity * gone, 1 - gone)
             return legs.protection - running[quote] * legs.annuity - upfront[quote]
@@ -65,6 +72,7 @@ class IndexLevel(eqx.Module):
         return shares, {"_unfitted": abs(faults)}
 
     def alert(self, figures: Figures) -> Alert:
+        """An error that names the shortest quote that no hazard fits, if there is one."""
         failed = figures["_unfitted"].reshape(-1, len(self.labels))[0] > 0
         message = (
             "No hazard of 0 or more fits the index's {label} spread at this recovery, after the "
@@ -74,6 +82,7 @@ class IndexLevel(eqx.Module):
 
 
 def resolve_index_curve(model: LargePool, market: Market) -> IndexLevel | None:
+    """The bootstrap of the model's `index_spreads`, or None if it has a barrier instead."""
     if (spreads := model.index_spreads) is None:
         return None
     require_float64("A large pool with index_spreads")

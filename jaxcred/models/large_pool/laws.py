@@ -15,7 +15,10 @@ from jaxcred.numerics.roots import find_root
 
 
 class Law(eqx.Module):
-    """Every array has the dates on its first axis, and the market's paths on its second."""
+    """The law of L at each date, given each path of the market factors.
+
+    Every array has the dates on its first axis, and the paths on its second.
+    """
 
     @abc.abstractmethod
     def loss(self) -> Float[Array, "dates paths"]:
@@ -26,7 +29,7 @@ class Law(eqx.Module):
         """The mean of max(L - strike, 0) on each path, for a strike strictly inside 0 to 1."""
 
     def tail(self, quantiles: Float[Array, " levels"]) -> Float[Array, "dates levels"]:
-        """The chance that L is above Φ of each quantile."""
+        """P(L > Φ(q)) at each date, for each normal quantile q."""
         return (self.loss()[:, None] > ndtr(quantiles)[:, None]).mean(-1)
 
     def call(self, strike: Float[Array, ""]) -> Float[Array, " dates"]:
@@ -38,47 +41,59 @@ class Law(eqx.Module):
         )
 
     def beyond(self, strike: Float[Array, ""]) -> Float[Array, ""]:
-        """The share of the paths that end above the strike, or 1 where the call is integrated."""
+        """The share of the paths on which L is above the strike at the last date.
+
+        It is 1 where the call is integrated in closed form, since every path then contributes.
+        """
         return jnp.ones(())
 
 
 class NormalLaw(Law):
-    """L = Φ((threshold - common·W) / own), for a standard normal W that is integrated out."""
+    """L = Φ((threshold - common·W) / idiosyncratic), for a standard normal W.
+
+    W is the part of the market's noise that was not simulated, and is integrated out. `common` is
+    the loading of a firm's log value on W, and `idiosyncratic` the standard deviation of the noise
+    that firms do not share.
+    """
 
     threshold: Float[Array, "dates paths"]
     common: Float[Array, "dates paths"]
-    own: Float[Array, "dates paths"]
+    idiosyncratic: Float[Array, "dates paths"]
 
     def loss(self) -> Float[Array, "dates paths"]:
-        return normal_cdf(self.threshold / jnp.sqrt(self.common**2 + self.own**2))
+        return normal_cdf(self.threshold / jnp.sqrt(self.common**2 + self.idiosyncratic**2))
 
     def tail(self, quantiles: Float[Array, " levels"]) -> Float[Array, "dates levels"]:
-        margin = self.threshold[:, None] - self.own[:, None] * quantiles[:, None]
+        margin = self.threshold[:, None] - self.idiosyncratic[:, None] * quantiles[:, None]
         edge = margin / (jnp.abs(self.common[:, None]) + 1e-12)
         return normal_cdf(edge.astype(jnp.float32)).mean(-1)
 
     def raised(self, rise: Any) -> "NormalLaw":
-        """The law with a barrier that is higher by this."""
-        return NormalLaw(self.threshold + rise, self.common, self.own)
+        """The law with a barrier that is higher by `rise`."""
+        return NormalLaw(self.threshold + rise, self.common, self.idiosyncratic)
 
     def rise_to(self, expected: Float[Array, " dates"]) -> Float[Array, " dates"]:
-        """The rise of the barrier at which the mean of L over the paths is `expected`."""
-        total, wanted = jnp.sqrt(self.common**2 + self.own**2), ndtri(expected)
+        """The rise of the barrier at which the mean of L is `expected`; NaN if none is found."""
+        total, wanted = jnp.sqrt(self.common**2 + self.idiosyncratic**2), ndtri(expected)
         guess = wanted * total.mean(1) - self.threshold.mean(1)
 
-        def excess(rise: Array) -> Array:
+        def miss(rise: Array) -> Array:
             # As a normal quantile the mean is nearly linear in the rise, which suits Newton.
             mean = ndtr((self.threshold + rise[:, None]) / total).mean(1)
             return ndtri(mean.clip(1e-300, 1 - 1e-15)) - wanted
 
-        rise, found = find_root(excess, guess, -1e3, 1e3)
-        return jnp.where(found, rise, jnp.nan)
+        rise, converged = find_root(miss, guess, -1e3, 1e3)
+        return jnp.where(converged, rise, jnp.nan)
 
     def _call(self, strike: Float[Array, ""]) -> Float[Array, "dates paths"]:
+        """Φ₂(threshold/total, edge; common/total) - strike·Φ(edge).
+
+        L is above the strike where W < edge, and total² = common² + idiosyncratic².
+        """
         # Unlike abs, this keeps the second derivative at a loading of 0.
-        common = jnp.where(self.common < 0, -self.common, self.common) + 1e-12 * self.own
-        total = jnp.sqrt(common**2 + self.own**2)
-        margin = self.threshold - self.own * ndtri(strike)
+        common = jnp.where(self.common < 0, -self.common, self.common) + 1e-12 * self.idiosyncratic
+        total = jnp.sqrt(common**2 + self.idiosyncratic**2)
+        margin = self.threshold - self.idiosyncratic * ndtri(strike)
         certain = jnp.abs(margin) > FAR * common
         edge = jnp.where(certain, FAR * jnp.sign(margin), margin / jnp.where(certain, 1.0, common))
         paid = bivariate_normal_cdf(self.threshold / total, edge, common / total)
@@ -86,7 +101,7 @@ class NormalLaw(Law):
 
 
 class SampledLaw(Law):
-    """One smooth value of L on each path."""
+    """One value of L on each path, which is smooth in the parameters."""
 
     level: Float[Array, "dates paths"]
 
@@ -103,8 +118,9 @@ class SampledLaw(Law):
 class CountedLaw(Law):
     """A finite pool's L on each path, and its values with up to two defaults fewer or more.
 
-    The weights are 1 on the first and 0 on the others. Their derivatives say how a change in the
-    firms' chances moves the count, which makes first and second derivatives unbiased.
+    The last axis changes the count by 0, +1, -1, +2 and -2. The weights are 1 on the first and 0 on
+    the others. Their derivatives say how a change in the firms' chances moves the count, which
+    makes first and second derivatives unbiased.
     """
 
     levels: Float[Array, "dates paths 5"]
@@ -118,9 +134,9 @@ class CountedLaw(Law):
 
     def _call(self, strike: Float[Array, ""]) -> Float[Array, "dates paths"]:
         # A finite pool can lose nothing, or everything. A strike there can only move inward.
-        excess = self.levels - strike
-        at_an_end = jnp.where(excess > jnp.where(strike > 0, -1e-6, 1e-6), excess, 0.0)
-        paid = jnp.where((strike > 0) & (strike < 1), jnp.maximum(excess, 0), at_an_end)
+        above_strike = self.levels - strike
+        at_an_end = jnp.where(above_strike > jnp.where(strike > 0, -1e-6, 1e-6), above_strike, 0.0)
+        paid = jnp.where((strike > 0) & (strike < 1), jnp.maximum(above_strike, 0), at_an_end)
         return (self.weights * paid).sum(-1)
 
     def beyond(self, strike: Float[Array, ""]) -> Float[Array, ""]:

@@ -1,10 +1,10 @@
 """A large pool of firms whose volatilities revert fast."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcred.core.fields import Number, OptionalNumber, function, number, part
 from jaxcred.engine.model import Model
@@ -13,7 +13,8 @@ from jaxcred.market.spreads import Spreads, warn_if_overridden
 from jaxcred.products.swaps import SPREAD_HINT
 from jaxcred.runtime.tracing import concrete, is_traced
 
-MAX_SPREAD = 2.0
+#: The largest long-run standard deviation of V.
+MAX_DEVIATION = 2.0
 _DECIMAL = "Give a decimal: 0.2 is 20%."
 
 
@@ -75,10 +76,10 @@ class LargePool(Model):
     recovery: Number = number(
         measure="as a decimal", default=0.4, at_least=0, below=1, hint=_DECIMAL
     )
-    volatility_function: Callable[..., Any] | None = function(
+    volatility_function: Callable[[Array], ArrayLike] | None = function(
         default=None, called_with=lambda *_: (0.0,)
     )
-    drift_function: Callable[..., Any] | None = function(
+    drift_function: Callable[[Array], ArrayLike] | None = function(
         default=None, called_with=lambda *_: (0.0,)
     )
     index_spreads: Spreads | None = part(Spreads, default=None)
@@ -103,47 +104,49 @@ class LargePool(Model):
         elif len(self.index_spreads) > 1:
             raise InputError("has several rows. Give the index's alone.", key="index_spreads")
         noise, reversion = concrete(self.vol_of_vol), concrete(self.reversion)
-        if noise is not None and reversion is not None and noise > MAX_SPREAD * reversion**0.5:
+        if noise is not None and reversion is not None and noise > MAX_DEVIATION * reversion**0.5:
             raise InputError(
                 f"is {noise:g}, which gives V a standard deviation of "
-                f"{noise / reversion**0.5:.3g}, above the limit of {MAX_SPREAD:g}. {_DECIMAL}",
+                f"{noise / reversion**0.5:.3g}, above the limit of {MAX_DEVIATION:g}. {_DECIMAL}",
                 key="vol_of_vol",
             )
 
     def traced_checks(self) -> Iterator[Bool[Array, "..."]]:
-        yield self.vol_of_vol <= MAX_SPREAD * self.reversion**0.5
+        yield self.vol_of_vol <= MAX_DEVIATION * self.reversion**0.5
 
     @property
     def speed(self) -> Float[Array, ""]:
-        """How fast V reverts, a year."""
+        """k/ε, the rate a year at which V reverts."""
         return self.reversion / self.timescale
 
     @property
     def spread(self) -> Float[Array, ""]:
-        """The long-run standard deviation of V."""
+        """ξ/√k, the long-run standard deviation of V."""
         return self.vol_of_vol / jnp.sqrt(self.reversion)
 
     @property
     def market_spread(self) -> Float[Array, ""]:
-        """That of Z, with the sign of its loading."""
+        """The long-run standard deviation of the market's part Z, with the sign of ρy."""
         return self.spread * self.volatility_loading
 
     @property
     def own_spread(self) -> Float[Array, ""]:
-        """That of Y."""
+        """The long-run standard deviation of the firm's own part Y."""
         return self.spread * jnp.sqrt(1 - self.volatility_loading**2)
 
     def volatility(self, state: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """σ, at these values of V."""
         if self.volatility_function is None:
             return self.scale * jnp.exp(state)
-        return self.scale * self._own("volatility_function", state)
+        return self.scale * self._user_function("volatility_function", state)
 
     def drift(self, state: Float[Array, "*shape"]) -> Float[Array, "*shape"] | None:
         """μ, at these values of V; or None where it is -σ²/2."""
-        return None if self.drift_function is None else self._own("drift_function", state)
+        return None if self.drift_function is None else self._user_function("drift_function", state)
 
-    def _own(self, name: str, state: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    def _user_function(self, name: str, state: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The user's function in the field `name`, applied to each value of V."""
+
         def one(state: Float[Array, ""]) -> Float[Array, ""]:
             output = jnp.asarray(getattr(self, name)(state), float)
             if output.ndim:

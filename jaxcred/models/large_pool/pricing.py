@@ -1,6 +1,6 @@
 """Prices of loss calls, tranches and the index on the large pool."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -16,7 +16,14 @@ from jaxcred.market.quotes import Quotes
 from jaxcred.models.large_pool.checks import model_checks, pool_alerts
 from jaxcred.models.large_pool.index_curve import IndexLevel, resolve_index_curve
 from jaxcred.models.large_pool.many_firms import Firms, Nested
-from jaxcred.models.large_pool.methods import CLT, Ergodic, Estimator, Expected, ExpectedLoss
+from jaxcred.models.large_pool.methods import (
+    CLT,
+    Ergodic,
+    Estimator,
+    Expected,
+    ExpectedLoss,
+    Prepared,
+)
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.models.large_pool.stepping import MarketDraws, Stepping, make_stepping
 from jaxcred.models.large_pool.trades import PoolTrades, resolve_trades
@@ -28,13 +35,23 @@ from jaxcred.products.base import Book, Figures, Product
 from jaxcred.products.loss_call import LossCall
 from jaxcred.products.swaps import Index, Tranche
 
+#: A price warns if fewer paths than this end beyond a strike.
 _FEW_PATHS = 20
+#: Below this size of `asset_loading`, a method that averages refuses second derivatives.
 _LEAST_LOADING = 0.01
+
+#: The model, the curve, the method's averages, the index curve's defaulted shares, and the checks.
+_Shared = tuple[LargePool, DiscountCurve, Prepared, Expected, Figures]
 
 
 def resolve_pool(
-    model: LargePool, product: Any, market: Market, method: Estimator, quotes: Quotes | None = None
+    model: LargePool,
+    product: Product,
+    market: Market,
+    method: Estimator,
+    quotes: Quotes | None = None,
 ) -> Pricer:
+    """The pricer of a product. With `quotes`, it also gives the model's figure for each."""
     book = resolve_trades(product, market, quotes)
     setup = PoolSetup(resolve_index_curve(model, market), jump_guard(model))
     if isinstance(method, Ergodic) and method.over == "all":
@@ -48,7 +65,7 @@ def resolve_pool(
 
 
 class PoolSetup(eqx.Module):
-    """What comes before any method: the index curve's bootstrap, and the checks of the level."""
+    """The work before any method: the index curve's bootstrap, or the check of the barrier."""
 
     curve: IndexLevel | None
     guard: JumpGuard | None
@@ -56,6 +73,7 @@ class PoolSetup(eqx.Module):
     def __call__(
         self, model: LargePool, discounting: DiscountCurve, book: PoolTrades
     ) -> tuple[LargePool, Expected, Figures]:
+        """The guarded model, the shares in default that an index curve implies, and the checks."""
         model = model if self.guard is None else self.guard(model)
         if self.curve is not None:
             return model, *self.curve.defaulted(model, discounting, book.times)
@@ -67,6 +85,8 @@ class PoolSetup(eqx.Module):
 
 
 class PoolFormula(Formula):
+    """Prices by `Ergodic(over="all")`, which is a closed form."""
+
     book: PoolTrades
     method: Ergodic
     setup: PoolSetup
@@ -89,6 +109,8 @@ class PoolFormula(Formula):
 
 
 class PoolSampler(Sampler):
+    """Prices by any method that simulates the common market factors."""
+
     book: PoolTrades
     method: Estimator
     setup: PoolSetup
@@ -97,13 +119,16 @@ class PoolSampler(Sampler):
     def for_charts(self, model: LargePool, product: Product) -> Self:
         return unchecked_copy(self, book=unchecked_copy(self.book, is_charted=True))
 
-    def prepare(self, model: LargePool, discounting: DiscountCurve) -> Any:
+    def prepare(self, model: LargePool, discounting: DiscountCurve) -> _Shared:
         model, expected, checks = self.setup(self._guarded(model), discounting, self.book)
         checks |= model_checks(model, self.method, self.book.times, self.stepping)
         return model, discounting, self.method.prepare(model), expected, checks
 
     def _guarded(self, model: LargePool) -> LargePool:
-        """The model, with NaN for second derivatives where no noise is left to smooth a strike."""
+        """The model, with second derivatives refused where `asset_loading` is close to 0.
+
+        A method that averages then has too little common noise to smooth the kink at a strike.
+        """
         if not self.method.averaged or self.book.is_linear:
             return model
         numbers = jax.tree.leaves(eqx.filter((model, self.book.book), eqx.is_inexact_array))
@@ -113,7 +138,7 @@ class PoolSampler(Sampler):
         )
         return eqx.tree_at(lambda x: x.asset_loading, model, model.asset_loading + zero)
 
-    def sample(self, shared: Any, batch: Batch) -> Figures:
+    def sample(self, shared: _Shared, batch: Batch) -> Figures:
         model, discounting, prepared, expected, checks = shared
         market_draws = MarketDraws(batch.key, batch.paths, self.method.draws_asset, stratified=True)
         law, _ = self.method.loss_law(model, prepared, self.stepping, market_draws, expected)

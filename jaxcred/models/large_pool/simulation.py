@@ -14,14 +14,17 @@ from jaxcred.market.discounting import DiscountCurve
 from jaxcred.market.market import Market
 from jaxcred.models.large_pool.checks import model_checks, pool_alerts
 from jaxcred.models.large_pool.index_curve import IndexLevel, resolve_index_curve
-from jaxcred.models.large_pool.methods import CLT, Estimator, ExpectedLoss
+from jaxcred.models.large_pool.methods import CLT, Estimator, Expected, ExpectedLoss, Prepared
 from jaxcred.models.large_pool.model import LargePool
 from jaxcred.models.large_pool.stepping import MarketDraws, Stepping, make_stepping
 from jaxcred.numerics.replicas import Batch
 from jaxcred.products.base import Figures
 
-#: A path's market must not depend on the method, so `simulate` has one size of replica for all.
+#: The market factors must not depend on the method, so `simulate` has one size of replica for all.
 _PATHS_PER_REPLICA = 64
+
+#: The model, the method's averages, the index curve's defaulted shares, and the checks.
+_Shared = tuple[LargePool, Prepared, Expected, Figures]
 
 
 def resolve_paths(
@@ -43,11 +46,13 @@ def resolve_paths(
 
 
 class _PoolPaths(Sampler):
+    """The sampler for `simulate`. At time 0 the loss is 0, or 1 if the barrier is at least 0."""
+
     method: Estimator
     stepping: Stepping
     curve: IndexLevel | None
 
-    def prepare(self, model: LargePool, discounting: DiscountCurve) -> Any:
+    def prepare(self, model: LargePool, discounting: DiscountCurve) -> _Shared:
         checks = model_checks(model, self.method, self.stepping.grid.edges, self.stepping)
         expected = None
         if self.curve is not None:
@@ -56,17 +61,19 @@ class _PoolPaths(Sampler):
             checks |= faults
         return model, self.method.prepare(model), expected, checks
 
-    def sample(self, shared: Any, batch: Batch) -> Figures:
+    def sample(self, shared: _Shared, batch: Batch) -> Figures:
         model, prepared, expected, checks = shared
         market_draws = MarketDraws(batch.key, batch.paths, asset=True, stratified=False)
-        law, market = self.method.loss_law(model, prepared, self.stepping, market_draws, expected)
-        started = self.stepping.edges > 0
+        law, market_factors = self.method.loss_law(
+            model, prepared, self.stepping, market_draws, expected
+        )
+        started: Any = self.stepping.edges > 0  # NumPy, but its product with a JAX array is JAX
         return {
             "loss": jnp.where(
                 started, law.loss().T, model.barrier is not None and model.barrier >= 0
             ),
-            "market_asset": started * market.asset.T,
-            "market_volatility": started * model.market_spread * market.factor.T,
+            "market_asset": started * market_factors.asset.T,
+            "market_volatility": started * model.market_spread * market_factors.factor.T,
         } | {name: figure[None] for name, figure in checks.items()}
 
     def alerts(self, figures: Figures) -> list[Alert]:

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxcred.errors import InputError
 from jaxcred.models.large_pool.model import LargePool
@@ -19,10 +19,12 @@ from jaxcred.numerics.scan import Grid, TimeStep, make_grid, scan_steps
 from jaxcred.numerics.special import mean_decay
 from jaxcred.runtime.tracing import concrete
 
-Own = TypeVar("Own")
+FirmState = TypeVar("FirmState")
+Output = TypeVar("Output")
 PerPath = Float[Array, " paths"]
 
 SCHEMES = ("exact", "euler", "exponential")
+#: The steps a year that the exact scheme picks from, and the k/ε that it assumes if that is traced.
 _EXACT_STEPS, _HIDDEN_SPEED = (128, 256, 512, 1024, 2048), 128
 _FEWEST_STEPS = 100
 _PAPER_STEPS_PER_REVERSION = 40
@@ -34,21 +36,23 @@ class FactorTransition(NamedTuple):
     decay: Float[Array, "*blocks"]
     shock: Float[Array, "*blocks"]
     overlap: Float[Array, "*blocks"]  # the correlation of N with the Brownian increment
-    mean_decay: Float[Array, "*blocks"]  # of the starting value, over the step
+    mean_decay: Float[Array, "*blocks"]  # the step's average of the decay since its start
 
 
 class Stepping(eqx.Module):
     """The grid and the scheme, and where on the grid the wanted dates are."""
 
     grid: Grid
-    edges: Int[np.ndarray, " dates"]
+    edges: Int[np.ndarray, " dates"]  # the index of each date in `grid.edges`
     scheme: str = eqx.field(static=True)
 
     @property
     def lengths(self) -> Float[Array, " blocks"]:
+        """The length of one step in each block, in years."""
         return jnp.diff(jnp.asarray(self.grid.edges, float)) / self.grid.substeps
 
     def transition(self, model: LargePool) -> FactorTransition:
+        """The scheme's step for Z and Y, in each block."""
         reversions = model.speed * self.lengths
         one = jnp.ones_like(reversions)
         if self.scheme == "euler":
@@ -61,8 +65,11 @@ class Stepping(eqx.Module):
             decay, jnp.sqrt(-jnp.expm1(-2 * reversions)), overlap, mean_decay(reversions)
         )
 
-    def at_dates(self, per_block: Any) -> Any:
-        """Rows for the dates. One at time 0 gets the first block's, for its caller to replace."""
+    def at_dates(self, per_block: Output) -> Output:
+        """From outputs with a row for the end of each block, the rows for the wanted dates.
+
+        A date at time 0 gets the first block's row, which the caller must replace.
+        """
         return jax.tree.map(lambda x: x[jnp.maximum(self.edges - 1, 0)], per_block)
 
 
@@ -73,6 +80,7 @@ def make_stepping(
     steps_per_year: int | None,
     dated: bool = False,
 ) -> Stepping:
+    """A grid through `times`. By default it has `_usual_steps` a year, and at least 100 in all."""
     span = padded_lengths(times, dated).sum()
     steps = steps_per_year or max(_usual_steps(model, scheme), _FEWEST_STEPS / span)
     grid = make_grid(times, steps, dated=dated)
@@ -97,21 +105,23 @@ def _usual_steps(model: LargePool, scheme: str) -> int:
 
 
 class MarketStep(NamedTuple):
-    """What a firm sees of one step."""
+    """The common market factors over one step, as a firm's coefficients need them."""
 
-    factor: PerPath  # Z at its start, in long-run standard deviations
-    increment: PerPath  # of Wˣ; or, where only Wʸ is drawn, its mean given that
-    start: Float[Array, ""]  # what is left of y₀
+    factor: PerPath  # Z at the step's start, in long-run standard deviations
+    increment: PerPath  # of Wˣ; or, where only Wʸ is drawn, its mean given the draw of Wʸ
+    start: Float[Array, ""]  # y₀ after its decay, averaged over the step
     length: Float[Array, ""]
     transition: FactorTransition
-    key: PRNGKeyArray
+    key: PRNGKeyArray  # for the firms' idiosyncratic draws
 
 
 class MarketState(NamedTuple):
-    factor: PerPath
+    """The common market factors at one time, on each path."""
+
+    factor: PerPath  # Z, in long-run standard deviations
     asset: PerPath  # Wˣ
     to_come: PerPath  # the sum of the leading normals that are still to be drawn
-    start: Float[Array, ""]
+    start: Float[Array, ""]  # y₀ after its decay
 
 
 class MarketDraws(NamedTuple):
@@ -120,57 +130,69 @@ class MarketDraws(NamedTuple):
     key: PRNGKeyArray
     paths: int
     asset: bool  # whether Wˣ is drawn, as well as Wʸ
-    stratified: bool
+    stratified: bool  # whether the end of the leading Brownian motion is stratified
 
 
 def simulate_market(
     model: LargePool,
     stepping: Stepping,
     market_draws: MarketDraws,
-    own: Own,
-    advance: Callable[[Own, MarketStep], Own],
-    close: Callable[[Own, MarketState, PRNGKeyArray, Any], tuple[Own, Any]],
-    per_date: Any = None,
-) -> Any:
-    """Carry `own` along the market's paths, and stack what `close` gives for each block.
+    firms: FirmState,
+    advance: Callable[[FirmState, MarketStep], FirmState],
+    close: Callable[[FirmState, MarketState, PRNGKeyArray, PyTree], tuple[FirmState, Output]],
+    per_date: Float[Array, " dates"] | None = None,
+) -> Output:
+    """Simulate the common market factors, and carry the state of the `firms` along each path.
 
-    `close` also takes a key, and the entry of `per_date` for the next date.
+    `advance` moves the firms by one step. `close` runs at the end of each block, and takes the
+    firms, the market factors, a key and the entry of `per_date` for the next date. It gives the
+    firms and an output. The result is those outputs, stacked by block.
 
-    The leading Brownian motion is a bridge to its end, which decides most of the loss. Stratifying
-    that end removes most of the variance.
+    The leading Brownian motion is Wˣ if that is drawn, and otherwise Wʸ. It is built as a bridge to
+    its end, which decides most of the loss. Stratifying that end removes most of the variance.
     """
     grid, shape = stepping.grid, (market_draws.paths,)
     steps = grid.blocks * grid.substeps
     end_key, step_key, close_key = draws.split(market_draws.key, 3)
 
-    def step(state: tuple[MarketState, Own], time_step: TimeStep) -> tuple[MarketState, Own]:
-        (market, own), (transition, *_) = state, time_step.block
-        lead_key, second_key, own_key = draws.split(time_step.key, 3)
-        left = (steps - time_step.number).astype(float)
-        lead = market.to_come / left + jnp.sqrt(1 - 1 / left) * draws.normal(lead_key, shape)
-        link = model.market_correlation * transition.overlap
+    def step(
+        state: tuple[MarketState, FirmState], time_step: TimeStep
+    ) -> tuple[MarketState, FirmState]:
+        (market_factors, firms), (transition, *_) = state, time_step.block
+        lead_key, second_key, firm_key = draws.split(time_step.key, 3)
+        steps_left = (steps - time_step.number).astype(float)
+        lead = market_factors.to_come / steps_left + jnp.sqrt(1 - 1 / steps_left) * draws.normal(
+            lead_key, shape
+        )
+        correlation = model.market_correlation * transition.overlap
         if market_draws.asset:
             asset, shock = (
                 lead,
-                link * lead + jnp.sqrt(1 - link**2) * draws.normal(second_key, shape),
+                correlation * lead + jnp.sqrt(1 - correlation**2) * draws.normal(second_key, shape),
             )
         else:
-            asset, shock = link * lead, lead
-        increment, start = asset * jnp.sqrt(time_step.length), market.start * transition.mean_decay
+            asset, shock = correlation * lead, lead
+        increment, start = (
+            asset * jnp.sqrt(time_step.length),
+            market_factors.start * transition.mean_decay,
+        )
         market_step = MarketStep(
-            market.factor, increment, start, time_step.length, transition, own_key
+            market_factors.factor, increment, start, time_step.length, transition, firm_key
         )
         onward = MarketState(
-            transition.decay * market.factor + transition.shock * shock,
-            market.asset + increment,
-            market.to_come - lead,
-            market.start * transition.decay,
+            transition.decay * market_factors.factor + transition.shock * shock,
+            market_factors.asset + increment,
+            market_factors.to_come - lead,
+            market_factors.start * transition.decay,
         )
-        return onward, advance(own, market_step)
+        return onward, advance(firms, market_step)
 
-    def close_block(state: tuple[MarketState, Own], block: Any) -> tuple[Any, Any]:
-        own, output = close(state[1], state[0], *block[1:])
-        return (state[0], own), output
+    def close_block(
+        state: tuple[MarketState, FirmState],
+        block: tuple[FactorTransition, PRNGKeyArray, Array | None],
+    ) -> tuple[tuple[MarketState, FirmState], Output]:
+        firms, output = close(state[1], state[0], *block[1:])
+        return (state[0], firms), output
 
     end = (
         _stratified(end_key, market_draws.paths)
@@ -180,9 +202,11 @@ def simulate_market(
     first = MarketState(jnp.zeros(shape), jnp.zeros(shape), math.sqrt(steps) * end, model.initial)
     order = jnp.argsort(jnp.asarray(stepping.edges))
     dates = order[jnp.searchsorted(jnp.sort(stepping.edges), jnp.arange(grid.blocks) + 1)]
-    given = None if per_date is None else per_date[dates]
-    per_block = (stepping.transition(model), draws.split(close_key, grid.blocks), given)
-    return scan_steps(step, (first, own), grid, step_key, per_block=per_block, close=close_block)[1]
+    by_block = None if per_date is None else per_date[dates]
+    per_block = (stepping.transition(model), draws.split(close_key, grid.blocks), by_block)
+    return scan_steps(step, (first, firms), grid, step_key, per_block=per_block, close=close_block)[
+        1
+    ]
 
 
 def _stratified(key: PRNGKeyArray, paths: int) -> PerPath:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import operator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -33,11 +32,18 @@ _AT_AN_END = (
 
 
 class _PoolTrade(eqx.Module):
+    """One trade, with its schedule."""
+
     trade: LossCall | Tranche | Index
     schedule: Schedule
-    rows: Int[np.ndarray, " periods"]  # of its dates, among those of all the trades
+    rows: Int[np.ndarray, " periods"]  # the index of each of its dates in `PoolTrades.times`
 
     def figures(self, law: Law, recovery: Float[Array, ""], discounting: DiscountCurve) -> Figures:
+        """The trade's figures, from the `law` at the dates of all the trades.
+
+        Two more serve the alerts: "_beyond" is the share of the paths that end above the lowest
+        strike, and "_nonlinear" is 1 unless the payoff is linear in the defaulted fraction.
+        """
         law, trade = jax.tree.map(lambda x: x[self.rows], law), self.trade
         if isinstance(trade, LossCall):
             discount = discounting.discount(self.schedule.times[-1])
@@ -91,7 +97,7 @@ class PoolTrades(eqx.Module):
         return figures | (charted_law(law, self.times) if self.is_charted else {})
 
     def quoted(self, figures: Figures) -> Figures:
-        """In a fit, the model's own upfront or par spread for each quote."""
+        """In a fit, the model's upfront or par spread for each quote. Otherwise nothing."""
         if self.quotes is None:
             return {}
         protection, annuity = figures["_protection_leg"], figures["_annuity"]
@@ -102,6 +108,7 @@ class PoolTrades(eqx.Module):
 
 
 def resolve_trades(product: Product, market: Market, quotes: Quotes | None = None) -> PoolTrades:
+    """The product's trades, on the union of their dates."""
     trades = trades_of(product)
     schedules = [_schedule(trade, market) for trade in trades]
     times = distinct_times(np.concatenate([schedule.times for schedule in schedules]))
@@ -115,7 +122,7 @@ def resolve_trades(product: Product, market: Market, quotes: Quotes | None = Non
     return PoolTrades(ResolvedBook.of(product, book), times, has_tranche, quotes)
 
 
-def _guarded(trade: Any) -> Any:
+def _guarded(trade: LossCall | Tranche | Index) -> LossCall | Tranche | Index:
     """The trade, with the second derivative refused in a strike at an end of the pool."""
     for field in dataclasses.fields(trade):
         strike = getattr(trade, field.name)
@@ -126,6 +133,7 @@ def _guarded(trade: Any) -> Any:
 
 
 def _schedule(trade: LossCall | Tranche | Index, market: Market) -> Schedule:
+    """A swap's coupon schedule, or for a loss call one period that ends at its maturity."""
     if not isinstance(trade, LossCall):
         return trade.schedule(market)
     return Schedule(np.array([0.0, market.time_of(trade.maturity)]), np.zeros(1))

@@ -16,11 +16,12 @@ from jaxcred.runtime.programs import compiled
 # An even rule, unlike Gauss-Hermite, stays accurate for a function with a floor or a cap.
 _NODES = np.linspace(-10, 10, 801)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+#: `OwnAverages` tabulates Z out to ±`_REACH` standard deviations, in `_CELLS` equal cells.
 _REACH, _CELLS = 8.0, 256
 
 
 class Moments(NamedTuple):
-    """What stands for a firm's coefficients."""
+    """A firm's σ, σ² and μ, or the averages that a method puts in their place."""
 
     first: Float[Array, "*shape"]  # for σ, in the integral against Wˣ
     second: Float[Array, "*shape"]  # for σ²
@@ -28,17 +29,24 @@ class Moments(NamedTuple):
 
 
 def coefficients(model: LargePool, state: Float[Array, "*shape"]) -> Moments:
-    """The coefficients themselves, at these values of V."""
+    """σ, σ² and μ at these values of V, with no averaging."""
     volatility = model.volatility(state)
     return Moments(volatility, volatility**2, model.drift(state))
 
 
-def averages(model: LargePool, centre: Float[Array, "*shape"], spread: Float[Array, ""]) -> Moments:
-    """The means of σ, σ² and μ, where V is normal."""
+def averages(
+    model: LargePool, centre: Float[Array, "*shape"], deviation: Float[Array, ""]
+) -> Moments:
+    """The means of σ, σ² and μ, for a normal V with this mean and standard deviation.
+
+    They are in closed form for σ = m·exp(V), and by quadrature if the user gave a function.
+    """
     if not _has_functions(model):
         level = model.volatility(centre)
-        return Moments(level * jnp.exp(spread**2 / 2), level**2 * jnp.exp(2 * spread**2), None)
-    levels = coefficients(model, centre[..., None] + spread * jnp.asarray(_NODES, float))
+        return Moments(
+            level * jnp.exp(deviation**2 / 2), level**2 * jnp.exp(2 * deviation**2), None
+        )
+    levels = coefficients(model, centre[..., None] + deviation * jnp.asarray(_NODES, float))
     return jax.tree.map(lambda x: x @ jnp.asarray(_WEIGHTS, float), levels)
 
 
@@ -49,7 +57,8 @@ def _has_functions(model: LargePool) -> bool:
 class OwnAverages(eqx.Module):
     """The means of σ, σ² and μ over Y, as a function of Z in its long-run standard deviations.
 
-    For a user's own function they are tabulated once, so a step costs no quadrature.
+    For a user's own function they are tabulated once, and interpolated by a parabola through the
+    three nearest nodes. So a step costs no quadrature.
     """
 
     model: LargePool
@@ -61,10 +70,12 @@ class OwnAverages(eqx.Module):
             points = jnp.linspace(-_REACH, _REACH, _CELLS + 1)
             self.table = averages(model, model.market_spread * points, model.own_spread)
 
-    def __call__(self, market: Float[Array, " paths"]) -> Moments:
+    def __call__(self, market_factor: Float[Array, " paths"]) -> Moments:
         if self.table is None:
-            return averages(self.model, self.model.market_spread * market, self.model.own_spread)
-        place = (jnp.clip(market, -_REACH, _REACH) + _REACH) * (_CELLS / (2 * _REACH))
+            return averages(
+                self.model, self.model.market_spread * market_factor, self.model.own_spread
+            )
+        place = (jnp.clip(market_factor, -_REACH, _REACH) + _REACH) * (_CELLS / (2 * _REACH))
         node = jnp.clip(jnp.round(place), 1, _CELLS - 1).astype(jnp.int32)
         offset = place - node
 
@@ -76,12 +87,17 @@ class OwnAverages(eqx.Module):
 
 
 def _range_of_states(model: LargePool) -> tuple[Array, Array]:
+    """The least and the greatest V to check: six standard deviations beyond 0 and y₀."""
     reach = 6 * model.spread + 1e-3
     return jnp.minimum(model.initial, 0) - reach, jnp.maximum(model.initial, 0) + reach
 
 
 def function_faults(model: LargePool) -> Figures:
-    """Whether a user's functions are unusable over the values that V takes."""
+    """Flags, 1 or 0, for a user's functions over the values that V takes; empty if there are none.
+
+    "_unusable" means that σ is negative, zero throughout or not finite, and "_no_drift" that μ is
+    not finite.
+    """
     if not _has_functions(model):
         return {}
     model = held_fixed(model)
@@ -92,7 +108,10 @@ def function_faults(model: LargePool) -> Figures:
 
 
 def jump_guard(model: LargePool) -> JumpGuard | None:
-    """None unless a user's function has a jump or a kink. Parameters move V across it."""
+    """A guard that refuses derivatives across a jump or a kink in a user's function, or None.
+
+    The parameters move V across such a point, and a pathwise derivative would miss that.
+    """
     if not _has_functions(model):
         return None
     message = (
@@ -105,5 +124,8 @@ def jump_guard(model: LargePool) -> JumpGuard | None:
 
 @compiled
 def _jumps(model: LargePool, order: int) -> Bool[Array, ""]:
+    """Whether σ or μ jumps (`order` 0), or has a kink (`order` 1), where V goes."""
     functions: list[Any] = [model.volatility] + [model.drift] * (model.drift_function is not None)
-    return jnp.array([has_jump(x, *_range_of_states(model), 4096, order) for x in functions]).any()
+    return jnp.array(
+        [has_jump(function, *_range_of_states(model), 4096, order) for function in functions]
+    ).any()

@@ -20,7 +20,7 @@ _LEAST_VARIANCE = 1e-16
 
 
 class Barriers(NamedTuple):
-    """The terms of many options."""
+    """The terms of many barrier options, with a row for each."""
 
     strike: Column
     barrier: Column
@@ -30,22 +30,32 @@ class Barriers(NamedTuple):
     discounted: Column  # 1 or 0
 
     def distance(self, rate: Array) -> Chances:
+        """How far the rate is from each barrier, or 0 if it is at or beyond it."""
         return jnp.maximum(self.up * (self.barrier - rate), 0)
 
     def start(self, initial: Array, paths: int) -> Chances:
+        """The chance of no touch at time 0: 1, or 0 if the rate starts at or beyond the barrier."""
         return jnp.ones(paths) * (self.distance(initial) > 0)
 
     def watch(self, untouched: Chances, step: DiffusionStep) -> Chances:
-        variance = jnp.maximum(step.spread**2, _LEAST_VARIANCE)
+        """The chance of no touch after one more step.
+
+        A Brownian bridge between the distances a and b touches with the chance exp(−2ab/variance).
+        """
+        variance = jnp.maximum(step.deviation**2, _LEAST_VARIANCE)
         return untouched * (
             1 - jnp.exp(-2 * self.distance(step.start) * self.distance(step.end) / variance)
         )
 
     def watch_on_grid(self, untouched: Chances, step: DiffusionStep) -> Chances:
+        """Like `watch`, but it looks only at the step's end, as the thesis's estimator does."""
         return untouched * (self.distance(step.end) > 0)
 
     def payoffs(self, state: RateState, untouched: Chances) -> Float[Array, "3 options paths"]:
-        """If they expired now: each option, the same with no barrier, and the chance of a touch."""
+        """For expiry now: each option's payoff, that with no barrier, and the chance of a touch.
+
+        The payoffs are per unit of notional, and discounted along the path if the option says so.
+        """
         vanilla = jnp.maximum(self.call * (state.short_rate - self.strike), 0)
         vanilla *= jnp.exp(-self.discounted * state.integral)
         live = jnp.where(self.knock_in > 0, 1 - untouched, untouched)

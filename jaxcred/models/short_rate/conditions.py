@@ -1,4 +1,4 @@
-"""When the model is known to have a positive solution that reverts, and Greeks."""
+"""Checks that the model has a positive solution that reverts, and that its Greeks are valid."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -66,7 +66,10 @@ def model_alerts(model: AitSahalia, with_reversion: bool = True) -> list[Alert]:
 
 
 def jump_guard(model: AitSahalia) -> JumpGuard | None:
-    """None unless a user's φ has a jump or a kink. Every parameter moves the rate across it."""
+    """A guard that refuses derivatives across a jump or a kink in a user's φ, or None.
+
+    Every parameter moves the rate across such a point, and a pathwise derivative would miss that.
+    """
     if model.delay_volatility is None:
         return None
     message = "delay_volatility jumps, and Greeks would miss that. Make it continuous."
@@ -76,5 +79,6 @@ def jump_guard(model: AitSahalia) -> JumpGuard | None:
 
 @compiled
 def _jumps(model: AitSahalia, order: int) -> Bool[Array, ""]:
+    """Whether φ² jumps (`order` 0) or has a kink (1), from 1/100 to 20 times `initial`."""
     low, high = jnp.log(model.initial / 100), jnp.log(jnp.minimum(20 * model.initial, MAX_RATE))
     return has_jump(lambda log: model.delay_variance(jnp.exp(log)[None]), low, high, 4096, order)

@@ -17,15 +17,19 @@ from jaxcred.errors import InputError
 from jaxcred.models.short_rate.model import AitSahalia
 from jaxcred.runtime.tracing import concrete
 
+#: φ² at the start of each recent step. There is one kind for all regimes, or one for each.
 Ring = Float[Array, "rows kinds paths"]
 
-#: The years that a path keeps where the delay is hidden.
+#: The years that a path keeps where `jit` or `vmap` hides the delay.
 USUAL_MEMORY = 2.0
 _SHORTEST_MEMORY = 0.25
 
 
 def years_kept(delay: Array, longest: float | None) -> float:
-    """How far back the buffer reaches. It is coarse, so that a new delay seldom recompiles."""
+    """The years that the buffer holds: `longest`, or the delay rounded up to a power of two.
+
+    The rounding is coarse, so that a new delay seldom recompiles.
+    """
     known = concrete(delay)
     if known is None:
         return longest or USUAL_MEMORY
@@ -84,7 +88,7 @@ def lags(model: AitSahalia, times: Float[Array, " steps+1"], rows: int, substeps
 def delayed_variance(
     model: AitSahalia, ring: Ring, rate: Array, number: Array, lag: Lag, regime: Array
 ) -> tuple[Ring, Float[Array, " paths"]]:
-    """Store the rate at the start of step `number`, and return each path's φ² for that step."""
+    """The buffer with φ² of `rate` stored for step `number`, and each path's delayed φ²."""
     rows = len(ring)
     variance = model.delay_variance(jnp.maximum(rate, 0))
     # Adding to a cleared row and gathering have transposes that work in place. Overwriting a row
@@ -92,5 +96,7 @@ def delayed_variance(
     ring = ring.at[number % rows].add(variance)
     before, after = (ring[(lag.step[None] + later) % rows][0] for later in (0, 1))
     delayed = jnp.where(lag.is_early, lag.early[:, None], before + lag.share * (after - before))
-    own = delayed[0] if len(delayed) == 1 else jnp.take_along_axis(delayed, regime[None], 0)[0]
-    return ring, own
+    in_regime = (
+        delayed[0] if len(delayed) == 1 else jnp.take_along_axis(delayed, regime[None], 0)[0]
+    )
+    return ring, in_regime

@@ -24,7 +24,7 @@ _FEW = 4
 
 
 def pick(table: Float[Array, "..."], index: Choices) -> Float[Array, "..."]:
-    """Each path's entry of a list. One number, or a list of one, serves all paths."""
+    """`table[index]` for each path. One number, or a list of one, serves all paths."""
     if table.size == 1:
         return table.reshape(())
     if len(table) > _FEW:
@@ -38,16 +38,22 @@ def pick(table: Float[Array, "..."], index: Choices) -> Float[Array, "..."]:
 def transition(
     generator: Float[Array, "regimes regimes"], length: Array | float
 ) -> Float[Array, "regimes regimes"]:
-    """exp(generator·length). Squaring it less the identity keeps small chances exact in float32."""
+    """exp(generator·length): the chances of going from each regime to each.
+
+    It is found by repeated squaring with the identity left out, which keeps small chances exact in
+    float32.
+    """
     small = balanced(generator, 0) * length / 2**_SQUARINGS
-    excess = lax.fori_loop(0, _SQUARINGS, lambda _, x: 2 * x + x @ x, small + small @ small / 2)
-    return jnp.eye(len(generator)) + excess
+    less_identity = lax.fori_loop(
+        0, _SQUARINGS, lambda _, x: 2 * x + x @ x, small + small @ small / 2
+    )
+    return jnp.eye(len(generator)) + less_identity
 
 
 class Categorical(NamedTuple):
     """A choice among outcomes, with one row of chances for all regimes or one for each."""
 
-    tails: Float[Array, "rows outcomes-1"]  # the chance, as drawn, of passing each outcome
+    tails: Float[Array, "rows outcomes-1"]  # the chance, as drawn, of an outcome above each
     ratios: Float[Array, "rows outcomes"]  # each outcome's true chance over its chance as drawn
 
     def draw(self, regime: Choices, uniform: Float[Array, " paths"]) -> tuple[Choices, Array]:
@@ -64,13 +70,17 @@ class Categorical(NamedTuple):
 
 
 def _categorical(chances: Array, drawn: Array) -> Categorical:
+    """A choice that is sampled with the chances `drawn`, and weighted to the true `chances`."""
     drawn = lax.stop_gradient(drawn)
     tails = lax.cumsum(drawn, axis=1, reverse=True)[:, 1:]
     return Categorical(tails, likelihood_ratio(chances, drawn))
 
 
 def jump_law(jump_rate: Array, length: Array, floor: Array) -> Categorical:
-    """0, 1 or 2 jumps in a step, with the mean and the variance of the Poisson count."""
+    """0, 1 or 2 jumps in a step, with the mean and the variance of the Poisson count.
+
+    They are drawn at a rate of at least `floor` a year.
+    """
 
     def chances(rate: Array) -> Array:
         mean = jnp.atleast_1d(rate) * length
@@ -80,7 +90,7 @@ def jump_law(jump_rate: Array, length: Array, floor: Array) -> Categorical:
 
 
 def switch_law(generator: Array, length: Array, floor: Array) -> Categorical:
-    """The regime after a step."""
+    """The regime after a step. Each regime is left, as drawn, at least `floor` times a year."""
     floored = jnp.maximum(generator, floor / (len(generator) - 1))
     return _categorical(
         transition(generator, length), transition(lax.stop_gradient(floored), length)
@@ -88,11 +98,14 @@ def switch_law(generator: Array, length: Array, floor: Array) -> Categorical:
 
 
 def jump_growth(model: AitSahalia, regime: Choices, jumps: Choices, normal: Array | None) -> Array:
-    """What a step's jumps multiply the rate by."""
+    """What a step's 0, 1 or 2 `jumps` multiply the rate by.
+
+    With a `jump_volatility`, two jumps share one `normal`, scaled to their variance to first order.
+    """
     assert model.jump_size is not None
-    each = 1 + pick(model.jump_size, regime)
-    once, twice = each, each**2
+    per_jump = 1 + pick(model.jump_size, regime)
+    once, twice = per_jump, per_jump**2
     if model.jump_volatility is not None and normal is not None:
         noise = pick(model.jump_volatility, regime) * normal
-        once, twice = once + noise, twice + 2**0.5 * each * noise
+        once, twice = once + noise, twice + 2**0.5 * per_jump * noise
     return jnp.where(jumps == 0, 1.0, jnp.where(jumps == 1, once, twice))

@@ -29,7 +29,7 @@ from jaxcred.market.curve import Curve
 from jaxcred.market.history import RateHistory
 from jaxcred.market.market import Market
 from jaxcred.models.short_rate.conditions import model_alerts
-from jaxcred.models.short_rate.likelihood import MOST_JUMPS, run_filter
+from jaxcred.models.short_rate.likelihood import MOST_JUMPS, Filtered, run_filter
 from jaxcred.models.short_rate.model import PER_REGIME, AitSahalia
 from jaxcred.numerics.optimise import Vector, minimise
 from jaxcred.runtime.programs import compiled
@@ -39,7 +39,8 @@ _ROUNDS, _STEPS_PER_ROUND = 15, 25
 _TOLERANCE = 1e-6
 #: A direction whose scaled curvature is below this is flat, as far as float64 can tell.
 _FLAT = 1e-14
-#: A bounded parameter whose coordinate is beyond this has run to the edge of its range.
+#: A bounded parameter is at the edge of its range, or not settled, if its unconstrained coordinate
+#: has a standard error above this.
 _EDGE = 12.0
 _FEWEST_CHANGES = 10
 _NO_REVERSION = (
@@ -54,15 +55,19 @@ class _Likelihood(eqx.Module):
 
     free: Free
     rates: Float[Array, " observations"]
-    length: Float[Array, ""]
+    length: Float[Array, ""]  # the years between two rates
 
     def __call__(self, point: Vector) -> Float[Array, ""]:
         return -run_filter(self.free.build(point), self.rates, self.length).log_likelihood
 
 
 @compiled
-def _derivatives(loss: _Likelihood, point: Any) -> tuple[Array, Vector, Array]:
-    def slope(point: Vector) -> tuple[Vector, Any]:
+def _derivatives(
+    loss: _Likelihood, point: Float[np.ndarray, " unknowns"]
+) -> tuple[Array, Vector, Array]:
+    """The negative log-likelihood at a point, its gradient and its Hessian."""
+
+    def slope(point: Vector) -> tuple[Vector, tuple[Array, Vector]]:
         value, gradient = jax.value_and_grad(loss)(point)
         return gradient, (value, gradient)
 
@@ -72,6 +77,8 @@ def _derivatives(loss: _Likelihood, point: Any) -> tuple[Array, Vector, Array]:
 
 @compiled
 def _descend(loss: _Likelihood, point: Any, basis: Any, tolerance: Any) -> Vector:
+    """The point after one round of L-BFGS, in the coordinates of the columns of `basis`."""
+
     def whitened(move: Vector) -> Array:
         value = loss(point + basis @ move)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
@@ -102,18 +109,24 @@ def _quadratic_at(loss: _Likelihood, point: np.ndarray) -> _Quadratic | None:
 
 
 def _maximise(loss: _Likelihood, tolerance: float) -> _Quadratic:
+    """The expansion at the best point reached, by rounds of L-BFGS that each whiten afresh.
+
+    It stops once a Newton step would add at most `tolerance`, or when a round makes no progress.
+    """
     local = _quadratic_at(loss, np.asarray(loss.free.start()))
     if local is None:
         raise InputError(
             "gives this history no finite likelihood. Start from parameters nearer to it.",
             key="model",
         )
-    slope = np.asarray(math.sqrt(tolerance / len(local.point)) / 10)
+    gradient_tolerance = np.asarray(math.sqrt(tolerance / len(local.point)) / 10)
     for attempt in range(_ROUNDS):
         if local.gain <= tolerance:
             break
         announce(f"Maximising the likelihood, round {attempt + 1}")
-        onward = _quadratic_at(loss, np.asarray(_descend(loss, local.point, local.basis, slope)))
+        onward = _quadratic_at(
+            loss, np.asarray(_descend(loss, local.point, local.basis, gradient_tolerance))
+        )
         if onward is None or (onward.point == local.point).all():
             break
         local = onward
@@ -121,6 +134,7 @@ def _maximise(loss: _Likelihood, tolerance: float) -> _Quadratic:
 
 
 def _free_names(model: AitSahalia, names: Sequence[str] | None) -> Sequence[str]:
+    """The parameters to fit: `names`, checked, or by default those that `fit_history` lists."""
     if names is None:
         usual = (*PER_REGIME, *["generator"] * (model.regimes > 1))
         return [x for x in usual if x != "drift_power" and getattr(model, x) is not None]
@@ -172,12 +186,20 @@ def fit_history(
 
 
 def _reverts(model: AitSahalia, history: RateHistory, shares: Array) -> bool:
-    """Whether the drift, averaged over the regimes, pulls down from twice the highest rate seen."""
+    """Whether the drift pulls down from twice the highest rate seen.
+
+    The drift is averaged over the regimes, by their `shares` of the history.
+    """
     return bool(model.mean_drift(2 * model.displaced(history.rates).max()) @ shares < 0)
 
 
-def check_history(history: RateHistory, unknowns: int, displacement: Any) -> None:
-    """Refuse a history that the model cannot reach, or that cannot settle this many numbers."""
+def check_history(
+    history: RateHistory, unknowns: int, displacement: Float[Array, ""] | float | None
+) -> None:
+    """Refuse a history with a rate that the model cannot reach, or with too few changes.
+
+    It needs twice as many changes as there are `unknowns`, and at least 10.
+    """
     rates, needed = np.asarray(history.rates), max(_FEWEST_CHANGES, 2 * unknowns)
     floor = 0.0 if displacement is None else 0.0 - float(displacement)
     if len(low := np.flatnonzero(rates <= floor)):
@@ -199,7 +221,13 @@ def check_history(history: RateHistory, unknowns: int, displacement: Any) -> Non
 
 
 @compiled
-def _describe(loss: _Likelihood, point: Any, basis: Any) -> tuple[AitSahalia, Any, Any]:
+def _describe(
+    loss: _Likelihood, point: Any, basis: Any
+) -> tuple[AitSahalia, Filtered, dict[str, Result]]:
+    """The model at a point, its filter of the history, and each parameter with its standard error.
+
+    The errors are by the delta method: basis·basisᵀ is the covariance of the point.
+    """
     model, slopes = loss.free.build(point), jax.jacfwd(loss.free.values)(point)
     parameters = {
         name: Result(value, jnp.linalg.norm(slopes[name] @ basis, axis=-1))
@@ -219,11 +247,12 @@ def _at_end(model: AitSahalia, history: RateHistory, regime: int) -> AitSahalia:
 
 
 def _named(free: Free, chosen: np.ndarray) -> list[str]:
-    """The parameters that own any of the chosen entries of the vector."""
-    return [name for name, own in free.split(jnp.asarray(chosen)).items() if own.any()]
+    """The names of the parameters that have any of the `chosen` entries of the vector."""
+    return [name for name, entries in free.split(jnp.asarray(chosen)).items() if entries.any()]
 
 
 def _shortfall(free: Free, local: _Quadratic, tolerance: float) -> str:
+    """Why the fit has not converged, or "" if it has."""
     if local.weakest is not None:
         names = ", ".join(_named(free, np.abs(local.weakest) > 0.2 * np.abs(local.weakest).max()))
         return (
@@ -241,6 +270,7 @@ def _shortfall(free: Free, local: _Quadratic, tolerance: float) -> str:
 
 
 def _cautions(model: AitSahalia, free: Free, local: _Quadratic, history: RateHistory) -> list[str]:
+    """Warnings of a parameter at the edge of its range, and of too many jumps for the mixture."""
     cautions = []
     bounded = [
         name for name, slot in zip(free.names, free.slots, strict=True) if slot.low > -np.inf
@@ -260,6 +290,7 @@ def _cautions(model: AitSahalia, free: Free, local: _Quadratic, history: RateHis
 
 
 def _fit_curve(model: AitSahalia, curve: Curve, market: Market, options: FitOptions) -> Fit:
+    """Fit to a zero curve through the simulation, unless the model is shifted to a curve."""
     if model.shift_to_curve:
         raise InputError(
             "makes bonds reprice the market's curve whatever the parameters, so a curve cannot "

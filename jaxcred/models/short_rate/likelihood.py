@@ -17,6 +17,8 @@ MOST_JUMPS = 5
 
 
 class Filtered(NamedTuple):
+    """What the forward filter gives for a history. A change is from one rate to the next."""
+
     log_likelihood: Float[Array, ""]
     probabilities: Float[Array, "changes regimes"]  # of each change's regime, given those up to it
     means: Float[Array, " changes"]  # of each change, given those before it

@@ -4,7 +4,6 @@ XLA calls the C library for each element's float64 `log`, and that was a quarter
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +27,7 @@ def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     near_one = x * lax.bitcast_convert_type((_EXPONENT_BIAS - power) << _MANTISSA_BITS, x.dtype)
     ratio = (near_one - 1) / (near_one + 1)
     # Summing the terms in pairs shortens the chain of operations that wait for one another.
-    terms: list[Any] = [2 / odd for odd in range(1, 21, 2)]
+    terms: list[Array | float] = [2 / odd for odd in range(1, 21, 2)]
     step = ratio**2
     while len(terms) > 1:
         pairs = [low + step * high for low, high in zip(terms[::2], terms[1::2], strict=False)]

@@ -45,10 +45,12 @@ class RateScheme(MonteCarlo):
         """The stepper for steps of at most `length`. Derivatives hold its band fixed."""
 
     @abc.abstractmethod
-    def alerts(self, model: AitSahalia, length: Array) -> list[Alert]: ...
+    def alerts(self, model: AitSahalia, length: Array) -> list[Alert]:
+        """The errors that steps of `length` years would cause in this scheme."""
 
 
 def _log_ceiling(terms: Coefficients) -> Float[Array, ""]:
+    """The log of the highest rate at which the coefficients may be read without overflow."""
     power = jnp.maximum(terms.drift_power.max(), terms.volatility_power.max())
     return _LARGEST_LOG / jnp.maximum(power, 3)
 
@@ -83,10 +85,14 @@ class Truncated(RateScheme):
         return Explicit(*lax.stop_gradient(band(model, length)))
 
     def _scaled_band(self, model: AitSahalia, length: Array) -> tuple[Array, Array]:
+        """The lowest and the highest rate at which the coefficients are read.
+
+        The highest is where one step's nonlinear pull, or its standard deviation, is half the rate.
+        """
         terms = model.coefficients
 
         def log_limit(size: Array, power: Array) -> Array:
-            """Where size·x^power is half of x."""
+            """The log of the x at which size·x^power is x/2, in the regime where that is least."""
             binds = (size > 0) & (power > 1)
             return jnp.where(binds, -jnp.log(2 * size) / (power - 1), jnp.inf).min()
 
@@ -101,6 +107,7 @@ class Truncated(RateScheme):
         return low, jnp.maximum(low, jnp.exp(jnp.minimum(log_high, _log_ceiling(terms))))
 
     def _thesis_band(self, model: AitSahalia, length: Array) -> tuple[Array, Array]:
+        """1/R and R, with growth·R^power = length^(−step_power) for the model's largest power."""
         terms = model.coefficients
         sizes = (*terms[:4], 0.0 if model.jump_size is None else model.jump_size)
         growth = self.growth or jnp.maximum(jnp.max(sum(map(jnp.abs, sizes))), 1.0)

@@ -1,12 +1,12 @@
 """The Aït-Sahalia short rate, with a delay, jumps and regimes."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.core.fields import (
     Number,
@@ -47,9 +47,11 @@ class Coefficients(NamedTuple):
         return self.inverse / rate - self.constant + self.linear * rate - pull
 
     def diffusion(self, log_rate: Array) -> Array:
+        """volatility·x^volatility_power, from log x. It leaves out the delay's factor φ."""
         return self.volatility * jnp.exp(self.volatility_power * log_rate)
 
 
+#: The parameters that may differ between regimes.
 PER_REGIME = (*Coefficients._fields, "jump_rate", "jump_size", "jump_volatility")
 
 
@@ -121,7 +123,7 @@ class AitSahalia(Model):
         at_most=MAX_YEARS,
         hint="Give years, or leave it out for no delay.",
     )
-    delay_volatility: Callable[[Any], Any] | None = function(
+    delay_volatility: Callable[[Array], ArrayLike] | None = function(
         default=None, called_with=lambda *_: (0.0,)
     )
     history: OptionalNumbers = number(
@@ -158,7 +160,7 @@ class AitSahalia(Model):
         return rates if self.displacement is None else rates + self.displacement
 
     def mean_drift(self, level: Float[Array, ""]) -> Float[Array, " regimes"]:
-        """The expected change of x a year at this level, with that of the jumps."""
+        """The expected change of x a year where x is `level`, jumps included, in each regime."""
         drift = self.coefficients.drift(level, jnp.log(level))
         if self.jump_rate is not None and self.jump_size is not None:
             drift += self.jump_rate * self.jump_size * level
@@ -176,8 +178,10 @@ class AitSahalia(Model):
         """φ² of each delayed rate: one row for all regimes, or one for each."""
         if self.delay_volatility is None:
             return sigmoid_volatility(delayed)[None] ** 2
-        own = self.delay_volatility
-        factors = jax.vmap(lambda rate: jnp.asarray(own(rate), float), out_axes=-1)(delayed)
+        user_function = self.delay_volatility
+        factors = jax.vmap(lambda rate: jnp.asarray(user_function(rate), float), out_axes=-1)(
+            delayed
+        )
         if factors.shape[:-1] not in ((), (self.regimes,)):
             raise InputError(
                 f"returns the shape {factors.shape[:-1]}. "

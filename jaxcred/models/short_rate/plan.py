@@ -24,23 +24,13 @@ from jaxcred.numerics.times import QUARTER, distinct_times
 from jaxcred.runtime.programs import compiled
 
 STEPS_PER_YEAR = 250
-
-
 _FEWEST_STEPS = 32
-
-
 #: The numbers that one replica's gradient keeps: at best few enough for the cache, and at most.
 _IDEAL_STORAGE, _MOST_STORAGE = 2**22, 2**24
-
-
 #: With fewer paths than this in a replica, each step's overhead outweighs the cache.
 _ENOUGH_PATHS = 512
-
-
 #: A shift that is fitted on n paths takes about 1/n off their variance.
 _ENOUGH_FOR_SHIFT = 256
-
-
 #: About how many numbers a gradient keeps for each path and step of a block.
 _KEPT_PER_STEP = 32
 
@@ -50,19 +40,25 @@ class RatePlan(eqx.Module):
 
     scheme: RateScheme
     grid: Grid
-    times: Float[np.ndarray, " steps+1"]
-    rows: int = eqx.field(static=True)
+    times: Float[np.ndarray, " steps+1"]  # the start of every step, and the end of the last
+    rows: int = eqx.field(static=True)  # of the delay's ring buffer; 0 with no delay
     known_alerts: list[Alert]
 
     def dynamics(
         self, model: AitSahalia, discounting: DiscountCurve, *, weighted: bool = True
     ) -> RateDynamics:
-        """Unless the paths are to be `weighted`, events are drawn at their true rates."""
+        """The model on this grid: its stepper, its laws of events, its lags and its curve.
+
+        On `weighted` paths, rare jumps and switches are drawn more often and weighted down.
+        Otherwise they are drawn at their true rates.
+        """
         grid = self.grid
         lengths = jnp.diff(jnp.asarray(grid.edges, float)) / grid.substeps
         floor = events.FEWEST_EVENTS / grid.edges[-1] if weighted else 0.0
 
-        def by_block(make: Callable[..., events.Categorical], rates: Any) -> events.Categorical:
+        def by_block(
+            make: Callable[..., events.Categorical], rates: Array | None
+        ) -> events.Categorical:
             return jax.vmap(lambda length: make(rates, length, floor))(lengths)
 
         jumps = None if model.jump_rate is None else by_block(events.jump_law, model.jump_rate)
@@ -81,6 +77,7 @@ class RatePlan(eqx.Module):
         )
 
     def alerts(self, truncated_steps: Array, negative_paths: Array) -> list[Alert]:
+        """The known alerts, and warnings if either of these shares is enough to bias a result."""
         is_thesis = getattr(self.scheme, "band", None) == "thesis"
         remedy = 'Use band = "scaled"' if is_thesis else "Raise steps_per_year"
         return [
@@ -101,9 +98,17 @@ class RatePlan(eqx.Module):
 
 
 def make_plan(
-    model: AitSahalia, times: Any, scheme: RateScheme, width: int = 1, dated: bool = False
+    model: AitSahalia,
+    times: Float[np.ndarray, " dates"],
+    scheme: RateScheme,
+    width: int = 1,
+    dated: bool = False,
 ) -> tuple[RatePlan, Layout]:
-    """Plan paths that stop at each of `times`. Each carries `width` numbers for its product."""
+    """The plan of paths that stop at each of `times`, and the layout of their replicas.
+
+    `width` is how many numbers each path carries for its product. `dated` says that the times come
+    from a trade date, so that shapes must stay the same as the days pass.
+    """
     horizon = float(padded_lengths(times, dated).sum() if dated else np.max(times))
     per_year = scheme.steps_per_year or max(STEPS_PER_YEAR, _FEWEST_STEPS / horizon)
     years = 0.0 if model.delay is None else delay.years_kept(model.delay, scheme.longest_delay)
@@ -123,9 +128,11 @@ def make_plan(
         rows = delay.ring_rows(_starts(latest, grid.substeps), years, grid.substeps)
     reach = np.inf if rows == len(starts) else years
     alerts = _known_alerts(model, scheme, np.asarray(lengths.max()), np.asarray(reach))
-    each = grid.blocks * carried + grid.substeps * kept
+    per_path = grid.blocks * carried + grid.substeps * kept
     largest = int(
-        np.clip(max(_IDEAL_STORAGE / each, min(_ENOUGH_PATHS, _MOST_STORAGE / each)), 16, 4096)
+        np.clip(
+            max(_IDEAL_STORAGE / per_path, min(_ENOUGH_PATHS, _MOST_STORAGE / per_path)), 16, 4096
+        )
     )
     layout = scheme.layout(largest=largest)
     if model.shift_to_curve and layout.paths < _ENOUGH_FOR_SHIFT:
@@ -134,11 +141,18 @@ def make_plan(
 
 
 def _starts(edges: np.ndarray, substeps: int) -> np.ndarray:
+    """The time at which each step starts."""
     return (edges[:-1, None] + np.diff(edges)[:, None] / substeps * np.arange(substeps)).ravel()
 
 
 @compiled
-def _known_alerts(model: AitSahalia, scheme: RateScheme, length: Any, reach: Any) -> list[Alert]:
+def _known_alerts(
+    model: AitSahalia, scheme: RateScheme, length: Any, reach: Float[np.ndarray, ""]
+) -> list[Alert]:
+    """The alerts that need no paths.
+
+    `length` is the longest step, and `reach` the past that paths keep, both in years.
+    """
     terms, rate = model.coefficients, lax.stop_gradient(model.initial)
     _, slope = jax.jvp(lambda x: terms.drift(x, jnp.log(x)), (rate,), (jnp.ones_like(rate),))
     speed = lax.stop_gradient(jnp.abs(slope).max())

@@ -20,8 +20,10 @@ _MOST_REGIMES = 6
 
 
 class Preset(NamedTuple):
-    drift: tuple[str, ...]  # the terms that it has
-    volatility_power: float | None = None  # where that is held
+    """A named special case of the model."""
+
+    drift: tuple[str, ...]  # the terms of the drift that the family has
+    volatility_power: float | None = None  # None if it is fitted
 
 
 PRESETS = {
@@ -64,6 +66,7 @@ class Specification:
 
     @property
     def free(self) -> list[str]:
+        """The names of the parameters to fit."""
         preset = PRESETS[self.family]
         return [
             *preset.drift,
@@ -95,9 +98,10 @@ class Specification:
         ]
 
     def _regression(self, history: RateHistory) -> tuple[AitSahalia, float]:
-        """Given the volatility's power, the best drift is a weighted regression. Try many powers.
+        """A diffusion to start from, and the standard deviation of a typical relative change.
 
-        Also returns the typical relative change between observations.
+        Given the volatility's power, the best drift is a weighted regression. Unless the family
+        holds that power, this tries 0.1 to 3 and keeps the one with the least residual.
         """
         model = AitSahalia(
             initial=1.0,
@@ -120,19 +124,24 @@ class Specification:
             return np.sqrt(np.mean(((changes - design @ drift) * weights) ** 2)), power, drift
 
         powers = [preset.volatility_power or x for x in np.arange(0.1, 3.05, 0.1)]
-        noise, power, drift = min(map(regress, set(powers)), key=lambda found: found[0])
+        noise, power, drift = min(map(regress, set(powers)), key=lambda trial: trial[0])
         if noise <= 1e-9 * np.abs(changes).max():
             raise InputError("The history moves with no noise, so it has no volatility to fit.")
-        factor = 1.0 if self.delay is None else float(sigmoid_volatility(level))
+        delay_factor = 1.0 if self.delay is None else float(sigmoid_volatility(level))
         fitted: dict[str, Any] = dict(zip(preset.drift, drift, strict=True))
-        fitted["volatility"] = noise / np.sqrt(history.per_year) / level**power / factor
+        fitted["volatility"] = noise / np.sqrt(history.per_year) / level**power / delay_factor
         model = dataclasses.replace(model, initial=rates[-1], volatility_power=power, **fitted)
         return model, noise / history.per_year / level
 
     def _mixture(
         self, model: AitSahalia, scatter: float, per_year: float, rarity: float, contrast: float
     ) -> AitSahalia:
-        """A start with an event every `rarity` rates, and noise that differs by `contrast`."""
+        """A start with jumps or regimes, from the diffusion `model`.
+
+        A jump or a switch comes about once in `rarity` observations. Jumps take all but
+        1/`contrast` of the variance, and the regimes' volatilities span a ratio of `contrast`.
+        `scatter` is the standard deviation of a relative change between observations.
+        """
         values: dict[str, Any] = {name: getattr(model, name) for name in self.free}
         if self.jumps:
             values["volatility"] = model.volatility / np.sqrt(contrast)
@@ -140,10 +149,10 @@ class Specification:
             values["jump_volatility"] = min(scatter * np.sqrt(rarity * (1 - 1 / contrast)), 1.0)
         if (regimes := self.regimes) > 1:
             values["generator"] = (1 - regimes * np.eye(regimes)) * per_year / rarity / regimes
-            steps = np.linspace(-1, 1, regimes)
+            positions = np.linspace(-1, 1, regimes)
             for name in self.per_regime:
-                spread = contrast if name in ("volatility", "jump_rate") else 1.1
-                values[name] = np.asarray(values[name]) * spread ** (steps / 2)
+                ratio = contrast if name in ("volatility", "jump_rate") else 1.1
+                values[name] = np.asarray(values[name]) * ratio ** (positions / 2)
         return dataclasses.replace(model, **values)
 
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxcred.core.node import unchecked_copy
 from jaxcred.engine.alerts import Alert
@@ -16,7 +16,7 @@ from jaxcred.engine.routes import Route
 from jaxcred.errors import InputError
 from jaxcred.market.discounting import DiscountCurve, RateQuotes
 from jaxcred.market.market import Market
-from jaxcred.models.short_rate.barriers import Barriers
+from jaxcred.models.short_rate.barriers import Barriers, Chances
 from jaxcred.models.short_rate.conditions import jump_guard
 from jaxcred.models.short_rate.methods import Backward, RateScheme, Truncated
 from jaxcred.models.short_rate.model import AitSahalia
@@ -31,17 +31,21 @@ from jaxcred.products.rates import BarrierOption, Bond, YieldCurve, years_to
 from jaxcred.runtime.programs import compiled
 from jaxcred.runtime.tracing import is_traced
 
+#: For each option, per unit: its value, its value with no barrier, and the chance of a touch.
+_Options = Float[Array, "options 3"] | None
+
 
 def _mean(values: Float[Array, "*shape paths"], weight: Array | None) -> Float[Array, "*shape"]:
+    """The mean over the last axis, under likelihood-ratio weights if there are any."""
     return values.mean(-1) if weight is None else weighted_mean(jnp.moveaxis(values, -1, 0), weight)
 
 
 class _RateTrade(NamedTuple):
     """A bond or an option as numbers alone, so that all of a book's trades stack."""
 
-    row: Int[np.ndarray, ""]
+    row: Int[np.ndarray, ""]  # its place among the trades
     notional: Float[Array, ""]
-    sign: Float[np.ndarray, ""]
+    sign: Float[np.ndarray, ""]  # 1 if bought, and -1 if sold
 
 
 class RatePricer(Sampler):
@@ -53,14 +57,14 @@ class RatePricer(Sampler):
         "negative_paths",
     )
     plan: RatePlan
-    times: Float[np.ndarray, " trades"]
-    blocks: Int[np.ndarray, " trades"]
+    times: Float[np.ndarray, " trades"]  # the maturities, in years
+    blocks: Int[np.ndarray, " trades"]  # the block that ends at each maturity
     book: ResolvedBook
     barriers: Barriers | None
     option_rows: Int[np.ndarray, " options"]  # which of the trades are options
     option_alerts: list[Alert]
-    refusal: JumpGuard | None
-    guard: Any  # zero, and raises where a second derivative would be wrong
+    refusal: JumpGuard | None  # of derivatives that would miss a jump or a kink
+    guard: Float[ArrayLike, ""]  # zero, and raises where a second derivative would be wrong
     is_charted: bool = eqx.field(static=True)  # whether a report will show the paths
 
     def for_charts(self, model: AitSahalia, product: Product) -> Self:
@@ -74,7 +78,8 @@ class RatePricer(Sampler):
     def sample(self, shared: RateDynamics, batch: Batch) -> Figures:
         barriers = self.barriers
 
-        def record(state: RateState, untouched: Any) -> tuple[Array, Any, Any]:
+        def record(state: RateState, untouched: Chances) -> tuple[Array, Array | None, PyTree]:
+            """For a maturity now: a bond's price, the options' figures and the chart's summary."""
             discount = jnp.exp(-state.integral)
             shifted = shared.log_discount is not None  # which makes the plain mean exact
             bond = state.mean(discount) if shifted else _mean(discount, state.weight)
@@ -91,11 +96,13 @@ class RatePricer(Sampler):
         figures |= charted_rates(shared, summaries, bonds) if self.is_charted else {}
         units = bonds[self.blocks]
         if barriers is not None:
+            assert options is not None
             options = options[self.blocks[self.option_rows], :, np.arange(len(self.option_rows))]
             units = units.at[self.option_rows].set(options[:, 0])
         return self.named(units + self.guard, options) | figures
 
-    def named(self, units: Float[Array, " trades"], options: Any) -> Figures:
+    def named(self, units: Float[Array, " trades"], options: _Options) -> Figures:
+        """The figures by name, from each trade's value per unit of notional."""
         return self.book.figures(lambda x: {"value": x.sign * x.notional * units[x.row]})
 
     def alerts(self, figures: Figures) -> list[Alert]:
@@ -104,7 +111,9 @@ class RatePricer(Sampler):
 
 
 class _BondPricer(RatePricer):
-    def named(self, units: Array, options: Any) -> Figures:
+    """One bond, with its continuously compounded yield."""
+
+    def named(self, units: Array, options: _Options) -> Figures:
         return super().named(units, options) | {"_unit": units[0]}
 
     def derive(self, figures: Figures) -> Figures:
@@ -112,7 +121,9 @@ class _BondPricer(RatePricer):
 
 
 class _CurvePricer(RatePricer):
-    def named(self, units: Array, options: Any) -> Figures:
+    """A yield curve: continuous zero rates, with their discount factors."""
+
+    def named(self, units: Array, options: _Options) -> Figures:
         return {"discount_factors": units}
 
     def derive(self, figures: Figures) -> Figures:
@@ -120,7 +131,11 @@ class _CurvePricer(RatePricer):
 
 
 class _OptionPricer(RatePricer):
-    def named(self, units: Array, options: Any) -> Figures:
+    """One barrier option, with its value with no barrier and its chance of a touch."""
+
+    def named(self, units: Array, options: _Options) -> Figures:
+        assert options is not None
+
         def details(option: _RateTrade) -> Figures:
             return {
                 "vanilla": option.notional * options[0, 1] + self.guard,
@@ -130,7 +145,8 @@ class _OptionPricer(RatePricer):
         return super().named(units, options) | self.book.figures(details)
 
 
-def _stacked(values: Sequence[Any]) -> Any:
+def _stacked(values: Sequence[ArrayLike]) -> Any:
+    """The numbers as one array. On the host it is NumPy's, so that nothing compiles."""
     return jnp.stack(values) if is_traced(values) else np.array(values, float)
 
 
@@ -162,6 +178,7 @@ _ON_GRID = (
 def resolve_rates(
     model: AitSahalia, product: Product, market: Market, scheme: RateScheme
 ) -> Sampler:
+    """The pricer of a product, with guards against the derivatives that would be wrong."""
     trades: Any
     pricer: type[RatePricer]
     if isinstance(product, YieldCurve):

@@ -23,24 +23,24 @@ _SORTED = 256
 
 
 class RateProfile(NamedTuple):
-    """The short rate on the price's own paths, and the zero rates that they give."""
+    """The short rate on the paths that gave the price, and the zero rates that they give."""
 
     times: Float[np.ndarray, " times"]
     mean: Float[np.ndarray, " times"]
     percentiles: dict[int, Float[np.ndarray, " times"]]
     yields: Float[np.ndarray, " times"]
-    maturities: Float[np.ndarray, " maturities"]  # the product's own
+    maturities: Float[np.ndarray, " maturities"]  # of the product, in years
 
 
 def maturities_of(product: Product) -> Sequence[When]:
-    """Those of a yield curve, or of each trade."""
+    """The maturities of a yield curve, or the maturity of each trade."""
     if isinstance(product, YieldCurve):
         return product.maturities
     return [trade.maturity for trade in trades_of(product)]
 
 
 def rate_summary(state: RateState) -> Float[Array, " 1+percentiles"]:
-    """The mean of the short rate, and its percentiles."""
+    """The mean of the short rate over the paths, followed by its `PERCENTILES`."""
     state = lax.stop_gradient(state)
     rates, shares = state.short_rate, np.array(PERCENTILES) / 100
     weights = (jnp.ones_like(rates) if state.weight is None else state.weight)[:_SORTED]
@@ -50,7 +50,7 @@ def rate_summary(state: RateState) -> Float[Array, " 1+percentiles"]:
 
 
 def charted_rates(dynamics: RateDynamics, summaries: Array, bonds: Array) -> Figures:
-    """What a replica leaves for the profile, from the end of each block."""
+    """A replica's figures for the profile, from each block's `rate_summary` and bond price."""
     rates = jnp.vstack([rate_summary(dynamics.start(1)), summaries])
     return as_charted(times=dynamics.grid.edges, rates=rates.T, bonds=bonds)
 
@@ -58,6 +58,7 @@ def charted_rates(dynamics: RateDynamics, summaries: Array, bonds: Array) -> Fig
 def rate_profile(
     model: AitSahalia, product: Product, market: Market, method: Method, charted: Charted
 ) -> RateProfile:
+    """The profile, from the `charted_rates` of a price. The yield at time 0 is the short rate."""
     maturities = np.array([years_to(maturity, market) for maturity in maturities_of(product)])
     drawn = values_of(charted)
     times, (mean, *percentiles) = drawn["times"], drawn["rates"]

@@ -1,12 +1,11 @@
 """The paths that `simulate` returns."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import Method
 from jaxcred.engine.pricers import Sampler
 from jaxcred.errors import InputError
 from jaxcred.market.discounting import DiscountCurve
@@ -20,8 +19,10 @@ from jaxcred.products.base import Figures
 
 
 class _RatePaths(Sampler):
+    """The sampler for `simulate`. Its paths carry no weights, and are not mirrored."""
+
     plan: RatePlan
-    blocks: Int[np.ndarray, " dates"]
+    blocks: Int[np.ndarray, " dates"]  # the block that ends at each date; -1 for time 0
 
     def prepare(self, model: AitSahalia, discounting: DiscountCurve) -> RateDynamics:
         return self.plan.dynamics(model, discounting, weighted=False)
@@ -44,7 +45,7 @@ class _RatePaths(Sampler):
 
 
 def resolve_paths(
-    model: AitSahalia, times: Float[np.ndarray, " dates"], market: Market, method: Any
+    model: AitSahalia, times: Float[np.ndarray, " dates"], market: Market, method: Method | None
 ) -> Sampler:
     """Independent paths of "rate", "discount" and, where there are several, "regime"."""
     scheme = Truncated() if method is None else method

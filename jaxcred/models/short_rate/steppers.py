@@ -1,7 +1,6 @@
 """One step of the short rate, with an explicit drift or an implicit one."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,13 +12,18 @@ from jaxcred.models.short_rate.model import Coefficients
 from jaxcred.numerics.gradients import safe_divide, safe_sqrt
 
 Rates = Float[Array, " paths"]
+#: Newton's method on the implicit step: the iterations so far, the last guess and the new one.
+_Newton = tuple[int, Rates, Rates]
 
 TINY_RATE = 1e-12
 _NEWTON_STEPS = 60
 
 
 class Stepper(eqx.Module):
-    """One step of the drift and the diffusion. Outside [`low`, `high`] they are truncated."""
+    """One step of the drift and the diffusion, which read the rate clipped to a band.
+
+    Both are truncated above `high`, and the drift below `low`. A negative rate has no diffusion.
+    """
 
     low: Float[Array, ""]
     high: Float[Array, ""]
@@ -29,17 +33,19 @@ class Stepper(eqx.Module):
     ) -> tuple[Rates, Rates]:
         """The next rate, and the standard deviation of its shock."""
         log_rate = quick_log(jnp.where(rate > TINY_RATE, jnp.minimum(rate, self.high), TINY_RATE))
-        spread = jnp.where(rate > 0, terms.diffusion(log_rate) * jnp.sqrt(length), 0.0)
-        return self.drifted(terms, rate, log_rate, rate + spread * normal, length), spread
+        deviation = jnp.where(rate > 0, terms.diffusion(log_rate) * jnp.sqrt(length), 0.0)
+        return self.drifted(terms, rate, log_rate, rate + deviation * normal, length), deviation
 
     @abc.abstractmethod
     def drifted(
         self, terms: Coefficients, rate: Rates, log_rate: Rates, shocked: Rates, length: Array
     ) -> Rates:
-        """The shocked rate, moved by one step's drift."""
+        """The rate at the step's end: `shocked`, which has had its diffusion, plus the drift."""
 
 
 class Explicit(Stepper):
+    """Truncated Euler-Maruyama: the drift is read at the step's start, clipped to the band."""
+
     def drifted(
         self, terms: Coefficients, rate: Rates, log_rate: Rates, shocked: Rates, length: Array
     ) -> Rates:
@@ -48,16 +54,18 @@ class Explicit(Stepper):
 
 
 class Implicit(Stepper):
+    """Drift-implicit Euler: the drift is read at the step's end, found by Newton's method."""
+
     def drifted(
         self, terms: Coefficients, rate: Rates, log_rate: Rates, shocked: Rates, length: Array
     ) -> Rates:
         fixed, equation = lax.stop_gradient((self, (terms, shocked, length)))
 
-        def unfinished(carry: Any) -> Array:
+        def unfinished(carry: _Newton) -> Array:
             steps, before, now = carry
             return (steps < _NEWTON_STEPS) & (jnp.abs(now - before) > 0.02 * jnp.abs(now)).any()
 
-        def iterate(carry: Any) -> Any:
+        def iterate(carry: _Newton) -> _Newton:
             steps, _, now = carry
             return steps + 1, now, fixed._improved(now, *equation)
 
@@ -78,6 +86,7 @@ class Implicit(Stepper):
         slope = 1 - length * terms.linear + terms.drift_power * pull
         level = shocked - length * terms.constant + (terms.drift_power - 1) * pull * guess
         push = length * terms.inverse
+        # Of the two forms of the root, each path takes the one that has no cancellation.
         both = safe_sqrt(level**2 + 4 * slope * push) + jnp.abs(level)
         below = jnp.where(push > 0, safe_divide(2 * push, both), level)
         return jnp.where(level > 0, both / (2 * slope), below)

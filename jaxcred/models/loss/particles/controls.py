@@ -18,9 +18,10 @@ FEWEST_FOR_CONTROLS = 256
 def count_controls(
     counts: Int[Array, "edges paths"], laws: Float[Array, "edges levels"], last: Int[Array, ""]
 ) -> Controls:
-    """At each of a few edges up to `last`, ramps in the count from one quantile to the next.
+    """Control variates with exact means, from the paths' `counts` and the count's `laws`.
 
-    They are bounded, so a rare cluster of defaults cannot add noise through them.
+    At each of four edges up to `last`, they are ramps from 0 to 1 between one quantile of the count
+    and the next. They are bounded, so a rare cluster of defaults cannot add noise through them.
     """
     paths, levels = counts.shape[1], laws.shape[1]
     chances = np.geomspace(0.5, _FEWEST_PATHS / paths, _RAMPS)

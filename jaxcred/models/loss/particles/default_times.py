@@ -13,7 +13,10 @@ from jaxcred.numerics.scan import TimeStep
 
 
 class DefaultTimes(NamedTuple):
-    """The fields of `CountPaths` with the same names, at one date."""
+    """Each path's sum of default times, last default time, and longest gap that has ended.
+
+    They are in years, at one date. What no trade needs is None.
+    """
 
     time_sum: Float[Array, " paths"] | None
     last: Float[Array, " paths"] | None
@@ -28,18 +31,20 @@ class DefaultTimes(NamedTuple):
         return DefaultTimes(time_sum, jnp.where(defaults > 0, last, self.last), longest)
 
     def after_step(self, defaults: Int[Array, " paths"], now: TimeStep) -> "DefaultTimes":
-        """Add a step's defaults: in its middle, or where gaps count, spread evenly at random."""
+        """Add a step's defaults: at its middle, or at uniform random times if gaps are recorded."""
         if self.longest is None:
             return self.record(defaults, *(now.time + now.length / 2,) * 2)
         uniforms = draws.uniform(jax.random.fold_in(now.key, 2), (2, len(defaults)))
         one, other = jnp.log(uniforms.astype(jnp.float32))
+        # The least of n uniforms, and then the greatest of the other n − 1 in the rest of the step.
         first = 1 - jnp.exp(one / jnp.maximum(defaults, 1))
-        spread = jnp.where(defaults > 1, jnp.exp(other / jnp.maximum(defaults - 1, 1)), 0)
-        last = first + (1 - first) * spread
+        last_share = jnp.where(defaults > 1, jnp.exp(other / jnp.maximum(defaults - 1, 1)), 0)
+        last = first + (1 - first) * last_share
         return self.record(defaults, now.time + now.length * first, now.time + now.length * last)
 
 
 def no_defaults(paths: int, recorded: Recorded) -> DefaultTimes:
+    """The record at time 0, with only the fields that are to be `recorded`."""
     return DefaultTimes(
         *(
             jnp.zeros(paths) if wanted else None
@@ -51,7 +56,10 @@ def no_defaults(paths: int, recorded: Recorded) -> DefaultTimes:
 def histogram(
     count: Int[Array, " paths"], weight: Float[Array, " paths"] | None, levels: int
 ) -> Float[Array, " levels"]:
-    """The law of a count: `weighted_mean` of its indicators, without forming them."""
+    """The law of a count over the paths, under likelihood-ratio weights if there are any.
+
+    It is the `weighted_mean` of the count's indicators, without forming them.
+    """
     paths = len(count)
     if weight is None:
         return jax.ops.segment_sum(jnp.ones(paths), count, levels) / paths

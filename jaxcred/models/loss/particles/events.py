@@ -5,7 +5,7 @@ accepted with the ratio of its intensity to the bound. Running sums of f and of 
 each count make a default cost the same however many particles there are.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcred.engine.alerts import Alert
-from jaxcred.models.loss.factors.base import Factor, FactorStep
+from jaxcred.models.loss.factors.base import Factor, FactorStep, State
 from jaxcred.models.loss.particles.default_times import DefaultTimes, histogram, no_defaults
 from jaxcred.models.loss.particles.system import ParticleInputs, ReplicaOutput
 from jaxcred.models.loss.trades.resolved import LossTrades
@@ -30,6 +30,7 @@ _WINDOW = 32
 
 
 def _is_hopeless(proposals: Array, paths: int) -> Array:
+    """Whether so many `proposals` to each of the `paths` would take too long."""
     return (proposals > MAX_PROPOSALS_EACH) | (proposals * paths > MAX_PROPOSALS)
 
 
@@ -42,8 +43,10 @@ def thinning_alert(proposals: Float[Array, ""], paths: int) -> Alert:
 
 
 class _EventParticles(NamedTuple):
+    """The state of every particle, or of the one that defaults."""
+
     count: Int[Array, " paths"]  # type: ignore[assignment]
-    state: Any
+    state: State  # the factor's
     history: DefaultTimes
 
 
@@ -51,20 +54,22 @@ class _Event(NamedTuple):
     """The loop's state. It ends with the next default drawn, and not yet applied."""
 
     pool: _EventParticles
-    sums: Float[Array, "levels 2"]  # of f, and of particles
+    sums: Float[Array, "levels 2"]  # at each count: the sum of f, and the number of particles
     time: Float[Array, ""]
     key: PRNGKeyArray
-    particle: Int[Array, ""]
-    level: Int[Array, ""]
-    after: Any  # that particle's own count, state and history from then on
+    particle: Int[Array, ""]  # the one that defaults
+    level: Int[Array, ""]  # its count before the default
+    after: _EventParticles  # that particle's count, state and history from then on
     change: Float[Array, "2 2"]  # in the sums at its level and the next
 
 
 class Thinning(NamedTuple):
+    """One replica of the particles, with exact default times. The factor moves on the grid."""
+
     inputs: ParticleInputs
     trades: LossTrades
     batch: Batch
-    all_paths: int
+    all_paths: int  # over all the replicas
 
     @property
     def factor(self) -> Factor:
@@ -76,16 +81,18 @@ class Thinning(NamedTuple):
         return transitions.steps.intensity(transitions.rates[:, None])
 
     def _bounds(self) -> Float[Array, "blocks substeps"]:
+        """A bound on any particle's intensity in each step: max λ·cap/floor."""
         low, high = self.factor.bounds()
         return self._intensity().max(-1) * high / low
 
     def proposals(self) -> Float[Array, ""]:
-        """How many defaults are proposed to each particle."""
+        """The expected number of defaults proposed to each particle, over the whole grid."""
         return self._bounds().mean(1) @ jnp.diff(
             jnp.asarray(self.inputs.local.transitions.grid.edges, float)
         )
 
     def run(self) -> ReplicaOutput:
+        """Simulate the replica. If that is hopeless nothing defaults, and an alert refuses it."""
         local, paths = self.inputs.local, self.batch.paths
         bounds = jnp.where(_is_hopeless(self.proposals(), self.all_paths), 0.0, self._bounds())
         start = _EventParticles(
@@ -118,12 +125,13 @@ class Thinning(NamedTuple):
         laws = jnp.stack([laws_since(edge) for edge in (0, *self.trades.resets)])
         return ReplicaOutput(laws, CountPaths(count, None, state, *history), excess)
 
-    def _strength(self, state: Any) -> Float[Array, " paths"]:
+    def _strength(self, state: State) -> Float[Array, " paths"]:
         return self.factor.mix(state, self.factor.strength(state))
 
     def _half_move(
         self, pool: _EventParticles, start: Array, now: TimeStep, key: PRNGKeyArray
     ) -> _EventParticles:
+        """The particles after the factor has moved for half a step from the time `start`."""
         shock_key, move_key, reveal_key = draws.split(key, 3)
         moment = FactorStep(start, now.length / 2, pool.count, now.step[0])
         state, _ = self.factor.move(
@@ -132,16 +140,17 @@ class Thinning(NamedTuple):
         return pool._replace(state=self.factor.reveal(state, reveal_key)[0])
 
     def _step(self, pool: _EventParticles, now: TimeStep) -> _EventParticles:
+        """Half of the factor's move, then the step's defaults one by one, then the other half."""
         first_key, loop_key, last_key = draws.split(now.key, 3)
         pool = self._half_move(pool, now.time, now, first_key)
-        each = jnp.stack([self._strength(pool.state), jnp.ones(len(pool.count))], 1)
-        sums = jax.ops.segment_sum(each, pool.count, len(now.step[0]) + 1)
+        summands = jnp.stack([self._strength(pool.state), jnp.ones(len(pool.count))], 1)
+        sums = jax.ops.segment_sum(summands, pool.count, len(now.step[0]) + 1)
         event = self._next_default(pool, sums, now.time, loop_key, now)
 
         def apply_and_draw(event: _Event) -> _Event:
             # Writing first and reading after lets XLA update the particles in place.
             pool = jax.tree.map(
-                lambda all, own: lax.dynamic_update_slice_in_dim(all, own, event.particle, -1),
+                lambda every, one: lax.dynamic_update_slice_in_dim(every, one, event.particle, -1),
                 event.pool,
                 event.after,
             )
@@ -156,6 +165,10 @@ class Thinning(NamedTuple):
     def _next_default(
         self, pool: _EventParticles, sums: Array, time: Array, key: PRNGKeyArray, now: TimeStep
     ) -> _Event:
+        """The first proposal accepted among the next `_WINDOW` after `time`.
+
+        If none is accepted, the event changes nothing and only moves the time on to the last.
+        """
         (intensity, bound), paths = now.step, len(pool.count)
         key, draw_key, reveal_key = draws.split(key, 3)
         wait, pick, test = draws.uniform(draw_key, (3, _WINDOW))
@@ -167,14 +180,16 @@ class Thinning(NamedTuple):
         time -= jnp.where(jnp.arange(_WINDOW) <= index, jnp.log(wait), 0).sum() / (bound * paths)
 
         defaults = accepted[index].astype(jnp.int32)[None]
-        own = jax.tree.map(lambda all: lax.dynamic_slice_in_dim(all, picked[index], 1, -1), pool)
-        moment = FactorStep(time, now.length, own.count, intensity)
-        state = self.factor.after_defaults(own.state, moment, defaults, self.inputs.jump_table)
+        chosen = jax.tree.map(
+            lambda every: lax.dynamic_slice_in_dim(every, picked[index], 1, -1), pool
+        )
+        moment = FactorStep(time, now.length, chosen.count, intensity)
+        state = self.factor.after_defaults(chosen.state, moment, defaults, self.inputs.jump_table)
         state = self.factor.reveal(state, reveal_key)[0]
         after = _EventParticles(
-            own.count + defaults, state, own.history.record(defaults, time, time)
+            chosen.count + defaults, state, chosen.history.record(defaults, time, time)
         )
         change = defaults * jnp.array(
-            [[-self._strength(own.state)[0], -1], [self._strength(state)[0], 1]]
+            [[-self._strength(chosen.state)[0], -1], [self._strength(state)[0], 1]]
         )
         return _Event(pool, sums, time, key, picked[index], level[index], after, change)

@@ -2,6 +2,8 @@
 
 That law has a row for each count at the start, and every step multiplies it by a kernel. Only the
 rows that particles started from are ever filled, so only those are carried.
+
+A particle's *excess* is its chance of a default in a step over the local intensity's, less 1.
 """
 
 from typing import NamedTuple
@@ -21,16 +23,16 @@ _MOST_ROWS = 24
 
 
 class ExcessLaw(NamedTuple):
-    """The rows that are carried for one forward start."""
+    """What the factor has added to the joint law for one forward start, in the rows carried."""
 
     row: Int[Array, " paths"]  # each particle's; one past the last if its count has none
     start: Int[Array, " rows"]  # the count at the start that each row is for
-    weight: Float[Array, " rows"]
-    mass: Float[Array, "rows levels"]
+    weight: Float[Array, " rows"]  # from priority sampling; 1 for a row that is sure to be kept
+    mass: Float[Array, "rows levels"]  # the probability added, by the count now
 
     @classmethod
     def starting(cls, count: Int[Array, " paths"], levels: int, key: PRNGKeyArray) -> "ExcessLaw":
-        """With a row for each count that a particle is at.
+        """No mass yet, in a row for each count that a particle is at.
 
         Where there are too many, priority sampling (Duffield, Lund and Thorup, 2007) keeps the
         crowded ones and draws among the rest. Its weights leave every mean unbiased.
@@ -48,7 +50,7 @@ class ExcessLaw(NamedTuple):
         return cls(row[count], jnp.minimum(start, levels - 1), weight, jnp.zeros((rows, levels)))
 
     def by_count(self, count: Array, excess: Array) -> Float[Array, "rows levels"]:
-        """The mass by which the particles are `excess` more likely to default, relatively."""
+        """The particles' `excess`, summed by row and count, over the number of particles."""
         rows, levels = self.mass.shape
         cells = jax.ops.segment_sum(
             excess, self.row * levels + count, (rows + 1) * levels, mode="promise_in_bounds"
@@ -58,15 +60,17 @@ class ExcessLaw(NamedTuple):
     def after(
         self, steps: ChainStep, base: Array, extra: Float[Array, "steps rows levels"]
     ) -> Float[Array, "rows levels"]:
-        """The mass after a block, in each step of which `extra` goes through the kernel as well.
+        """The mass after a block. Each step does mass ← (mass + extra)·K − extra.
 
-        Divided by the tilt's u, it moves by `base` alone.
+        `extra` is that step's `by_count`, and K(x, y) = base(x, y)·u(y)/u(x) the local kernel, with
+        the u of `ChainStep`. The recurrence runs on mass/u, whose kernel is `base` in every step.
         """
         following = jnp.pad(extra[1:], ((0, 1), (0, 0), (0, 0)))
         start, added = self.mass + extra[0], (following - extra) * (1 / steps.after[:, None])
         return linear_steps(start / steps.before[0], base, added)[-1] * steps.after[-1]
 
     def by_cell(self, cells: SinceStart) -> Float[Array, " cells"]:
+        """The weighted mass, summed into the cells of the defaults since the start."""
         where = cells.cell(self.start[:, None], jnp.arange(cells.levels))
         return jax.ops.segment_sum(
             (self.weight[:, None] * self.mass).ravel(), where.ravel(), cells.cells
@@ -80,10 +84,10 @@ def carried(
     base: Float[Array, "levels levels"],
     extra: Float[Array, "steps resets rows levels"],
 ) -> ExcessLaw:
-    """The stacked laws of all the forward starts, after a block."""
+    """The stacked laws of all the forward starts after a block. Only those begun move."""
 
-    def advance(own: tuple[Array, ExcessLaw, Array]) -> Array:
-        has_begun, law, extra = own
+    def advance(forward_start: tuple[Array, ExcessLaw, Array]) -> Array:
+        has_begun, law, extra = forward_start
         return branch(has_begun, lambda: law.after(steps, base, extra), lambda: law.mass)
 
     return laws._replace(mass=mapped(advance, (have_begun, laws, extra.swapaxes(0, 1))))

@@ -48,8 +48,8 @@ def sum_by(values: Array, index: Int[Array, " paths"], bins: int) -> Array:
     return functools.reduce(jnp.add, jnp.split(sums, _LANES))
 
 
-def spread(table: Array, index: Int[Array, " paths"]) -> Array:
-    """`lookup` in a small table, whose transpose is then `sum_by`."""
+def lookup_in_lanes(table: Array, index: Int[Array, " paths"]) -> Array:
+    """`lookup` in a small table, arranged so that its gradient is the fast `sum_by`."""
     return lookup(jnp.tile(table, _LANES), _in_lanes(index, len(table)))
 
 
@@ -62,7 +62,10 @@ def _largest(values: Array) -> Float[Array, ""]:
 
 @jax.custom_jvp
 def _saturate(exposure: Array) -> Array:
-    """1 − exp(−exposure) to second order, below 1 always, and cheaper."""
+    """The chance of a default, from a hazard that is integrated over the step.
+
+    It is 1 − exp(−exposure) to second order, always below 1, and cheaper.
+    """
     growth = exposure + exposure**2 / 2
     return growth / (1 + growth)
 
@@ -81,7 +84,7 @@ class ParticleCounts(NamedTuple):
 
     count: Int[Array, " paths"]  # type: ignore[assignment]
     just_defaulted: Bool[Array, " paths"]  # whether it defaulted in the last step
-    weight: Float[Array, " paths"] | None
+    weight: Float[Array, " paths"] | None  # likelihood ratios; None if no derivative is taken
     mean_strength: Float[Array, " levels"]  # E[f | count], as the last step found it
 
 
@@ -92,14 +95,19 @@ def leave_chances(
     leave: Float[Array, " levels"],
     batch: Batch,
 ) -> tuple[Float[Array, "... paths"], Float[Array, " levels"]]:
-    """Each particle's chance of a default over `leave`, in the strength's shape; E[f | count]."""
+    """Each particle's chance of a default in a step over the local one; and the new E[f | count].
+
+    `leave` is the local intensity's chance at each count. The ratios have the shape of the factor's
+    strength, and their weighted mean at each count is 1. They are 0 where `leave` is negligible.
+    These are steps 2 to 4 in docs/loss.md.
+    """
     levels, strength = len(leave), factor.strength(state)
-    read = spread if batch.scored else lookup
+    read = lookup_in_lanes if batch.scored else lookup
     active = leave > NEGLIGIBLE
     leave = jnp.where(active, leave, NEGLIGIBLE)
     target = _exposure(leave)
-    # A default's own step passes at the local rate, on average for half its length. The next step
-    # makes up the difference, which is what makes the scheme second order.
+    # After a default, the rest of that step passes at the local rate: half a step on average. The
+    # next step makes up the difference, which is what makes the scheme second order.
     owed = jnp.concatenate([jnp.zeros(levels), (1 - leave) / 2])
     slope, offset = (
         jnp.tile(target / counts.mean_strength, 2) * (1 + owed),
@@ -109,6 +117,7 @@ def leave_chances(
     raw = _saturate(jnp.maximum(read(slope, slot) * strength - read(offset, slot), 0))
 
     weight = jnp.ones(len(slot)) if counts.weight is None else counts.weight
+    # One complex sum gives both the weighted chances and the weights at each count.
     sums = sum_by(lax.complex(weight * factor.mix(state, raw), weight), counts.count, levels)
     sums = batch.total(sums)
     if batch.scored:  # or else each particle would work out the derivative of its level's ratio
@@ -131,10 +140,12 @@ def leave_chances(
 def misplaced_defaults(
     counts: ParticleCounts, factor: Factor, state: State, hazards: Float[Array, " levels"]
 ) -> Float[Array, " 2"]:
-    """How many defaults in a step would be followed by another too seldom or too often; and all.
+    """Per particle, the expected number of misplaced defaults in a step, and of all defaults.
 
     Where a particle lands is drawn at the local intensity, whose `hazards` over a step are given.
-    The particle's own is higher or lower, by the ratio of its strength to the mean at its count.
+    The particle's intensity is higher or lower, by the ratio of its strength to the mean at its
+    count. A default counts as misplaced by the error in the chance that another follows in the
+    step.
     """
     ratio = factor.strength(state) / lookup(counts.mean_strength, counts.count)
     here, after = (lookup(x, counts.count) for x in (hazards, jnp.append(hazards[1:], 0.0)))
@@ -145,15 +156,18 @@ def misplaced_defaults(
 class DefaultsInStep(NamedTuple):
     """Tables to draw the number of defaults in a step, given that there is one."""
 
-    tails: Float[
-        Array, "tables levels*(levels+1)"
-    ]  # P(lands at y or above | leaves x), by rows of x
+    #: P(lands at y or above | leaves x), flattened by rows of x.
+    tails: Float[Array, "tables levels*(levels+1)"]
     reach: Float[Array, "tables levels"]  # the greatest chance, from any x, of 2, 3, ... or more
 
     def draw(
         self, table: Int[Array, ""], count: Int[Array, " paths"], share: Float[Array, " paths"]
     ) -> Int[Array, " paths"]:
-        """Where a particle lands, for a uniform `share`. A CPU searches only as deep as needed."""
+        """The count at which each particle lands if it defaults, for a uniform `share`.
+
+        This inverts the step's `table` by bisection. A CPU searches only as deep as some path
+        needs.
+        """
         levels, tails, share = self.reach.shape[1], self.tails.ravel(), share.astype(jnp.float32)
         row = (table.astype(count.dtype) * levels + count) * (levels + 1)
 
@@ -173,7 +187,10 @@ class DefaultsInStep(NamedTuple):
 def tabulate_defaults(
     transitions: Transitions, tilted: bool
 ) -> tuple[DefaultsInStep, Int[Array, "blocks substeps"]]:
-    """The tables, and which one each step uses. Without a tilt, equal steps share one."""
+    """The tables of where a default lands, and the index of the table for each step.
+
+    Unless the chain is `tilted` to fit quotes, steps with the same kernel share a table.
+    """
     bases, kernel, after = lax.stop_gradient(
         (transitions.bases, transitions.kernel, transitions.steps.after)
     )
@@ -182,7 +199,7 @@ def tabulate_defaults(
     ahead = np.minimum(np.arange(levels)[:, None] + np.arange(2, levels + 2), levels)
 
     def tables(moves: Array, weights: Array) -> DefaultsInStep:
-        """For moves that are tilted by each row of weights."""
+        """A table for each row of `weights`, which multiply `moves` by the count landed at."""
         whole = jnp.tensordot(weights, moves, (-1, -1)).reshape(-1, levels, 1)
         shares = moves * weights[:, None] * (1 / jnp.maximum(whole, jnp.finfo(whole.dtype).tiny))
         tails = shares.astype(jnp.float32) @ onward
@@ -191,8 +208,8 @@ def tabulate_defaults(
 
     moves = jnp.triu(bases, 1)
     if not tilted:
-        each = jnp.broadcast_to(kernel[:, None], (blocks, substeps))
-        return tables(moves, jnp.ones((1, levels))), each
+        table_of_step = jnp.broadcast_to(kernel[:, None], (blocks, substeps))
+        return tables(moves, jnp.ones((1, levels))), table_of_step
     stacked = lax.map(lambda block: tables(moves[block[0]], block[1]), (kernel, after))
     merged = jax.tree.map(lambda table: table.reshape(blocks * substeps, -1), stacked)
     return merged, jnp.arange(blocks * substeps).reshape(blocks, substeps)

@@ -29,6 +29,7 @@ _NODES = 48
 
 
 def takes_leverage(model: Model) -> bool:
+    """Whether the model is a jump diffusion on an intensity that is fitted to quotes."""
     local, factor = parts_of(model)
     return local.quotes is not None and isinstance(factor, JumpDiffusion)
 
@@ -38,9 +39,9 @@ class Leverage(NamedTuple):
 
     exposures: Float[Array, "blocks substeps levels"]  # each step's hazard, per unit of f(Y)
     log_strengths: Float[Array, " nodes"]  # evenly spaced
-    states: Float[Array, " nodes"]
-    exercise: Float[Array, "options levels nodes"]  # the value of exercising, which decides it
-    stray: Float[Array, ""]
+    states: Float[Array, " nodes"]  # the factor's state at each node of the lattice
+    exercise: Float[Array, "options levels nodes"]  # the value of exercising, for the decision
+    stray: Float[Array, ""]  # the lattice's error in the count's law, from `stray_of`
 
     def step(
         self,
@@ -50,8 +51,8 @@ class Leverage(NamedTuple):
         draw: Float[Array, " paths"],
     ) -> tuple[Int[Array, " paths"], Float[Array, " paths"]]:
         """Each path's count after a step, for a uniform `draw`; and the chance of that outcome."""
-        levels, own = len(exposure), lookup(exposure, count) * strength
-        leaving = -jnp.expm1(-own)
+        levels, hazard = len(exposure), lookup(exposure, count) * strength
+        leaving = -jnp.expm1(-hazard)
         leaves = draw < leaving
         # The log of the chance that an arrival passes straight through every count up to this one.
         hazards = jnp.outer(exposure, jnp.exp(self.log_strengths))
@@ -78,21 +79,24 @@ class Leverage(NamedTuple):
         last = lax.scan(advance, count, spans, reverse=True)[0]
         landed, reached = jnp.minimum(last + 1, levels - 1), passed(last)
         landing = jnp.exp(reached - start) * -jnp.expm1(passed(landed) - reached)
-        return jnp.where(leaves, landed, count), jnp.where(leaves, leaving * landing, jnp.exp(-own))
+        return jnp.where(leaves, landed, count), jnp.where(
+            leaves, leaving * landing, jnp.exp(-hazard)
+        )
 
     def options(
         self, local: LocalOnGrid, paths: CountPaths, expiries: np.ndarray
     ) -> Float[Array, "options 2"]:
-        """Each option from the payments along the paths, and the value of always exercising.
+        """Each option's value from the payments along the paths, and that of always exercising.
 
-        The side that is out of the money is simulated, and parity gives the other.
+        The lattice decides where to exercise. The side that is out of the money is simulated, and
+        put-call parity gives the other.
         """
         assert paths.factor is not None
         states, weights = paths.factor, paths.weight
         weights = jnp.ones(paths.count.shape) if weights is None else weights
 
-        def value(own: tuple[Array, ...]) -> Array:
-            expiry, exercise, payments, always = own
+        def value(option: tuple[Array, ...]) -> Array:
+            expiry, exercise, payments, always = option
             count, (node, share) = paths.count[expiry], _between(states[expiry], self.states)
             worth = (1 - share) * exercise[count, node] + share * exercise[count, node + 1]
             side = jnp.where(always > 0, -1.0, 1.0)
@@ -114,6 +118,10 @@ def _between(values: Array, grid: Float[Array, " nodes"]) -> tuple[Array, Array]
 
 
 def solve_leverage(local: LocalOnGrid, expiries: tuple[int, ...]) -> Leverage:
+    """Solve the lattice for the leverage, and for each option's value of exercise at its expiry.
+
+    Only the leverage carries derivatives.
+    """
     assert local.factor is not None
     transitions = local.transitions
     nodes = local.factor.nodes(_NODES, transitions.grid.edges[-1])

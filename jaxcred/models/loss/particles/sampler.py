@@ -1,7 +1,7 @@
 """The `particles` and `events` methods: from a simulation to prices."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -53,7 +53,7 @@ _FEWEST_REPLICAS = 16
 _LARGEST_REPLICA = 16_384
 #: The most numbers that a replica may record.
 _MAX_RECORDED = 8_000_000
-#: Below this share, the bias that was measured is at most 3% of what the factor adds to a price.
+#: Below this share of misplaced defaults, the measured bias is at most 3% of the factor's effect.
 _MOST_MISPLACED = 0.02
 _STIFF = (
     "Paths with a strong factor default several times within a step, and particles misplace "
@@ -67,6 +67,8 @@ _NO_CURVATURE = (
 
 
 class ParticleRun(NamedTuple):
+    """What `prepare` works out once, for all the replicas."""
+
     inputs: ParticleInputs
     model: Model
     discounting: DiscountCurve
@@ -76,9 +78,11 @@ class ParticleRun(NamedTuple):
 
 
 class ParticleSampler(LossPricer, Sampler):
+    """The simulation that prices and `simulate` share: on a grid, or if `by_events` by thinning."""
+
     by_events: bool = eqx.field(static=True)
 
-    def prepare(self, model: Any, discounting: DiscountCurve) -> ParticleRun:
+    def prepare(self, model: Model, discounting: DiscountCurve) -> ParticleRun:
         local, plan = parts_of(model)[0], self.plan
         if self.by_events:
             model = refuse_gradient(model, "events gives no Greeks. Use particles or lattice.")
@@ -107,13 +111,13 @@ class ParticleSampler(LossPricer, Sampler):
 
     def _forward_laws(
         self, local: LocalOnGrid, model: Model, discounting: DiscountCurve
-    ) -> tuple[Array, Any]:
-        """The laws since each reset without the factor, and `through_laws`."""
+    ) -> tuple[Array, Array | None]:
+        """The laws since each reset without the factor, and `ParticleRun.through_laws`."""
         trades = self.plan.trades
         return local_laws(local.transitions, trades.resets, trades.since_start)[1:], None
 
     def outcome(self, inputs: ParticleInputs, batch: Batch) -> tuple[ReplicaOutput, Figures]:
-        """The simulation, and the figures that `alerts` needs."""
+        """One replica's simulation, and the unreported figures that `alerts` needs."""
         if not self.by_events:
             is_blind = batch.scored & (inputs.local.transitions.rates[:, :-1] == 0).any()
             checks = {"_blind": is_blind.astype(float)}
@@ -145,38 +149,45 @@ class ParticleSampler(LossPricer, Sampler):
 
 
 class ParticlePricer(ParticleSampler):
+    """Prices a book from the simulated laws and paths."""
+
     #: Whether the value's first derivatives are the only ones that will be taken.
     value_only: bool = eqx.field(static=True, default=False)
 
-    def for_greeks(self, model: Any, market: Market, hedging: bool) -> Self:
+    def for_greeks(self, model: Model, market: Market, hedging: bool) -> Self:
         pricer = super().for_greeks(model, market, hedging)
         value_only = pricer.plan.trades.hedging and not is_traced((self, model, market))
         return dataclasses.replace(pricer, value_only=value_only)
 
     def _forward_laws(
         self, local: LocalOnGrid, model: Model, discounting: DiscountCurve
-    ) -> tuple[Array, Any]:
-        """The value is linear in these laws, so all replicas share its slope through them."""
+    ) -> tuple[Array, Array | None]:
+        """If `value_only`: the laws held fixed, and a zero with the value's slope through them.
+
+        The value is linear in these laws, so all replicas share that slope.
+        """
         if not self.value_only:
             return super()._forward_laws(local, model, discounting)
         trades, fixed = self.plan.trades, held_fixed((local, model, discounting))
 
         def value(transitions: Transitions) -> tuple[Array, Array]:
             laws = local_laws(transitions, trades.resets, trades.since_start)[1:]
-            found = CountLaws(jnp.pad(laws, ((1, 0), (0, 0), (0, 0))), fixed[0].options)
-            return self.plan.figures(found, *fixed)["value"], laws
+            computed = CountLaws(jnp.pad(laws, ((1, 0), (0, 0), (0, 0))), fixed[0].options)
+            return self.plan.figures(computed, *fixed)["value"], laws
 
         return known_slope(value, local.transitions)
 
     def sample(self, shared: ParticleRun, batch: Batch) -> Figures:
         outcome, diagnostics = self.outcome(shared.inputs, batch)
-        found = CountLaws(outcome.laws, self._options(shared.inputs, outcome, batch), outcome.paths)
+        computed = CountLaws(
+            outcome.laws, self._options(shared.inputs, outcome, batch), outcome.paths
+        )
         local, plan = shared.inputs.local, self.plan
         if shared.count_laws is not None:
             last = plan.trades.first_path_maturity()
             controls = count_controls(outcome.paths.count, shared.count_laws, last)
-            found = found._replace(controls=controls)
-        figures = plan.figures(found, local, shared.model, shared.discounting) | diagnostics
+            computed = computed._replace(controls=controls)
+        figures = plan.figures(computed, local, shared.model, shared.discounting) | diagnostics
         if shared.through_laws is not None:
             figures["value"] += shared.through_laws
         if local.factor is None:
@@ -190,6 +201,10 @@ class ParticlePricer(ParticleSampler):
     def _options(
         self, inputs: ParticleInputs, outcome: ReplicaOutput, batch: Batch
     ) -> Float[Array, "options 2"]:
+        """Each option's value on this replica, and the value of always exercising.
+
+        Interacting particles give the exact local value, plus what the factor adds on the paths.
+        """
         local, paths, expiries = (
             inputs.local,
             outcome.paths,
@@ -202,8 +217,8 @@ class ParticlePricer(ParticleSampler):
         if (factor := inputs.factor) is None:
             return exercised(outcome.laws[0, expiries, : local.transitions.levels], local.exercise)
 
-        def added(own: tuple[Array, Array, Array]) -> Array:
-            expiry, exercise, excess = own
+        def added(option: tuple[Array, Array, Array]) -> Array:
+            expiry, exercise, excess = option
             assert paths.factor is not None
             count, weight = paths.count[expiry], paths.weight_at(expiry)
             feature = factor.feature(paths.factor[expiry])
@@ -222,6 +237,10 @@ class ParticlePricer(ParticleSampler):
 
 
 def particle_layout(model: Model, plan: LossPlan, method: MonteCarlo) -> Layout:
+    """How the paths are split into replicas, each of which is one system of particles.
+
+    It refuses a grid whose tables would be too large, and the settings that `events` cannot run.
+    """
     grid, (local, factor) = plan.timeline.grid, parts_of(model)
     if local.quotes is not None:
         check_entries(grid.blocks * grid.substeps * local.levels**2, "steps")

@@ -1,10 +1,10 @@
 """The `exact` method: the forward equation, solved from date to date."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -22,9 +22,12 @@ from jaxcred.products.base import Figures, Product
 
 
 def local_laws(
-    transitions: Transitions, resets: Any, since_start: SinceStart
+    transitions: Transitions, resets: tuple[int, ...] | Array | np.ndarray, since_start: SinceStart
 ) -> Float[Array, "1+resets edges cells"]:
-    """The laws of the count since today and since each reset, under the local intensity."""
+    """The laws of the defaults since today and since each reset, under the local intensity.
+
+    `resets` holds edges of the grid. Up to its reset, a row has counted no defaults.
+    """
     if not len(resets):
         return since_start.from_today(transitions.edge_laws())[None]
     blocks = transitions.by_block()
@@ -47,12 +50,14 @@ def local_laws(
 
 
 class ExactPricer(LossPricer, Formula):
-    def figures(self, model: Any, discounting: DiscountCurve) -> Figures:
+    """Prices under the local intensity, from the chain's exact transitions."""
+
+    def figures(self, model: Model, discounting: DiscountCurve) -> Figures:
         local, trades = self.plan.local(model, discounting), self.plan.trades
-        found = CountLaws(
+        computed = CountLaws(
             local_laws(local.transitions, trades.resets, trades.since_start), local.options
         )
-        return self.plan.figures(found, local, model, discounting)
+        return self.plan.figures(computed, local, model, discounting)
 
     def steps_per_year(self) -> None:
         return None

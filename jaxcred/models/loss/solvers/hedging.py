@@ -1,11 +1,12 @@
 """The hedge as a trader reads it: the notional to sell in each quoted instrument."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 
 from jaxcred.engine.alerts import Alert
+from jaxcred.engine.model import Model
 from jaxcred.engine.pricers import Pricer
 from jaxcred.market.market import Market
 from jaxcred.models.loss.model import parts_of
@@ -33,7 +34,7 @@ class LossPricer(Pricer):
         plan = dataclasses.replace(self.plan, intensity=self.plan.intensity.fixed())
         return dataclasses.replace(self, plan=plan)
 
-    def for_greeks(self, model: Any, market: Market, hedging: bool) -> Self:
+    def for_greeks(self, model: Model, market: Market, hedging: bool) -> Self:
         if self.plan.intensity.solved is None:
             return self
         intensity = self.plan.intensity.differentiable(parts_of(model)[0], market)
@@ -41,24 +42,31 @@ class LossPricer(Pricer):
         plan = dataclasses.replace(self.plan, intensity=intensity, trades=trades)
         return dataclasses.replace(self, plan=plan)
 
-    def hedge(self, figures: Figures, slopes: Any) -> Figures:
-        """A quoted swap's value moves with its own quote and with no other.
+    def hedge(self, figures: Figures, slopes: Model) -> Figures:
+        """The notional to sell in each quoted swap, and then in each option that was fitted.
 
-        So the notional to sell in it is the trade's Greek to that quote, over the swap's. An option
-        is sized by its volatility in that way, and the index then takes up its delta.
+        A quoted swap's value moves with its own quote and with no other. So the notional is the
+        trade's Greek to that quote, over the swap's. An option is sized by its volatility in that
+        way, and the index then takes up its delta.
+
+        `slopes` holds the trade's Greeks, shaped like the model. Where the book was also valued
+        after a default, the result has its jump to default, with and without the hedge. It is empty
+        for a model that was not fitted to quotes.
         """
-        solved, options = self.plan.intensity.solved, self.plan.intensity.sensitivities
+        solved, sensitivities = self.plan.intensity.solved, self.plan.intensity.sensitivities
         if solved is None:
             return {}
-        local: Any = parts_of(slopes)[0]
-        if options is None:
+        local = parts_of(slopes)[0]
+        assert local.quotes is not None
+        if sensitivities is None:
             notionals = safe_divide(local.quotes.quoted, solved.per_unit)
             jumps = solved.jump_to_default
         else:
-            payers = safe_divide(local.options.volatility, options.vega)
-            swaps = (local.quotes.quoted - payers @ options.deltas) / solved.per_unit
+            assert local.options is not None
+            payers = safe_divide(local.options.volatility, sensitivities.vega)
+            swaps = (local.quotes.quoted - payers @ sensitivities.deltas) / solved.per_unit
             notionals = jnp.concatenate([swaps, payers])
-            jumps = jnp.concatenate([solved.jump_to_default, options.jump_to_default])
+            jumps = jnp.concatenate([solved.jump_to_default, sensitivities.jump_to_default])
         hedge = {"value": notionals}
         if "_after_default" in figures:
             jump = figures["_after_default"] - figures["value"]
@@ -71,6 +79,7 @@ class LossPricer(Pricer):
         return 0 if problem is None else len(problem.rows) - problem.quotes
 
     def hedge_alerts(self, hedge: Figures) -> list[Alert]:
+        """A warning if the hedge both buys and sells several times the trade's notional."""
         problem, size = self.plan.intensity.problem, self.plan.trades.notional()
         if problem is None or size is None:
             return []

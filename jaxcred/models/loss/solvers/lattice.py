@@ -1,7 +1,6 @@
 """The `lattice` method: prices from the Fokker-Planck equation."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -47,7 +46,7 @@ _SUBSTEPS = 6
 _TOGETHER = 16
 #: How far the count's law may stray from the local intensity's, in total probability.
 _STRAY = 1e-3
-#: Its moves are spread over the nodes by quadrature, which leaves ripples in the price.
+#: A LogOU's moves are shared among the nodes by quadrature, which leaves ripples in the price.
 _RIPPLES = (
     "The lattice gives no second derivatives in a LogOU's numbers. Take differences of its Greeks, "
     "or use particles."
@@ -55,9 +54,11 @@ _RIPPLES = (
 
 
 class LatticePricer(LossPricer, Formula):
+    """Prices under an SLI model, with the factor on a grid of `nodes` states."""
+
     nodes: int = eqx.field(static=True)
 
-    def figures(self, model: Any, discounting: DiscountCurve) -> Figures:
+    def figures(self, model: SLI, discounting: DiscountCurve) -> Figures:
         if self.plan.trades.feel_the_factor:
             model = _guarded_at_zero(model)
         local, trades = self.plan.local(model, discounting), self.plan.trades
@@ -66,28 +67,36 @@ class LatticePricer(LossPricer, Formula):
         today = laws[0, :, :levels]
         assert local.factor is not None
         nodes = local.factor.nodes(self.nodes, grid.edges[-1])
-        found, stray = CountLaws(laws, local.options), jnp.zeros(())
+        computed, stray = CountLaws(laws, local.options), jnp.zeros(())
         if trades.resets or trades.expiries:
             # The same steps without a factor have a known answer. Taking their error off leaves
             # only the error in what the factor adds.
             flow = local_flow(local.transitions)
             solution = solve_with_factor(nodes, flow, grid)
             both = (
-                self._found(x, local, today) for x in (solution, solve_without_factor(flow, grid))
+                self._laws_and_options(x, local, today)
+                for x in (solution, solve_without_factor(flow, grid))
             )
-            found = jax.tree.map(lambda exact, full, plain: exact + (full - plain), found, *both)
+            computed = jax.tree.map(
+                lambda exact, full, plain: exact + (full - plain), computed, *both
+            )
             stray = stray_of(solution, today)
             if isinstance(local.factor, LogOU):
                 zero = second_derivative_guard(local.factor, _RIPPLES)
-                found = jax.tree.map(lambda figure: figure + zero, found)
-        figures = self.plan.figures(found, local, model, discounting) | {"_stray": stray}
+                computed = jax.tree.map(lambda figure: figure + zero, computed)
+        figures = self.plan.figures(computed, local, model, discounting) | {"_stray": stray}
         if trades.resets and not trades.since_start.by_pair:
-            figures |= self.plan.charted(trades.resets[0], forward_tail=found.laws[1, -1])
+            figures |= self.plan.charted(trades.resets[0], forward_tail=computed.laws[1, -1])
         return figures
 
-    def _found(
+    def _laws_and_options(
         self, solution: JointLaw, local: LocalOnGrid, laws: Float[Array, "edges levels"]
     ) -> CountLaws:
+        """The laws since today and since each reset, and the options' values, on one lattice.
+
+        `laws` is the count's exact law at each edge. The lattice adds the factor's, given the
+        count.
+        """
         trades, masses = self.plan.trades, laws[:, :, None] * solution.factor_laws
         today = trades.since_start.from_today(laws)
 
@@ -129,6 +138,7 @@ def _guarded_at_zero(model: SLI) -> SLI:
 
 
 def stray_alert(stray: Float[Array, ""]) -> Alert:
+    """An error if the result of `stray_of` is above the limit, or is NaN."""
     message = (
         "The lattice strays from the count's law by {amount:.2g} in probability, so it is "
         "too coarse for this factor. Raise nodes and steps_per_year, or use particles."
@@ -137,7 +147,7 @@ def stray_alert(stray: Float[Array, ""]) -> Alert:
 
 
 def stray_of(solution: JointLaw, laws: Float[Array, "edges levels"]) -> Float[Array, ""]:
-    """The most probability by which the lattice's law of the count misses the exact `laws`."""
+    """The largest L¹ distance, over the edges, of the lattice's law of the count from `laws`."""
     carried = solution.carry(laws[0][:, None] * solution.factor_laws[0], 0)
     return lax.stop_gradient(jnp.abs(carried - laws[1:]).sum(-1).max())
 
@@ -145,7 +155,11 @@ def stray_of(solution: JointLaw, laws: Float[Array, "edges levels"]) -> Float[Ar
 def _with_exercise_boundary(
     mass: Float[Array, "levels nodes"], exercise: Float[Array, "levels nodes"], is_continuous: bool
 ) -> Float[Array, " 2"]:
-    """A diffusion crosses the boundary between nodes, so the payoff's kink is averaged."""
+    """An option's value, and that of always exercising, from the joint law at its expiry.
+
+    A continuous factor crosses the boundary of exercise between nodes, so the payoff's kink is
+    averaged over each node's range.
+    """
     if not is_continuous:
         return exercised(mass.ravel(), exercise.ravel())
     slope = jnp.sqrt(jnp.gradient(exercise, axis=1) ** 2 + 1e-24)  # type: ignore[operator]
@@ -153,6 +167,7 @@ def _with_exercise_boundary(
 
 
 def resolve_lattice(model: SLI, product: Product, market: Market, method: Lattice) -> LatticePricer:
+    """The lattice's pricer. It refuses a lattice whose gradient would need over `MAX_BYTES`."""
     require_float64("The lattice")
     plan = make_plan(model, product, market, method.steps_per_year, _SUBSTEPS)
     grid, levels = plan.timeline.grid, model.local.levels

@@ -1,7 +1,6 @@
 """The hedge that leaves the least variance under an SLI model, from the lattice."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +24,9 @@ from jaxcred.products.swaps import Tranche
 from jaxcred.runtime.programs import compiled
 from jaxcred.runtime.tracing import full_precision
 
-#: Each instrument is taken to have a noise of its own, with this share of its standard deviation.
+#: Each instrument is given an independent noise, of this share of its standard deviation.
 #: Without it, instruments that are almost alike would be held in vast amounts against each other.
-_OWN_NOISE = 0.02
+_IDIOSYNCRATIC_NOISE = 0.02
 #: Up to a quarter, so that at most one coupon falls within it.
 _LONGEST_HORIZON = 0.25
 
@@ -96,6 +95,10 @@ def least_variance_hedge(
 def _regress(
     pricer: LatticePricer, model: SLI, rate_quotes: RateQuotes, edge: int, instruments: int
 ) -> tuple[Result, Array]:
+    """The hedge over the horizon that ends at `edge`, and the lattice's error from `stray_of`.
+
+    The pricer's book lists the trades held, then the `instruments`, then the horizon's marker.
+    """
     discounting = rate_quotes.curve()
     local = pricer.plan.local(model, discounting)
     grid, laws = local.transitions.grid, local.transitions.edge_laws()
@@ -108,7 +111,9 @@ def _regress(
     moves = values - (values * mass).sum((1, 2), keepdims=True) / mass.sum()
     covariance = jnp.einsum("axn,xn,bxn->ab", moves, mass, moves)
     scale = jnp.sqrt(jnp.maximum(jnp.diag(covariance)[1:], 1e-200))
-    correlation = covariance[1:, 1:] / scale / scale[:, None] + _OWN_NOISE**2 * jnp.eye(instruments)
+    correlation = covariance[1:, 1:] / scale / scale[:, None] + _IDIOSYNCRATIC_NOISE**2 * jnp.eye(
+        instruments
+    )
     amounts = jnp.linalg.solve(correlation, covariance[0, 1:] / scale) / scale
     held = jnp.append(1.0, -amounts)
     variances = {"risk": covariance[0, 0], "hedged_risk": held @ covariance @ held}
@@ -126,9 +131,10 @@ def _values_at(
     model: SLI,
     discounting: DiscountCurve,
 ) -> States:
-    """Each trade's value at an edge, in each state and up to a constant.
+    """Each trade's value at an edge, by count and factor node, up to a constant.
 
-    A value is linear in what a method computes, so its derivatives to that are its payments.
+    A value is linear in the laws and the options' values that a method computes. So its derivatives
+    to them are its payments at each edge and count, and its position in each option.
     """
     trades, (edges, levels) = plan.trades, solution.factor_laws.shape[:2]
 
@@ -142,6 +148,7 @@ def _values_at(
     states = jax.vmap(lambda x: solution.value(x, edge) + x[:edge].sum(0)[:, None])(today)
 
     def rolled_back(value: Array, later: int) -> Array:
+        """The mean at `edge` of a value by count and node at the edge `later`."""
         return solution.roll_back(value, jnp.zeros((later - edge, levels)), edge)
 
     for row, expiry in enumerate(trades.expiries):
@@ -151,13 +158,16 @@ def _values_at(
     by_pair = jax.linear_transpose(trades.since_start.from_joint, jnp.zeros((levels, levels)))
     for row, reset in enumerate(trades.resets, 1):
 
-        def since(own: Array, reset: int = reset) -> Any:
-            from_each_count = jax.vmap(by_pair)(own)[0]
-            each = jax.vmap(lambda x: solution.value(x, reset), 1)(from_each_count)
-            return rolled_back(each[np.arange(levels), np.arange(levels)], reset)
+        def since(cell_payments: Array, reset: int = reset) -> Array:
+            """The value at `edge` of payments that depend on the defaults since `reset`."""
+            from_each_count = jax.vmap(by_pair)(cell_payments)[0]
+            by_start = jax.vmap(lambda x: solution.value(x, reset), 1)(from_each_count)
+            return rolled_back(by_start[np.arange(levels), np.arange(levels)], reset)
 
-        def if_held(own: Array, since: Any = since) -> Array:
-            return jax.lax.cond(own.any(), since, lambda _: jnp.zeros(mass_shape), own)
+        def if_held(cell_payments: Array, since: Callable[[Array], Array] = since) -> Array:
+            return jax.lax.cond(
+                cell_payments.any(), since, lambda _: jnp.zeros(mass_shape), cell_payments
+            )
 
         states += jax.lax.map(if_held, payments[:, row])
     return states

@@ -1,6 +1,6 @@
 """What all methods resolve on the host, and the deterministic work that they all start from."""
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -49,11 +49,13 @@ class LocalOnGrid(NamedTuple):
     """The local-intensity model on the grid, and each option under it."""
 
     transitions: Transitions
-    factor: Factor | None  # which follows a fit to options
+    factor: Factor | None  # after a fit to options, with the parameters that the fit gives
     basis: IndexBasis | None
-    payments: Float[Array, "options edges levels"]
-    exercise: Float[Array, "options levels"]  # the value of exercising, at each count
-    changes: Float[Array, "options blocks substeps levels"]  # expected in it, in each later step
+    payments: Float[Array, "options edges levels"]  # on exercise, discounted to today
+    exercise: Float[Array, "options levels"]  # the value of exercising, by the count at the expiry
+    #: The expected change of the remaining payments' value from each step's defaults, by the count
+    #: at the step's start. It is 0 before the expiry.
+    changes: Float[Array, "options blocks substeps levels"]
     options: Float[Array, "options 2"]  # each option's value, and that of always exercising
     terms: Figures  # each option's terms in Black's formula
 
@@ -64,26 +66,29 @@ class LossPlan(eqx.Module):
     intensity: ResolvedIntensity
     timeline: Timeline
     trades: LossTrades
-    fits_options: Bool[ArrayLike, ""]
+    fits_options: Bool[ArrayLike, ""]  # whether the model is as a fit to options left it
     later: Int[np.ndarray, ""]  # the edge from which a report shows the defaults to come
-    guard: JumpGuard | None = None
+    guard: JumpGuard | None = None  # refuses derivatives across a jump in a user's function
 
     def local(self, model: Model, discounting: DiscountCurve) -> LocalOnGrid:
+        """The local intensity's transitions on the grid, and each option's value with no factor."""
         local, factor = parts_of(model)
         if self.guard is not None and isinstance(factor, Diffusion):
             factor = self.guard(factor)  # nothing else moves its paths
         elif self.guard is not None:
             local, factor, discounting = self.guard((local, factor, discounting))
         if local.spreads is not None and is_traced(spreads := local.spreads.quoted):
-            names = cast(Any, self.intensity.problem).steady.names
+            assert self.intensity.problem is not None and self.intensity.problem.steady is not None
+            names = self.intensity.problem.steady.names
+            assert names is not None
             is_zero = ((spreads[:, names.order] == 0) & names.is_quoted).any()
             spreads = refuse_curvature(spreads, is_zero, "A name's spread is 0.")
             local = eqx.tree_at(lambda x: x.spreads.quoted, local, spreads)
         chain, basis, point = self.intensity.chain(local, discounting, self.trades.needs_basis)
         transitions, factor = make_transitions(self.timeline, chain), refitted(factor, local, point)
         blocks, expiries = self.timeline.grid.blocks, np.array(self.trades.expiries, int)
-        under = Valuation(local, discounting, basis)
-        payments = self.trades.option_payments(under, blocks + 1)
+        valuation = Valuation(local, discounting, basis)
+        payments = self.trades.option_payments(valuation, blocks + 1)
         shared = (transitions, factor, basis, payments)
         if not len(expiries):
             empty = jnp.zeros((0, *transitions.steps.leave.shape))
@@ -92,21 +97,29 @@ class LossPlan(eqx.Module):
         exercise = (values + payments[:, :-1])[np.arange(len(expiries)), expiries]
         changes *= (np.arange(blocks) >= expiries[:, None])[:, :, None, None]
         laws = transitions.edge_laws()
-        options, terms = exercised(laws[expiries], exercise), self.trades.option_terms(under, laws)
+        options, terms = (
+            exercised(laws[expiries], exercise),
+            self.trades.option_terms(valuation, laws),
+        )
         return LocalOnGrid(*shared, exercise, changes, options, terms)
 
     def figures(
-        self, found: CountLaws, local: LocalOnGrid, model: Model, discounting: DiscountCurve
+        self, computed: CountLaws, local: LocalOnGrid, model: Model, discounting: DiscountCurve
     ) -> Figures:
-        under = Valuation(parts_of(model)[0], discounting, local.basis)
-        return self.trades.figures(found._replace(terms=local.terms), under)
+        """The book's value and details, from the laws, options and paths that a method computed."""
+        valuation = Valuation(parts_of(model)[0], discounting, local.basis)
+        return self.trades.figures(computed._replace(terms=local.terms), valuation)
 
-    def charted(self, start: Any, **laws: Float[Array, " levels"]) -> Figures:
-        """For a report's charts: the tails of laws, of which some count from the edge `start`."""
+    def charted(self, start: Int[np.ndarray, ""] | int, **laws: Float[Array, " levels"]) -> Figures:
+        """For a report's charts: P(count ≥ x) under each law, and the time of the edge `start`.
+
+        A law of the defaults to come counts them from that edge.
+        """
         tails = {name: lax.cumsum(law, reverse=True) for name, law in laws.items()}
         return as_charted(start=jnp.asarray(self.timeline.grid.edges)[start], **tails)
 
     def alerts(self) -> list[Alert]:
+        """The alerts of the fit to quotes, and a warning for options if none were fitted."""
         message = (
             "This model was not fitted to options, so it may price one far from the market. Check "
             "the implied volatility, or fit an SLI model to a table of volatilities (--options)."
@@ -120,7 +133,7 @@ class LossPlan(eqx.Module):
 def exercised(
     mass: Float[Array, "... states"], exercise: Float[Array, "... states"]
 ) -> Float[Array, "... 2"]:
-    """The value of exercising where that pays, and of exercising always."""
+    """E[max(exercise, 0)] and E[exercise] under `mass`: an option, and always exercising it."""
     return jnp.stack([(mass * jnp.maximum(exercise, 0)).sum(-1), (mass * exercise).sum(-1)], -1)
 
 
@@ -131,6 +144,7 @@ def make_plan(
     steps_per_year: float = 0,
     max_substeps: int = 32,
 ) -> LossPlan:
+    """The plan for a product. With no `steps_per_year`, a step runs from one date to the next."""
     dates = dates_of(product, market)
     source, timeline = _resolve(model, market, times_in(dates), steps_per_year, max_substeps)
     local, grid = parts_of(model)[0], timeline.grid
@@ -165,6 +179,7 @@ def warn_of_a_fast_factor(model: Model, plan: LossPlan) -> None:
 def plan_for_paths(
     model: Model, times: np.ndarray, market: Market, steps_per_year: float
 ) -> LossPlan:
+    """A plan with no trades, for `simulate`. It records the factor along each path."""
     since_start = SinceStart(parts_of(model)[0].levels, by_pair=False)
     no_trades = LossTrades(ResolvedBook([], False), (), (), Recorded(factor=True), since_start)
     resolved = _resolve(model, market, times, steps_per_year, 32)
@@ -174,6 +189,7 @@ def plan_for_paths(
 def _resolve(
     model: Model, market: Market, times: np.ndarray, steps_per_year: float, max_substeps: int
 ) -> tuple[ResolvedIntensity, Timeline]:
+    """The local intensity, fitted if it has quotes, and a timeline through `times`."""
     source, periods = resolve_intensity(parts_of(model)[0], market, times.max())
     dated = market.trade_date is not None
     return source, make_timeline(periods, times, steps_per_year, max_substeps, dated)

@@ -1,6 +1,6 @@
-"""What a method computes, and what every trade is valued under."""
+"""The laws and paths that a method computes, and the model and curve that value trades on them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -11,6 +11,7 @@ from jaxcred.models.loss.chain.losses import after_default, tranche_tables
 from jaxcred.models.loss.model import LocalIntensity
 from jaxcred.numerics.controls import Controls
 from jaxcred.products.base import Figures
+from jaxcred.products.swaps import CreditTrade
 
 
 class CountPaths(NamedTuple):
@@ -19,11 +20,12 @@ class CountPaths(NamedTuple):
     count: Int[Array, "edges paths"]  # type: ignore[assignment]
     weight: Float[Array, "edges paths"] | None = None  # likelihood ratios
     factor: Float[Array, "edges paths"] | None = None
-    time_sum: Float[Array, "edges paths"] | None = None  # of the default times
+    time_sum: Float[Array, "edges paths"] | None = None  # the sum of the default times
     last: Float[Array, "edges paths"] | None = None  # the time of the last default
-    longest: Float[Array, "edges paths"] | None = None  # gap that ended in a default
+    longest: Float[Array, "edges paths"] | None = None  # the longest gap that ended in a default
 
     def weight_at(self, edge: Int[Array, ""]) -> Float[Array, " paths"]:
+        """Each path's likelihood-ratio weight at an edge, or ones if none were kept."""
         return jnp.ones(self.count.shape[1]) if self.weight is None else self.weight[edge]
 
 
@@ -42,15 +44,19 @@ class CountLaws(NamedTuple):
 
 
 class Valuation(NamedTuple):
-    """What every trade is valued under."""
+    """The pool, the discount curve and the index basis, with which every trade is valued."""
 
     local: LocalIntensity
     discounting: DiscountCurve
     basis: IndexBasis | None
     defaulted: bool = False  # whether one more name defaults now
 
-    def tables(self, trade: Any) -> tuple[Array, Array, Array]:
-        """At each count, a trade's new loss and its notional; and its notional today."""
+    def tables(self, trade: CreditTrade | None) -> tuple[Array, Array, Array]:
+        """By count, a trade's loss from today and its outstanding notional; then today's notional.
+
+        All are per unit of original notional. None, or a trade with no strikes, stands for the
+        whole pool. If `defaulted`, the first two include one more default now.
+        """
         strikes = getattr(trade, "attachment", 0.0), getattr(trade, "detachment", 1.0)
         loss, outstanding = tranche_tables(self.local, *strikes)
         if self.defaulted:
