@@ -19,8 +19,9 @@ import equinox as eqx
 import jax
 
 from experiments.common import OUTPUT, print_table
-from jaxcred.cli.jax_setup import favour_compile_time, start_jax
+from jaxcred.cli.jax_setup import start_jax
 from jaxcred.runtime.programs import forget_programs
+from jaxcred.runtime.tuning import favour_compile_time
 
 KINDS = ("first", "greeks", "second", "mixed")
 

@@ -9,11 +9,11 @@ import pytest
 from checks import strict_modes
 from hypothesis import settings
 
-from jaxcred.cli.jax_setup import favour_compile_time
-from jaxcred.runtime.programs import expect_short_run, forget_programs
+from jaxcred.runtime.programs import forget_programs
+from jaxcred.runtime.tuning import Effort, expect_short_run, favour_compile_time
 
 jax.config.update("jax_enable_x64", True)
-favour_compile_time(level=0)
+favour_compile_time(Effort.LIGHT)
 expect_short_run(only_once=True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

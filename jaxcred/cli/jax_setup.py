@@ -4,7 +4,6 @@ import contextlib
 import os
 import sys
 import warnings
-from importlib.metadata import version
 
 from jaxcred.errors import InputError
 
@@ -38,20 +37,6 @@ def _cache_for_several_devices() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         # An entry that cannot be read or written is compiled afresh, which is all that matters.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-
-
-def favour_compile_time(level: int = 1) -> None:
-    """For tests and studies, which are nearly all compilation: cut that, under a user's `jit` too.
-
-    Call it before JAX computes anything. XLA aborts on a flag that it does not know, so these are
-    set only for the version that they were tried on.
-    """
-    if version("jaxlib").startswith("0.10."):
-        flags = (
-            f"--xla_backend_optimization_level={level} --xla_cpu_use_fusion_emitters=false "
-            "--xla_cpu_parallel_codegen_split_count=2"
-        )
-        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 def arrange_devices(

@@ -9,7 +9,7 @@ from jaxcred.engine.routes import explain_price, profile_model
 from jaxcred.io.jobs import Job
 from jaxcred.reports.outcome import Outcome
 from jaxcred.reports.price import describe_price
-from jaxcred.runtime.programs import expect_short_run
+from jaxcred.runtime.tuning import expect_short_run
 
 #: Up to about this many paths, optimising the compiled code takes longer than it saves.
 _FEW_PATHS = 400_000

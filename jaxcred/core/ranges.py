@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxcred.errors import InputError
+from jaxcred.runtime.forks import refuse_if_forked
 from jaxcred.runtime.tracing import concrete, is_traced
 
 #: A decimal times this factor is in the job file's unit: percent or basis points.
@@ -70,6 +71,7 @@ class Range:
 
     def __call__(self, value: object, per_unit: float = 1.0) -> Float[Array, "..."]:
         """Check `value`, given in units of 1/`per_unit`, and return it as a decimal array."""
+        refuse_if_forked()
         array = jnp.asarray(value, float) if is_traced(value) else self._host_array(value)
         if array.ndim not in self.ndim or array.size == 0:
             raise InputError(f"has shape {array.shape}. Give {self.shapes}.")

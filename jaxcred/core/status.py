@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcred.errors import InputError
 from jaxcred.runtime.module import Module
@@ -30,13 +30,13 @@ class Message(NamedTuple):
     labels: tuple[str, ...]
     fatal: bool
 
-    def text(self, amount: Any) -> str:
+    def text(self, amount: ArrayLike) -> str:
         """Where `amount` is a list, {label} shows each entry for which it is not zero."""
         if np.ndim(amount):
             label, amount = ", ".join(self.labels[at] for at in np.flatnonzero(amount)), np.nan
         else:
-            label = self.labels[int(amount)] if self.labels and np.isfinite(amount) else ""
-            amount = np.asarray(amount).item()
+            amount = number = np.asarray(amount).item()
+            label = self.labels[int(number)] if self.labels and np.isfinite(number) else ""
         return self.template.format(amount=amount, label=label)
 
 
@@ -46,18 +46,18 @@ _met: ContextVar[list[Message] | None] = ContextVar("met", default=None)
 
 
 def _code(message: Message) -> int:
-    """It follows from the text, so that a code cannot take on another meaning in a later run."""
+    """The number that stands for a message: a checksum of its text, so the same in every run."""
     code, sign = zlib.crc32(repr(message).encode()), -1 if message.fatal else 1
-    while _MESSAGES.setdefault(own := sign * (code % (_CODES - 1) + 1), message) != message:
+    while _MESSAGES.setdefault(signed := sign * (code % (_CODES - 1) + 1), message) != message:
         code += 1
     if (met := _met.get()) is not None:
         met.append(message)
-    return own
+    return signed
 
 
 @contextlib.contextmanager
 def messages_met() -> Iterator[list[Message]]:
-    """Collects those that get a code. A program that is kept on disk must bring them along."""
+    """Collect the messages that get a code inside. A program on disk must bring them along."""
     met: list[Message] = []
     token = _met.set(met)
     try:
@@ -67,7 +67,7 @@ def messages_met() -> Iterator[list[Message]]:
 
 
 def learn(messages: Sequence[Message]) -> None:
-    """So that this process can read their codes."""
+    """Record these messages, so that this process can turn their codes back into text."""
     for message in messages:
         _code(message)
 
@@ -123,14 +123,25 @@ class Status(Module):
 
         return texts(np.asarray(self.codes), np.asarray(self.amounts))
 
+    def __reduce__(self) -> tuple[Callable[..., "Status"], tuple[object, ...]]:
+        """A pickle holds the messages too, since another process may never have met them."""
+        codes = np.unique(self.codes).tolist() if not is_traced(self) else []
+        messages = [_MESSAGES[code] for code in codes if code in _MESSAGES]
+        return _unpickled, (self.codes, self.amounts, messages)
+
     def __repr__(self) -> str:
         if is_traced(self):
             return "Status(traced)"
         return f"Status(errors={self.errors}, warnings={self.warnings})"
 
 
-def status_of(findings: Sequence[tuple[Any, Message, Any]]) -> Status:
-    """From whether each message applies, the message, and the one number that it shows."""
+def _unpickled(codes: Array, amounts: Array, messages: Sequence[Message]) -> Status:
+    learn(messages)
+    return Status(codes, amounts)
+
+
+def status_of(findings: Sequence[tuple[ArrayLike, Message, ArrayLike]]) -> Status:
+    """A status from findings, each of which is: whether it applies, its message, and its number."""
     if not findings:
         return _all_well(jax.enable_x64.value, jax.default_device.value)
     xp: Any = jnp if is_traced([(active, amount) for active, _, amount in findings]) else np
@@ -147,7 +158,7 @@ def status_of(findings: Sequence[tuple[Any, Message, Any]]) -> Status:
 
 
 @functools.cache
-def _all_well(*settings: Any) -> Status:
+def _all_well(*settings: Hashable) -> Status:
     """Made once for each precision and device, since nearly every price needs it."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(Status(*np.zeros((2, _SLOTS))))

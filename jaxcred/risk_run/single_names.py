@@ -49,7 +49,7 @@ class _State(NamedTuple):
         return _State(hazards[..., rows, :], recovery[..., rows], jump[..., rows], self.zero_rates)
 
 
-class _Block(NamedTuple):
+class _CDSBlock(NamedTuple):
     """Trades of one maturity, each as a unit of bought protection."""
 
     trades: CDS  # with a running spread and an upfront for each
@@ -63,7 +63,7 @@ _BY_TRADE = (_State(0, 0, 0, None), 0, 0, None)  # type: ignore[arg-type]
 
 
 def _unit_value(
-    state: _State, running: Array, upfront: Array, block: _Block
+    state: _State, running: Array, upfront: Array, block: _CDSBlock
 ) -> tuple[Array, Array]:
     """The clean value and the cash settlement of one bought CDS of notional 1."""
     hazards, recovery, jump, zero_rates = map(jnp.asarray, state)
@@ -80,19 +80,19 @@ def _unit_value(
 
 
 @compiled
-def _block_slopes(state: _State, block: _Block) -> tuple[tuple[Array, Array], _State]:
+def _block_slopes(state: _State, block: _CDSBlock) -> tuple[tuple[Array, Array], _State]:
     """Each trade's (value, cash settlement), and the derivatives of its value to its state."""
     by_trade = jax.vmap(jax.value_and_grad(_unit_value, has_aux=True), _BY_TRADE)
     return by_trade(state, block.trades.running, block.trades.upfront, block)
 
 
 @compiled
-def _block_values(states: _State, block: _Block) -> Float[Array, "scenarios trades"]:
+def _block_values(states: _State, block: _CDSBlock) -> Float[Array, "scenarios trades"]:
     by_scenario = jax.vmap(jax.vmap(_unit_value, _BY_TRADE), (0, None, None, None))
     return by_scenario(states, block.trades.running, block.trades.upfront, block)[0]
 
 
-class _Quotes(NamedTuple):
+class _CurveInputs(NamedTuple):
     """What the hazards are solved from. A first axis may run over the scenarios."""
 
     spreads: Float[ArrayLike, "... names tenors"]
@@ -100,14 +100,14 @@ class _Quotes(NamedTuple):
     zero_rates: Float[ArrayLike, "... points"]
 
 
-class _Table(NamedTuple):
+class _CurveLayout(NamedTuple):
     """The rest of the bootstrap's inputs, which no scenario moves."""
 
     source: Bootstrapped
     coupon: Float[ArrayLike, " names"] | None  # for which the spreads are conventional
     rate_times: Points
 
-    def curves(self, quotes: _Quotes) -> HazardCurves:
+    def curves(self, quotes: _CurveInputs) -> HazardCurves:
         spreads, recovery, zero_rates = map(jnp.asarray, quotes)
         coupon = None if self.coupon is None else jnp.asarray(self.coupon)
         discounting = zero_curve(self.rate_times, zero_rates)
@@ -115,18 +115,18 @@ class _Table(NamedTuple):
 
 
 @compiled
-def _curves(table: _Table, scenarios: _Quotes) -> HazardCurves:
+def _curves(table: _CurveLayout, scenarios: _CurveInputs) -> HazardCurves:
     return jax.vmap(table.curves)(scenarios)
 
 
 @compiled
-def _hazard_slopes(table: _Table, quotes: _Quotes) -> Float[Array, "names steps inputs"]:
+def _hazard_slopes(table: _CurveLayout, quotes: _CurveInputs) -> Float[Array, "names steps inputs"]:
     """dh/dθ: to each spread of the same name, then to its recovery, then to each zero rate."""
     tenors, points = np.shape(quotes.spreads)[1], np.size(quotes.zero_rates)
 
     def hazards(shift: Array) -> Array:
         shifts = jnp.split(shift, [tenors, tenors + 1])
-        return table.curves(_Quotes(*map(jnp.add, quotes, shifts))).hazards
+        return table.curves(_CurveInputs(*map(jnp.add, quotes, shifts))).hazards
 
     return jax.jacfwd(hazards)(jnp.zeros(tenors + 1 + points))
 
@@ -170,12 +170,14 @@ class SingleNames(TradeGroup):
     def _as_one_scenario(self) -> Levels:
         return {kind: np.asarray(x)[None] for kind, x in self.levels.items()}
 
-    def _bootstrap_inputs(self, layout: Bootstrapped, levels: Levels) -> tuple[_Table, _Quotes]:
+    def _bootstrap_inputs(
+        self, layout: Bootstrapped, levels: Levels
+    ) -> tuple[_CurveLayout, _CurveInputs]:
         """The bootstrap's inputs at these levels, by scenario and with the names padded."""
         spreads = levels["spread"][:, : np.prod(self.shape)].reshape(-1, *self.shape)
-        table = _Table(layout.for_rows(self.padded), self.coupon, self.rates.times)
+        table = _CurveLayout(layout.for_rows(self.padded), self.coupon, self.rates.times)
         recovery = levels["recovery"][:, self.padded]
-        return table, _Quotes(spreads[:, self.padded], recovery, levels["rate"])
+        return table, _CurveInputs(spreads[:, self.padded], recovery, levels["rate"])
 
     def _solve(self, layout: Bootstrapped, levels: Levels, labels: list[str]) -> _State:
         """Bootstrap each scenario, and note the trades on any name that no curve fits there."""
@@ -188,7 +190,7 @@ class SingleNames(TradeGroup):
 
     def _blocks(
         self, layout: Bootstrapped, market: Market, days: int = 0
-    ) -> Iterator[tuple[Int[np.ndarray, " trades"], int, _Block]]:
+    ) -> Iterator[tuple[Int[np.ndarray, " trades"], int, _CDSBlock]]:
         """For each block: its trades, how many of them are not padding, and their terms.
 
         `market` is `days` after today. The trades that have matured by then are left out.
@@ -205,7 +207,7 @@ class SingleNames(TradeGroup):
             for trades, count in in_blocks(np.array(self.by_maturity[maturity]), _TRADES_PER_BLOCK):
                 terms = {"running": self.running[trades], "upfront": self.upfront[trades]}
                 units = unchecked_copy(self.unit, **terms)
-                yield trades, count, _Block(units, contract, layout.steps, self.rates.times)
+                yield trades, count, _CDSBlock(units, contract, layout.steps, self.rates.times)
 
     def _values(
         self, states: _State, layout: Bootstrapped, market: Market, days: int = 0
@@ -244,7 +246,7 @@ class SingleNames(TradeGroup):
         ]
         table, quotes = self._bootstrap_inputs(self.layout, self._as_one_scenario())
         hazard_slopes = np.asarray(
-            _hazard_slopes(table, _Quotes(*(np.asarray(x)[0] for x in quotes)))
+            _hazard_slopes(table, _CurveInputs(*(np.asarray(x)[0] for x in quotes)))
         )
         count, tenors = len(self.rows), self.shape[1]
         per_unit, slopes = np.zeros((3, count)), np.zeros((count, hazard_slopes.shape[2]))

@@ -12,9 +12,11 @@ import os
 import pickle
 import platform
 import re
+import stat
 import sys
 import tempfile
 import types
+import warnings
 import zlib
 from importlib.metadata import version
 from pathlib import Path
@@ -23,7 +25,7 @@ from typing import Any, NamedTuple
 import jax
 import platformdirs
 
-from jaxcred.errors import InputError
+from jaxcred.errors import InputError, JaxcredWarning
 
 #: Code from anywhere else may change without notice, so a program that holds any is not kept.
 _KNOWN_CODE = {"jaxcred", "jax", "jaxlib", "equinox", "numpy", "builtins", "datetime"}
@@ -40,7 +42,11 @@ class Cache(NamedTuple):
         """What was written under this name, or None."""
         path = self.folder / name
         try:
-            content = path.read_bytes()
+            with path.open("rb") as file:
+                # Another folder may have taken this one's place since `use_cache` looked at it.
+                if _why_unsafe(os.fstat(file.fileno())):
+                    return None
+                content = file.read()
             checksum, body = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
             if checksum != _checksum(name, body):
                 return None
@@ -51,7 +57,7 @@ class Cache(NamedTuple):
             path.touch()  # what was used last is dropped last
         return entry
 
-    def write(self, name: str, entry: Any) -> None:
+    def write(self, name: str, entry: object) -> None:
         """Another process sees either the whole file or none of it."""
         body = zlib.compress(pickle.dumps(entry), 1)
         with tempfile.NamedTemporaryFile(dir=self.folder, prefix=f"{name}.", delete=False) as file:
@@ -86,8 +92,9 @@ def current_cache() -> Cache | None:
 def use_cache(folder: str | os.PathLike[str] | None = None, *, max_mib: float = 1024) -> None:
     """Keep compiled programs on disk, so that later processes start at once, as the command does.
 
-    The files hold machine code, so use a folder that only you can write to. What runs under your
-    own `jit`, or holds a function of your own, is not kept: JAX's compilation cache serves that.
+    The files hold code. So a folder that is not yours, or that others can write to, gets a warning
+    and is not used. What runs under your own `jit`, or holds a function of your own, is not kept:
+    JAX's compilation cache serves that.
 
     Args:
         folder: Where to keep them, or "off". By default it is `JAXCRED_CACHE` if that is set, and
@@ -98,16 +105,39 @@ def use_cache(folder: str | os.PathLike[str] | None = None, *, max_mib: float = 
     if not (isinstance(max_mib, int | float) and 0 < max_mib < 2**40):
         raise InputError(f"is {max_mib!r}. Give a positive size in MiB.", key="max_mib")
     folder = folder or os.environ.get("JAXCRED_CACHE") or platformdirs.user_cache_dir("jaxcred")
-    _cache = None if folder == "off" else Cache(Path(folder).absolute(), int(max_mib * 2**20))
-    if _cache is None:
+    _cache = None
+    if folder == "off":
         return
+    cache = Cache(Path(folder).absolute(), int(max_mib * 2**20))
     _environment()  # before anyone can edit the source that is running
+    try:
+        cache.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        fault = _why_unsafe(cache.folder.stat())
+    except OSError:  # a folder that cannot be made costs only time
+        return
+    if fault:
+        warnings.warn(
+            f"The cache {cache.folder} is not used, since {fault} and its files run as code. Make "
+            "it yours alone (chmod 700), or name another folder in JAXCRED_CACHE.",
+            JaxcredWarning,
+            stacklevel=2,
+        )
+        return
+    _cache = cache
     with contextlib.suppress(OSError):
-        _cache.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        _cache.trim()
+        cache.trim()
 
 
-def name_of(label: str, description: Any) -> str | None:
+def _why_unsafe(status: os.stat_result) -> str | None:
+    """Why someone else could have written this file or folder. Windows has no such bits to read."""
+    if sys.platform == "win32":
+        return None
+    if status.st_uid != os.geteuid():
+        return "it belongs to another user"
+    return "others can write to it" if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH) else None
+
+
+def name_of(label: str, description: object) -> str | None:
     """The name of a program's file, or None if its description holds a user's own code."""
     settings = {name: x for name, x in jax.config.values.items() if not _is_incidental(name)}
     device = jax.devices()[0]
@@ -127,7 +157,7 @@ def _is_incidental(setting: str) -> bool:
 
 
 class _KnownCodePickler(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         is_code = isinstance(value, type | types.FunctionType)
         module = (value if is_code else type(value)).__module__
         if module.partition(".")[0] not in _KNOWN_CODE:

@@ -6,15 +6,16 @@ Each verb therefore traces the user's functions afresh, and wraps them in a `Clo
 """
 
 import hashlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from jaxcred.errors import InputError
+from jaxcred.runtime import internals
 from jaxcred.runtime.tracing import is_traced
 
 Tree = TypeVar("Tree")
@@ -27,7 +28,7 @@ class Closure(eqx.Module):
     and would leave plain numbers out of the cache's key.
     """
 
-    function: Any
+    function: Callable[..., PyTree]
     #: The traced numbers that it closes over. As leaves, they pass through every transformation.
     numbers: list[Array]
     #: The `id` of each of those numbers as the function itself holds it.
@@ -35,16 +36,16 @@ class Closure(eqx.Module):
     #: Changes with anything else that it reads, so that such a change compiles again.
     fingerprint: Hashable = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         if not self.sources:
             return self.function(*arguments)
         traced, shapes = jax.make_jaxpr(lambda: self.function(*arguments), return_shape=True)()
         passed = dict(zip(self.sources, self.numbers, strict=True))
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, [passed.get(id(x), x) for x in traced.consts])
+        outputs = internals.eval_jaxpr(traced.jaxpr, [passed.get(id(x), x) for x in traced.consts])
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def unwrapped(value: Any) -> Any:
+def unwrapped(value: PyTree) -> PyTree:
     """The user's own function if `value` is a `Closure`, and otherwise `value`."""
     return value.function if isinstance(value, Closure) else value
 
@@ -52,7 +53,7 @@ def unwrapped(value: Any) -> Any:
 def without_closures(tree: Tree) -> Tree:
     """Undo `with_closures`, in what goes back to the user."""
 
-    def is_closure(value: Any) -> bool:
+    def is_closure(value: object) -> bool:
         return isinstance(value, Closure)
 
     if not any(map(is_closure, jax.tree.leaves(tree, is_leaf=is_closure))):
@@ -60,12 +61,12 @@ def without_closures(tree: Tree) -> Tree:
     return jax.tree.map(unwrapped, tree, is_leaf=is_closure)
 
 
-def closure_of(function: Any, arguments: tuple[Any, ...]) -> Closure:
+def closure_of(function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> Closure:
     """Trace a function on sample arguments, to find what it reads beside them."""
     # A module's own arrays go in as arguments, so that new values of them compile nothing.
     arrays, rest = eqx.partition(function, eqx.is_array)
     try:
-        traced = jax.make_jaxpr(lambda own, given: eqx.combine(own, rest)(*given))(
+        traced = jax.make_jaxpr(lambda leaves, given: eqx.combine(leaves, rest)(*given))(
             arrays, arguments
         )
     except Exception:
@@ -79,20 +80,27 @@ def closure_of(function: Any, arguments: tuple[Any, ...]) -> Closure:
                 np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
             )
     numbers = [x for x in traced.consts if is_traced(x)]
+    if numbers and internals.eval_jaxpr is None:
+        raise InputError(
+            "Your function reads a number that is being traced, which this JAX cannot follow. "
+            "Make it an Equinox module, with that number as a field."
+        )
     return Closure(function, numbers, tuple(map(id, numbers)), digest.hexdigest())
 
 
-def _constants(value: Any) -> Iterator[Any]:
-    """Every number that is written into a jaxpr, or into one that it calls."""
-    if isinstance(value, ClosedJaxpr):
-        yield from value.consts
-        yield from _constants(value.jaxpr)
-    elif isinstance(value, Jaxpr):
-        for equation in value.eqns:
-            yield from _constants([*equation.invars, *equation.params.values()])
-        yield from _constants(value.outvars)
-    elif isinstance(value, Literal):
-        yield value.val
-    elif isinstance(value, tuple | list):
+def _constants(value: object) -> Iterator[PyTree]:
+    """Every number that is written into a jaxpr, or into one that it calls.
+
+    It goes by attributes, since JAX 0.10 has closed and open jaxprs and 0.12 one class for both.
+    """
+    if isinstance(value, tuple | list):
         for item in value:
             yield from _constants(item)
+    elif hasattr(value, "eqns"):
+        yield from getattr(value, "consts", ())
+        jaxpr: Any = getattr(value, "jaxpr", value)
+        for equation in jaxpr.eqns:
+            yield from _constants([*equation.invars, *equation.params.values()])
+        yield from _constants(jaxpr.outvars)
+    elif hasattr(value, "val") and hasattr(value, "aval"):  # a literal
+        yield value.val

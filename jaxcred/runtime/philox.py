@@ -4,6 +4,7 @@ JAX 0.10 takes the high word of a product with an instruction that it cannot low
 program. The algorithm is Philox4x32-10, of Salmon, Moraes, Dror and Shaw (2011).
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,8 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.random import define_prng_impl
-from jaxtyping import Array, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, PyTree, UInt32
+
+from jaxcred.runtime import internals
 
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
@@ -44,7 +46,7 @@ def _counters(shape: Sequence[int]) -> UInt32[Array, "..."]:
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
 
 
-def _fold_in(key: Key, data: Any) -> UInt32[Array, "... 2"]:
+def _fold_in(key: Key, data: ArrayLike) -> UInt32[Array, "... 2"]:
     return jnp.stack(_encrypt(key, jnp.asarray(data, jnp.uint32), 3)[:2], -1)
 
 
@@ -55,15 +57,17 @@ def _bits(key: Key, width: int, shape: Sequence[int]) -> Array:
     return (words[0] ^ words[1] ^ words[2] ^ words[3]).astype(f"uint{width}")
 
 
-_SHARDABLE = define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl="philox4x32")),
-    split=lambda key, shape: _fold_in(key, _counters(shape)),
-    random_bits=_bits,
-    fold_in=_fold_in,
-    name="shardable_philox",
-    tag="sphx",
-)
+@functools.cache
+def _generator() -> Any:
+    return internals.define_prng_impl(
+        key_shape=(2,),
+        seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl="philox4x32")),
+        split=lambda key, shape: _fold_in(key, _counters(shape)),
+        random_bits=_bits,
+        fold_in=_fold_in,
+        name="shardable_philox",
+        tag="sphx",
+    )
 
 
 def shardable(tree: PyTree) -> PyTree:
@@ -72,6 +76,6 @@ def shardable(tree: PyTree) -> PyTree:
     def convert(leaf: Array) -> Array:
         if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return leaf
-        return jax.random.wrap_key_data(jax.random.key_data(leaf), impl=_SHARDABLE)
+        return jax.random.wrap_key_data(jax.random.key_data(leaf), impl=_generator())
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(convert, tree) if internals.define_prng_impl else tree

@@ -6,114 +6,78 @@ it in memory or in the cache on disk, or else traces it and has it compiled in t
 
 import contextlib
 import functools
-import os
 import threading
 from collections import OrderedDict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import Context, ContextVar
-from importlib.metadata import version
+from pathlib import Path
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
-from jax.extend.core import get_opaque_trace_state
+from jax.stages import Compiled as Executable
+from jax.stages import Lowered
+from jaxtyping import Array
 
+from jaxcred.runtime import internals
 from jaxcred.runtime.cache import Cache, current_cache, name_of
+from jaxcred.runtime.forks import refuse_if_forked
+from jaxcred.runtime.skeleton import Skeleton, split
+from jaxcred.runtime.tuning import CORES, Effort, Options, compiler_options
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
-_ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
-_CORES = os.cpu_count() or 1
-#: Each holds hundreds of memory maps, and XLA crashes at the system's limit on those.
-_MOST_IN_MEMORY = 160
-#: How hard XLA tries on a CPU. The first compiles in a quarter of the time of the last, and runs
-#: three times as long. The second takes half of that time, and runs up to a half longer.
-_LIGHT, _USUAL, _HOT = range(3)
-_QUICKLY = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": min(2 * _CORES, 32),
-}
-_OPTIONS: tuple[dict[str, Any], ...] = (
-    _QUICKLY | {"xla_backend_optimization_level": 0},
-    _QUICKLY | {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512},
-    {"xla_cpu_prefer_vector_width": 512},
-)
-#: XLA would share each kernel out among the cores. Replicas keep them busy anyway, and waking just
-#: one other core takes longer than most kernels do.
-_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-#: The effort that each of those kinds of program gets in this process.
-_efforts = [_LIGHT, _USUAL, _HOT]
-
-
-class _Skeleton(NamedTuple):
-    """A pytree without its arrays' values."""
-
-    structure: Any
-    others: tuple[Any, ...]  # each leaf that is no array, or None for one that is
-    types: tuple[tuple[Any, Any, bool], ...]  # each array's shape, dtype and weakness
-
-    def filled(self, arrays: Any) -> Any:
-        each = iter(arrays)
-        return self.structure.unflatten([next(each) if x is None else x for x in self.others])
-
-    def shapes(self) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(*x[:2], weak_type=x[2]) for x in self.types]
-
-
-def _split(tree: Any) -> tuple[_Skeleton, list[Any]]:
-    leaves, structure = jax.tree.flatten(tree)
-    arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
-    others = tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
-    types = tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in arrays)
-    return _Skeleton(structure, others, types), arrays
+#: The most programs that are kept in memory. Those that were used longest ago go first.
+MOST_IN_MEMORY = 64
+#: A program holds up to thousands of memory maps, and XLA crashes at Linux's limit of 65,530.
+_MAPS, _MOST_MAPS = Path("/proc/self/maps"), 40_000
 
 
 class _Program(NamedTuple):
-    output: _Skeleton
-    executable: "Future[Any]"
+    """The form of a program's output, and its machine code, which may still be compiling."""
+
+    output: Skeleton
+    executable: "Future[Executable]"
 
 
-class _Ready(Exception):
-    """Ends a rehearsal that has nothing to gain."""
+class _AlreadyCompiled(Exception):
+    """Ends a rehearsal whose first program is in memory, and so most likely all the others."""
 
 
-_programs: "OrderedDict[Any, _Program]" = OrderedDict()
+_programs: "OrderedDict[Hashable, _Program]" = OrderedDict()
 _tracing = threading.RLock()
-_compilers = ThreadPoolExecutor(min(_CORES, 4), "jaxcred-compiler")
-_errands: "deque[Callable[[], Any]]" = deque()
+_compilers = ThreadPoolExecutor(min(CORES, 4), "jaxcred-compiler")
+_errands: "deque[Callable[[], object]]" = deque()
 _compiling: "set[Future[None]]" = set()
-#: In a rehearsal, the programs that it has met so far.
-_rehearsed: ContextVar[list[Any] | None] = ContextVar("rehearsed", default=None)
-with jax.core.eval_context():
-    _UNTRACED = get_opaque_trace_state()
+#: In a rehearsal, the keys of the programs that it has met so far.
+_rehearsed: ContextVar[list[Hashable] | None] = ContextVar("rehearsed", default=None)
 
 
 class Compiled(Generic[Arguments, Output]):
     """A function of pytrees, compiled once for each set of shapes and of other leaves."""
 
-    def __init__(self, function: Callable[Arguments, Output], kind: int) -> None:
+    def __init__(self, function: Callable[Arguments, Output], effort: Effort) -> None:
         # On disk it goes by its name, which a transformed function shares with the original.
         assert not hasattr(function, "__wrapped__") and "<" not in function.__qualname__
-        self.traced, self.kind = eqx.filter_jit(function), kind
-        self.name, self.module = function.__qualname__, function.__module__
+        self.function, self.jitted, self.effort = function, eqx.filter_jit(function), effort
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+        refuse_if_forked()
         if not _owns_programs():
-            return self.traced(*args, **kwargs)
-        inputs, arrays = _split((args, kwargs))
+            return self.jitted(*args, **kwargs)
+        inputs, arrays = split((args, kwargs))
         key = self, inputs, jax.enable_x64.value, jax.default_matmul_precision.value
         if (met := _rehearsed.get()) is not None:
             if not met and key in _programs:
-                raise _Ready
+                raise _AlreadyCompiled
             met.append(key)
         program = self._program(key, inputs)
         if met is not None:
             return program.output.filled(program.output.shapes())
-        if self.kind != _LIGHT:
+        if self.effort != Effort.LIGHT:
             _run_errands(until=program.executable)
         try:
             executable = program.executable.result()
@@ -121,33 +85,37 @@ class Compiled(Generic[Arguments, Output]):
             executable = self._program(key, inputs, afresh=True).executable.result()
         return program.output.filled(executable(*arrays))
 
-    def _program(self, key: Any, inputs: _Skeleton, afresh: bool = False) -> _Program:
+    def _program(self, key: Hashable, inputs: Skeleton, afresh: bool = False) -> _Program:
         with _tracing:
             if afresh or (program := _programs.pop(key, None)) is None:
+                _make_room()
                 program = self._find(inputs, afresh)
             _programs[key] = program
-            if len(_programs) > _MOST_IN_MEMORY:
-                _programs.popitem(last=False)
         return program
 
-    def _find(self, inputs: _Skeleton, afresh: bool) -> _Program:
-        cache, types = current_cache(), repr(inputs.types)
-        name = cache and name_of(self.name, (self.module, inputs[:2], types, _efforts[self.kind]))
+    def _find(self, inputs: Skeleton, afresh: bool) -> _Program:
+        """Start to load the program from disk, unless `afresh`; or else to compile it."""
+        on_cpu = jax.devices()[0].platform == "cpu"
+        options = compiler_options(self.effort) if on_cpu else None
+        cache = current_cache() if internals.serialize_executable else None
+        label, module = self.function.__qualname__, self.function.__module__
+        name = cache and name_of(label, (module, inputs[:2], repr(inputs.types), options))
         if cache and name and not afresh and (entry := cache.read(name)):
-            output = _split(entry[0])[0]
+            output = split(entry[0])[0]
             return _Program(output, _compilers.submit(_load, entry[1], inputs, output))
         outputs = []
 
-        def flat(*arrays: Any) -> list[Any]:
+        # Not through `jitted`, whose cache would keep the trace after the program has gone.
+        def on_arrays(*arrays: Array) -> list[Array]:
             args, kwargs = inputs.filled(arrays)
-            skeleton, output = _split(self.traced(*args, **kwargs))
+            skeleton, output = split(self.function(*args, **kwargs))
             outputs.append(skeleton)
             return output
 
         # Under the file's name, JAX's own cache will rarely have it: see `_compile`.
-        flat.__name__ = name or self.name
-        lowered = jax.jit(flat).lower(*inputs.shapes())
-        options, program = _options(self.kind), _Program(outputs[0], Future())
+        on_arrays.__name__ = name or label
+        lowered = jax.jit(on_arrays).lower(*inputs.shapes())
+        program = _Program(outputs[0], Future())
         _compiling.add(task := _compilers.submit(_compile, lowered, options, program, cache, name))
         task.add_done_callback(_compiling.discard)
         return program
@@ -159,22 +127,17 @@ def compiled(function: Callable[Arguments, Output]) -> Compiled[Arguments, Outpu
     It must depend on nothing but its arguments, and must not warn: a later process may run it
     without tracing it.
     """
-    return Compiled(function, _USUAL)
+    return Compiled(function, Effort.USUAL)
 
 
 def compiled_hot(function: Callable[Arguments, Output]) -> Compiled[Arguments, Output]:
     """Like `compiled`, for an inner loop, on which XLA should take its time."""
-    return Compiled(function, _HOT)
+    return Compiled(function, Effort.HOT)
 
 
 def compiled_light(function: Callable[Arguments, Output]) -> Compiled[Arguments, Output]:
     """Like `compiled`, for a program that only ever handles small arrays."""
-    return Compiled(function, _LIGHT)
-
-
-def expect_short_run(*, only_once: bool = False) -> None:
-    """Compile sooner and run slower: in the inner loops, or if `only_once` in every program."""
-    _efforts[:] = _LIGHT, _LIGHT if only_once else _efforts[_USUAL], _USUAL
+    return Compiled(function, Effort.LIGHT)
 
 
 def side_by_side(work: Callable[[], Output]) -> Output:
@@ -186,11 +149,16 @@ def side_by_side(work: Callable[[], Output]) -> Output:
     if _owns_programs() and not is_rehearsal():
         token = _rehearsed.set([])
         try:
-            with contextlib.suppress(_Ready):
+            with contextlib.suppress(_AlreadyCompiled):
                 work()
         finally:
             _rehearsed.reset(token)
     return work()
+
+
+def is_rehearsal() -> bool:
+    """Whether `side_by_side` is running its work on shapes alone."""
+    return _rehearsed.get() is not None
 
 
 def meanwhile(errand: Callable[[], Output]) -> Callable[[], Output]:
@@ -200,14 +168,10 @@ def meanwhile(errand: Callable[[], Output]) -> Callable[[], Output]:
     return once
 
 
-def _run_errands(until: "Future[Any]") -> None:
+def _run_errands(until: "Future[Executable]") -> None:
     while _errands and not until.done():
         with contextlib.suppress(Exception):  # which comes again to whoever wants the output
             Context().run(_errands.popleft())
-
-
-def is_rehearsal() -> bool:
-    return _rehearsed.get() is not None
 
 
 def forget_programs() -> None:
@@ -217,11 +181,31 @@ def forget_programs() -> None:
         _programs.clear()
 
 
+def memory_maps() -> int:
+    """How many this process holds, or 0 on a system that does not list them."""
+    return _MAPS.read_bytes().count(b"\n") if _MAPS.exists() else 0
+
+
+def _make_room() -> None:
+    """Before a new program: drop the oldest, down to the limit, or half if maps are running out."""
+    kept = len(_programs) // 2 if memory_maps() > _MOST_MAPS else MOST_IN_MEMORY - 1
+    while len(_programs) > kept:
+        _programs.popitem(last=False)
+
+
+@functools.cache
+def _untraced() -> object:
+    """JAX's state outside every transformation."""
+    with internals.eval_context():
+        return internals.trace_state()
+
+
 def _owns_programs() -> bool:
     """JAX's own `jit` serves transformations, debugging, and the choice among several devices."""
     config: Any = jax.config
     return (
-        get_opaque_trace_state() == _UNTRACED
+        None not in (internals.trace_state, internals.eval_context)
+        and internals.trace_state() == _untraced()
         and jax.device_count() == 1
         and jax.default_device.value is None
         and jax.sharding.get_abstract_mesh().empty
@@ -229,19 +213,17 @@ def _owns_programs() -> bool:
     )
 
 
-def _options(kind: int) -> dict[str, Any] | None:
-    """XLA refuses an option that it does not know, so they serve only where they were tried."""
-    if jax.devices()[0].platform != "cpu" or not version("jaxlib").startswith("0.10."):
-        return None
-    return _OPTIONS[_efforts[kind]] | ({} if kind == _USUAL and _CORES > 2 else _ONE_CORE)
-
-
 def _compile(
-    lowered: Any, options: Any, program: _Program, cache: Cache | None, name: str | None
+    lowered: Lowered,
+    options: Options | None,
+    program: _Program,
+    cache: Cache | None,
+    name: str | None,
 ) -> None:
+    """In a thread of its own: hand the program its executable, and then write that to disk."""
     _thread.was_cached, code = False, None
     try:
-        executable = lowered.compile(options)
+        executable = lowered.compile(options)  # type: ignore[arg-type, unused-ignore]
     except BaseException as error:
         program.executable.set_exception(error)
         return
@@ -249,14 +231,14 @@ def _compile(
     # be written without its machine code.
     if name and not _thread.was_cached:
         with contextlib.suppress(Exception):
-            code = serialize_executable.serialize(executable)[0]
+            code = internals.serialize_executable.serialize(executable)[0]
     program.executable.set_result(executable)
     if cache and name and code:
         with contextlib.suppress(Exception):  # a full or read-only disk costs only time
             cache.write(name, (program.output.filled(program.output.shapes()), code))
 
 
-def _note_cache_hit(event: str, **_: Any) -> None:
+def _note_cache_hit(event: str, **_: str | int) -> None:
     if event == "/jax/compilation_cache/cache_hits":
         _thread.was_cached = True
 
@@ -265,11 +247,11 @@ _thread = threading.local()
 jax.monitoring.register_event_listener(_note_cache_hit)
 
 
-def _load(code: bytes, inputs: _Skeleton, output: _Skeleton) -> Any:
+def _load(code: bytes, inputs: Skeleton, output: Skeleton) -> Executable:
     if b"lapack_" in code:
         _link_lapack()
     arguments = jax.tree.structure(((0,) * len(inputs.types), {}))
-    return serialize_executable.deserialize_and_load(
+    return internals.serialize_executable.deserialize_and_load(
         code, arguments, jax.tree.structure([0] * len(output.types))
     )
 

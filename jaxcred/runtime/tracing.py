@@ -3,14 +3,15 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxcred.errors import InputError
+from jaxcred.runtime.forks import refuse_if_forked
 
 Tree = TypeVar("Tree")
 Arguments = ParamSpec("Arguments")
@@ -21,7 +22,7 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: object) -> np.ndarray | None:
     """The value on the host, or None where `jit` or `vmap` hides it. `grad` alone does not."""
     if isinstance(value, jax.core.Tracer):
         # Without its derivatives, what only `grad` has traced is a plain array again.
@@ -29,10 +30,10 @@ def concrete(value: Any) -> np.ndarray | None:
     return None if value is None or isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
-def on_host(value: Any) -> Any:
+def on_host(value: ArrayLike) -> np.ndarray | Array:
     """The value on the host where it is known, and otherwise the traced one, held fixed."""
     known = concrete(value)
-    return jax.lax.stop_gradient(value) if known is None else known
+    return jax.lax.stop_gradient(jnp.asarray(value)) if known is None else known
 
 
 def floats_as_arrays(tree: Tree) -> Tree:
@@ -56,13 +57,14 @@ def standard_rules() -> Iterator[None]:
 
 
 def full_precision(verb: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
-    """Run a verb under `standard_rules`, and with matrix products in full precision.
+    """What every verb runs under: `standard_rules`, and matrix products in full precision.
 
     GPUs and TPUs would otherwise round the inputs of a float32 matrix product to 3 digits.
     """
 
     @functools.wraps(verb)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Tree:
+        refuse_if_forked()
         with jax.default_matmul_precision("highest"), standard_rules():
             return verb(*args, **kwargs)
 

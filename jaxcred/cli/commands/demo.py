@@ -41,7 +41,8 @@ def _work(*, with_report: bool) -> "Outcome":
     from jaxcred.models.loss.summary import summarise_fit
     from jaxcred.reports.calibrate import fit_outcome
     from jaxcred.reports.outcome import figure_sheet
-    from jaxcred.runtime.programs import expect_short_run, meanwhile
+    from jaxcred.runtime.programs import meanwhile
+    from jaxcred.runtime.tuning import expect_short_run
 
     expect_short_run(only_once=True)
     with as_file(files("jaxcred").joinpath("examples", _EXAMPLE)) as path:

@@ -27,7 +27,7 @@ Quote = TypeVar("Quote")
 TOO_LOW, TOO_HIGH = -1.0, 1.0
 
 
-class _Trial(NamedTuple, Generic[Known]):
+class _StepSearch(NamedTuple, Generic[Known]):
     """The search for one step's hazard, given the steps before it."""
 
     value: Callable[[Array], Array]  # of the quoted contract to its buyer, at a hazard
@@ -36,7 +36,7 @@ class _Trial(NamedTuple, Generic[Known]):
 
 
 def bootstrap(
-    trial: Callable[[Known, Quote], _Trial[Known]], known: Known, quotes: Quote
+    trial: Callable[[Known, Quote], _StepSearch[Known]], known: Known, quotes: Quote
 ) -> tuple[Known, Float[Array, "quotes ..."], Float[Array, "quotes ..."]]:
     """Solve one hazard for each quote in turn, along the first axis of `quotes`.
 
@@ -68,13 +68,15 @@ def bootstrap_steps(
     """
     steps = jnp.arange(len(guesses))
 
-    def trial(known: tuple[Array, Array], quote: tuple[Array, ...]) -> _Trial[tuple[Array, Array]]:
+    def trial(
+        known: tuple[Array, Array], quote: tuple[Array, ...]
+    ) -> _StepSearch[tuple[Array, Array]]:
         (hazards, first_open), (step, guess, has_quote) = known, quote
 
         def with_hazard(hazard: Array) -> Array:
             return jnp.where(has_quote & (steps >= first_open), hazard, hazards)
 
-        return _Trial(
+        return _StepSearch(
             lambda hazard: jnp.where(has_quote, value(with_hazard(hazard), step), hazard),
             guess,
             lambda hazard: (with_hazard(hazard), jnp.where(has_quote, step + 1, first_open)),
@@ -135,7 +137,7 @@ def bootstrap_cds(
     )
     upfront, severity = upfront * settlement[:, None], severities[0]
 
-    def trial(solved: _Solved, quote: _CDSQuote) -> _Trial[_Solved]:
+    def trial(solved: _Solved, quote: _CDSQuote) -> _StepSearch[_Solved]:
         elapsed = jnp.maximum(quote.edges[:, None] - solved.end, 0)
         is_new, quoted_flows = jnp.diff(elapsed, axis=0) > 0, quote.flows.of(quote.contract)
 
@@ -155,7 +157,7 @@ def bootstrap_cds(
 
         # The credit triangle: the expected loss is about the premium that is paid for it.
         total = (quote.running * 365 / 360 * quote.edges[-1] + quote.upfront) / severity
-        return _Trial(value, (total - solved.cumulative) / elapsed[-1], accept)
+        return _StepSearch(value, (total - solved.cumulative) / elapsed[-1], accept)
 
     zero, edges = jnp.zeros(len(severity)), jnp.asarray(contracts.edges)[windows]
     handed_back = zero + (settlement * contracts.accrued)[:, None]

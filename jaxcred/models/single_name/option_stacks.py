@@ -40,7 +40,7 @@ def _terms(model: Black, option: SwapOption) -> tuple[Hashable, ...]:
     fields = vars(option)
     coupon = fields.get("running", None if model.quoted_upfront is None else fields["strike"])
     if coupon is not None:
-        coupon = id(coupon) if isinstance(coupon, jax.core.Tracer) else np.asarray(coupon).item()
+        coupon = id(coupon) if is_traced(coupon) else np.asarray(coupon).item()
     words = (fields.get(name) for name in ("expiry", "maturity", "name", "knock_out"))
     return coupon, *words, *(fields.get(name) is None for name in _NUMBERS)
 
