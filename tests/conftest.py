@@ -1,7 +1,6 @@
 import contextlib
 import gc
 import os
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -9,27 +8,34 @@ import pytest
 from checks import strict_modes
 from hypothesis import settings
 
-from jaxcred.runtime.programs import forget_programs
+import jaxcred as jc
+from jaxcred.runtime.programs import memory_maps
 from jaxcred.runtime.tuning import Effort, expect_short_run, favour_compile_time
 
 jax.config.update("jax_enable_x64", True)
+# Most of the tests' time goes on tracing and compiling. Both are quicker with less effort from XLA,
+# without a traceback on each operation, and with fewer rounds of the garbage collector.
 favour_compile_time(Effort.LIGHT)
 expect_short_run(only_once=True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_cpu_enable_async_dispatch", False)
+gc.set_threshold(200_000, 50, 50)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """One compilation cache for all workers and subprocesses, kept from one run to the next.
+    """One cache of programs for all workers and subprocesses, kept from one run to the next.
 
-    It is JAX's own. jaxcred's would not see what a test patches, and has tests of its own.
+    It goes by a program's arguments and the source, so patch only what runs on the host.
     """
-    os.environ["JAXCRED_CACHE"] = "off"
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.rootpath / ".jax_cache"))
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jc.use_cache(os.environ.setdefault("JAXCRED_CACHE", str(config.rootpath / ".jaxcred_cache")))
+    # With a core to itself, a worker's XLA wakes no other thread for each kernel.
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
 
 
 #: The longest files start first, so that no worker is left with one at the end.
@@ -41,15 +47,11 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: order.get(item.path.name, len(order)))
 
 
-#: Each compiled program holds hundreds of memory maps. Past Linux's limit of 65,530, XLA crashes.
-MAPS, MOST_MAPS = Path("/proc/self/maps"), 35_000
-
-
 @pytest.fixture(autouse=True)
-def release_compiled_programs():
+def release_what_a_users_jit_holds():
+    """jaxcred bounds its own programs, but JAX keeps those of the tests' `jit` and `grad`."""
     yield
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
-        forget_programs()
+    if memory_maps() > 30_000:
         jax.clear_caches()
         eqx.clear_caches()
         gc.collect()

@@ -2,6 +2,7 @@
 
 import ast
 import collections
+import re
 from pathlib import Path
 
 import pytest
@@ -22,3 +23,11 @@ def test_a_family_has_the_usual_files(family):
     names = {path.stem for path in (PACKAGE / "models" / family).iterdir()}
     assert {"model", "pricing"} <= names
     assert not names & {"pricers", "scenarios", "fit", "engines"}
+
+
+def test_only_the_runtime_leans_on_internals():
+    internal = re.compile(
+        r"\b(jax\.(_src|core|experimental|extend|interpreters)|jaxlib\.|equinox\.(_|internal))"
+    )
+    paths = (path for path in PACKAGE.rglob("*.py") if path.parent.name != "runtime")
+    assert [path.name for path in paths if internal.search(path.read_text())] == []

@@ -41,7 +41,7 @@ def test_every_argument_has_a_meaning_and_a_range(name):
 
 def test_help_shows_inherited_arguments_with_their_unit_range_and_default():
     text = " ".join(pydoc.plain(pydoc.render_doc(jc.Tranche)).replace("|", " ").split())
-    assert re.search(r"Tranche\(\*, notional.*attachment.*\)", text)
+    assert re.search(r"Tranche\( ?\*, notional.*attachment.*\)", text)
     assert "as a decimal, at least 0 and below 5; default 0; job key `running_bp`" in text
     assert '("buy" or "sell"; default "buy")' in text and "par_spread: The running" in text
 

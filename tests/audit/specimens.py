@@ -123,7 +123,7 @@ def _short_rates():
 
 
 _CURVES = _spreads([0.1, 0.12], [0.14, 0.15])
-_POOLS = {
+POOLS = {
     "alike": {"names": 6, "hazard": [0.2, 0.3], "maturities": [0.5, 1.0]},
     "seasoned": {"hazard": [0.15, 0.2, 0.3], "recovery": [0.3, 0.4, 0.5], "defaults": 1}
     | {"loss": 0.04, "weights": [1.0, 1.3, 0.8]},
@@ -145,15 +145,15 @@ def _quotes(quoted, maturity=(1.0, 1.0, 1.0)):
     )
 
 
-_QUOTES = _quotes([0.12, 0.6, 0.28])
+QUOTES = _quotes([0.12, 0.6, 0.28])
 _VOLATILITIES = jc.Volatilities(expiry=[0.5, 0.5], strike=[0.1, 0.2], volatility=[0.6, 0.8])
 
 
 def _desk():
-    for label, pool in _POOLS.items():
+    for label, pool in POOLS.items():
         yield Specimen(label, jc.Hazard(**pool))
     yield Specimen("upfront", jc.Hazard(quoted_upfront=0.05))
-    yield Specimen("flat", jc.Black(**_POOLS["alike"], volatility=0.6))
+    yield Specimen("flat", jc.Black(**POOLS["alike"], volatility=0.6))
     yield Specimen("table", jc.Black(spreads=_spreads([0.1, 0.12]), volatility=_VOLATILITIES))
     # The value is then the premium, and its Greeks hold the volatility fixed instead.
     premium = jc.Black(hazard=0.17, premium=0.06)
@@ -166,16 +166,16 @@ def _desk():
 def _copulas():
     on_pool, by_name = (jc.Tranche, jc.Index, jc.Book), (jc.Recursion,)
     gaussian = jc.GaussianCopula
-    yield Specimen("alike", gaussian(**_POOLS["alike"], correlation=0.3))
-    yield Specimen("seasoned", gaussian(**_POOLS["seasoned"], loading=[0.4, 0.5, 0.7]), (), on_pool)
-    yield Specimen("spreads", gaussian(**_POOLS["spreads"], correlation=[0.2, 0.4]))
-    random = gaussian(**_POOLS["random recovery"], correlation=0.3)
+    yield Specimen("alike", gaussian(**POOLS["alike"], correlation=0.3))
+    yield Specimen("seasoned", gaussian(**POOLS["seasoned"], loading=[0.4, 0.5, 0.7]), (), on_pool)
+    yield Specimen("spreads", gaussian(**POOLS["spreads"], correlation=[0.2, 0.4]))
+    random = gaussian(**POOLS["random recovery"], correlation=0.3)
     yield Specimen("random recovery", random, by_name, on_pool)
-    yield Specimen("alike", jc.StudentCopula(**_POOLS["alike"], correlation=0.3, degrees=5.0))
+    yield Specimen("alike", jc.StudentCopula(**POOLS["alike"], correlation=0.3, degrees=5.0))
     skew = {"detachment": [0.1, 0.4], "base_correlation": [0.25, 0.4]}
-    index = jc.BaseCorrelation(**_POOLS["alike"], **skew)
+    index = jc.BaseCorrelation(**POOLS["alike"], **skew)
     yield Specimen("skew", index)
-    yield Specimen("quotes", jc.BaseCorrelation(names=10, quotes=_QUOTES), (), (jc.Tranche,))
+    yield Specimen("quotes", jc.BaseCorrelation(names=10, quotes=QUOTES), (), (jc.Tranche,))
     mapped = jc.BaseCorrelation(names=5, hazard=0.2, mapped_from=index)
     yield Specimen("mapped", mapped, (), (jc.Tranche,))
 
@@ -234,7 +234,7 @@ def _loss_models():
     surface = {"intensity": [[1.2, 2, 2.5, 1], [1.5, 2.2, 3, 1]], "times": [0.5], "scale": 1.1}
     seasoned = {"names": 4, "defaults": 1, "loss": 0.03, "tail_recovery": 0.2}
     yield Specimen("surface", jc.LocalIntensity(**surface, **seasoned))
-    quoted, exact = {"names": 10, "quotes": _QUOTES}, (jc.Exact,)
+    quoted, exact = {"names": 10, "quotes": QUOTES}, (jc.Exact,)
     yield Specimen("quotes", jc.LocalIntensity(**quoted), exact, (jc.Tranche,))
     steady = jc.LocalIntensity(**quoted, basis=True, slope=0.2)
     yield Specimen("steady", steady, exact, (jc.Index,))

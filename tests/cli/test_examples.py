@@ -1,4 +1,4 @@
-"""Every built-in job runs, is right, gets a report, and lowers for accelerators."""
+"""Every built-in job is right, keeps its value, gets a report, and lowers for accelerators."""
 
 import dataclasses
 import functools
@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 from checks import assert_agree, command, command_json, strict_modes
+from release.records import RESULTS, assert_keeps, example_of
 
 import jaxcred as jc
 from jaxcred.cli.commands.example import examples
@@ -87,6 +88,8 @@ def test_an_example_runs_as_it_is_printed_and_gets_a_report(name, tmp_path):
     found = command_json("price", tmp_path / "job.toml", "--report", tmp_path / "report.html")
     assert "<img" in (tmp_path / "report.html").read_text()
     job, result = job_of(name), jc.Result(np.array(found["value"]), np.array(found["stderr"]))
+    for record in (record for record in RESULTS if example_of(record[1]) == name):
+        assert_keeps(record, found, job)
     assert {x.removesuffix("_bp") for x in found["details"]} <= entries(
         type(job.product), "Details"
     ).keys()

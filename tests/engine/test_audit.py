@@ -1,7 +1,6 @@
 """The audit reaches everything and can fail, and a sample of it passes."""
 
 import dataclasses
-import random
 
 import jax
 import pytest
@@ -9,7 +8,7 @@ from audit.cases import _filled, all_cases, unreached
 from audit.run import audit
 
 import jaxcred as jc
-from jaxcred.engine.model import MonteCarlo
+from jaxcred.models import FAMILIES
 
 pytestmark = pytest.mark.slow
 
@@ -42,21 +41,23 @@ def test_the_audit_catches_a_planted_zero_gradient():
     assert set(verdicts.values()) == {"passed"}
 
 
-def sample():
-    """A formula and a simulation, of the many that have no fit to compile."""
-    cheap = [
-        x
-        for x in all_cases()
-        if x.name.startswith(("hazard (al", "black (fl", "local-intensity (ra"))
-    ]
-    picker = random.Random(0)
-    kinds = ([x for x in cheap if isinstance(x.method, MonteCarlo) is own] for own in (False, True))
-    return [picker.choice(kind).name for kind in kinds]
+#: A case of each family. That of the loss models takes a jump diffusion's particles through every
+#: first and second derivative.
+SAMPLE = {
+    "single_name": "black (flat), index-option, exact",
+    "copula": "gaussian-copula (alike), basket, recursion",
+    "loss": "sli (jump-diffusion), index-option, particles",
+    "counterparty": "jump-intensities (affine), cds-portfolio, averaged",
+    "contagion": "contagion (writer), basket, bridge",
+    "large_pool": "large-pool (barrier), loss-call, ergodic over=all",
+    "short_rate": "ait-sahalia (own), bond, truncated",
+}
 
 
-@pytest.mark.parametrize("turn", range(3))
-def test_a_sample_of_the_audit_passes(turn):
-    name = [*sample(), "large-pool (barrier), loss-call, ergodic over=all"][turn]
-    findings = audit(case_named(name)._replace(with_greeks=False), seed=1)
+@pytest.mark.parametrize("family", sorted(set(FAMILIES.values())))
+def test_a_case_of_each_family_passes(family):
+    case = case_named(SAMPLE[family])._replace(with_greeks=False)
+    assert FAMILIES[case.inputs["model"].kind] == family
+    findings = audit(case, seed=1)
     assert [x for x in findings if x.verdict == "failed"] == []
     assert {x.kind for x in findings if x.verdict == "passed"} >= {"first", "mixed"}

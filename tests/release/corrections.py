@@ -6,16 +6,19 @@ from typing import NamedTuple
 class Correction(NamedTuple):
     bound: float  # on the move from the recorded value
     reason: str
+    release: int  # the last whose value it corrects
 
 
 #: By the name of the job.
 CORRECTIONS = {
     "hazard-index": Correction(
-        2e-5, "The index has the legs of the standard CDS, and not defaults at mid-period."
+        2e-5, "The index has the legs of the standard CDS, and not defaults at mid-period.", 1
     ),
 }
 
 
-def allowance(name):
+def allowance(release, name):
     """How far a value of this command line, or of this saved model, may have moved."""
-    return sum(each.bound for job, each in CORRECTIONS.items() if job in name)
+    return sum(
+        each.bound for job, each in CORRECTIONS.items() if job in name and release <= each.release
+    )

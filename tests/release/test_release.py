@@ -1,43 +1,38 @@
 """Programs written against a release keep working.
 
-The files here were recorded from the release of format version 1, and never change. A later
-release may add names, arguments, flags and keys, but may take none away.
+The files here were recorded from each release, and never change. A later release may add names,
+arguments, flags and keys, but may take none away.
 """
 
 import json
-from pathlib import Path
+from importlib.metadata import version
 
-import numpy as np
 import pytest
-from checks import assert_agree, command_json
-from release.corrections import allowance
-from release.surface import current, json_keys
+from checks import command, command_json
+from release.records import FOLDER, RELEASES, RESULTS, assert_keeps, example_of
+from release.surface import current
 
 import jaxcred as jc
+from jaxcred.cli.pricing import fitted_job
 from jaxcred.core.fields import job_key
+from jaxcred.io.jobs import read_job
 
-FOLDER = Path(__file__).parent
-RELEASED = json.loads((FOLDER / "surface-1.json").read_text())
-RESULTS = json.loads((FOLDER / "results-1.json").read_text())
+SURFACES = {x: json.loads((FOLDER / f"surface-{x}.json").read_text()) for x in RELEASES}
 NOW = current(job_key)
-#: The keys of Greeks depend on the model alone, and are slow to get. So one job asks for each.
-WITH_GREEKS = {
-    "ait-sahalia-bond",
-    "base-correlation-tranche",
-    "contagion-basket",
-    "gaussian-copula-tranche",
-    "hazard-cds",
-    "jump-intensities-cds-portfolio",
-    "large-pool-tranche",
-    "local-intensity-tranche",
-    "sli-forward-tranche",
-    "sli-tranche-option",
-}
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_released_name_takes_the_arguments_that_it_took(name):
-    old, new = RELEASED["names"][name], NOW["names"][name]
+def released(part):
+    return [(release, name) for release, surface in SURFACES.items() for name in surface[part]]
+
+
+def test_the_version_is_stated_once():
+    assert jc.__version__ == version("jaxcred")
+    assert command("--version").stdout.split() == ["jaxcred", jc.__version__]
+
+
+@pytest.mark.parametrize(("release", "name"), released("names"))
+def test_a_released_name_takes_the_arguments_that_it_took(release, name):
+    old, new = SURFACES[release]["names"][name], NOW["names"][name]
     assert set(old.get("bases", ())) <= set(new.get("bases", ()))
     assert new.get("kind") == old.get("kind")
     assert old.get("job_keys", {}).items() <= new.get("job_keys", {}).items()
@@ -49,26 +44,22 @@ def test_a_released_name_takes_the_arguments_that_it_took(name):
             assert default != "required" if before is None else before in (default, "required")
 
 
-@pytest.mark.parametrize("name", RELEASED["flags"])
-def test_a_released_command_keeps_its_flags_and_their_defaults(name):
-    assert RELEASED["flags"][name].items() <= NOW["flags"][name].items()
+@pytest.mark.parametrize(("release", "name"), released("flags"))
+def test_a_released_command_keeps_its_flags_and_their_defaults(release, name):
+    assert SURFACES[release]["flags"][name].items() <= NOW["flags"][name].items()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "line", [pytest.param(x, marks=pytest.mark.study) if x == "demo" else x for x in RESULTS]
+    ("release", "line"),
+    # tests/cli compares the jobs that are still examples, as it runs them anyway.
+    [(release, line) for release, line in RESULTS if not example_of(line)],
 )
-def test_a_released_command_line_keeps_its_json_keys_and_its_value(line, monkeypatch):
+def test_a_released_command_line_keeps_its_json_keys_and_its_value(release, line, monkeypatch):
     monkeypatch.chdir(FOLDER)
-    words, old = line.split(), RESULTS[line]
-    keys = set(old["keys"])
-    if "--greeks" in words and Path(words[1]).stem not in WITH_GREEKS:
-        words.remove("--greeks")
-        keys = {key for key in keys if "greeks" not in key}
-    new = command_json(*words)
-    assert keys <= json_keys(new)
-    if "value" in old:
-        found, recorded = (
-            jc.Result(np.array(x["value"]), np.array(x["stderr"])) for x in (new, old)
-        )
-        assert_agree(found, recorded, within=1e-7 * np.abs(recorded.value) + allowance(line))
+    words = line.split()
+    if words[0] == "price":
+        printed, job = command_json(*words[:2]), fitted_job(read_job(words[1]))
+    else:
+        printed, job = command_json(*words), None
+    assert_keeps((release, line), printed, job)

@@ -1,6 +1,5 @@
 """Saved models. The files in `saved/` were written by each format version, and never change."""
 
-import dataclasses
 import json
 from pathlib import Path
 
@@ -9,10 +8,11 @@ from checks import assert_agree
 from release.corrections import allowance
 
 import jaxcred as jc
+from jaxcred.engine.reporting import price_for_report
 from jaxcred.io.jobs import read_job
 
 FOLDER = Path(__file__).parent / "saved"
-#: The value and the standard error of each, for the job of the same name and 8,192 paths.
+#: The value and the standard error of each, for the job of the same name.
 PRICES = json.loads((FOLDER.parent / "saved-prices.json").read_text())
 CALIBRATED = FOLDER / "1-sli-forward-tranche.json"
 
@@ -37,12 +37,11 @@ def test_an_old_file_opens_whole(path, tmp_path):
 @pytest.mark.parametrize("path", sorted(FOLDER.iterdir()), ids=lambda path: path.stem)
 def test_an_old_file_keeps_the_price_that_it_had_when_it_was_saved(path):
     job = read_job(FOLDER.parent / "jobs" / f"{path.stem.split('-', 1)[1]}.toml")
-    method = job.method
-    if hasattr(method, "paths"):
-        method = dataclasses.replace(method, paths=8192)
-    found = jc.price(jc.load(path), job.product, job.market, method=method, key=job.seed)
+    # As the examples run, whose programs it can then use.
+    found, _ = price_for_report(jc.load(path), job.product, job.market, job.method, job.seed)
     value, stderr = PRICES[path.stem]
-    assert_agree(found, jc.Result(value, stderr), within=1e-7 * abs(value) + allowance(path.stem))
+    within = 1e-7 * abs(value) + allowance(int(path.stem[0]), path.stem)
+    assert_agree(found, jc.Result(value, stderr), within=within)
 
 
 @pytest.mark.slow

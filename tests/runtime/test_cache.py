@@ -1,5 +1,8 @@
 """Programs on disk. Whatever happens to the files, the numbers must stay right."""
 
+import os
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +25,7 @@ def solved(market, matrix, label):
 def folder(tmp_path):
     jc.use_cache(tmp_path / "cache")
     yield tmp_path / "cache"
-    jc.use_cache("off")
+    jc.use_cache()
 
 
 def is_traced_afresh(label, rate=0.1):
@@ -90,6 +93,31 @@ def test_the_programs_that_were_used_longest_ago_go_first_and_other_files_stay(f
     assert [is_traced_afresh(unique(folder, x)) for x in "acb"] == [False, False, True]
     with pytest.raises(jc.InputError, match="max_mib"):
         jc.use_cache(folder, max_mib=0)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+@pytest.mark.parametrize("fault", [0o770, 0o707, "owner"])
+def test_a_folder_that_others_could_write_to_is_neither_read_nor_written(
+    folder, fault, monkeypatch
+):
+    is_traced_afresh(unique(folder))
+    files = list(folder.iterdir())
+    if fault == "owner":
+        monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+    else:
+        folder.chmod(fault)
+    with pytest.warns(jc.JaxcredWarning, match="is not used, since .*other"):
+        jc.use_cache(folder)
+    monkeypatch.undo()
+    assert is_traced_afresh(unique(folder)) and is_traced_afresh(unique(folder, "new"))
+    assert list(folder.iterdir()) == files
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+def test_nor_is_a_file_that_others_could_write_to_read(folder):
+    is_traced_afresh(unique(folder))
+    next(folder.iterdir()).chmod(0o666)
+    assert is_traced_afresh(unique(folder))
 
 
 def test_a_program_that_holds_your_own_code_is_not_kept(folder):

@@ -165,11 +165,11 @@ def bootstrap_cds(
     start = _Solved(zero, zero, jnp.zeros_like(handed_back), -handed_back)
     solved, hazards, faults = bootstrap(trial, start, quotes)
     fair = safe_divide(severity * solved.on_default - upfront, solved.annuity)
-    hazards = jnp.take_along_axis(hazards.T, jax.vmap(_next_quoted)(quoted.T), 1)
+    hazards = jnp.take_along_axis(hazards.T, jax.vmap(next_quoted)(quoted.T), 1)
     return HazardCurves(contracts.maturity, hazards, faults.T), fair.T
 
 
-def _next_quoted(is_quoted: Bool[Array, " contracts"]) -> Int[Array, " contracts"]:
+def next_quoted(is_quoted: Bool[Array, " contracts"]) -> Int[Array, " contracts"]:
     """For each step, the first from there on that has a quote, or else the last that has one."""
     index = jnp.arange(len(is_quoted))
     last = jnp.where(is_quoted, index, 0).max()

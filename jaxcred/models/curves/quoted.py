@@ -1,9 +1,9 @@
 """A table of CDS quotes, laid out on the host for the bootstrap that each price runs."""
 
+import datetime
 import functools
 from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -76,7 +76,14 @@ class Bootstrapped(CurveSource):
     is_quoted: Bool[np.ndarray, "names contracts"]
     windows: Int[np.ndarray, "contracts width+1"]  # see `_windows`
     cells: Labels  # of each quote, by name and then by contract
-    maturities: tuple[When, ...] = eqx.field(static=True)  # as dates, unless they are years
+    #: Each maturity's date as an ordinal, or 0 if it is in years. As data, it keys no compilation.
+    days: Int[np.ndarray, " contracts"]
+
+    @property
+    def maturities(self) -> tuple[When, ...]:
+        """On the host: each maturity, shortest first, as a date unless it was given in years."""
+        pairs = zip(self.days.tolist(), self.steps.tolist(), strict=True)
+        return tuple(datetime.date.fromordinal(day) if day else years for day, years in pairs)
 
     @property
     def steps(self) -> Float[np.ndarray, " steps"]:
@@ -91,7 +98,7 @@ class Bootstrapped(CurveSource):
     def for_rows(self, rows: Int[np.ndarray, " padded"]) -> Self:
         """The bootstrap of these rows alone, with no name or date left to key a compilation."""
         is_quoted = self.is_quoted[np.minimum(rows, len(self.is_quoted) - 1)]
-        return unchecked_copy(self, is_quoted=is_quoted, cells=None, maturities=None)
+        return unchecked_copy(self, is_quoted=is_quoted, cells=None)
 
     def curves(
         self, model: Pool, discounting: DiscountCurve, coupon: Float[Array, ""] | None = None
@@ -201,5 +208,5 @@ def _bootstrapped(
         is_quoted,
         _windows(contracts, is_quoted, _lasting_width(calendar, terms, is_quoted)),
         Labels(tuple(f"The {maturity_label(m)} {quote} of {name}" for name in names for m in kept)),
-        terms,
+        np.array([x.toordinal() if isinstance(x, datetime.date) else 0 for x in terms]),
     )

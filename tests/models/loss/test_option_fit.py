@@ -6,10 +6,11 @@ The test of the example `sli-index-option` sets particles beside the lattice on 
 import dataclasses
 from importlib.resources import files
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import assert_agree, central_difference
+from checks import assert_agree
 
 import jaxcred as jc
 from jaxcred.io.jobs import read_job
@@ -64,19 +65,23 @@ def test_a_saved_fit_keeps_its_price(fit, tmp_path):
     assert after.value == near(before.value, rel=1e-9)
 
 
-@pytest.mark.study
 def test_greeks_are_those_of_fitting_again_and_the_hedge_is_of_a_sane_size(fit):
     risk = jc.greeks(fit.model, OPTION, MARKET, method=jc.Lattice())
 
-    def value(model):
+    def inputs(model):
+        return model.local.options.volatility, model.local.quotes.quoted
+
+    # Each fit is dear, so one bump moves all the volatilities and the five-year index quote.
+    steps = np.full(6, 0.004), 2e-5 * np.eye(6)[2]
+
+    def value(sign):
+        moved = [x + sign * step for x, step in zip(inputs(fit.model), steps, strict=True)]
+        model = eqx.tree_at(inputs, fit.model, moved)
         return jc.price(model, OPTION, MARKET, method=jc.Lattice()).value
 
-    for where, step in [
-        (lambda x: x.local.options.volatility, np.full(6, 0.004)),
-        (lambda x: x.local.quotes.quoted, 2e-5 * np.eye(6)[2]),
-    ]:
-        slope = where(risk.model).value @ step / step.max()
-        assert slope == near(central_difference(value, fit.model, where, step), rel=0.04)
+    parts = [greek.value @ step for greek, step in zip(inputs(risk.model), steps, strict=True)]
+    bumped = (value(1) - value(-1)) / 2
+    assert sum(parts) == near(bumped, abs=0.04 * float(min(map(abs, parts))))
     # This tranche moves about six times as much as the index, and so must its payers.
     assert risk.hedge.value.shape == (12,)
     assert np.abs(risk.hedge.value[3:6]).max() < 1 and np.abs(risk.hedge.value).max() < 10

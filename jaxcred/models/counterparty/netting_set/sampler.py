@@ -78,7 +78,7 @@ class _SetInputs(NamedTuple):
     known: Figures  # the figures that need no paths
 
 
-class _Outcome(TypedDict):
+class _CloseOutFigures(TypedDict):
     """The results of one close-out, in today's money, or of all along a first axis."""
 
     claims: Array  # each party's, for each set of tables
@@ -155,7 +155,7 @@ class _SetSampler(Sampler):
         )
         return {"_step_change": model.fastest_rate() * longest, "_reach": (high * loading).max()}
 
-    def _run_paths(self, shared: _SetInputs, batch: Batch) -> _Outcome:
+    def _run_paths(self, shared: _SetInputs, batch: Batch) -> _CloseOutFigures:
         """The outputs of `_close_out` at each date."""
         timetable, dates = self.timetable, len(self.timetable.spans)
         party_key, default_key, step_key = draws.split(batch.key, 3)
@@ -171,7 +171,7 @@ class _SetSampler(Sampler):
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def reach_date(
             state: NamePaths, inputs: tuple[_Closeouts, PartyPaths, Array, PRNGKeyArray]
-        ) -> tuple[NamePaths, _Outcome]:
+        ) -> tuple[NamePaths, _CloseOutFigures]:
             date, parties, length, keys = inputs
             state = move(state, length, parties.jumps, keys[0])
 
@@ -216,7 +216,7 @@ class _SetSampler(Sampler):
         described = {"cva_shares": self._shares(*fixed), "_histogram": _histogram(*fixed[:2])}
         return figures | shared.known | {name: x + refused for name, x in described.items()}
 
-    def _shares(self, shared: _SetInputs, outcomes: _Outcome, cva: Array) -> Array:
+    def _shares(self, shared: _SetInputs, outcomes: _CloseOutFigures, cva: Array) -> Array:
         """Each trade's Euler share of the CVA: its notional, times the CVA's slope in it.
 
         What an independent amount leaves over is split in proportion to the gross notionals.
@@ -255,7 +255,7 @@ def _close_out(
     weights: Float[Array, " paths"],
     densities: Float[Array, "2 paths"],
     scored: bool,
-) -> _Outcome:
+) -> _CloseOutFigures:
     """One date's claims and exposures, and the slopes of the investor's claim in the tables."""
     of_claims = date.spans * centred(weights * densities, date.mean_densities[:, None])
     fixed = lax.stop_gradient((date.tables[0], call, closeout, date.collateral, of_claims[1]))
@@ -277,7 +277,7 @@ def _close_out(
     }
 
 
-def _histogram(shared: _SetInputs, outcomes: _Outcome) -> quantiles.Histogram:
+def _histogram(shared: _SetInputs, outcomes: _CloseOutFigures) -> quantiles.Histogram:
     """The histogram of the investor's undiscounted claim, up to the sum of the names' extremes."""
     closeouts, discounts = shared.closeouts, shared.discounts
     tables, collateral = closeouts.tables[0], closeouts.collateral
