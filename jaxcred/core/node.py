@@ -30,7 +30,7 @@ from jaxcred.core.fields import (
 from jaxcred.core.ranges import Range
 from jaxcred.core.reference import complete_docstring
 from jaxcred.errors import InputError
-from jaxcred.runtime.module import Maker, Module
+from jaxcred.runtime.module import Module, ModuleMeta
 from jaxcred.runtime.tracing import concrete, is_traced
 
 Tree = TypeVar("Tree")
@@ -40,10 +40,10 @@ _CHECKED: "weakref.WeakValueDictionary[int, Node]" = weakref.WeakValueDictionary
 
 
 if TYPE_CHECKING:
-    _Documented = Maker
+    _Documented = ModuleMeta
 else:
 
-    class _Documented(Maker):
+    class _Documented(ModuleMeta):
         """Completes the docstring of each of jaxcred's input classes from its fields.
 
         This takes a metaclass, since a class's fields are known only once Equinox has made it.

@@ -7,12 +7,12 @@ So a replica that is laid out for one computes both branches, and runs every loo
 import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 Tree = TypeVar("Tree")
 
@@ -42,7 +42,7 @@ def branch(
     return lax.cond(taken, then, otherwise)
 
 
-def mapped(function: Callable[[Any], Tree], each: Any) -> Tree:
+def mapped(function: Callable[[PyTree], Tree], each: PyTree) -> Tree:
     """`function` along the first axis: in turn, so that its branches stay, or else all at once."""
     if is_branchless():
         return jax.vmap(function)(each)

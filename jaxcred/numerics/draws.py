@@ -8,7 +8,7 @@ import functools
 import math
 import numbers
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -75,7 +75,7 @@ class KeyWords(eqx.Module):
 def packed(tree: PyTree) -> PyTree:
     """`tree` with its keys as `KeyWords`, for the way into a loop."""
 
-    def pack(leaf: Any) -> Any:
+    def pack(leaf: PyTree) -> PyTree:
         if not jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
             return leaf
         return KeyWords(jax.random.key_data(leaf), jax.random.key_impl(leaf))
@@ -84,7 +84,7 @@ def packed(tree: PyTree) -> PyTree:
 
 
 def unpacked(tree: PyTree) -> PyTree:
-    def unpack(leaf: Any) -> Any:
+    def unpack(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, KeyWords):
             return leaf
         return jax.random.wrap_key_data(leaf.words, impl=leaf.generator)
@@ -142,7 +142,7 @@ def _shocks() -> Float[np.ndarray, " 256"]:
 
 
 def uniform_and_shock(
-    key: PRNGKeyArray, shape: Sequence[int], keep: Any = lambda x: x
+    key: PRNGKeyArray, shape: Sequence[int], keep: Callable[[Array], Array] = lambda x: x
 ) -> tuple[Array, Array]:
     """From one word, a uniform on 2²⁴ points and an independent stand-in for a normal.
 

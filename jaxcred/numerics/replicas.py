@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from jaxcred.core.progress import announce
 from jaxcred.errors import InputError
@@ -47,7 +47,7 @@ class Batch(NamedTuple):
     first_order: bool = False  # whether no derivative will be taken of that derivative
 
     def product(self, *ratios: Array) -> Array:
-        """Of likelihood ratios."""
+        """The product of likelihood ratios, by the cheapest rule that has the right derivatives."""
         if self.first_order:
             return first_order_product(*ratios)
         return functools.reduce(jnp.multiply, ratios)
@@ -93,7 +93,7 @@ def split_paths(paths: int, devices: int = 1, *, largest: int = 4096, fewest: in
 
 
 def on_devices(
-    run: Callable[[Any, Batch], Tree],
+    run: Callable[[PyTree, Batch], Tree],
     shared: PyTree,
     key: PRNGKeyArray,
     layout: Layout,
@@ -101,7 +101,7 @@ def on_devices(
     mean: bool,
     **derivatives: bool,
 ) -> Tree:
-    """Run one replica with its paths spread over the devices.
+    """Run one replica with its paths shared among the devices.
 
     The devices' outputs are averaged if `mean`, and otherwise joined along their first axis.
     `derivatives` are those flags of the `Batch`.
@@ -115,10 +115,11 @@ def on_devices(
     def run_shard(arrays: PyTree, key: PRNGKeyArray) -> Tree:
         # Philox needs an instruction that JAX 0.10 cannot lower inside `shard_map`.
         threefry = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
-        own = jax.random.fold_in(threefry, lax.axis_index(_AXIS))
+        device_key = jax.random.fold_in(threefry, lax.axis_index(_AXIS))
         with without_branches(layout.branchless):
             output = run(
-                eqx.combine(arrays, rest), Batch(own, layout.paths, layout.devices, **derivatives)
+                eqx.combine(arrays, rest),
+                Batch(device_key, layout.paths, layout.devices, **derivatives),
             )
         return lax.pmean(output, _AXIS) if mean else lax.all_gather(output, _AXIS, tiled=True)
 
@@ -130,13 +131,13 @@ def on_devices(
 
 
 def map_replicas(
-    run: Callable[..., Any],
-    args: tuple[Any, ...],
+    run: Callable[..., PyTree],
+    args: tuple[PyTree, ...],
     each: PyTree,
     layout: Layout,
     task: str,
-    then: tuple[Callable[..., Any], tuple[Any, ...]] | None = None,
-) -> Any:
+    then: tuple[Callable[..., PyTree], tuple[PyTree, ...]] | None = None,
+) -> PyTree:
     """Stack `run(*args, one)` over the first axis of `each`. `run` must not be a closure.
 
     Under a caller's transformation this is one `lax.map`. Otherwise the host launches the groups,
@@ -150,7 +151,7 @@ def map_replicas(
         return output if then is None else _traced_map(*then, output, layout.together)
     threads, rounds = _launches(layout)
 
-    def run_groups(first: int) -> Any:
+    def run_groups(first: int) -> PyTree:
         output = _run_group(run, args, each, layout.together, rounds, np.int32(first))
         return output if then is None else _finish(*then, output, layout.together)
 
@@ -161,7 +162,7 @@ def map_replicas(
     x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
     device = jax.default_device.value
 
-    def launch(first: int) -> Any:
+    def launch(first: int) -> PyTree:
         # Scoped settings do not reach other threads.
         with (
             jax.enable_x64(x64),
@@ -194,7 +195,7 @@ def _launches(layout: Layout) -> tuple[int, int]:
 
 
 def _may_be_sharded(tree: PyTree) -> bool:
-    """Whether the caller may spread the program over devices, which a trace may not show."""
+    """Whether the caller may shard the program over devices, which a trace may not show."""
     if jax.device_count() > 1 and is_traced(tree):
         return True
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
@@ -202,12 +203,15 @@ def _may_be_sharded(tree: PyTree) -> bool:
     return not all(mesh.empty for mesh in meshes)
 
 
-def _on_device(leaf: Any) -> Any:
-    """Once, and not in every launch."""
+def _on_device(leaf: PyTree) -> PyTree:
+    """Move a large NumPy array to the device once, and not again in every launch."""
     return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > 1000 else leaf
 
 
-def _vmapped(run: Callable[..., Tree], args: tuple[Any, ...], group: PyTree, together: int) -> Tree:
+def _vmapped(
+    run: Callable[..., Tree], args: tuple[PyTree, ...], group: PyTree, together: int
+) -> Tree:
+    """`run(*args, one)` for each of a group's `together` replicas, all at once."""
     if together > 1:
         return jax.vmap(lambda one: run(*args, one))(group)
     # A batch axis of length one would still turn each `cond` into a `select`.
@@ -216,6 +220,7 @@ def _vmapped(run: Callable[..., Tree], args: tuple[Any, ...], group: PyTree, tog
 
 
 def _in_turn(run_group: Callable[[PyTree], Tree], each: PyTree, together: int) -> Tree:
+    """`run_group` on one group of `together` replicas after another, with the outputs joined."""
     groups = jax.tree.map(
         lambda x: x.reshape(len(x) // together, together, *x.shape[1:]), packed(each)
     )
@@ -226,25 +231,33 @@ def _in_turn(run_group: Callable[[PyTree], Tree], each: PyTree, together: int) -
 @compiled_hot
 def _run_group(
     run: Callable[..., Tree],
-    args: tuple[Any, ...],
+    args: tuple[PyTree, ...],
     each: PyTree,
     together: int,
     rounds: int,
-    first: Any,
+    first: Int[ArrayLike, ""],
 ) -> Tree:
-    own = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, together * rounds), each)
-    return _groups(run, args, own, together)
+    """One launch from the host: `rounds` groups of replicas, from the replica `first` on."""
+    launched = jax.tree.map(
+        lambda leaf: lax.dynamic_slice_in_dim(leaf, first, together * rounds), each
+    )
+    return _groups(run, args, launched, together)
 
 
 @compiled
-def _finish(run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, together: int) -> Tree:
+def _finish(
+    run: Callable[..., Tree], args: tuple[PyTree, ...], each: PyTree, together: int
+) -> Tree:
+    """The function `then` of `map_replicas`, on a launch's outputs, several of them at a time."""
     leaves = jax.tree.leaves(each)
     more = math.gcd(len(leaves[0]), _FINISHED_TOGETHER)
     is_small = sum(x.nbytes // len(x) for x in leaves) * more <= _FINISHED_BYTES
     return _groups(run, args, each, max(together, more) if is_small else together)
 
 
-def _groups(run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, together: int) -> Tree:
+def _groups(
+    run: Callable[..., Tree], args: tuple[PyTree, ...], each: PyTree, together: int
+) -> Tree:
     if len(jax.tree.leaves(each)[0]) == together:
         return _vmapped(run, args, each, together)
     return _in_turn(lambda group: _vmapped(run, args, unpacked(group), together), each, together)
@@ -252,7 +265,7 @@ def _groups(run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, toget
 
 @eqx.filter_jit
 def _traced_map(
-    run: Callable[..., Tree], args: tuple[Any, ...], each: PyTree, together: int
+    run: Callable[..., Tree], args: tuple[PyTree, ...], each: PyTree, together: int
 ) -> Tree:
     run_group = jax.checkpoint(lambda group: _vmapped(run, args, unpacked(group), together))
     return _in_turn(run_group, each, together)

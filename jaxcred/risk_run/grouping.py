@@ -171,8 +171,20 @@ class Desk:
             return 0
         if isinstance(trade.name, str):
             return self._rows[source.label][trade.name]
-        assert source.model.spreads is not None
-        return min(row_of(source.model, trade.name), len(source.model.spreads) - 1)
+        model, row = source.model, row_of(source.model, trade.name)
+        assert model.spreads is not None
+        if row < len(model.spreads):
+            return row
+        # One row of spreads stands for all the names, and so gives them one curve and one recovery.
+        for key in ("recovery", "quoted_coupon"):
+            figures = np.atleast_1d(getattr(model, key))
+            if len(figures) > 1 and figures[row] != figures[0]:
+                raise InputError(
+                    f"is {row}, whose {key} differs from that of name 0, but all share one row of "
+                    "spreads. Give each name its own row.",
+                    key="name",
+                )
+        return 0
 
 
 def _sentence(error: InputError) -> str:

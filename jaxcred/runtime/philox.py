@@ -1,4 +1,4 @@
-"""JAX's Philox generator, bit for bit, in instructions that can be spread over devices.
+"""JAX's Philox generator, bit for bit, in instructions that can be sharded over devices.
 
 JAX 0.10 takes the high word of a product with an instruction that it cannot lower in a sharded
 program. The algorithm is Philox4x32-10, of Salmon, Moraes, Dror and Shaw (2011).

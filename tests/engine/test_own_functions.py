@@ -15,7 +15,7 @@ from jaxcred.engine.resolve import resolve
 from jaxcred.numerics.continuity import has_jump
 from jaxcred.runtime.tracing import floats_as_arrays
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.own_functions]
 
 MARKET, POOL = jc.Market(rate=0.03), jc.LocalIntensity(names=3, rate=1.5)
 FORWARD = jc.ForwardTranche(start=0.5, maturity=1.0, attachment=0.0, detachment=0.1)

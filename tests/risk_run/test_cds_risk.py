@@ -214,3 +214,10 @@ def test_a_scenario_that_means_nothing_is_refused(row, words):
     table = {key: [cell] for key, cell in ({"scenario": "x"} | row).items()}
     with pytest.raises(jc.InputError, match=words):
         run(scenarios=jc.read_scenarios(table))
+
+
+def test_a_name_does_not_take_another_s_recovery_from_a_shared_row_of_spreads():
+    spreads = jc.read_spreads({"name": ["All"], "5Y": [120]})
+    model = jc.Hazard(names=2, spreads=spreads, recovery=[0.4, 0.1])
+    with pytest.raises(jc.InputError, match="is 1, whose recovery differs"):
+        jc.risk(model, jc.CDS(name=1, maturity=5.0), jc.Market(rate=0.03))

@@ -15,6 +15,8 @@ from jaxcred.core.node import Node, kinds_of
 from jaxcred.runtime.closures import Closure, without_closures
 from jaxcred.runtime.tracing import concrete
 
+pytestmark = pytest.mark.own_functions
+
 MARKET, POOL = jc.Market(rate=0.0), jc.LocalIntensity(names=3, rate=1.5)
 METHOD = jc.Particles(paths=4096, steps_per_year=2)
 COUNTS = np.arange(4)

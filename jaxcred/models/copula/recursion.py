@@ -188,7 +188,7 @@ def level_law(
 
     def conditional(factor: Float[Array, "nodes columns"]) -> Array:
         shape = len(factor), latent.threshold.shape[1]
-        if len(latent.threshold) < grid.names and moves is None:
+        if len(latent.threshold) == len(latent.jump) < grid.names and moves is None:
             law = _binomial(grid, latent, factor)
         else:
             each = (jnp.broadcast_to(x, (grid.names, *shape)) for x in latent.outcomes(factor))

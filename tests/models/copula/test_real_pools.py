@@ -164,3 +164,12 @@ def test_bad_pools_are_named(keys, trade, words):
     product = jc.Basket(maturity=1.0, **trade) if trade else jc.Tranche(maturity=1.0, **strikes)
     with pytest.raises(jc.InputError, match=words):
         jc.price(jc.GaussianCopula(names=10, hazard=0.01, correlation=0.3, **keys), product, MARKET)
+
+
+@pytest.mark.slow
+def test_a_recovery_at_the_lowest_level_of_its_law_is_not_random():
+    pool = {"names": 5, "hazard": 0.1, "recovery": 0.1, "correlation": 0.3}
+    law = {"recovery_levels": [0.7, 0.1], "recovery_chances": [0.5, 0.5]}
+    trade = jc.Tranche(maturity=1.0, attachment=0.0, detachment=0.25)
+    fixed, random = (jc.price(jc.GaussianCopula(**x), trade, MARKET) for x in (pool, pool | law))
+    assert random.value == pytest.approx(float(fixed.value), rel=1e-6)

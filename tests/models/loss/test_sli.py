@@ -217,6 +217,7 @@ class Reverting(eqx.Module):
 
 
 @pytest.mark.slow
+@pytest.mark.own_functions
 def test_a_users_own_dynamics_and_payoff_match_the_built_in_ones():
     factor = jc.Diffusion(
         drift=Reverting(2.0),

@@ -10,6 +10,7 @@ from itraxx import ROWS_2025
 
 import jaxcred as jc
 from jaxcred.models.loss.calibration import conflicts
+from jaxcred.models.loss.calibration.stages import _solve_segments
 
 MARKET, QUOTES = jc.Market(trade_date="2025-03-28", rate=0.02417), jc.read_quotes(ROWS_2025)
 STEADY = jc.LocalIntensity(basis=True)
@@ -192,3 +193,18 @@ def test_the_names_spreads_give_the_timing():
 def test_bad_input_names_its_cause(keys, words):
     with pytest.raises(jc.InputError, match=words):
         jc.LocalIntensity(**keys)
+
+
+@pytest.mark.inner
+@pytest.mark.parametrize(
+    ("left_out", "expected"),
+    [
+        ([0, 1, 1], [2, 2, 2]),
+        ([1, 0, 1], [3, 3, 3]),
+        ([0, 1, 0], [2, 5, 5]),
+        ([1, 1, 1], [0, 0, 0]),
+    ],
+)
+def test_a_segment_whose_quote_is_left_out_takes_a_neighbours_basis(left_out, expected):
+    found = _solve_segments(np.eye(3), np.array([2.0, 3.0, 5.0]), np.array(left_out))
+    np.testing.assert_allclose(found, expected)

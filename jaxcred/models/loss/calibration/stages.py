@@ -5,10 +5,10 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcred.market.discounting import DiscountCurve
+from jaxcred.models.curves.bootstrap import next_quoted
 from jaxcred.models.loss.calibration.clusters import ClusterPrior
 from jaxcred.models.loss.calibration.contagious import ContagiousPrior
 from jaxcred.models.loss.calibration.joint import JointPrior
@@ -121,12 +121,9 @@ def fitted_basis(
 def _solve_segments(matrix: Array, right: Array, left_out: Array) -> Float[Array, " segments"]:
     """Solve `matrix` @ x = `right` for each segment's basis, with one row per index quote.
 
-    A segment whose quote is left out takes the basis of the next one, or of the one before if it is
-    the last.
+    A segment whose quote is left out takes the basis of the next that has one, or else of the last.
     """
-    size = len(right)
-    neighbour = np.eye(size, k=1)
-    neighbour[-1, max(size - 2, 0)] = size > 1
-    dropped = left_out > 0
-    matrix = jnp.where(dropped[:, None], np.eye(size) - neighbour, matrix)
+    dropped, identity = left_out > 0, jnp.eye(len(right))
+    stand_in = identity[next_quoted(~dropped)] * ~dropped.all()
+    matrix = jnp.where(dropped[:, None], identity - stand_in, matrix)
     return jnp.linalg.solve(matrix, jnp.where(dropped, 0.0, right))
