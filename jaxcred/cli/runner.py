@@ -41,6 +41,9 @@ def run(
 
     `reads` and `writes` are the files of `work`, so that no output overwrites an input or another
     output. A `silent` process is one of several, of which another presents the outcome.
+
+    The status is `BAD_INPUT` for an `InputError`, `FAILED` if memory or a process is lost, and
+    `INTERRUPTED` on Ctrl-C. A `FitWarning` gives `POOR_FIT`, after the outcome is presented.
     """
     from jaxcred.cli import terminal
 

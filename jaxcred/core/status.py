@@ -108,6 +108,7 @@ class Status(Module):
         return self._texts(fatal=False)
 
     def _texts(self, fatal: bool) -> list[Any]:
+        """The errors' messages if `fatal`, or else the warnings': nested lists for a batch."""
         if is_traced(self):
             raise InputError("A status has no text inside jit or vmap. Return it, or use its ok.")
 

@@ -36,6 +36,10 @@ def price(
 ) -> Result:
     """The value of a product, with its standard error and its details.
 
+    A trade's value is today's, in the unit of its `notional`, and to its `side`: by default the
+    protection buyer or the option's holder. A `Book`'s is the sum over its trades. Each product
+    lists its details, and says if its value means something else.
+
     This is a pure function: `jax.jit`, `jax.vmap`, `jax.grad` and `jax.hessian` may wrap it. Under
     `jit` or `vmap` it cannot raise on a number that is out of range, and returns NaN instead.
     The result's `status` then says why.
@@ -139,6 +143,7 @@ def run_undated(
 
 @compiled
 def _evaluate(pricer: Formula, model: Model, rate_quotes: RateQuotes) -> tuple[Result, list[Alert]]:
+    """The formula's figures as a `Result`, and its alerts."""
     return summarise_exact(pricer, pricer.figures(model, rate_quotes.curve()))
 
 

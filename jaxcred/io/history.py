@@ -194,7 +194,11 @@ def _only_rate_column(table: Table, dated: int | None) -> int:
 def _rows_used(
     table: Table, dates: Dates | None, rates: Float[np.ndarray, " rows"], window: Window
 ) -> list[int]:
-    """The rows that have a rate and fall in the window, oldest first."""
+    """The indices of the rows that have a rate and fall in the window, oldest first.
+
+    One row is kept for each date. Without dates the table's order stands, and a window is refused.
+    So is a window that holds no row.
+    """
     if dates is None:
         if any(window):
             raise InputError("has no dates for --from or --to. Add them, or cut the file.")

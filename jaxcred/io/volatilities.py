@@ -102,6 +102,7 @@ def _strikes(table: Table) -> tuple[Role, Float[np.ndarray, " rows"]]:
 
 
 def _volatilities(table: Table) -> Float[np.ndarray, " rows"]:
+    """Each row's volatility as a decimal. It must be above 0 and at most `MAX_VOLATILITY`."""
     table.require(VOLATILITY)
     volatility = table.numbers(VOLATILITY)
     table.refuse(

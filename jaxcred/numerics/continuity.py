@@ -29,6 +29,7 @@ class _Zoom(NamedTuple):
 
 
 def _with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """The values of an elementwise function at `x`, and its derivatives there."""
     return jax.jvp(lambda x: jnp.asarray(function(x), float), (x,), (jnp.ones_like(x),))
 
 

@@ -146,6 +146,7 @@ class Contracts(Module):
         return StandardLegs(on_default, dirty - handed_back, at_start, at_end)
 
     def discounted(self, discounting: DiscountCurve) -> DiscountedFlows:
+        """The contracts' flows times their discount factors, before any chance of default."""
         factors = discounting.discount(self.edges)
         return DiscountedFlows(
             decay=-jnp.diff(jnp.log(factors)),

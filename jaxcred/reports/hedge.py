@@ -44,7 +44,7 @@ def hedge_chart(hedge: Result, labels: Sequence[str]) -> Chart:
 
 
 def default_sheet(hedge: Result) -> Sheet:
-    """The trade's jump to default, with and without its hedge."""
+    """The change in the trade's value if one name defaults now, without and with its hedge."""
     figures = {
         "unhedged": hedge.details["jump_to_default"],
         "hedged": hedge.details["hedged_jump_to_default"],

@@ -125,6 +125,7 @@ class _Pages:
         return self.sheet("By product", columns, size=np.abs(sums["cs01"]))
 
     def all(self) -> list[Sheet]:
+        """The sheets in the order shown: totals, any P&L and scenarios, each risk, the trades."""
         tables, names, trades = (
             self.risk.tables,
             self.risk.tables["names"],
@@ -169,6 +170,10 @@ def _bars(title: str, labels: Sequence[str], amounts: np.ndarray, *, sort: bool 
 
 
 def _charts(risk: Risk) -> list[Chart]:
+    """Bars of CS01 by name and by tenor, of jump to default, and of any P&L by scenario or cause.
+
+    There are none if the run has no names.
+    """
     tables, names = risk.tables, risk.tables["names"]
     if not len(names["name"]):
         return []

@@ -166,7 +166,11 @@ class Desk:
         return groups
 
     def _row(self, source: RiskModel, trade: Product) -> int:
-        """The row of the spreads that a CDS is on, or 0 for any other trade."""
+        """The row of the spreads that a CDS is on, or 0 for any other trade.
+
+        Where all names share one row it is 0, and a name whose recovery or quoted coupon differs
+        from that of name 0 is refused.
+        """
         if type(trade) is not CDS:
             return 0
         if isinstance(trade.name, str):

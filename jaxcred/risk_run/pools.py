@@ -73,7 +73,7 @@ def _slopes(levels: Levels, inputs: _Inputs) -> tuple[Levels, _Findings]:
 
 @compiled
 def _scenarios(levels: Levels, inputs: _Inputs) -> tuple[Array, _Findings]:
-    """`_priced` at each row of the levels."""
+    """The trade's value and its findings, as from `_priced`, at each row of the levels."""
     return eqx.filter_vmap(lambda scenario: _priced(scenario, inputs))(levels)
 
 

@@ -247,7 +247,7 @@ class Columns:
         return [c for c in self.all if c.use is None and self.body.sample(c.index)]
 
     def account(self) -> list[str]:
-        """Phrases for the record: what each column was read as, and which were left unused.
+        """Phrases for a `Record`: what each column was read as, and which were left unused.
 
         A `--columns` that matched nothing is refused, and so is an unread column that may hold a
         role.

@@ -167,6 +167,7 @@ def _delimiter(text: str, score: HeaderScore) -> str:
 
 
 def _workbook(content: bytes, score: HeaderScore, sheet: str | int | None) -> list[Row]:
+    """The rows of the chosen sheet of an xlsx or xls file. A damaged file raises `InputError`."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # of styles that openpyxl leaves out

@@ -241,7 +241,11 @@ class Table(Body):
         return unit
 
     def close(self) -> None:
-        """Account for every column, and add the table to the record."""
+        """End the reading: complete the table's `Record`, and add it to any `records()`.
+
+        The record says which rows and columns were used, for the terminal and the report. An unread
+        column that may hold a role raises `InputError`: see `Columns.account`.
+        """
         used, total = len(self.rows), len(self.all_rows)
         rows = f"{used:,} of {total:,} rows" if used < total else f"{used:,} row{'s' * (used > 1)}"
         dated = f"{rows}, dated {self.record.date}" if self.record.date else rows

@@ -83,6 +83,8 @@ class FirmDynamics(eqx.Module):
 def _coefficients(
     model: Contagion, time: Array, defaults: Array, values: PerFirm | None
 ) -> FirmCoefficients:
+    """Each firm's drift and volatility, the latter times 1 + contagion · defaults."""
+
     def stacked(name: str) -> PerFirm:
         parts = [coefficient(group, name, time, defaults, values) for group in model.groups]
         width = max(part.shape[1] for part in parts)
@@ -181,6 +183,8 @@ def _checks(arrays: Contagion, model: Contagion, times: Array) -> Figures:
 
 
 def model_alerts(figures: Figures) -> list[Alert]:
+    """Errors for a model that cannot be simulated, and warnings where convergence is unproven."""
+
     def raised(name: str) -> Bool[Array, ""]:
         return (figures[name] > 0).any()
 

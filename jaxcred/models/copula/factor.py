@@ -190,6 +190,7 @@ def _shared(chunks: Int[Array, ""]) -> Int[Array, ""]:
 
 @_shared.def_vmap
 def _largest(size: int, batched: list[bool], chunks: Array) -> tuple[Array, bool]:
+    """The rule for `vmap`: the most chunks in the batch, and False as that is not batched."""
     return _shared(chunks.max()), False
 
 

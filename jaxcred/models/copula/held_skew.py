@@ -46,6 +46,10 @@ class HeldSkew(Skew):
         curves: HazardCurves,
         strikes: FourStrikes,
     ) -> tuple[FourStrikes, Figures]:
+        """The held correlations in the order of `FourStrikes`, and the diagnostics of `Skew`.
+
+        No argument is read, so the correlations follow neither the spreads nor the strikes.
+        """
         outer = jnp.clip(self.levels + self.gaps, 0, MAX_CORRELATION)
         diagnostics = {"_quoted": self.is_quoted, "_overruns": jnp.zeros(2)}
         return jnp.array([outer[0], *self.levels, outer[1]]), diagnostics
@@ -71,6 +75,7 @@ def _solve(
     rates: RateQuotes,
     strikes: tuple[Array, Array],
 ) -> tuple[HeldSkew, list[Alert]]:
+    """`skew` held at the attachment and the detachment, and the alerts from solving it."""
     discounting = rates.curve()
     curves = source.curves(model, discounting)
     correlations, diagnostics = skew.correlations(

@@ -59,6 +59,11 @@ class OffMarketPricer(CopulaPricer):
         return unchecked_copy(self, skew=skew)
 
     def figures(self, model: BaseCorrelation, discounting: DiscountCurve) -> Figures:
+        """The tranche's figures, the base correlation at each of its strikes, and checks.
+
+        "_inversion" is positive if, per unit of width, a slice expects more loss by the maturity
+        than the one below it. The slices are the tranche and its two neighbours.
+        """
         curves, low, high = (
             self.curves(model, discounting),
             self.swap.attachment,
@@ -131,6 +136,7 @@ def quoted_strikes(model: BaseCorrelation) -> list[float]:
 def resolve_off_market(
     model: BaseCorrelation, tranche: Tranche, market: Market, method: Recursion | LargePoolFormula
 ) -> Formula:
+    """The formula for a tranche with any strikes, from the base correlations at those strikes."""
     source, schedule = resolve_pool(model, tranche, market), tranche.schedule(market)
     strikes: list[ArrayLike] = [tranche.attachment, tranche.detachment, *quoted_strikes(model)]
     base_tranches = resolve_base_tranches(model, strikes, method, margin=NEIGHBOUR)

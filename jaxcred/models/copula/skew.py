@@ -185,6 +185,10 @@ def _knots(model: BaseCorrelation) -> Any:
 def _interpolated(
     model: BaseCorrelation, base_tranches: BaseTranches, maturity: float, market: Market
 ) -> InterpolatedSkew:
+    """The model's own skew at `maturity`, in years.
+
+    With quotes it is linear between their maturities, and flat beyond them.
+    """
     if model.quotes is None and model.base_correlation is None:
         raise InputError(
             "is missing. Give quotes or base correlations, or calibrate first.", key="quotes"

@@ -182,6 +182,7 @@ def _pay_by_name(
 def resolve_swaps(
     model: FactorCopula, product: Product, market: Market, method: Recursion | LargePoolFormula
 ) -> Formula:
+    """One formula for a tranche, a basket or an index, or for a `Book` of them."""
     trades = trades_of(product)
     if model.correlation is not None:
         guarded_correlation(model.correlation)  # raises here, where the pricer could only give NaN
@@ -238,6 +239,7 @@ def _resolve_tranches(
 
 
 def _resolve_basket(model: FactorCopula, basket: Basket, market: Market) -> Formula:
+    """The formula for a basket. Its `order` counts the names that have already defaulted."""
     source = resolve_curves(model, basket, market)
     require_names(model)
     for name, given in (("weights", model.notionals), ("recovery_levels", model.recovery_levels)):

@@ -129,6 +129,7 @@ class Bootstrapped(CurveSource):
     def _solve(
         self, running: Array, upfront: Array, severity: Array, discounting: DiscountCurve
     ) -> tuple[HazardCurves, Float[Array, "names contracts"]]:
+        """The curves that meet these terms, and each fair running spread less the quoted one."""
         curves, fair = bootstrap_cds(
             self.contracts, discounting, running, upfront, severity, self.is_quoted, self.windows
         )

@@ -129,6 +129,10 @@ class RateDynamics(eqx.Module):
         )
 
     def shocks(self, state: RateState, drawn: Draws, time_step: TimeStep) -> Shocks:
+        """One step's normal draw, growth from jumps, next regime and path weight.
+
+        The growth is None without jumps. The weight takes in each event's likelihood ratio.
+        """
         regime, weight, growth = state.regime, state.weight, None
         _, (jumping, switching), _ = time_step.block
         if jumping is not None:

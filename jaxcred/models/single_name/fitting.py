@@ -119,7 +119,8 @@ def _solve(
 ) -> tuple[HazardCurves, jax.Array, jax.Array]:
     """The curves, the survival to the end of each step, and each quote's error in running spread.
 
-    The errors are in the order of the table's columns, and are 0 for an empty cell.
+    An error is the model's spread less the quoted one, as a decimal. They are in the order of the
+    table's columns, and are 0 for an empty cell. Without a `coupon` the spreads are par spreads.
     """
     curves, misses = source.of_spreads(spreads, coupon, 1 - recovery, rate_quotes.curve())
     errors = jnp.where(source.is_quoted, misses, 0.0)[:, jnp.argsort(source.order)]

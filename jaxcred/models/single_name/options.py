@@ -196,6 +196,11 @@ class _CDSOptionPricer(_BlackPricer):
     row: Int[np.ndarray, ""]
 
     def figures(self, model: Black, discounting: DiscountCurve) -> Figures:
+        """The "value", "forward" and "vega" for the notional, and the "forward_spread".
+
+        The volatility's figures come with them. A payer that does not knock out also holds the
+        protection up to the expiry.
+        """
         option, curves = self.option, self.source.curves(model, discounting)
         cumulative, severity, jump = model.of_name(
             self.row, curves.cumulative(self.contracts.edges)
@@ -226,6 +231,7 @@ class _CDSOptionPricer(_BlackPricer):
 
 
 def resolve_option(model: Black, option: SwapOption, market: Market) -> Formula:
+    """Black's formula for an option on an index or on one name, with its dates resolved."""
     assert isinstance(option, IndexOption | CDSOption)
     source, table = resolve_curves(model, option, market, whole=True), model.volatilities
     shared = (

@@ -52,6 +52,9 @@ def cds_figures(
 ) -> Figures:
     """The one valuation of a standard CDS, spot or forward, which `price` and `risk` share.
 
+    The figures are those of `_settled`, in the unit of the notional, and the chance of "survival"
+    to the maturity. Only "value" and "dirty_value" are signed by the side.
+
     Args:
         swap: Its notional, side, running spread and upfront.
         contract: Its dates.
@@ -125,6 +128,7 @@ class _CDSPricer(_StandardSwapPricer):
     row: Int[np.ndarray, ""]
 
     def figures(self, model: Pool, discounting: DiscountCurve) -> Figures:
+        """Those of `cds_figures`, the "quoted_spread" as a decimal, and the curves' "_faults"."""
         curves = self.source.curves(model, discounting)
         cumulative, severity, jump = model.of_name(
             self.row, curves.cumulative(self.contracts.edges)
@@ -138,6 +142,7 @@ class _StandardIndexPricer(_StandardSwapPricer):
     """The intrinsic value of an index: the mean of its names' standard CDS."""
 
     def figures(self, model: Pool, discounting: DiscountCurve) -> Figures:
+        """Those of `_settled`, the "quoted_spread", the clean "price" (par is 1) and "_faults"."""
         curves, jumps, severity = (
             self.source.curves(model, discounting),
             model.jumps,
@@ -184,6 +189,7 @@ def row_of(model: Pool, name: str | int | None) -> int:
 def resolve_swap(
     model: Pool, swap: CDS | ForwardCDS | Index, market: Market, method: Method | None
 ) -> Formula:
+    """The formula for a standard CDS, spot or forward, or for an index as the mean of its names."""
     source = resolve_curves(model, swap, market, whole=True)  # so that a book bootstraps once
     start = swap.starts(market) if isinstance(swap, ForwardCDS) else 0.0
     contracts = make_contracts(

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 
 def _item_names(job: Job) -> dict[str, list[str]]:
+    """Labels for the entries of the model's arrays, by each array's dotted path."""
     model = job.model
     assert isinstance(model, Contagion)
     names = model.labels
@@ -28,6 +29,7 @@ def _item_names(job: Job) -> dict[str, list[str]]:
 
 
 def _charts(job: Job, result: Result, profile: DefaultProfile) -> list[Chart]:
+    """The chart of defaults, after one of the writer's risk if the result has a `safe_spread`."""
     charts = [_default_chart(profile)]
     if "safe_spread" in result.details:
         spreads = [result.details[name] for name in ("par_spread", "safe_spread")]

@@ -12,6 +12,7 @@ from jaxcred.reports.families.single_name import name_labels
 
 
 def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
+    """Labels for the entries of the model's arrays, by each array's dotted path."""
     names, model = dict(name_labels(job)), job.model
     for key, copula in (
         ("model", model),

@@ -37,6 +37,7 @@ _IN_MONEY = "In money, for the whole netting set, and to the investor. The value
 
 
 def _charts(job: Job, result: Result, profile: ExposureProfile | None) -> list[Chart]:
+    """The chart of exposures through time, if there is a profile."""
     if profile is None:
         return []
     details, (confidence, is_random) = result.details, profile
@@ -62,6 +63,7 @@ def _charts(job: Job, result: Result, profile: ExposureProfile | None) -> list[C
 
 
 def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
+    """Labels for the entries of the model's arrays, by each array's dotted path."""
     model = job.model
     assert isinstance(model, JumpIntensities)
     lists = {key: length for key, length in model.names.lengths().items() if key != "count"}
@@ -148,6 +150,7 @@ def _cs01_answers(spreads: Spreads, slopes: Result) -> Answers:
 
 
 def _answers(job: Job, priced: Result | Greeks, explained: object) -> Answers:
+    """The exposures, a netting set's trades and the CS01, as far as the run has them."""
     details = (priced.price if isinstance(priced, Greeks) else priced).details
     model = job.model
     assert isinstance(model, JumpIntensities)

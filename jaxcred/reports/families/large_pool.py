@@ -15,6 +15,7 @@ _LEAST_CHANCE = 1e-4
 
 
 def _charts(job: Job, result: Result, profile: PoolProfile) -> list[Chart]:
+    """The defaulted share through time, and its tail at the maturity if the profile has tails."""
     times, tails = profile.times, profile.tails
 
     def fan(axes: "Axes") -> None:

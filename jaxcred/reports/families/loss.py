@@ -95,6 +95,8 @@ def _intensity_chart(edges: np.ndarray, intensity: np.ndarray, laws: np.ndarray)
 
 
 def _default_rate_chart(edges: np.ndarray, laws: np.ndarray) -> Chart:
+    """The expected defaults a year between `edges`, from the count's law at each edge."""
+
     def draw(axes: "Axes") -> None:
         axes.stairs(
             np.diff(laws @ np.arange(laws.shape[1])) / np.diff(edges),
@@ -145,6 +147,7 @@ def _loss_chart(
 
 
 def _item_names(job: Job) -> Mapping[str, Sequence[str]]:
+    """Labels for the entries of the model's arrays, by each array's dotted path."""
     local, names = parts_of(job.model)[0], {}
     if local.quotes is not None:
         names["model.local.quotes"] = [local.quotes.label(row) for row in range(len(local.quotes))]

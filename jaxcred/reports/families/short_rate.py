@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 
 def _charts(job: Job, result: Result, profile: RateProfile) -> list[Chart]:
+    """A fan of the short rate's percentiles, and the yield curve from the same paths."""
     times = profile.times
 
     def fan(axes: "Axes") -> None:

@@ -156,6 +156,8 @@ def no_jump_densities(
     """The log of the chance that both parties survive, and each one's hazard.
 
     Both are conditional on no common jump up to each time, and include any `shift`.
+
+    The investor comes first, and then the counterparty.
     """
     value = loading(parties, times[..., None])
     from_own_jumps = -parties.own_rate * jnp.expm1(log_transform(parties, parties.own_jump * value))
@@ -206,7 +208,8 @@ def first_default_densities(
 ) -> Float[Array, "*times 2"]:
     """The density of each party's default while the other lives: H₂ and H₁ of Bo and Capponi.
 
-    The integral over the common jumps mixes two loadings, so it needs a quadrature.
+    The last axis holds the investor and then the counterparty. The integral over the common jumps
+    mixes two loadings, so it needs a quadrature.
     """
     ages, weights = _age_rule(times)
     arrivals = common_rate * weights

@@ -199,6 +199,8 @@ def first_default_densities(
     The joint law of the two intensities moves forward by Strang splitting. Each party's marginal
     motion, its common jumps included, is exact in time. Only the coupling, which makes those jumps
     simultaneous, is stepped. `further` is `JumpIntensities.further_chances`.
+
+    The investor comes first, and then the counterparty.
     """
     length = jnp.asarray(grid.edges[1], float)
     identity = jnp.eye(_COUNT)

@@ -60,7 +60,10 @@ def name_survival(
 def party_densities(
     model: JumpIntensities, times: Float[Array, " times"], ages: Ages, shift: Shift | None
 ) -> Float[Array, "2 jumps+1 times paths"]:
-    """The density of each party's default while the other lives, after each number of jumps."""
+    """The density of each party's default while the other lives, after each number of jumps.
+
+    The investor comes first, and then the counterparty.
+    """
     parties = model.parties()
     both_live, hazards = affine.no_jump_densities(parties, times, shift)
     factors, rises = affine.common_jump_effect(parties, model.further_chances(), ages)

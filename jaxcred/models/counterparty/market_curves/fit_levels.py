@@ -76,7 +76,7 @@ def fit_levels(
 def _solve(
     curves: CurveFit, model: JumpIntensities, rate_quotes: RateQuotes
 ) -> tuple[OnCurves, Array]:
-    """The model on its curves, and the bootstrap's miss of each spread: 0 where none is quoted."""
+    """The model on its curves, and each spread's error, model less quote: 0 if not quoted."""
     assert curves.source is not None and model.spreads is not None
     discounting, severity = rate_quotes.curve(), hazard_model(model).severity
     _, misses = curves.source.of_spreads(model.spreads.quoted, None, severity, discounting)

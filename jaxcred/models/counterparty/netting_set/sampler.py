@@ -294,6 +294,10 @@ def _histogram(shared: _SetInputs, outcomes: _CloseOutFigures) -> quantiles.Hist
 def resolve_netting_set(
     model: JumpIntensities, netting_set: NettingSet, market: Market, method: Simulation
 ) -> _SetSampler:
+    """The sampler of one netting set, on the names that it trades.
+
+    It needs float64 and an affine model, and refuses too many dates or names.
+    """
     if not isinstance(netting_set, NettingSet):
         raise InputError("holds a netting set. Price each of those alone.", key="product")
     require_float64("A netting set")

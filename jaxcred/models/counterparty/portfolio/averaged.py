@@ -147,6 +147,7 @@ class _AveragedFormula(Formula):
 def resolve_averaged(
     model: JumpIntensities, portfolio: CDSPortfolio, market: Market, method: Averaged
 ) -> Formula:
+    """The formula of `Averaged`. It has a time grid only if a party's `elasticity` is given."""
     if is_traced(portfolio.running):
         running = refuse_curvature(portfolio.running, (portfolio.running == 0).any(), _NO_PREMIUM)
         portfolio = eqx.tree_at(lambda x: x.running, portfolio, running)

@@ -93,6 +93,7 @@ class NettingBook(eqx.Module):
     def leg_weights(
         self, discounting: DiscountCurve, times: Array, shift: Shift | None
     ) -> list[Float[Array, "times chunks 2 #names lags"]]:
+        """For each group, the `RemainingLegs.weights` of its chunks: annuity, then protection."""
         one = jax.checkpoint(
             lambda legs: legs.weights(discounting, times, shift), prevent_cse=False
         )

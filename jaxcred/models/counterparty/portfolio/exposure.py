@@ -56,7 +56,10 @@ class PoolSnapshot(NamedTuple):
         return jnp.stack([owed(-1), owed(1)], 1)
 
     def claims(self, owed: Float[Array, "paths 2"]) -> Float[Array, "2"]:
-        """The mean over paths of what each party owes, times the density of its default."""
+        """The mean over paths of what each party owes, times the density of its default.
+
+        The investor comes first, and then the counterparty.
+        """
         return weighted_mean(owed * self.densities.T, self.weight)
 
 

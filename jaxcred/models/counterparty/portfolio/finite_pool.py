@@ -220,6 +220,7 @@ class _SimulatedPortfolio(_Simulated):
 def resolve_simulation(
     model: JumpIntensities, product: CDSPortfolio | Book, market: Market, method: Simulation
 ) -> Sampler:
+    """The sampler of a finite pool, on the midpoints of equal spans within each coupon period."""
     netting = resolve_netting(model, product, market)
     per_year, guessed = scheme.choose_steps(model, method.steps_per_year)
     periods = np.diff(netting.coupon_times)

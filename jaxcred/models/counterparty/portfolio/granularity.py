@@ -76,10 +76,11 @@ def missed_claims(
     variances: Float[Array, "2 times"],
     weights: Float[Array, "2 jumps times paths"],
 ) -> Float[Array, "2"]:
-    """What the names' own risk adds to each party's claim.
+    """What the names' own risk adds to the claim on the investor, and to that on the counterparty.
 
-    It is normal noise in the pool's `values`, with `variances` as from `OwnRisk.variances`.
-    `weights` turn exposures into claims.
+    That risk is normal noise in the pool's `values`, whose unit the result has. `variances` are
+    those of the value per name: with no common jump, and what each such jump adds. `weights` turn
+    what each party owes into a discounted claim at its default.
     """
     variance = variances[0] + jnp.arange(len(values))[:, None] * variances[1]
     width, few = jnp.sqrt(variance)[..., None] + 1e-30, values[..., :_PATHS]

@@ -99,7 +99,10 @@ def _owed(terms: NettingTerms, values: Array, times: Array, maturity: ArrayLike)
 
 
 def _claims(owed: list[Array], weights: Float[Array, "2 jumps+1 defaults paths"]) -> Array:
-    """Each party's expected discounted claim: the weighted sum of `owed` at the default times."""
+    """Each party's expected discounted claim: the weighted sum of `owed` at the default times.
+
+    The claim on the investor comes first, and then that on the counterparty.
+    """
     return jnp.stack([jnp.vdot(x[:, : len(w[0])], w) for x, w in zip(owed, weights, strict=True)])
 
 
@@ -236,6 +239,7 @@ class _BookLimit(_LimitSampler):
 def resolve_limit(
     model: JumpIntensities, product: CDSPortfolio | Book, market: Market, method: LargePoolLimit
 ) -> Sampler:
+    """The sampler of the large-pool limit. It refuses an `elasticity` and a `steps_per_year`."""
     for role in ROLES:
         if getattr(model, role).elasticity is not None:
             raise InputError(

@@ -100,6 +100,7 @@ class ResolvedPortfolio(NettingTerms):
     def leg_weights(
         self, discounting: DiscountCurve, times: Array, shift: Shift | None
     ) -> Float[Array, "times 2 #names lags"]:
+        """`RemainingLegs.weights`: those of the annuity, and then of the protection leg."""
         return self.legs.weights(discounting, times, shift)
 
     def figures(

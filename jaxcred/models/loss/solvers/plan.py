@@ -119,7 +119,10 @@ class LossPlan(eqx.Module):
         return as_charted(start=jnp.asarray(self.timeline.grid.edges)[start], **tails)
 
     def alerts(self) -> list[Alert]:
-        """The alerts of the fit to quotes, and a warning for options if none were fitted."""
+        """The alerts of the fit to quotes, and a warning if the book has options.
+
+        The warning applies only where the model is not as a fit to options left it.
+        """
         message = (
             "This model was not fitted to options, so it may price one far from the market. Check "
             "the implied volatility, or fit an SLI model to a table of volatilities (--options)."
