@@ -66,9 +66,15 @@ class Converter(NamedTuple):
         return jnp.where(has_root, hazard, lax.stop_gradient(hazard))
 
     def upfront(self, spread: ArrayLike, coupon: ArrayLike) -> Scalar:
-        """The upfront of a contract that pays `coupon`, from its conventional spread."""
+        """The upfront of a contract that pays `coupon`, from its conventional spread.
+
+        The buyer pays it, so it is negative where the spread is below the coupon.
+        """
         return jnp.subtract(spread, coupon) * self.legs(self.hazard(0.0, spread))[1]
 
     def spread(self, upfront: ArrayLike, coupon: ArrayLike) -> Scalar:
-        """The conventional spread of a contract that pays `coupon`, from its upfront."""
+        """The conventional spread of a contract that pays `coupon`, from its upfront.
+
+        An upfront that no flat hazard gives raises no error: see `hazard` for the limit used.
+        """
         return jnp.divide(*self.legs(self.hazard(upfront, coupon)))

@@ -41,5 +41,8 @@ class LossCall(Trade):
     def figures(
         self, payoff: Float[Array, ""], loss: Float[Array, ""], discount: Float[Array, ""]
     ) -> Figures:
-        """The value and the details, from the means of the payoff and of L."""
+        """The value and the details, from the means of the payoff and of L.
+
+        `payoff` and `loss` are undiscounted and per unit, and the figures are for the notional.
+        """
         return {"value": self.position(discount * payoff), "expected_loss": self.notional * loss}

@@ -17,7 +17,10 @@ MIN_RATE = -0.2
 
 
 def years_to(maturity: When, market: Market, key: str = "maturity") -> float:
-    """The model time of a maturity. As on a `Curve`, a tenor does not roll: "5Y" is five years."""
+    """The model time of a maturity. As on a `Curve`, a tenor does not roll: "5Y" is five years.
+
+    A maturity that has come, or is more than a year past `MAX_YEARS`, is refused.
+    """
     time = time_without_roll(maturity, market.trade_date)
     if not 1e-4 <= time <= MAX_YEARS + 1:
         raise InputError(

@@ -63,7 +63,7 @@ class Swap(CreditTrade):
         return make_schedule(market, self.ends(market))
 
     def figures(self, legs: Legs, upfront_weight: Float[Array, ""] | float = 1.0) -> Figures:
-        """The value and the legs, for this notional and side.
+        """The value and the legs, for this notional. Only the value is signed by the side.
 
         `upfront_weight` is the present value of an upfront of 1: the discount factor to its
         payment, times the share of the notional on which it is paid.
@@ -140,8 +140,8 @@ def check_strikes(attachment: Float[Array, ""], detachment: Float[Array, ""]) ->
 class Tranche(Slice):
     """Protection on the pool's losses between `attachment` and `detachment`.
 
-    Losses eat tranches from the bottom, and recoveries from the top. Figures are per unit of the
-    tranche's own notional.
+    Losses eat tranches from the bottom, and recoveries from the top. `notional` is the size of
+    the tranche itself, and not of the pool.
 
     Details:
         attachment_correlation: Under `BaseCorrelation`, that of the lower base tranche.

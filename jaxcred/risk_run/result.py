@@ -92,7 +92,11 @@ def _labels(codes: dict[str, int]) -> np.ndarray:
 def name_tables(
     risks: Sequence[tuple[TradeGroup, GroupRisk]], ids: np.ndarray, tenors: Sequence[str]
 ) -> tuple[Columns, Columns, Columns]:
-    """CS01, jump to default and recovery01, in three tables: by trade, by name, and by both."""
+    """CS01, jump to default and recovery01, in three tables: by trade, by name, and by both.
+
+    CS01 is in money per bp of spread, and recovery01 per point of recovery. A trade's jump to
+    default is the largest in size, with its sign, and not the sum over its names.
+    """
     codes: dict[str, int] = {}
     spread = _Entries("spread", BASIS_POINT, risks, codes, {x: i for i, x in enumerate(tenors)})
     jump = _Entries("jump", 1.0, risks, codes, {})
@@ -127,7 +131,8 @@ def point_tables(
 ) -> tuple[Float[np.ndarray, " trades"], Columns, Columns]:
     """The risk to correlations or volatilities: each trade's total, by point, and by both.
 
-    `kind` is the kind of factor, and `figure` the name of the column of amounts.
+    `kind` is the kind of factor, and `figure` the name of the column of amounts. Amounts are in
+    money, for a rise of 0.01.
     """
     name_codes, point_codes = dict[str, int](), dict[str, int]()
     entries = _Entries(kind, POINT, risks, name_codes, point_codes)

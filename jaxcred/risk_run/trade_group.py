@@ -61,11 +61,14 @@ class TradeGroup(abc.ABC):
 
     @abc.abstractmethod
     def value_later(self, days: int, *, rolls: bool = False) -> Float[np.ndarray, " trades"]:
-        """The values some days on, at today's quotes. See `model_on` for `rolls`."""
+        """The values in money some days on, at today's quotes. See `model_on` for `rolls`."""
 
     @abc.abstractmethod
     def values(self, levels: Levels, labels: list[str]) -> Float[np.ndarray, "scenarios trades"]:
-        """Today's values at each row of the levels. A row's label prefixes any cause of failure."""
+        """Today's values at each row of the levels. A row's label prefixes any cause of failure.
+
+        They are whole values in money, to the holder, and not changes in value.
+        """
 
     def note(self, trades: np.ndarray, cause: str) -> None:
         """Record why the trades at these indices of the group fail. An earlier cause stays."""

@@ -123,7 +123,10 @@ def newton_step(figures: Figures, paths: float) -> Float[Array, " cells"]:
 def resolve_fit(
     model: Contagion, market: Market, method: FirmScheme, horizon: float
 ) -> BarrierFit | None:
-    """The fit up to the horizon, or None for a model without spreads."""
+    """The fit up to the horizon, or None for a model without spreads.
+
+    With spreads, it refuses any method but `Bridge`, and needs float64.
+    """
     if model.spreads is None:
         return None
     require_float64("A contagion model with spreads")

@@ -157,6 +157,7 @@ class _Baskets(Sampler):
         return float(self.layout.replicas * self.layout.paths * self.layout.devices)
 
     def prepare(self, model: Contagion, discounting: DiscountCurve) -> _Shared:
+        """The prepared firms, any CDS tables, and with a `fit` a zero that refuses a Hessian."""
         if self.refusal is not None:
             model, discounting = refuse_gradient((model, discounting), self.refusal)
         if self.guard is not None:
@@ -170,6 +171,11 @@ class _Baskets(Sampler):
         return firms, tables, zero
 
     def sample(self, shared: _Shared, batch: Batch) -> Figures:
+        """The product's figures for its notional and side, from mirrored pairs of paths.
+
+        With a `fit` they are instead the mean flows and their slopes, under "_mean/", from which
+        `derive` makes the figures.
+        """
         (dynamics, _, checks), tables, zero = shared
         half = -(-batch.paths // 2)
         settings = PathSettings(self.scheme, 2 * half, self.orders, batch.scored, antithetic=True)

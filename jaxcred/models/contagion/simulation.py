@@ -56,6 +56,7 @@ class _FirmPaths(Sampler):
         return prepare_firms(model, discounting, self.grid, self.fit)
 
     def sample(self, shared: PreparedFirms, batch: Batch) -> Figures:
+        """The paths that `resolve_paths` lists, by path and then date, and the model's checks."""
         dynamics, _, checks = shared
         model, names = dynamics.model, dynamics.model.names.size
 

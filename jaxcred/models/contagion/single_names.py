@@ -85,7 +85,10 @@ def cds_figures(swap: CDS, row: Int[Array, ""], means: Figures) -> Figures:
 def resolve_name_swaps(
     model: Contagion, swaps: Sequence[CDS], market: Market, hazard_steps: Sequence[float]
 ) -> NameSwaps:
-    """The standard contracts, one for each maturity, with each swap's contract and firm."""
+    """The standard contracts, one for each maturity, with each swap's contract and firm.
+
+    A model with a stochastic `rate` is refused.
+    """
     if model.rate is not None:
         raise InputError(
             "is stochastic, but a standard CDS discounts on the market's curve. Leave it out, or "

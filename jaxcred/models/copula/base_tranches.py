@@ -158,6 +158,7 @@ def resolve_base_tranches(
     """Base tranches by this method, for these strikes and any within `margin` outside them.
 
     A strike or a recovery that a caller's `jit` hides gets the largest grid that it could need.
+    `LargePoolFormula` is refused for a random recovery.
     """
     require_names(model)
     loss, left = concrete(loss_so_far(model)), model.outstanding

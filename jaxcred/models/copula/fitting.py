@@ -51,7 +51,10 @@ class Smile(NamedTuple):
 
 
 def fit_quotes(model: BaseCorrelation, data: Quotes, market: Market, options: FitOptions) -> Fit:
-    """Solve each tranche in turn. The details are `smiles` by maturity, and `fitted` by quote."""
+    """Solve each tranche in turn. The details are `smiles` by maturity, and `fitted` by quote.
+
+    A quote that no correlation fits raises no error: the result is then not `converged`.
+    """
     method = options.method or Recursion()
     if not isinstance(method, Recursion | LargePoolFormula):
         raise InputError(f"is {method.kind}. Use recursion or large-pool.", key="method")

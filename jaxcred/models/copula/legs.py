@@ -66,6 +66,7 @@ class IndexPricer(ScheduledPricer):
     """The index as the sum of its tranches."""
 
     def figures(self, model: Pool, discounting: DiscountCurve) -> Figures:
+        """Those of `Swap.figures`, with the legs and the upfront on the share still outstanding."""
         curves, left = self.source.curves(model, discounting), model.outstanding
         chances = model.default_chances(curves.cumulative(self.schedule.times))
         loss, alive = model.mean(model.severity[:, None] * chances), 1 - model.mean(chances)

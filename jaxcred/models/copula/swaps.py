@@ -74,7 +74,8 @@ class CopulaPricer(ScheduledPricer):
     ) -> Figures:
         """The tranche's value and legs, from the base tranches at its attachment and detachment.
 
-        `lost` and `repaid` are as in `BaseAmounts`, with a row for each of those two strikes.
+        `lost` and `repaid` are as in `BaseAmounts`, with a row for each of those two strikes. The
+        figures are for the trade's notional, and only the value is signed by its side.
         """
         width = self.swap.detachment - self.swap.attachment
         loss, gone = (lost[1] - lost[0]) / width, (repaid[1] - repaid[0]) / width
@@ -118,6 +119,7 @@ class _TranchePricer(CopulaPricer):
         ]
 
     def figures(self, model: FactorCopula, discounting: DiscountCurve) -> Figures:
+        """Those of `tranche_figures`, for the trade's notional, and the figures for the alerts."""
         curves = self.curves(model, discounting)
         strikes = jnp.array([[self.swap.attachment], [self.swap.detachment]])
         amounts = self.base_tranches.amounts(
@@ -134,6 +136,7 @@ class _BasketPricer(CopulaPricer):
     grid: LossGrid = eqx.field(static=True)
 
     def figures(self, model: FactorCopula, discounting: DiscountCurve) -> Figures:
+        """Those of `Swap.figures`, where the notional is one name's, and those for the alerts."""
         curves = self.curves(model, discounting)
         cumulative = curves.cumulative(self.schedule.times)
 

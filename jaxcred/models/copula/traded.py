@@ -117,7 +117,8 @@ def resolve_pool(model: BaseCorrelation, swap: Swap | None, market: Market) -> C
     """The source of the pool's curves: the names' if they are given, or else the index quotes.
 
     With `adjust_to_index`, the names' curves are scaled to meet those quotes. `swap` is read only
-    where the model has no quotes, and may otherwise be None.
+    where the model has no quotes, and may otherwise be None. Quotes that must set or scale the
+    curves are refused if they have no index row.
     """
     require_float64(f"A {model.kind} model")
     if model.quotes is None:

@@ -43,6 +43,7 @@ class _IntensityPaths(Sampler):
         return self.curves.fit(model, discounting)
 
     def sample(self, shared: OnCurves, batch: Batch) -> Figures:
+        """The paths that `resolve_paths` lists, by path and then date, and the checks."""
         model = shared.model
         threshold_key, step_key = draws.split(batch.key)
         thresholds = -jnp.log(draws.uniform(threshold_key, (batch.paths, self.names + 2)))

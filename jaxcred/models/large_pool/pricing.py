@@ -95,6 +95,7 @@ class PoolFormula(Formula):
         return unchecked_copy(self, book=unchecked_copy(self.book, is_charted=True))
 
     def figures(self, model: LargePool, discounting: DiscountCurve) -> Figures:
+        """Those of `PoolTrades.figures` under the closed-form law, and the checks."""
         times = jnp.asarray(self.book.times, float)
         model, expected, checks = self.setup(model, discounting, self.book)
         law = self.method.closed_form(model, times, expected)
@@ -139,6 +140,7 @@ class PoolSampler(Sampler):
         return eqx.tree_at(lambda x: x.asset_loading, model, model.asset_loading + zero)
 
     def sample(self, shared: _Shared, batch: Batch) -> Figures:
+        """Those of `PoolTrades.figures` on a stratified batch of market paths, and the checks."""
         model, discounting, prepared, expected, checks = shared
         market_draws = MarketDraws(batch.key, batch.paths, self.method.draws_asset, stratified=True)
         law, _ = self.method.loss_law(model, prepared, self.stepping, market_draws, expected)

@@ -62,6 +62,7 @@ class _PoolPaths(Sampler):
         return model, self.method.prepare(model), expected, checks
 
     def sample(self, shared: _Shared, batch: Batch) -> Figures:
+        """The paths that `resolve_paths` lists. "loss" is the share in default, before recovery."""
         model, prepared, expected, checks = shared
         market_draws = MarketDraws(batch.key, batch.paths, asset=True, stratified=False)
         law, market_factors = self.method.loss_law(

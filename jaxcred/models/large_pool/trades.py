@@ -89,6 +89,7 @@ class PoolTrades(eqx.Module):
         return all(isinstance(stack.common.trade, Index) for stack in self.book.stacks)
 
     def figures(self, law: Law, recovery: Float[Array, ""], discounting: DiscountCurve) -> Figures:
+        """One trade's figures, or a book's total and each trade's value, for notional and side."""
         figures = self.book.figures(
             lambda trade: trade.figures(law, recovery, discounting),
             in_turn=True,
@@ -97,7 +98,10 @@ class PoolTrades(eqx.Module):
         return figures | (charted_law(law, self.times) if self.is_charted else {})
 
     def quoted(self, figures: Figures) -> Figures:
-        """In a fit, the model's upfront or par spread for each quote. Otherwise nothing."""
+        """In a fit, the model's upfront or par spread for each quote. Otherwise nothing.
+
+        Both are decimals, and an upfront is what the buyer pays.
+        """
         if self.quotes is None:
             return {}
         protection, annuity = figures["_protection_leg"], figures["_annuity"]

@@ -28,6 +28,7 @@ class CountPathSampler(ParticleSampler):
     edge: Int[np.ndarray, " dates"]
 
     def sample(self, shared: ParticleRun, batch: Batch) -> Figures:
+        """The "count" of defaults and any "factor", by path and then date, and the diagnostics."""
         outcome, diagnostics = self.outcome(shared.inputs, batch)
         paths = {"count": outcome.paths.count[self.edge].T}
         if shared.inputs.factor is not None and outcome.paths.factor is not None:

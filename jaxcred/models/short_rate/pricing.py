@@ -71,11 +71,13 @@ class RatePricer(Sampler):
         return unchecked_copy(self, is_charted=True)
 
     def prepare(self, model: AitSahalia, discounting: DiscountCurve) -> RateDynamics:
+        """The dynamics on the grid, behind any `refusal` of derivatives."""
         if self.refusal is not None:
             model, discounting = self.refusal((model, discounting))
         return self.plan.dynamics(model, discounting)
 
     def sample(self, shared: RateDynamics, batch: Batch) -> Figures:
+        """The figures of `named`, as means over mirrored paths, and the `diagnostics`."""
         barriers = self.barriers
 
         def record(state: RateState, untouched: Chances) -> tuple[Array, Array | None, PyTree]:

@@ -28,6 +28,8 @@ class _RatePaths(Sampler):
         return self.plan.dynamics(model, discounting, weighted=False)
 
     def sample(self, shared: RateDynamics, batch: Batch) -> Figures:
+        """The "rate" as a decimal, the "discount" factor and any "regime", by path then date."""
+
         def record(state: RateState, _: None = None) -> Figures:
             figures = {"rate": state.short_rate, "discount": jnp.exp(-state.integral)}
             return figures | ({"regime": state.regime} if shared.model.regimes > 1 else {})

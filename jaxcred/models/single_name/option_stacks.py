@@ -104,6 +104,7 @@ class _CheckedSurface(Formula):
     labels: tuple[str, ...] = eqx.field(static=True)
 
     def figures(self, model: Black, discounting: DiscountCurve) -> Figures:
+        """Those of `inner`, and "_arbitrage", which is 1 where the table's payers allow one."""
         figures = self.inner.figures(model, discounting)
         model, discounting = lax.stop_gradient((model, discounting))
         model = model.without_jumps()

@@ -85,6 +85,11 @@ class _IndexOptionPricer(_BlackPricer):
     is_of_price: bool = eqx.field(static=True)
 
     def figures(self, model: Black, discounting: DiscountCurve) -> Figures:
+        """The value and the details. Amounts are for the notional of the original index.
+
+        Only the value is signed by the side. "forward" and "front_end_protection" are present
+        values, "exercise_payment" is undiscounted, and "vega" is per 1.00 of volatility.
+        """
         option, curves = self.option, self.source.curves(model, discounting)
         legs = self.contracts.legs(discounting, curves.cumulative(self.contracts.edges))
         converter = Converter.of(self.contracts, discounting, model.mean(model.severity))

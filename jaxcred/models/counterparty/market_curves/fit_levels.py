@@ -35,7 +35,7 @@ def fit_levels(
 
     The levels are `initial` and `drift`. A jump is only ever made smaller.
     `details["lowest_intensity"]` holds the least that each name's intensity can be, and then each
-    party's.
+    party's. `options.free` is refused.
     """
     if options.free is not None:
         raise InputError(

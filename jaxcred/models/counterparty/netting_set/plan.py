@@ -139,7 +139,7 @@ def make_timetable(
     """The timetable for these maturities, which run from the shortest.
 
     `hazard_steps` and `margin_period` are in years, and `per_year` is the least number of
-    close-outs a year.
+    close-outs a year. Too many different schedules are refused.
     """
     market = calendar.market()
     terms = [cds_terms(market, maturity) for maturity in maturities]

@@ -103,6 +103,7 @@ class _SetSampler(Sampler):
         return max(1 / float(self.timetable.spans.mean()), plan.AT_THE_ENDS)
 
     def prepare(self, model: JumpIntensities, discounting: DiscountCurve) -> _SetInputs:
+        """Fit the curves, value the trades today, and tabulate the close-outs in today's money."""
         fitted, timetable, positions = (
             self.curves.fit(model, discounting),
             self.timetable,
@@ -198,6 +199,10 @@ class _SetSampler(Sampler):
         return lax.scan(reach_date, start, (shared.closeouts, parties, lengths, keys))[1]
 
     def sample(self, shared: _SetInputs, batch: Batch) -> Figures:
+        """The set's adjustments and exposures, in money. The value is DVA − CVA, to the investor.
+
+        The exposures are undiscounted. The derivatives of "cva_shares" and "_histogram" are NaN.
+        """
         outcomes, closeouts = self._run_paths(shared, batch), shared.closeouts
         whole, *old = (adjustments(shared.model, claims) for claims in outcomes["claims"].sum(0))
         independent = closeouts.spans @ (closeouts.mean_densities * outcomes["profiles"])

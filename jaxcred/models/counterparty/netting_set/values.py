@@ -138,7 +138,10 @@ def values_today(
     severity: Float[Array, " names"],
     discounting: DiscountCurve,
 ) -> Float[Array, " trades"]:
-    """Each trade's clean ISDA value, from the cumulative hazards at the contracts' edges."""
+    """Each trade's clean ISDA value, from the cumulative hazards at the contracts' edges.
+
+    It is in money, for the trade's notional and side, and net of its upfront.
+    """
     contracts = timetable.contracts
     flows = contracts.discounted(discounting)
     on_default, dirty = lax.map(jax.checkpoint(flows.legs), cumulative)

@@ -103,6 +103,8 @@ class _AveragedFormula(Formula):
     shared: bool = eqx.field(static=True)  # see `pool_survival`
 
     def figures(self, model: JumpIntensities, discounting: DiscountCurve) -> Figures:
+        """Those of `ResolvedPortfolio.figures`, per name, and the figures for the alerts."""
+
         def averaged(model: JumpIntensities, times: Array) -> Array:
             return jnp.log(pool_survival(model, times, shared=self.shared))
 

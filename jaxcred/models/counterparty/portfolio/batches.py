@@ -109,13 +109,17 @@ class NettingBook(eqx.Module):
         return self.book.in_order([x.reshape(-1, *x.shape[2:]) for x in outputs])[: self.size]
 
     def figures(self, model: JumpIntensities, claims: Float[Array, "trades 2"]) -> Figures:
+        """Each portfolio's DVA − CVA and their sum, from its `claims` as in `adjustments`."""
         return book_figures(adjustments(model, claims.T)["value"])
 
 
 def resolve_netting(
     model: JumpIntensities, product: CDSPortfolio | Book, market: Market, *, fine: bool = True
 ) -> ResolvedPortfolio | NettingBook:
-    """One portfolio or a `Book` of them, as arrays. `fine` is as in `chebyshev.nodes`."""
+    """One portfolio or a `Book` of them, as arrays. `fine` is as in `chebyshev.nodes`.
+
+    A `Book` that holds a netting set is refused.
+    """
     if isinstance(product, Book):
         if not all(isinstance(trade, CDSPortfolio) for trade in product.trades):
             raise InputError("holds a netting set. Price each of those alone.", key="product")

@@ -89,6 +89,7 @@ class _Simulated(Sampler):
     guessed: bool = eqx.field(static=True)  # see `scheme.choose_steps`
 
     def prepare(self, model: JumpIntensities, discounting: DiscountCurve) -> _PoolInputs:
+        """Fit the curves, and tabulate the names' survival by intensity and the legs by date."""
         fitted = self.curves.fit(model, discounting)
         model = fitted.model
         names, lags = model.names.intensity(), jnp.asarray(self.netting.lags, float)
@@ -141,6 +142,7 @@ class _SimulatedBook(_Simulated):
     """A `Book` of portfolios, each netted separately, on one set of paths."""
 
     def sample(self, shared: _PoolInputs, batch: Batch) -> Figures:
+        """Each portfolio's DVA − CVA per name, their sum as the value, and the checks."""
         assert isinstance(self.netting, NettingBook)
         book, model = self.netting, shared.model
 
@@ -179,6 +181,7 @@ class _SimulatedPortfolio(_Simulated):
     confidence: float = eqx.field(static=True)
 
     def sample(self, shared: _PoolInputs, batch: Batch) -> Figures:
+        """Those of `ResolvedPortfolio.figures`, per name, and the exposures' "_histogram"."""
         assert isinstance(self.netting, ResolvedPortfolio)
         netting, model = self.netting, shared.model
 

@@ -166,6 +166,10 @@ class _OneLimit(_LimitSampler):
     """One portfolio, with its exposure profiles."""
 
     def sample(self, shared: tuple[OnCurves, DiscountCurve], batch: Batch) -> Figures:
+        """Those of `ResolvedPortfolio.figures`, per name, and the checks.
+
+        For a given number of names, "_claims" holds the claims and then their `missed_claims`.
+        """
         assert isinstance(self.netting, ResolvedPortfolio)
         (fitted, discounting), netting, model = shared, self.netting, shared[0].model
         times, ages, weights = self.draw(
@@ -204,6 +208,10 @@ class _BookLimit(_LimitSampler):
     """A `Book` of portfolios, which share the names' survival probabilities."""
 
     def sample(self, shared: tuple[OnCurves, DiscountCurve], batch: Batch) -> Figures:
+        """Each portfolio's DVA − CVA per name, their sum as the value, and the checks.
+
+        "_claims" holds each portfolio's claims and then their `missed_claims`.
+        """
         assert isinstance(self.netting, NettingBook)
         (fitted, discounting), book, model = shared, self.netting, shared[0].model
         times, ages, weights = self.draw(fitted, discounting, batch, jnp.zeros(0))

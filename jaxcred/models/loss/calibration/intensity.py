@@ -105,7 +105,8 @@ def resolve_intensity(
 ) -> tuple[ResolvedIntensity, Periods]:
     """The local intensity with any quotes fitted, and the periods of its chain.
 
-    `horizon` is the trade's last time in years, for the warning that it runs past the quotes.
+    `horizon` is the trade's last time in years, for the warning that it runs past the quotes. A
+    model with no quotes, rate or intensity is refused.
     """
     headroom = 1.0 if local.scale is None else MAX_SCALE
     if local.quotes is not None:

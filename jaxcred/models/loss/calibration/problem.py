@@ -93,7 +93,10 @@ def index_rows(model: LocalIntensity) -> tuple[int, ...]:
 
 
 def resolve_quotes(model: LocalIntensity, market: Market) -> tuple[QuoteDates, Periods]:
-    """The dates of the model's quotes as arrays, and the periods of the chain to be fitted."""
+    """The dates of the model's quotes as arrays, and the periods of the chain to be fitted.
+
+    Quotes past `MAX_QUOTED_MATURITIES` or `MAX_QUOTED_YEARS` are refused.
+    """
     quotes = model.quotes
     assert quotes is not None
     schedules = {when: make_schedule(market, when) for when in dict.fromkeys(quotes.maturity)}

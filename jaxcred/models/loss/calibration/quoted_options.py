@@ -75,7 +75,10 @@ def payers(model: LocalIntensity) -> list[IndexOption]:
 def option_steps(
     model: LocalIntensity, market: Market, coupon_times: Float[np.ndarray, " periods"]
 ) -> tuple[Float[np.ndarray, " steps"], list[Schedule]]:
-    """The end of each time step of a fit to options, and each option's schedule."""
+    """The end of each time step of a fit to options, and each option's schedule.
+
+    It refuses more than `MAX_OPTIONS`, and an option whose index runs past the last quote.
+    """
     options = payers(model)
     if len(options) > MAX_OPTIONS:
         raise InputError(f"has {len(options)} rows. The limit is {MAX_OPTIONS}.", key="options")

@@ -83,6 +83,10 @@ class ParticleSampler(LossPricer, Sampler):
     by_events: bool = eqx.field(static=True)
 
     def prepare(self, model: Model, discounting: DiscountCurve) -> ParticleRun:
+        """The local chain on the grid, and the tables or the leverage that the particles read.
+
+        With `by_events`, a derivative to the model is refused.
+        """
         local, plan = parts_of(model)[0], self.plan
         if self.by_events:
             model = refuse_gradient(model, "events gives no Greeks. Use particles or lattice.")
@@ -178,6 +182,7 @@ class ParticlePricer(ParticleSampler):
         return known_slope(value, local.transitions)
 
     def sample(self, shared: ParticleRun, batch: Batch) -> Figures:
+        """Those of `LossPlan.figures` from one system of particles, and its diagnostics."""
         outcome, diagnostics = self.outcome(shared.inputs, batch)
         computed = CountLaws(
             outcome.laws, self._options(shared.inputs, outcome, batch), outcome.paths

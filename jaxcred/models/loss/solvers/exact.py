@@ -53,6 +53,7 @@ class ExactPricer(LossPricer, Formula):
     """Prices under the local intensity, from the chain's exact transitions."""
 
     def figures(self, model: Model, discounting: DiscountCurve) -> Figures:
+        """Those of `LossPlan.figures`: present values, for each trade's notional and side."""
         local, trades = self.plan.local(model, discounting), self.plan.trades
         computed = CountLaws(
             local_laws(local.transitions, trades.resets, trades.since_start), local.options

@@ -59,6 +59,11 @@ class LatticePricer(LossPricer, Formula):
     nodes: int = eqx.field(static=True)
 
     def figures(self, model: SLI, discounting: DiscountCurve) -> Figures:
+        """Those of `LossPlan.figures`, and "_stray" for the alerts.
+
+        The lattice is solved only for options and for strikes that reset. Other trades need only
+        the local chain's laws.
+        """
         if self.plan.trades.feel_the_factor:
             model = _guarded_at_zero(model)
         local, trades = self.plan.local(model, discounting), self.plan.trades

@@ -66,7 +66,8 @@ class ResolvedOption(eqx.Module):
     def figures(self, computed: CountLaws, valuation: Valuation) -> Figures:
         """The option's value, its `forward`, and the figures that `implied_volatility` reads.
 
-        The forward is the value of always buying the protection: the payer less the receiver.
+        The forward is the value of always buying the protection: the payer less the receiver. Both
+        are present values for the notional, and only the value is signed by the side.
         """
         (value, always), notional = computed.options[self.row], self.trade.notional
         forward = always if self.trade.right == "payer" else -always
@@ -170,6 +171,7 @@ class ResolvedIndexOption(ResolvedOption):
         return terms | {"_forward_spread": spread.forward, "_forward_price": price.forward}
 
     def figures(self, computed: CountLaws, valuation: Valuation) -> Figures:
+        """Those of any option, with the "forward_spread" (a decimal) and the "forward_price"."""
         figures = super().figures(computed, valuation)
         return figures | {name: figures[f"_{name}"] for name in ("forward_spread", "forward_price")}
 
@@ -199,7 +201,8 @@ def resolve_option(
 def implied_volatility(figures: Figures) -> Figures:
     """Black's implied volatility and vega, of one option or of each in a book of options.
 
-    For any other product the result is empty.
+    For any other product the result is empty. The vega is the holder's, for the notional, per 1.00
+    of volatility.
     """
     if "_premium" not in figures:
         return {}

@@ -74,7 +74,10 @@ class ResolvedPathTrade(eqx.Module):
     maturity: Float[np.ndarray, ""]
 
     def figures(self, computed: CountLaws, valuation: Valuation) -> Figures:
-        """The discounted mean payoff over the paths, with the control variates if there are any."""
+        """The discounted mean payoff over the paths, with the control variates if there are any.
+
+        It is for the trade's notional and side.
+        """
         assert computed.paths is not None
         paths, end = computed.paths, self.edge[-1]
         at_maturity = jax.tree.map(lambda x: x[end], (paths.time_sum, paths.last, paths.longest))
