@@ -39,7 +39,13 @@ def pytest_configure(config):
 
 
 #: The longest files start first, so that no worker is left with one at the end.
-LONGEST = ("test_option_fit.py", "test_examples.py", "test_sli.py", "test_manual.py")
+LONGEST = (
+    "test_option_fit.py",
+    "test_examples.py",
+    "test_audit.py",
+    "test_sli.py",
+    "test_manual.py",
+)
 
 
 def pytest_collection_modifyitems(items):

@@ -44,20 +44,23 @@ def test_the_audit_catches_a_planted_zero_gradient():
 #: A case of each family. That of the loss models takes a jump diffusion's particles through every
 #: first and second derivative.
 SAMPLE = {
-    "single_name": "black (flat), index-option, exact",
+    "single_name": "hazard (alike), cds, exact",
     "copula": "gaussian-copula (alike), basket, recursion",
     "loss": "sli (jump-diffusion), index-option, particles",
     "counterparty": "jump-intensities (affine), cds-portfolio, averaged",
-    "contagion": "contagion (writer), basket, bridge",
+    "contagion": "contagion (own), basket, bridge",
     "large_pool": "large-pool (barrier), loss-call, ergodic over=all",
     "short_rate": "ait-sahalia (own), bond, truncated",
 }
+#: These families' own tests check a second derivative against a closed form.
+FIRST_ONLY = ("contagion", "short_rate")
 
 
 @pytest.mark.parametrize("family", sorted(set(FAMILIES.values())))
 def test_a_case_of_each_family_passes(family):
     case = case_named(SAMPLE[family])._replace(with_greeks=False)
     assert FAMILIES[case.inputs["model"].kind] == family
-    findings = audit(case, seed=1)
+    findings = audit(case, seed=1, second=family not in FIRST_ONLY)
     assert [x for x in findings if x.verdict == "failed"] == []
-    assert {x.kind for x in findings if x.verdict == "passed"} >= {"first", "mixed"}
+    passed = {x.kind for x in findings if x.verdict == "passed"}
+    assert passed >= ({"first"} if family in FIRST_ONLY else {"first", "second", "mixed"})

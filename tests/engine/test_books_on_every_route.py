@@ -22,7 +22,6 @@ from audit.specimens import (
 
 import jaxcred as jc
 from jaxcred.engine.routes import all_routes, routes_of
-from jaxcred.products.base import Trade
 
 _SKEW = {"detachment": [0.1, 0.4], "base_correlation": [0.25, 0.4]}
 _JOINT = jc.load(Path(__file__).parents[1] / "release/saved/2-joint-index-option.json")
@@ -68,7 +67,7 @@ def books():
                 for product in OWN_PRODUCTS.get(route.method, PRODUCTS)
                 if isinstance(product, route.products)
                 and isinstance(product, specimen.products or object)
-                and isinstance(product, Trade | jc.CDSPortfolio)
+                and not isinstance(product, jc.YieldCurve)  # which has no one value to add up
             ]
             if products and route.method in (specimen.methods or [route.method]):
                 by_method.setdefault(route.method, {})[route] = products[turn % len(products)]
@@ -80,15 +79,22 @@ def books():
 BOOKS = list(books())
 
 
-def test_only_the_route_of_a_netting_set_has_no_book():
+def test_every_route_has_a_book():
     reached = {route for book in BOOKS for route in book.values[2]}
-    assert [x.products for x in all_routes() if x not in reached] == [(jc.NettingSet,)]
+    ours = (x for x in all_routes() if x.model.__module__.startswith("jaxcred."))
+    assert [route for route in ours if route not in reached] == []
+
+
+def pair_of(product):
+    if isinstance(product, jc.NettingSet):
+        return [product, jc.NettingSet(product.trades, collateral=jc.Collateral())]
+    return [dataclasses.replace(product, notional=size) for size in (2, 3)]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("model", "method", "chosen"), BOOKS)
 def test_a_book_of_like_trades_traces(model, method, chosen):
-    trades = [dataclasses.replace(x, notional=size) for x in chosen.values() for size in (2, 3)]
+    trades = [trade for product in chosen.values() for trade in pair_of(product)]
     market = MARKETS[0] if model.kind != "ait-sahalia" or model.shift_to_curve else None
 
     def price():

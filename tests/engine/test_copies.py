@@ -55,7 +55,8 @@ def instances():
 
 def contents(item):
     """All that an object holds, whether or not it is a pytree."""
-    leaves, structure = jax.tree.flatten((getattr(item, "args", ()), vars(item)))
+    attributes = {name: x for name, x in vars(item).items() if not name.startswith("__")}
+    leaves, structure = jax.tree.flatten((getattr(item, "args", ()), attributes))
     return type(item), structure, [np.asarray(x).tolist() if eqx.is_array(x) else x for x in leaves]
 
 

@@ -50,6 +50,7 @@ def test_a_released_command_keeps_its_flags_and_their_defaults(release, name):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Hedges from this fit")  # the first release had only that fit
 @pytest.mark.parametrize(
     ("release", "line"),
     # tests/cli compares the jobs that are still examples, as it runs them anyway.

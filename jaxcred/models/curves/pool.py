@@ -157,6 +157,7 @@ class Pool(Model, WithRecovery):
         is_replaced = vars(self)["_implied"] is not None or self.recovery_levels is not None
         if is_replaced and self.spreads is not None and _are_zeros(jumps):
             object.__setattr__(self, "jump_to_default", None)
+        object.__setattr__(self, "_implied", None)  # it was the other model's record
         super().__post_init__()
         recovery = self.recovery
         stated = None if self.spreads is None else self.spreads.recovery

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import assert_agree
+from manual import TUTORIAL, run_page
 
 import jaxcred as jc
 from jaxcred.io.jobs import read_job
@@ -19,9 +20,6 @@ pytestmark = pytest.mark.slow
 
 JOB = read_job(files("jaxcred") / "examples" / "sli-index-option.toml")
 MARKET, TABLE = JOB.market, JOB.model.local.options
-OPTION = jc.TrancheOption(
-    expiry="Aug25", maturity="5Y", attachment=0.03, detachment=0.07, running=0.02
-)
 #: A small pool, and a factor with large jumps.
 FLAT = jc.Market(rate=0.03)
 SMALL = jc.SLI(
@@ -40,8 +38,14 @@ def fit_to(table, start=JOB.model):
 
 
 @pytest.fixture(scope="module")
-def fit():
-    return fit_to(TABLE)
+def tutorial(tmp_path_factory):
+    """The variables of the manual's tutorial, which ends by fitting this job's market."""
+    return run_page(TUTORIAL, tmp_path_factory.mktemp("tutorial"))
+
+
+@pytest.fixture
+def fit(tutorial):
+    return tutorial["fit"]
 
 
 def test_the_tranches_are_matched_and_blacks_formula_agrees_on_the_volatilities(fit):
@@ -65,8 +69,8 @@ def test_a_saved_fit_keeps_its_price(fit, tmp_path):
     assert after.value == near(before.value, rel=1e-9)
 
 
-def test_greeks_are_those_of_fitting_again_and_the_hedge_is_of_a_sane_size(fit):
-    risk = jc.greeks(fit.model, OPTION, MARKET, method=jc.Lattice())
+def test_greeks_are_those_of_fitting_again_and_the_hedge_is_of_a_sane_size(fit, tutorial):
+    risk, option = tutorial["risk"], tutorial["option"]
 
     def inputs(model):
         return model.local.options.volatility, model.local.quotes.quoted
@@ -77,11 +81,12 @@ def test_greeks_are_those_of_fitting_again_and_the_hedge_is_of_a_sane_size(fit):
     def value(sign):
         moved = [x + sign * step for x, step in zip(inputs(fit.model), steps, strict=True)]
         model = eqx.tree_at(inputs, fit.model, moved)
-        return jc.price(model, OPTION, MARKET, method=jc.Lattice()).value
+        return jc.price(model, option, MARKET, method=jc.Lattice()).value
 
     parts = [greek.value @ step for greek, step in zip(inputs(risk.model), steps, strict=True)]
     bumped = (value(1) - value(-1)) / 2
-    assert sum(parts) == near(bumped, abs=0.04 * float(min(map(abs, parts))))
+    assert sum(parts) == near(bumped, rel=0.04)
+    assert min(map(abs, parts)) > 0.2 * abs(bumped)  # so a fault in either would show
     # This tranche moves about six times as much as the index, and so must its payers.
     assert risk.hedge.value.shape == (12,)
     assert np.abs(risk.hedge.value[3:6]).max() < 1 and np.abs(risk.hedge.value).max() < 10
