@@ -133,13 +133,10 @@ def _compute(
     from jaxcred.core import progress
     from jaxcred.io.files import about_to_write, write_text
     from jaxcred.io.tables.record import recording
-    from jaxcred.reports.html import prepare_to_draw, render_report
-    from jaxcred.runtime.programs import meanwhile
+    from jaxcred.reports.html import render_report
     from jaxcred.runtime.tracing import full_precision
 
     progress.listener.set(listener)
-    if report is not None:
-        meanwhile(prepare_to_draw)
     with about_to_write(outputs), recording() as records:
         outcome = full_precision(work)()  # as in the verbs, so that it shares their programs
     accounts = [(record.name, record.line) for record in records]

@@ -85,11 +85,6 @@ def _sheet(sheet: Sheet) -> str:
     return f'{section}<h2>{escape(sheet.title)}</h2>{table}<p class="note">{note}</p></section>'
 
 
-def prepare_to_draw() -> None:
-    """Load Matplotlib and its fonts, which takes longer than drawing a picture."""
-    _chart(Chart("", lambda axes: axes.set(xticks=[0], yticks=[])))
-
-
 def _chart(chart: Chart) -> str:
     """A chart as an HTML figure, with its PNG image inline."""
     import matplotlib

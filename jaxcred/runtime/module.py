@@ -15,7 +15,7 @@ __all__ = ["Module", "ModuleMeta"]
 class Module(eqx.Module):
     """An Equinox module whose attributes are read as plainly as any object's.
 
-    Equinox turns each method into a pytree as it is read, which counts in a small price.
+    Equinox turns each method into a pytree as it is read, which would make a CDS take 70% longer.
     """
 
     if not TYPE_CHECKING:

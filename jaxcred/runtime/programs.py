@@ -7,10 +7,10 @@ it in memory or in the cache on disk, or else traces it and has it compiled in t
 import contextlib
 import functools
 import threading
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextvars import Context, ContextVar
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
@@ -50,7 +50,6 @@ class _AlreadyCompiled(Exception):
 _programs: "OrderedDict[Hashable, _Program]" = OrderedDict()
 _tracing = threading.RLock()
 _compilers = ThreadPoolExecutor(min(CORES, 4), "jaxcred-compiler")
-_errands: "deque[Callable[[], object]]" = deque()
 _compiling: "set[Future[None]]" = set()
 #: In a rehearsal, the keys of the programs that it has met so far.
 _rehearsed: ContextVar[list[Hashable] | None] = ContextVar("rehearsed", default=None)
@@ -77,8 +76,6 @@ class Compiled(Generic[Arguments, Output]):
         program = self._program(key, inputs)
         if met is not None:
             return program.output.filled(program.output.shapes())
-        if self.effort != Effort.LIGHT:
-            _run_errands(until=program.executable)
         try:
             executable = program.executable.result()
         except Exception:  # a file that will not load; an error in compiling comes again
@@ -159,19 +156,6 @@ def side_by_side(work: Callable[[], Output]) -> Output:
 def is_rehearsal() -> bool:
     """Whether `side_by_side` is running its work on shapes alone."""
     return _rehearsed.get() is not None
-
-
-def meanwhile(errand: Callable[[], Output]) -> Callable[[], Output]:
-    """Do `errand` while waiting for a program. What is returned gives its output, in any case."""
-    once = functools.cache(errand)
-    _errands.append(once)
-    return once
-
-
-def _run_errands(until: "Future[Executable]") -> None:
-    while _errands and not until.done():
-        with contextlib.suppress(Exception):  # which comes again to whoever wants the output
-            Context().run(_errands.popleft())
 
 
 def forget_programs() -> None:

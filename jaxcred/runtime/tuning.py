@@ -22,6 +22,7 @@ class Effort(enum.IntEnum):
 
 
 _LEVEL = "xla_backend_optimization_level"
+#: With these two, 50,000 particles each take about a fifth less time.
 _WIDE: Options = {"xla_cpu_prefer_vector_width": 512}
 #: XLA would share each kernel out among the cores. Replicas keep them busy anyway, and waking just
 #: one other core takes longer than most kernels do.
@@ -36,16 +37,18 @@ _OPTIONS: dict[str, tuple[Options, Options, Options]] = {
     "0.10": (_OLD_GENERATOR | {_LEVEL: 0}, _OLD_GENERATOR | _WIDE | {_LEVEL: 1}, _WIDE),
     "0.12": ({_LEVEL: 0}, _WIDE | {_LEVEL: 1}, _WIDE),
 }
-_TUNED = _OPTIONS.get(".".join(version("jaxlib").split(".")[:2]))
+_VERSION = ".".join(version("jaxlib").split(".")[:2])
+_TUNED = _OPTIONS.get(_VERSION)
 
 #: The effort that a program gets in this process, by the effort that it asks for.
 _granted = list(Effort)
 
 
 def expect_short_run(*, only_once: bool = False) -> None:
-    """Compile sooner and run slower: in the inner loops, or if `only_once` in every program."""
+    """Compile sooner and run slower: in the inner loops, and if `only_once` in every program."""
     _granted[Effort.HOT] = Effort.USUAL
-    if only_once:
+    # Without the older generator, no program outside an inner loop repays the usual effort.
+    if only_once or _VERSION != "0.10":
         _granted[Effort.USUAL] = Effort.LIGHT
 
 

@@ -74,6 +74,7 @@ def command(
         from jaxcred.models.loss.summary import summarise_fit
         from jaxcred.reports.calibrate import fit_outcome
         from jaxcred.reports.outcome import describe_market
+        from jaxcred.runtime.tuning import expect_short_run
 
         table = jc.read_quotes(quotes, **flags.reading(context))
         record_pool(names, recovery)
@@ -97,6 +98,7 @@ def command(
         if options is None:
             if option_coupon_bp is not None or volatility_of != "strike":
                 raise jc.InputError("--option-coupon-bp and --volatility-of need --options FILE.")
+            expect_short_run()  # as `price` does, which can then use the fit's programs
             with located(str(quotes)):
                 fit = jc.calibrate(model, table, market)
         else:

@@ -29,10 +29,10 @@ def command(
         except OSError as error:
             fail(InputError(f"cannot be a folder: {error.strerror}. Pick another.", place=str(out)))
         report = report or out / "report.html"
-    run(lambda: _work(with_report=report is not None), as_json=as_json, report=report)
+    run(_work, as_json=as_json, report=report)
 
 
-def _work(*, with_report: bool) -> "Outcome":
+def _work() -> "Outcome":
     """Price the built-in SLI job with its Greeks, beside its value without the factor."""
     import jaxcred as jc
     from jaxcred.cli.pricing import fitted_job, price_job
@@ -41,7 +41,6 @@ def _work(*, with_report: bool) -> "Outcome":
     from jaxcred.models.loss.summary import summarise_fit
     from jaxcred.reports.calibrate import fit_outcome
     from jaxcred.reports.outcome import figure_sheet
-    from jaxcred.runtime.programs import meanwhile
     from jaxcred.runtime.tuning import expect_short_run
 
     expect_short_run(only_once=True)
@@ -56,13 +55,7 @@ def _work(*, with_report: bool) -> "Outcome":
         lambda: loss_profile(local, job.product, job.market),
     )
 
-    def side_work() -> jc.Result:
-        if with_report:  # only to compile what the report will call
-            fitted.charts()
-        return jc.price(local, job.product, job.market)
-
-    without_factor = meanwhile(side_work)
-    priced, plain = price_job(job, "value"), without_factor()
+    priced, plain = price_job(job, "value"), jc.price(local, job.product, job.market)
     comparison = figure_sheet(
         "What the factor changes",
         {
