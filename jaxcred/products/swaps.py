@@ -185,7 +185,7 @@ class ForwardTranche(Slice):
 
 
 class Basket(Swap):
-    """An n-th-to-default swap, per unit of one name's notional.
+    """An n-th-to-default swap. Its `notional` is that of one name.
 
     Attributes:
         order: The default that triggers it, from 1.

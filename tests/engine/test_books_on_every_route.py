@@ -23,6 +23,8 @@ from audit.specimens import (
 import jaxcred as jc
 from jaxcred.engine.routes import all_routes, routes_of
 
+#: A book refuses these.
+NOT_IN_BOOKS = jc.YieldCurve, jc.NettingSet
 _SKEW = {"detachment": [0.1, 0.4], "base_correlation": [0.25, 0.4]}
 _JOINT = jc.load(Path(__file__).parents[1] / "release/saved/2-joint-index-option.json")
 _ON_POOLS = (jc.Recursion,), (jc.Tranche, jc.Index)
@@ -67,7 +69,7 @@ def books():
                 for product in OWN_PRODUCTS.get(route.method, PRODUCTS)
                 if isinstance(product, route.products)
                 and isinstance(product, specimen.products or object)
-                and not isinstance(product, jc.YieldCurve)  # which has no one value to add up
+                and not isinstance(product, NOT_IN_BOOKS)
             ]
             if products and route.method in (specimen.methods or [route.method]):
                 by_method.setdefault(route.method, {})[route] = products[turn % len(products)]
@@ -82,19 +84,13 @@ BOOKS = list(books())
 def test_every_route_has_a_book():
     reached = {route for book in BOOKS for route in book.values[2]}
     ours = (x for x in all_routes() if x.model.__module__.startswith("jaxcred."))
-    assert [route for route in ours if route not in reached] == []
-
-
-def pair_of(product):
-    if isinstance(product, jc.NettingSet):
-        return [product, jc.NettingSet(product.trades, collateral=jc.Collateral())]
-    return [dataclasses.replace(product, notional=size) for size in (2, 3)]
+    assert [x for x in ours if x not in reached and jc.NettingSet not in x.products] == []
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("model", "method", "chosen"), BOOKS)
 def test_a_book_of_like_trades_traces(model, method, chosen):
-    trades = [trade for product in chosen.values() for trade in pair_of(product)]
+    trades = [dataclasses.replace(x, notional=size) for x in chosen.values() for size in (2, 3)]
     market = MARKETS[0] if model.kind != "ait-sahalia" or model.shift_to_curve else None
 
     def price():
