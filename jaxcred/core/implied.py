@@ -49,6 +49,12 @@ class WithRecovery(Node):
         is_handed_on = recovery is not None and recovery is vars(self)["_implied"]
         return isinstance(recovery, Usual) or (is_handed_on and not is_traced(recovery))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before 0.3.0 has no record, so its recovery counts as given."""
+        vars(self).update(state)
+        if "_implied" not in state:
+            self._set_recovery(state["recovery"], is_implied=False)
+
     def _set_recovery(self, recovery: Array | None, *, is_implied: bool) -> None:
         """In a constructor: store the recovery and its record."""
         record = None

@@ -10,7 +10,8 @@ import equinox as eqx
 import numpy as np
 
 from jaxcred.core.fields import arguments_of
-from jaxcred.core.node import Node, kinds_of
+from jaxcred.core.implied import WithRecovery
+from jaxcred.core.node import Node, kinds_of, revalidate
 from jaxcred.engine.model import Model
 from jaxcred.errors import InputError, located, suggestion
 from jaxcred.io.files import FilePath, decode, read_bytes, write_text
@@ -28,6 +29,7 @@ def save(model: Model, path: FilePath) -> None:
         raise InputError(
             f"is of type {type(model).__name__}. Pass a model, such as fit.model.", key="model"
         )
+    revalidate(model)  # `eqx.tree_at` and Optax skip the constructors
     document = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -103,5 +105,10 @@ def _decode(keys: object, base: type, key: str) -> Any:
         for name, value in keys.items()
         if name != "kind"
     }
+    # A file holds the recovery that came with a pool's spreads as if it had been given.
+    stated = getattr(arguments.get("spreads"), "recovery", None)
+    is_stated = stated is not None and arguments.get("recovery") == np.asarray(stated).tolist()
+    if is_stated and issubclass(cls, WithRecovery):
+        del arguments["recovery"]
     with located(key):
         return cls(**arguments)

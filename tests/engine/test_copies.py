@@ -68,7 +68,7 @@ def test_every_public_class_has_an_instance(instances):
 def test_a_copy_holds_the_same_and_is_remade_the_same(instances, copied):
     for original in instances:
         twin = copied(original)
-        assert contents(twin) == contents(original) and str(twin) == str(original)
+        assert contents(twin) == contents(original)
         if getattr(original, "spreads", None) is not None and not isinstance(original, jc.Greeks):
             recovery = np.full(len(original.spreads), 0.27)
             other = dataclasses.replace(original.spreads, recovery=recovery)

@@ -1,6 +1,7 @@
 """A recovery that came with spreads goes with them, and one that was given stays."""
 
 import dataclasses
+import pickle
 
 import equinox as eqx
 import numpy as np
@@ -65,3 +66,25 @@ def test_the_counterparty_family_has_the_same_precedence():
     with pytest.warns(jc.JaxcredWarning, match="that was given replaces"):
         warn_of_two_recoveries(model)
     assert model.names.recovery == 0.4
+
+
+def test_a_given_recovery_stays_though_one_day_s_table_has_the_same():
+    model = jc.Hazard(spreads=spreads([0.6, 0.6]), recovery=[0.25, 0.25])
+    for recovery in (0.25, 0.6):
+        model = dataclasses.replace(model, spreads=spreads([recovery] * 2))
+    np.testing.assert_allclose(model.recovery, 0.25)
+
+
+def test_a_stale_recovery_is_not_saved(tmp_path):
+    model = eqx.tree_at(
+        lambda m: m.spreads, jc.Hazard(spreads=spreads([0.1, 0.3])), spreads([0.2, 0.25])
+    )
+    with pytest.raises(jc.InputError, match="recovery: came with other spreads"):
+        jc.save(model, tmp_path / "model.json")
+
+
+def test_a_pickle_without_the_record_of_a_default_still_opens():
+    model = jc.Hazard(spreads=spreads([0.1, 0.3]))
+    del vars(model)["_implied"]
+    moved = dataclasses.replace(pickle.loads(pickle.dumps(model)), spreads=spreads([0.2, 0.25]))
+    np.testing.assert_allclose(moved.recovery, [0.1, 0.3])

@@ -165,8 +165,7 @@ class Pool(Model, WithRecovery):
         has_law_alone = stated is None and self.recovery_levels is not None
         if recovery is None and self.is_defined and not has_law_alone:
             recovery, is_implied = as_leaf(STANDARD_RECOVERY if stated is None else stated), True
-        # A saved model holds the recovery of its spreads as if it had been given.
-        self._set_recovery(recovery, is_implied=is_implied or _are_equal(recovery, stated))
+        self._set_recovery(recovery, is_implied=is_implied)
         if self.is_defined and self._lacks_jumps:
             object.__setattr__(self, "jump_to_default", None)
             by_name = not self.alike or (
