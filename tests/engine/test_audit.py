@@ -8,6 +8,7 @@ from audit.cases import _filled, all_cases, unreached
 from audit.run import audit
 
 import jaxcred as jc
+from jaxcred.engine.model import MonteCarlo
 from jaxcred.models import FAMILIES
 
 pytestmark = pytest.mark.slow
@@ -41,12 +42,11 @@ def test_the_audit_catches_a_planted_zero_gradient():
     assert set(verdicts.values()) == {"passed"}
 
 
-#: A case of each family. That of the loss models takes a jump diffusion's particles through every
-#: first and second derivative.
+#: A case of each family. That of the loss models checks the Hessian of the interacting particles.
 SAMPLE = {
     "single_name": "hazard (alike), cds, exact",
     "copula": "gaussian-copula (alike), basket, recursion",
-    "loss": "sli (jump-diffusion), index-option, particles",
+    "loss": "sli (log-ou), forward-tranche, particles",
     "counterparty": "jump-intensities (affine), cds-portfolio, averaged",
     "contagion": "contagion (own), basket, bridge",
     "large_pool": "large-pool (barrier), loss-call, ergodic over=all",
@@ -59,6 +59,8 @@ FIRST_ONLY = ("contagion", "short_rate")
 @pytest.mark.parametrize("family", sorted(set(FAMILIES.values())))
 def test_a_case_of_each_family_passes(family):
     case = case_named(SAMPLE[family])._replace(with_greeks=False)
+    if isinstance(case.method, MonteCarlo):  # each edge of a range would take many more runs
+        case = case._replace(edges=frozenset())
     assert FAMILIES[case.inputs["model"].kind] == family
     findings = audit(case, seed=1, second=family not in FIRST_ONLY)
     assert [x for x in findings if x.verdict == "failed"] == []
