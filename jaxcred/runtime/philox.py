@@ -1,4 +1,4 @@
-"""JAX's Philox generator, bit for bit, in instructions that can be sharded over devices.
+"""The 32-bit words of JAX's Philox generator, in instructions that can be sharded over devices.
 
 JAX 0.10 takes the high word of a product with an instruction that it cannot lower in a sharded
 program. The algorithm is Philox4x32-10, of Salmon, Moraes, Dror and Shaw (2011).
@@ -52,8 +52,7 @@ def _fold_in(key: Key, data: ArrayLike) -> UInt32[Array, "... 2"]:
 
 def _bits(key: Key, width: int, shape: Sequence[int]) -> Array:
     words = _encrypt(key, _counters(shape), 1)
-    if width == 64:
-        return words[0].astype(jnp.uint64) << 32 | words[1].astype(jnp.uint64)
+    assert width <= 32  # JAX's own 64-bit words differ from version to version
     return (words[0] ^ words[1] ^ words[2] ^ words[3]).astype(f"uint{width}")
 
 

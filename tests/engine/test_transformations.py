@@ -199,7 +199,7 @@ def test_a_factor_that_is_faster_than_the_step_gets_a_warning(method, factor):
 def test_the_shardable_generator_draws_what_jaxs_philox_draws():
     def draws(key):
         later = jax.random.fold_in(jax.random.split(key, 3)[2], 2**32 - 1)
-        return jax.random.bits(later, (5, 7), jnp.uint32), jax.random.bits(key, (3,), jnp.uint64)
+        return jax.random.bits(later, (5, 7), jnp.uint32), jax.random.bits(key, (3,), jnp.uint32)
 
     key = jax.random.key(7, impl="philox4x32")
     for own, reference in zip(jax.jit(draws)(shardable(key)), jax.jit(draws)(key), strict=True):

@@ -92,9 +92,7 @@ def test_greeks_are_those_of_fitting_again_and_the_hedge_is_of_a_sane_size(fit, 
     assert np.abs(risk.hedge.value[3:6]).max() < 1 and np.abs(risk.hedge.value).max() < 10
 
 
-@pytest.mark.parametrize(
-    ("leveraged", "paths"), [(False, 100_000), pytest.param(True, 300_000, marks=pytest.mark.study)]
-)
+@pytest.mark.parametrize(("leveraged", "paths"), [(False, 100_000), (True, 300_000)])
 @pytest.mark.filterwarnings("ignore:Paths with a strong factor")  # at these few steps
 def test_particles_agree_with_the_lattice_on_the_factors_greeks(leveraged, paths, monkeypatch):
     # A calibrated pool would take the lattice's leverage by itself, but costs far more to compile.
