@@ -220,4 +220,4 @@ def test_a_name_does_not_take_another_s_recovery_from_a_shared_row_of_spreads():
     spreads = jc.read_spreads({"name": ["All"], "5Y": [120]})
     model = jc.Hazard(names=2, spreads=spreads, recovery=[0.4, 0.1])
     with pytest.raises(jc.InputError, match="is 1, whose recovery differs"):
-        jc.risk(model, jc.CDS(name=1, maturity=5.0), jc.Market(rate=0.03))
+        jc.risk(model, jc.CDS(name=1, maturity=5.0), jc.Market(trade_date="2025-04-14", rate=0.03))
