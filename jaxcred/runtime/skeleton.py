@@ -24,7 +24,15 @@ class Skeleton(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(*x[:2], weak_type=x[2]) for x in self.types]
+        """The arrays as compiled code gets them: in float32 mode, NumPy's 64-bit ones narrow."""
+        return [
+            jax.ShapeDtypeStruct(
+                shape,
+                jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True),
+                weak_type=is_weak,
+            )
+            for shape, dtype, is_weak in self.types
+        ]
 
 
 def split(tree: PyTree) -> tuple[Skeleton, list[PyTree]]:

@@ -99,3 +99,9 @@ def test_a_derivative_that_would_be_lost_without_an_internal_is_refused(monkeypa
 
 def test_this_jax_has_every_internal():
     assert [name for name, x in vars(internals).items() if x is None and name[0] != "_"] == []
+
+
+@pytest.mark.filterwarnings("error")
+def test_numpy_arrays_go_into_a_float32_program_without_a_warning():
+    with jax.enable_x64(False):
+        assert doubled(np.ones(2), "float32").dtype == np.float32
